@@ -1,0 +1,30 @@
+"""PDEs and optimal control on networks.
+
+>>> import graphpde as gp
+>>> G = gp.datasets.l_shape(13)
+>>> r = G.dirichlet_control(beta=1e-2, controls=range(2, 82, 4), potential=1, source=0.5)
+>>> round(r.objective, 2)
+3.75
+"""
+
+from graphpde import datasets
+from graphpde.control import ControlProblem, ControlResult
+from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
+from graphpde.fields import Field
+from graphpde.graphs import MetricGraph
+from graphpde.spaces import ExtendedGraph
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ControlProblem",
+    "ControlResult",
+    "ConvergenceError",
+    "ExtendedGraph",
+    "Field",
+    "GraphError",
+    "GraphWarning",
+    "MetricGraph",
+    "ProblemError",
+    "datasets",
+]

@@ -1,0 +1,54 @@
+"""Array types, and the few array idioms that every layer uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+LinearMap: TypeAlias = Callable[[Array], Array]
+
+
+def frozen(array: Array) -> Array:
+    """Make `array` read-only, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def offsets(counts: Array) -> Array:
+    """Where each run of a ragged array starts, followed by where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts)])
+
+
+def ragged(counts: Array) -> tuple[Array, Array]:
+    """For each item of a ragged array, its run and its place in that run.
+
+    >>> ragged(np.array([2, 0, 1]))
+    (array([0, 0, 2]), array([0, 1, 0]))
+    """
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) - np.repeat(offsets(counts)[:-1], counts)
+
+
+def is_uniform(*arrays: Array) -> bool:
+    """Whether each array repeats a single value."""
+    return all(array.min() == array.max() for array in arrays)
+
+
+def largest(array: Array) -> float:
+    """The maximum norm."""
+    return float(np.abs(array).max(initial=0.0))
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is a real number, and no truth value."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_integer(value: Any) -> bool:
+    """Whether `value` is an integer, and no truth value."""
+    return isinstance(value, Integral) and not isinstance(value, bool)

@@ -1,0 +1,108 @@
+"""The keywords of a control problem, with their defaults and the checks that need no graph."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import is_integer, is_number
+from graphpde.control.kkt import INNER_SOLVERS, SCHUR_APPROXIMATIONS
+from graphpde.errors import ProblemError, check_choice, suggestion
+
+#: The keywords on which the state equation and the misfit do not depend.
+SOLUTION_KEYWORDS = frozenset(
+    "beta bounds method solver preconditioner inner restart tol max_iterations progress".split()
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Keywords:
+    """See `MetricGraph.dirichlet_control`."""
+
+    beta: float
+    controls: Any = None
+    target: Any = 1.0
+    observe: Any = None
+    source: Any = 0.0
+    diffusion: Any = 1.0
+    potential: Any = 0.0
+    dirichlet: Any = None
+    robin: Any = 0.0
+    flux: Any = 0.0
+    bounds: Any = None
+    intervals: Any = None
+    h: Any = None
+    mass: str = "consistent"
+    method: str = "auto"
+    solver: str = "auto"
+    preconditioner: Any = "auto"
+    inner: str | None = None
+    restart: int | None = None
+    tol: float = 1e-8
+    max_iterations: int | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Keywords:
+        """Like the constructor, with better words for a wrong or missing name."""
+        names = [field.name for field in fields(cls)]
+        for name in given:
+            if name not in names:
+                raise TypeError(f"unexpected keyword {name!r}; {suggestion(name, names)}")
+        if "beta" not in given:
+            raise TypeError("the keyword beta, the cost of the control, is required; try beta=1e-2")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.beta) and 0 <= self.beta < np.inf):
+            raise ProblemError(f"beta must be a finite number, 0 or more, not {self.beta!r}")
+        if not (is_number(self.tol) and 0 < self.tol < 1):
+            raise ProblemError(f"tol must be a number between 0 and 1, not {self.tol!r}")
+        for name in ("max_iterations", "restart"):
+            value = getattr(self, name)
+            if value is not None and not (is_integer(value) and value >= 1):
+                raise ProblemError(f"{name} must be a whole number, 1 or more, not {value!r}")
+        if self.progress not in (None, True, False):
+            raise ProblemError(f"progress must be True, False or None, not {self.progress!r}")
+        check_choice("method", self.method, ("auto", "newton"))
+        check_choice("solver", self.solver, ("auto", "reduced", "direct", "minres", "gmres"))
+        if self.inner is not None:
+            check_choice("inner", self.inner, INNER_SOLVERS)
+        if not (self.preconditioner is None or self.own_preconditioner):
+            names = ("auto", "jacobi", *SCHUR_APPROXIMATIONS)
+            check_choice("preconditioner", self.preconditioner, names)
+
+    @property
+    def own_preconditioner(self) -> bool:
+        """Whether the preconditioner is the user's function or matrix."""
+        return callable(self.preconditioner) or np.ndim(self.preconditioner) == 2
+
+    def choose_solver(self, n_controls: int) -> tuple[str, Any]:
+        """The solver and the preconditioner, with "auto" settled. They must suit each other."""
+        solver, preconditioner = self.solver, self.preconditioner
+        name = preconditioner if isinstance(preconditioner, str) else None
+        if solver == "auto":
+            size = getattr(preconditioner, "shape", (n_controls,))[0]
+            whole = name in SCHUR_APPROXIMATIONS or self.inner or size != n_controls
+            solver = "gmres" if self.restart else "minres" if whole else "reduced"
+        known = {"reduced": ("jacobi",), "direct": (None,)}.get(solver, SCHUR_APPROXIMATIONS)
+        if name == "auto":
+            preconditioner = name = known[0]
+        if solver == "direct" and preconditioner is not None:
+            raise ProblemError("solver='direct' takes no preconditioner; leave one of them out")
+        if name is not None and name not in known:
+            raise ProblemError(
+                f"preconditioner={name!r} does not fit solver={solver!r}, which takes "
+                f"{', '.join(map(repr, known))}, None or a function"
+            )
+        if self.inner and name not in SCHUR_APPROXIMATIONS:
+            raise ProblemError(
+                "inner= is part of the named preconditioners of solver='minres' and 'gmres'; "
+                "choose one of those, or leave it out"
+            )
+        if self.restart and solver != "gmres":
+            raise ProblemError("restart= belongs to solver='gmres'; choose that, or leave it out")
+        return solver, preconditioner

@@ -1,0 +1,240 @@
+"""A control problem: stated and checked, not yet solved."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from graphpde.arrays import Array, LinearMap, frozen
+from graphpde.control import solvers
+from graphpde.control.active_set import LinearSolver, minimize
+from graphpde.control.bounds import read_bounds
+from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords
+from graphpde.control.kkt import INNER_SOLVERS, SCHUR_APPROXIMATIONS, OptimalitySystem
+from graphpde.control.reduced import ReducedObjective
+from graphpde.control.result import ControlResult
+from graphpde.equations.conditions import Conditions
+from graphpde.equations.steady import SteadyEquation
+from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
+from graphpde.fields import Field
+from graphpde.linalg import krylov
+from graphpde.progress import Progress
+from graphpde.spaces import Space
+from graphpde.spaces.data import find_vertices, on_vertices
+from graphpde.spaces.system import sample_terms
+from graphpde.topology import Topology
+
+
+class Graph(Protocol):
+    """What a problem needs of a graph."""
+
+    @property
+    def topology(self) -> Topology: ...
+
+    def _space(self, intervals: Any, h: Any, mass: str) -> Space: ...
+
+
+class ControlProblem:
+    """An optimal control problem. Get one from `MetricGraph.control_problem`.
+
+    Attributes
+    ----------
+    graph, kind, beta
+        As they were given.
+    controls : tuple
+        The labels of the controlled vertices. Control vectors follow this order.
+    bounds : tuple of ndarray
+        The lower and upper bound of each control, infinite where there is none.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        kind: str,
+        keywords: Mapping[str, Any],
+        equation: SteadyEquation | None = None,
+    ) -> None:
+        check_choice("kind", kind, ("dirichlet",))
+        self.graph, self.kind, self._given = graph, kind, dict(keywords)
+        self._keywords = Keywords.read(keywords)
+        self.beta = float(self._keywords.beta)
+        self.equation = equation or _state_equation(graph, self._keywords)
+        controls = self.equation.controls
+        self.bounds = read_bounds(self._keywords.bounds, graph.topology, controls)
+        self._solver, self._preconditioner = self._keywords.choose_solver(len(controls))
+        self._reduced = ReducedObjective(self.equation, self.beta, *self.bounds)
+        if self.beta == 0 and not self.equation.terms.observe.all():
+            raise ProblemError(
+                "with beta=0, the controls are not determined by a part of the state; "
+                "give a positive beta, or leave out observe="
+            )
+
+    @cached_property
+    def controls(self) -> tuple[Hashable, ...]:
+        return self.graph.topology.labels.of(self.equation.controls)
+
+    def solve(self, **changes: Any) -> ControlResult:
+        """Find the optimum. Keywords, if any, go to `replace` first.
+
+        Raises
+        ------
+        ConvergenceError
+            If the residual does not meet ``tol``. Its ``result`` is the last iterate.
+        """
+        if changes:
+            return self.replace(**changes).solve()
+        tol, limit = self._keywords.tol, self._keywords.max_iterations
+        with Progress(self._keywords.progress, f"{self._solver} solver") as progress:
+            stopping = solvers.Stopping(tol, limit or 20_000, progress)
+            linear_solver = self._linear_solver(stopping)
+            point, history, failure = minimize(self._reduced, linear_solver, tol, limit or 10_000)
+        result = ControlResult(
+            self,
+            frozen(point.control),
+            self.equation.state_field(point.state),
+            partial(self.equation.adjoint_field, point.state),
+            self._reduced.value(point.control, point.state),
+            self._reduced.residual(point),
+            history,
+            self._solver,
+        )
+        if failure:
+            raise ConvergenceError(
+                f"{failure}: the residual is {result.residual:.1e}, and tol is {tol:g}; raise "
+                "max_iterations, tol or beta, or try another solver. The last iterate is this "
+                "error's .result",
+                result,
+            )
+        return result
+
+    def replace(self, **changes: Any) -> ControlProblem:
+        """The problem with some keywords changed. It shares what it can of this one's set-up."""
+        keywords = dict(self._given)
+        if changes.keys() & {"intervals", "h"}:
+            keywords.update(intervals=None, h=None)
+        equation = self.equation if changes.keys() <= SOLUTION_KEYWORDS else None
+        return ControlProblem(self.graph, self.kind, keywords | changes, equation)
+
+    def state(self, control: Any) -> Field:
+        """The state for a control: an array in the order of `controls`, a dictionary, or data."""
+        return self.equation.state_field(self.equation.state(self._vector(control)))
+
+    def objective(self, control: Any) -> float:
+        """The objective for a control, whether or not that lies within the bounds."""
+        vector = self._vector(control)
+        return self._reduced.value(vector, self.equation.state(vector))
+
+    def gradient(self, control: Any) -> Array:
+        """The derivatives of `objective` by the controls."""
+        return self._reduced.at(self._vector(control)).gradient
+
+    def kkt(self) -> tuple[sparse.csr_array, Array]:
+        """The matrix and the right-hand side of the optimality system without the bounds.
+
+        Its unknowns are the state at the free nodes, the control, and minus the adjoint at the
+        free nodes. The matrix is symmetric.
+        """
+        system = OptimalitySystem(self.equation, self.beta)
+        return system.matrix, system.rhs
+
+    def preconditioner(self, name: str | None = None, inner: str | None = None) -> LinearOperator:
+        """The inverse of a block-diagonal preconditioner for the matrix of `kkt`.
+
+        Parameters
+        ----------
+        name : {"simple", "two-term", "matching"}
+            The approximation of the Schur complement.
+        inner : {"factorization", "amg"}
+            How its blocks are inverted. Both default to the problem's own, or else the first.
+        """
+        own = self._preconditioner
+        name = name or (own if isinstance(own, str) and own != "jacobi" else "simple")
+        inner = inner or self._keywords.inner or "factorization"
+        check_choice("name", name, SCHUR_APPROXIMATIONS)
+        check_choice("inner", inner, INNER_SOLVERS)
+        system = OptimalitySystem(self.equation, self.beta)
+        apply = system.preconditioner(name, inner)(np.ones(len(self.equation.controls), bool))
+
+        def matvec(residual: Array) -> Array:
+            return apply(np.asarray(residual, float).ravel())
+
+        return LinearOperator((system.size, system.size), matvec, matvec, dtype=float)
+
+    def __repr__(self) -> str:
+        return (
+            f"<ControlProblem: {counted(len(self.equation.controls), 'Dirichlet control')}, "
+            f"beta {self.beta:g}; {self.equation.space.describe()}>"
+        )
+
+    def _vector(self, control: Any) -> Array:
+        topology, controls = self.graph.topology, self.equation.controls
+        if isinstance(control, Mapping):
+            vertices = topology.labels.find_distinct(list(control), "the control")
+            if not np.array_equal(np.sort(vertices), np.sort(controls)):
+                raise ProblemError("the control must name each of P.controls, and nothing else")
+            values = dict(zip(vertices.tolist(), control.values(), strict=True))
+            control = [values[vertex] for vertex in controls.tolist()]
+        if not isinstance(control, Field) and np.shape(control) not in ((), controls.shape):
+            raise ProblemError(
+                f"the control has shape {np.shape(control)}; "
+                f"give one value for each of the {len(controls)} in P.controls"
+            )
+        return on_vertices(control, "the control", topology, controls)
+
+    def _linear_solver(self, stopping: solvers.Stopping) -> LinearSolver:
+        objective, chosen = self._reduced, self._preconditioner
+
+        def given(size: int, acts_on: str) -> LinearMap:
+            if chosen is None:
+                return krylov.identity
+            return solvers.user_preconditioner(chosen, size, acts_on)
+
+        if self._solver == "reduced":
+            if isinstance(chosen, str):
+                return solvers.reduced_cg(objective, lambda r: r / objective.curvature, stopping)
+            return solvers.reduced_cg(objective, given(len(objective.low), "the controls"), stopping)
+        system = OptimalitySystem(self.equation, self.beta)
+        if self._solver == "direct":
+            return solvers.direct(system, stopping)
+        method: Any = krylov.minres
+        if self._solver == "gmres":
+            restart = self._keywords.restart or int(np.clip(4e8 / system.size, 20, 200))
+            self.equation.space.require_memory(16 * min(restart, system.size), "GMRES")
+            method = partial(krylov.gmres, restart=restart)
+        if isinstance(chosen, str):
+            for_free = system.preconditioner(chosen, self._keywords.inner or "factorization")
+            return solvers.all_at_once(objective, system, method, for_free, stopping)
+        fixed = given(system.size, "the unknowns of P.kkt()")
+        return solvers.all_at_once(objective, system, method, lambda _: fixed, stopping)
+
+
+def _state_equation(graph: Graph, keywords: Keywords) -> SteadyEquation:
+    topology = graph.topology
+    if keywords.controls is None:
+        controls = topology.boundary
+    else:
+        controls = find_vertices(keywords.controls, "controls", topology)
+    if not len(controls):
+        reason = "the graph has no boundary" if keywords.controls is None else "controls is empty"
+        raise ProblemError(
+            f"{reason}, so there is nothing to control; name some vertices, as in "
+            f"controls={list(topology.labels.names[:2])!r} or controls=G.sample_vertices(k)"
+        )
+    conditions = Conditions.read(
+        topology, keywords.dirichlet, keywords.robin, keywords.flux, controls
+    )
+    space = graph._space(keywords.intervals, keywords.h, keywords.mass)
+    terms = sample_terms(
+        space,
+        keywords.diffusion,
+        keywords.potential,
+        keywords.source,
+        keywords.target,
+        keywords.observe,
+    )
+    return SteadyEquation(space, terms, conditions, controls)

@@ -1,0 +1,80 @@
+"""The objective as a function of the control alone, and the measure of optimality."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from graphpde.arrays import Array, largest
+from graphpde.equations.steady import SteadyEquation
+
+
+class Point(NamedTuple):
+    """A control, with the state and the gradient that were computed from it."""
+
+    control: Array
+    state: Array
+    gradient: Array
+
+
+class ReducedObjective:
+    """j(u) = misfit(state(u)) + ½ beta |u|², which is quadratic, for low ≤ u ≤ high."""
+
+    def __init__(self, equation: SteadyEquation, beta: float, low: Array, high: Array) -> None:
+        self.equation, self.beta, self.low, self.high = equation, beta, low, high
+
+    def at(self, control: Array) -> Point:
+        """Solve the state and the adjoint equation."""
+        equation = self.equation
+        state = equation.state(control)
+        gradient = equation.pull_back(equation.misfit_gradient(state)) + self.beta * control
+        return Point(control, state, gradient)
+
+    def value(self, control: Array, state: Array) -> float:
+        """The objective."""
+        return self.equation.misfit(state) + self.beta * float(control @ control) / 2
+
+    def hessian(self, direction: Array) -> Array:
+        """The Hessian times a vector."""
+        equation = self.equation
+        load = equation.misfit_gradient(equation.state(direction, True), True)
+        return equation.pull_back(load) + self.beta * direction
+
+    def clip(self, control: Array) -> Array:
+        """The nearest admissible control."""
+        return np.clip(control, self.low, self.high)
+
+    @cached_property
+    def origin(self) -> Point:
+        """The point without control."""
+        return self.at(np.zeros(len(self.low)))
+
+    @cached_property
+    def least_curvature(self) -> Array:
+        """A diagonal that lies below the Hessian if everything is observed."""
+        return self.beta + self.equation.local_curvature() / 2
+
+    @cached_property
+    def curvature(self) -> Array:
+        """The Hessian's row sums: a diagonal above it, as long as its entries are positive."""
+        row_sums = np.abs(self.hessian(np.ones(len(self.low))))
+        return np.maximum(row_sums, self.beta + self.equation.local_curvature())
+
+    @cached_property
+    def _data_size(self) -> float:
+        """The size of control that the target asks for, or the source, whichever is larger."""
+        equation = self.equation
+        wanted = equation.pull_back(equation.misfit_gradient(np.zeros_like(self.origin.state)))
+        return largest(np.maximum(abs(wanted), abs(self.origin.gradient - wanted)) / self.curvature)
+
+    def size(self, control: Array) -> float:
+        """The scale on which errors in the control are judged."""
+        return max(largest(control), self._data_size) or 1.0
+
+    def residual(self, point: Point) -> float:
+        """The largest relative move of a projected, diagonally scaled gradient step."""
+        u = point.control
+        move = np.clip(point.gradient / self.curvature, u - self.high, u - self.low)
+        return largest(move) / self.size(u)

@@ -1,0 +1,6 @@
+"""Generated and real networks. Each has a boundary that reaches all of its components."""
+
+from graphpde.datasets.generators import erdos_renyi, l_shape, star
+from graphpde.datasets.real import facebook_ego, minnesota
+
+__all__ = ["erdos_renyi", "facebook_ego", "l_shape", "minnesota", "star"]

@@ -1,0 +1,1 @@
+"""State equations: their vertex conditions, and forward and adjoint solves."""

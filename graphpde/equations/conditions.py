@@ -1,0 +1,69 @@
+"""The conditions at the vertices: fixed values, Robin coefficients and inflows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, is_number
+from graphpde.errors import ProblemError, listing
+from graphpde.spaces.data import by_label, on_vertices
+from graphpde.topology import Topology
+
+NO_VERTICES = np.empty(0, np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """y = `values` at the vertices `fixed`, and ``∂y/∂n + robin y = flux`` at all that are free."""
+
+    fixed: Array
+    values: Array
+    robin: Array
+    flux: Array
+
+    @classmethod
+    def read(
+        cls, topology: Topology, dirichlet: Any, robin: Any, flux: Any, controls: Array
+    ) -> Conditions:
+        """Interpret the three keywords, given the vertices whose values are `controls`."""
+        taken = np.zeros(topology.n_vertices, bool)
+        taken[controls] = True
+        fixed, values = NO_VERTICES, np.empty(0)
+        if dirichlet is not None:
+            fixed, values = _located(dirichlet, "dirichlet", topology, taken)
+            taken[fixed] = True
+
+        def everywhere(data: Any, keyword: str) -> Array:
+            result = np.zeros(topology.n_vertices)
+            if data is not None and not (is_number(data) and data == 0):
+                vertices, found = _located(data, keyword, topology, taken)
+                result[vertices] = found
+            return result
+
+        return cls(fixed, values, everywhere(robin, "robin"), everywhere(flux, "flux"))
+
+
+def _located(data: Any, keyword: str, topology: Topology, taken: Array) -> tuple[Array, Array]:
+    """The vertices that `data` is for, none of them `taken`, and its values there."""
+    if isinstance(data, Mapping):
+        vertices, values = by_label(data, keyword, topology)
+        if taken[vertices].any():
+            raise ProblemError(
+                f"{keyword} names {listing(topology.labels.of(vertices[taken[vertices]]))}, where "
+                "the value is already controlled or fixed; give each vertex one condition "
+                "(controls= is the whole boundary unless you set it)"
+            )
+        return vertices, values
+    boundary = topology.boundary
+    vertices = boundary[~taken[boundary]]
+    if not len(vertices):
+        reason = "all of it is controlled or fixed" if len(boundary) else "this graph has none"
+        raise ProblemError(
+            f"{keyword} is given as data on the boundary, but {reason}; "
+            f"name the vertices, as in {keyword}={{label: value}}"
+        )
+    return vertices, on_vertices(data, keyword, topology, vertices)

@@ -1,0 +1,71 @@
+"""The exceptions and the warning that graphpde raises, and helpers to word them."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+
+class GraphError(ValueError):
+    """The input does not describe a metric graph."""
+
+
+class ProblemError(ValueError):
+    """The problem is not well posed as it is stated."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration ended before it met its tolerance.
+
+    Attributes
+    ----------
+    result
+        The last iterate. For a control problem it is a `ControlResult`.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class GraphWarning(UserWarning):
+    """The input had to be changed to make a metric graph."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GraphWarning` that points at the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "graphpde":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, GraphWarning, stacklevel=level)
+
+
+def listing(items: Collection[Any], most: int = 5) -> str:
+    """The first few items, for a message."""
+    shown = ", ".join(repr(item) for item in islice(items, most))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """A count with its noun: ``1 edge``, ``2,000 edges``."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def suggestion(name: Any, choices: Iterable[Any]) -> str:
+    """What to say after a name that was not found."""
+    names = [str(choice) for choice in choices]
+    if close := difflib.get_close_matches(str(name), names, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"choose from {listing(names, 12)}" if names else "there are none"
+
+
+def check_choice(
+    keyword: str, value: Any, choices: Collection[str], error: type[ValueError] = ProblemError
+) -> None:
+    """Raise `error` unless `value` is one of the names in `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        raise error(f"{keyword}={value!r} is unknown; choose from {listing(choices, 12)}")

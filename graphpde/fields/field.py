@@ -1,0 +1,228 @@
+"""A function on a graph."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen, is_number
+from graphpde.errors import ProblemError, check_choice
+from graphpde.spaces.base import Function
+from graphpde.spaces.data import function_in
+from graphpde.spaces.functions import Piecewise, combine, integrate
+from graphpde.spaces.system import sample_terms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Field:
+    """A continuous function on a graph: a state, an adjoint, a mode, or interpolated data.
+
+    Fields on one graph can be added and subtracted, also across meshes, and scaled or shifted by
+    numbers. A Field is accepted wherever data is.
+
+    Examples
+    --------
+    >>> import graphpde as gp
+    >>> G = gp.MetricGraph.from_edges([("a", "b")], lengths=[2.0])
+    >>> y = G.solve(source=1.0, dirichlet=0.0, intervals=4)
+    >>> y.on_edge(("a", "b"))
+    array([0.   , 0.375, 0.5  , 0.375, 0.   ])
+    >>> round(y.at(0, 1.0), 6)
+    0.5
+    >>> y.flux()
+    array([-1., -1.])
+    """
+
+    __array_priority__ = 1  # so that a numpy number times a Field is a Field
+
+    def __init__(self, function: Function, flux: Array | None = None) -> None:
+        self.function, self.space = function, function.space
+        self._topology = function.space.topology
+        self._flux = flux if flux is None else frozen(flux)
+
+    @property
+    def values(self) -> Array:
+        """The values at the nodes of the extended graph: the inner ones, then the vertices.
+
+        A solution with ``intervals="exact"`` has no nodes but the vertices.
+        """
+        return self.function.values
+
+    def at_vertices(self, vertices: Any = None) -> Array:
+        """The values at the given labels, or at all vertices in the order of ``G.vertices``."""
+        return self.function.at_vertices()[self._select(vertices)]
+
+    def on_edge(self, edge: Any) -> Array:
+        """The values at the equally spaced nodes of an edge, both ends included.
+
+        `edge` is an index into ``G.edges``, or a pair ``(u, v)`` to go from u to v. An exact
+        solution is sampled at 65 points.
+        """
+        index, _ = self._topology.find_edge(edge)
+        count = self.space.resolution()[index]
+        return np.asarray(self.at(edge, np.linspace(0, self._topology.lengths[index], count + 1)))
+
+    def at(self, edge: Any, s: Any = None) -> Any:
+        """The values at ``at(edge, s)`` or at ``at(points)``.
+
+        Parameters
+        ----------
+        edge
+            An index into ``G.edges``, an array of such, or a pair ``(u, v)``. Without `s`:
+            the coordinates of a point, or one row for each of many. They are moved to the nearest
+            place on the network.
+        s
+            Distances from the edge's first vertex, or from u.
+        """
+        edges, distances = self._nearest(edge) if s is None else self._along(edge, s)
+        values = self.function.evaluate(edges.ravel(), distances.ravel()).reshape(edges.shape)
+        return values if values.ndim else float(values)
+
+    def norm(self, kind: str = "L2") -> float:
+        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + y'²)^½, without quadrature error."""
+        check_choice("kind", kind, ("L2", "H1"))
+        function = self.function
+        square = integrate(function, lambda edge, s: function.evaluate(edge, s) ** 2)
+        if kind == "H1":
+            square += integrate(function, lambda edge, s: function.slope(edge, s) ** 2)
+        return float(np.sqrt(square))
+
+    def integral(self) -> float:
+        """The integral over the whole graph."""
+        return float(integrate(self.function, self.function.evaluate))
+
+    def flux(
+        self,
+        vertices: Any = None,
+        *,
+        source: Any = None,
+        diffusion: Any = None,
+        potential: Any = None,
+    ) -> Array:
+        """The discrete Kirchhoff flux: what flows into the network at each vertex.
+
+        It is a(y, φ) − (source, φ) for the vertex's hat function φ, which tends to the sum of
+        diffusion ∂y/∂n over its edges at second order, and conserves mass exactly.
+
+        Parameters
+        ----------
+        vertices
+            Labels; all vertices by default.
+        source, diffusion, potential
+            If none is given, a solution uses the equation that it solves. Otherwise, and for any
+            other field, they default to 0, 1 and 0.
+        """
+        given = {"source": source, "diffusion": diffusion, "potential": potential}
+        given = {keyword: data for keyword, data in given.items() if data is not None}
+        if self._flux is not None and not given:
+            return self._flux[self._select(vertices)]
+        system = self.space.assemble(terms := sample_terms(self.space, **given))
+        if isinstance(self.function, Piecewise) or system.size > self._topology.n_vertices:
+            flux = (system.operator @ self.values - system.load)[-self._topology.n_vertices :]
+        else:
+            flux = self._pointwise_flux(terms.diffusion)
+        return flux[self._select(vertices)]
+
+    def plot(self, ax: Axes | None = None, *, raised: bool = False, **style: Any) -> Axes:
+        """Draw the field in colour along the edges, and return the axes.
+
+        Parameters
+        ----------
+        ax
+            Where to draw; a new figure by default.
+        raised
+            Draw the field in 3D, as a height above the graph.
+        **style
+            ``cmap``, ``vmin``, ``vmax``, ``linewidth``, ``colorbar`` (True), ``label`` (of the
+            colour bar) and ``title``.
+        """
+        from graphpde.plotting import draw_function
+
+        return draw_function(self.function, ax, raised=raised, **style)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __add__(self, other: Field | float) -> Field:
+        return self._combined(1.0, other, 1.0)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Field | float) -> Field:
+        return self._combined(1.0, other, -1.0)
+
+    def __rsub__(self, other: float) -> Field:
+        return self._combined(-1.0, other, 1.0)
+
+    def __mul__(self, factor: float) -> Field:
+        return self._combined(factor, 0.0, 0.0) if is_number(factor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Field:
+        return self * (1 / divisor) if is_number(divisor) else NotImplemented
+
+    def __neg__(self) -> Field:
+        return self * -1.0
+
+    def __repr__(self) -> str:
+        values = self.at_vertices()
+        span = f"{values.min():.4g} to {values.max():.4g} at the vertices"
+        return f"<Field: {self.space.describe()}; {span}>"
+
+    def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
+        if is_number(other):
+            return Field(combine([(factor, self.function)], other_factor * other))
+        if function := function_in(other, self._topology, "the other operand"):
+            return Field(combine([(factor, self.function), (other_factor, function)]))
+        return NotImplemented
+
+    def _select(self, vertices: Any) -> Array | slice:
+        if vertices is None:
+            return slice(None)
+        return self._topology.labels.find(vertices, "vertices")
+
+    def _along(self, edge: Any, s: Any) -> tuple[Array, Array]:
+        topology, backwards = self._topology, False
+        if isinstance(edge, np.ndarray | list | range) and np.asarray(edge).dtype.kind in "iu":
+            for extreme in (np.min(edge, initial=0), np.max(edge, initial=0)):
+                topology.find_edge(extreme)
+            index = np.asarray(edge) % topology.n_edges
+        else:
+            found, backwards = topology.find_edge(edge)
+            index = np.asarray(found)
+        index, s = np.broadcast_arrays(index, np.asarray(s, float))
+        length = topology.lengths[index]
+        outside = ~((s >= -1e-9 * length) & (s <= (1 + 1e-9) * length))
+        if outside.any():
+            raise ProblemError(
+                f"s={s[outside][0]:g} is not on {topology.edge_name(index[outside][0])}; "
+                f"s runs from 0 to its length, {length[outside][0]:g}"
+            )
+        return index, np.clip(length - s if backwards else s, 0, length)
+
+    def _nearest(self, points: Any) -> tuple[Array, Array]:
+        geometry, points = self._topology.geometry, np.asarray(points, float)
+        if geometry is None:
+            raise ProblemError("the graph has no positions; build it with pos=, or use at(edge, s)")
+        dimension = geometry.points.shape[1]
+        if dimension == 1 and points.shape[-1:] != (1,):
+            points = points[..., None]
+        if points.shape[-1:] != (dimension,) or not points.size or not np.isfinite(points).all():
+            raise ProblemError(
+                f"points must be rows of {dimension} finite coordinates; on an edge, use at(edge, s)"
+            )
+        edge, fraction = geometry.nearest(points.reshape(-1, dimension))
+        s = fraction * self._topology.lengths[edge]
+        return edge.reshape(points.shape[:-1]), s.reshape(points.shape[:-1])
+
+    def _pointwise_flux(self, diffusion: Array) -> Array:
+        """The limit of the discrete flux, for a field without a mesh."""
+        topology, edges = self._topology, np.arange(self._topology.n_edges)
+        at_tails = diffusion * self.function.slope(edges, np.zeros(len(edges)))
+        at_heads = diffusion * self.function.slope(edges, topology.lengths)
+        size = topology.n_vertices
+        return np.bincount(topology.heads, at_heads, size) - np.bincount(topology.tails, at_tails, size)

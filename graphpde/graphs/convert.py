@@ -1,0 +1,196 @@
+"""Conversions from and to the graphs of other libraries."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, is_integer
+from graphpde.errors import GraphError, counted
+from graphpde.topology import Draft, Topology
+from graphpde.topology.attributes import column, columns, find_name, records, take
+
+_LONLAT = "epsg:4326"
+
+
+def is_lonlat(crs: Any) -> bool:
+    """Whether the name of a coordinate system is one of those for longitude and latitude."""
+    name = str(crs).lower()
+    return any(mark in name for mark in (":4326", ":4269", ":4258", "crs84", "longlat"))
+
+
+def number_ends(ends: Iterable[Hashable], labels: Iterable[Hashable] = ()) -> tuple[list, Array]:
+    """Number `labels`, then all others as they first appear; and give each end its number."""
+    ends = list(ends)
+    try:
+        names = list(dict.fromkeys(chain(labels, ends)))
+    except TypeError as error:
+        raise GraphError(f"a vertex label must be hashable, like a tuple or text: {error}") from None
+    index = dict(zip(names, range(len(names)), strict=True))
+    return names, np.fromiter(map(index.__getitem__, ends), np.intp, len(ends))
+
+
+def from_edges(edges: Any, vertices: Any, attributes: Mapping[str, Any] | None) -> Draft:
+    pairs = edges.tolist() if isinstance(edges, np.ndarray) else list(edges)
+    for pair in pairs:
+        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+            raise GraphError(
+                f"an edge is a pair of labels, not {pair!r:.60}; "
+                "pass lengths= and attributes= separately"
+            )
+    known = [] if vertices is None else column(vertices).tolist()
+    labels, ends = number_ends(chain.from_iterable(pairs), known)
+    if any(label is None or label != label for label in labels):
+        raise GraphError("an edge has None or NaN for an end; every vertex needs a label")
+    if vertices is not None and labels != known:
+        raise GraphError("vertices must list every end of an edge, and each label once")
+    table = {name: column(values) for name, values in (attributes or {}).items()}
+    for name, values in table.items():
+        if len(values) != len(pairs):
+            raise GraphError(
+                f"the attribute {name!r} has {counted(len(values), 'value')} for "
+                f"{counted(len(pairs), 'edge')}; give one for each edge"
+            )
+    return Draft(labels, ends[0::2], ends[1::2], edge_attributes=table)
+
+
+def from_networkx(graph: Any) -> Draft:
+    if not hasattr(graph, "adjacency"):
+        raise GraphError(_wrong_type(graph, "a networkx graph"))
+    edges = list(graph.edges(data=True))
+    labels, ends = number_ends(chain.from_iterable(edge[:2] for edge in edges), graph)
+    return Draft(
+        labels,
+        ends[0::2],
+        ends[1::2],
+        graph.is_directed(),
+        columns([edge[2] for edge in edges]),
+        columns([data for _, data in graph.nodes(data=True)]),
+        geographic=is_lonlat(graph.graph.get("crs")),
+    )
+
+
+def from_igraph(graph: Any) -> Draft:
+    if not hasattr(graph, "get_edgelist"):
+        raise GraphError(_wrong_type(graph, "an igraph graph"))
+    attributes = {name: column(graph.vs[name]) for name in graph.vs.attributes()}
+    labels: list[Hashable] = list(range(graph.vcount()))
+    notes: tuple[str, ...] = ()
+    if key := next((name for name in ("_nx_name", "name") if name in attributes), None):
+        names = graph.vs[key]
+        if None not in names and len(number_ends(names)[0]) == len(names):
+            labels = names
+            del attributes[key]
+        else:
+            notes = ("the vertex names are not all distinct, so the labels are igraph's indices",)
+    ends = np.array(graph.get_edgelist(), np.intp).reshape(-1, 2)
+    return Draft(
+        labels,
+        ends[:, 0],
+        ends[:, 1],
+        graph.is_directed(),
+        {name: column(graph.es[name]) for name in graph.es.attributes()},
+        attributes,
+        geographic="crs" in graph.attributes() and is_lonlat(graph["crs"]),
+        notes=notes,
+    )
+
+
+def from_scipy(matrix: Any, labels: Any = None, loops: bool | None = None) -> Draft:
+    try:
+        entries = sparse.coo_array(matrix, copy=True)
+    except (TypeError, ValueError):
+        raise GraphError(_wrong_type(matrix, "a sparse or dense matrix")) from None
+    size = entries.shape[0]
+    if entries.shape != (size, size):
+        raise GraphError(f"an adjacency matrix is square, and this has the shape {entries.shape}")
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    names = list(range(size)) if labels is None else column(labels).tolist()
+    if len(names) != size or (labels is not None and len(number_ends(names)[0]) != size):
+        raise GraphError(f"labels must be {size} distinct labels, one for each row")
+    keep, notes = entries.row != entries.col, []
+    if loops or (loops is None and (size == 1 or (~keep).sum() < size)):
+        keep[:] = True
+    elif not keep.all():
+        notes.append("the diagonal was not read as loops")
+    weights = {"weight": column(entries.data[keep])}
+    return Draft(names, entries.row[keep], entries.col[keep], True, weights, notes=tuple(notes))
+
+
+def undirected(draft: Draft) -> Draft:
+    """Keep one arc of each opposite pair in a matrix: the one above the diagonal."""
+    size = len(draft.labels)
+    tails, heads = draft.tails.astype(np.int64), draft.heads.astype(np.int64)
+    kept = np.flatnonzero((tails <= heads) | ~np.isin(heads * size + tails, tails * size + heads))
+    attributes = take(draft.edge_attributes, kept)
+    return replace(draft, tails=tails[kept], heads=heads[kept], edge_attributes=attributes)
+
+
+def rows_by_label(pos: Any, labels: Sequence[Any]) -> Any:
+    """Positions in rows as a dictionary by row number, if the labels are such numbers."""
+    if isinstance(pos, Mapping | str) or not hasattr(pos, "__len__"):
+        return pos
+    numbered = all(is_integer(label) and 0 <= label < len(pos) for label in labels)
+    return dict(enumerate(np.asarray(pos, object))) if numbered else pos
+
+
+def _wrong_type(given: Any, wanted: str) -> str:
+    kind = f"{type(given).__module__.partition('.')[0]}.{type(given).__name__}"
+    return f"expected {wanted}, not {kind}; see from_networkx, from_igraph, from_scipy, from_edges"
+
+
+def _exported(topology: Topology) -> tuple[dict[Any, Array], dict[Any, Array], dict[str, str]]:
+    """The attributes of the vertices, the edges and the graph, with all that a way back needs."""
+    vertices, edges = dict(topology.vertex_attributes), dict(topology.edge_attributes)
+    edges["length"] = topology.lengths
+    if topology.positions is not None:
+        vertices["pos"] = column(map(tuple, topology.positions.tolist()))
+    if topology.marked is not None:
+        vertices["boundary"] = np.isin(np.arange(topology.n_vertices), topology.marked)
+    if (curves := topology.curves) is not None and not find_name(edges, "geometry"):
+        edges["geometry"] = column(curves[e].tolist() for e in range(topology.n_edges))
+    return vertices, edges, {"crs": _LONLAT} if topology.geographic else {}
+
+
+def to_networkx(topology: Topology, create_using: Any) -> Any:
+    import networkx as nx
+
+    simple = len(np.unique(topology.pairs)) == topology.n_edges
+    default = nx.Graph if simple else nx.MultiGraph
+    graph = nx.empty_graph(0, create_using, default)
+    vertices, edges, graph_attributes = _exported(topology)
+    graph.graph.update(graph_attributes)
+    labels = topology.labels
+    graph.add_nodes_from(zip(labels.names, records(vertices, len(labels)), strict=True))
+    ends = labels.of(topology.tails), labels.of(topology.heads)
+    graph.add_edges_from(zip(*ends, records(edges, topology.n_edges), strict=True))
+    if graph.number_of_edges() < topology.n_edges:
+        raise GraphError(
+            f"a {type(graph).__name__} cannot hold this graph's parallel edges; "
+            "use MultiGraph or MultiDiGraph"
+        )
+    return graph
+
+
+def to_igraph(topology: Topology, directed: bool) -> Any:
+    import igraph
+
+    vertices, edges, graph_attributes = _exported(topology)
+    if "name" in vertices:  # igraph keeps labels of any type here, where "name" is taken
+        vertices["_nx_name"] = column(topology.labels.names)
+    else:
+        vertices["name"] = column(topology.labels.names)
+    return igraph.Graph(
+        topology.n_vertices,
+        np.column_stack([topology.tails, topology.heads]).tolist(),
+        directed,
+        graph_attributes,
+        {str(name): values.tolist() for name, values in vertices.items()},
+        {str(name): values.tolist() for name, values in edges.items()},
+    )

@@ -1,0 +1,397 @@
+"""The metric graph: a network whose edges are intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from graphpde.arrays import Array, is_integer
+from graphpde.control import ControlProblem, ControlResult
+from graphpde.equations.conditions import NO_VERTICES, Conditions
+from graphpde.equations.eigenmodes import eigenmodes
+from graphpde.equations.steady import SteadyEquation
+from graphpde.errors import GraphError, ProblemError, counted
+from graphpde.fields import Field
+from graphpde.graphs import convert
+from graphpde.spaces import ExtendedGraph, Space, network_space
+from graphpde.spaces.system import sample_terms
+from graphpde.topology import Topology
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class MetricGraph:
+    """An immutable network with a length for each edge, on which PDEs can be posed.
+
+    Build one with `from_networkx`, `from_igraph`, `from_scipy` or `from_edges`. Loops, parallel
+    edges and several components are allowed. Edges of length 0 are contracted and isolated
+    vertices dropped, each with a `GraphWarning`.
+
+    Examples
+    --------
+    >>> import graphpde as gp
+    >>> G = gp.MetricGraph.from_edges([("a", "b"), ("b", "c")], lengths=[1.0, 2.5])
+    >>> G
+    <MetricGraph: 3 vertices, 2 edges, total length 3.5>
+    >>> G.boundary
+    ('a', 'c')
+    """
+
+    def __init__(self, topology: Topology) -> None:
+        if not isinstance(topology, Topology):
+            raise TypeError(
+                "use MetricGraph.from_networkx, from_igraph, from_scipy or from_edges to build one"
+            )
+        vars(self)["_topology"] = topology
+
+    @classmethod
+    def from_networkx(
+        cls,
+        graph: Any,
+        length: Any = None,
+        pos: Any = None,
+        *,
+        reciprocal: str = "merge",
+        boundary: Any = None,
+    ) -> Self:
+        """Convert any networkx graph, with its labels, attributes, positions and curves.
+
+        Parameters
+        ----------
+        graph
+            A Graph, DiGraph, MultiGraph or MultiDiGraph. It is not changed.
+        length
+            An attribute's name, a number, one value for each of ``graph.edges``, ``"euclidean"``,
+            or ``"geodesic"`` (metres, from longitude and latitude). By default, the attribute
+            length, len, distance or dist in any letter case, or 1 if there is none.
+        pos
+            A dictionary by label, an array, or the names of one or more vertex attributes. By
+            default, the attributes pos, or x, y and z, or lon and lat. An edge attribute
+            ``geometry`` (a LineString, its WKT, or a list of points) gives an edge its curve.
+        reciprocal : {"merge", "keep"}
+            Whether opposite arcs of equal length in a directed graph are one edge or two.
+        boundary
+            Labels. By default, where the vertex attribute ``boundary`` is True, or the leaves.
+        """
+        return cls(convert.from_networkx(graph).build(length, pos, reciprocal, boundary))
+
+    @classmethod
+    def from_igraph(
+        cls,
+        graph: Any,
+        length: Any = None,
+        pos: Any = None,
+        *,
+        reciprocal: str = "merge",
+        boundary: Any = None,
+    ) -> Self:
+        """Convert an igraph graph, as in `from_networkx`.
+
+        The labels are the vertex attribute ``name`` if its values are distinct, else the indices.
+        """
+        return cls(convert.from_igraph(graph).build(length, pos, reciprocal, boundary))
+
+    @classmethod
+    def from_scipy(
+        cls,
+        matrix: Any,
+        length: Any = None,
+        pos: Any = None,
+        *,
+        labels: Iterable[Hashable] | None = None,
+        loops: bool | None = None,
+        reciprocal: str = "merge",
+        boundary: Any = None,
+    ) -> Self:
+        """Convert a sparse or dense adjacency matrix, as in `from_networkx`.
+
+        Each nonzero entry is an arc, row by row, and its value is the attribute ``weight``: pass
+        ``length="weight"`` if the entries are lengths. An array of lengths has one for each entry,
+        or for each edge.
+
+        Parameters
+        ----------
+        labels
+            One for each row; 0, 1, ... by default.
+        loops
+            Whether entries on the diagonal are loops. By default they are, unless it is full.
+        """
+        draft = convert.from_scipy(matrix, labels, loops)
+        if np.ndim(length) == 1 and len(length) != len(draft.tails):
+            draft = convert.undirected(draft)
+        return cls(draft.build(length, pos, reciprocal, boundary))
+
+    @classmethod
+    def from_edges(
+        cls,
+        edges: Iterable[Any],
+        lengths: Any = None,
+        pos: Any = None,
+        *,
+        vertices: Iterable[Hashable] | None = None,
+        attributes: Mapping[str, Any] | None = None,
+        boundary: Any = None,
+    ) -> Self:
+        """Build from pairs of labels, keeping their order and direction.
+
+        Parameters
+        ----------
+        lengths, pos, boundary
+            As in `from_networkx`. An array `pos` has a row for each of `vertices`; without those,
+            row i is for the label i if the labels are 0, 1, ...
+        vertices
+            The order of the labels; by default, that in which they first appear.
+        attributes
+            For each name, one value per edge.
+        """
+        draft = convert.from_edges(edges, vertices, attributes)
+        if vertices is None:
+            pos = convert.rows_by_label(pos, draft.labels)
+        return cls(draft.build(lengths, pos, boundary=boundary))
+
+    @property
+    def topology(self) -> Topology:
+        """The arrays behind the graph. Not part of the stable interface."""
+        topology: Topology = vars(self)["_topology"]
+        return topology
+
+    @property
+    def vertices(self) -> tuple[Hashable, ...]:
+        """The labels of the vertices."""
+        return self.topology.labels.names
+
+    @cached_property
+    def edges(self) -> tuple[tuple[Hashable, Hashable], ...]:
+        """The edges as pairs of labels. Arc length runs from the first to the second."""
+        labels, topology = self.topology.labels, self.topology
+        return tuple(zip(labels.of(topology.tails), labels.of(topology.heads), strict=True))
+
+    @property
+    def boundary(self) -> tuple[Hashable, ...]:
+        """The labels of the boundary vertices: the leaves, unless others were given."""
+        return self.topology.labels.of(self.topology.boundary)
+
+    @property
+    def lengths(self) -> Array:
+        """The length of each edge."""
+        return self.topology.lengths
+
+    @property
+    def positions(self) -> Array | None:
+        """A row of coordinates for each vertex, or None."""
+        return self.topology.positions
+
+    @property
+    def edge_attributes(self) -> Mapping[Any, Array]:
+        """For each name, one value per edge; None where an edge has none."""
+        return MappingProxyType(self.topology.edge_attributes)
+
+    @property
+    def vertex_attributes(self) -> Mapping[Any, Array]:
+        """For each name, one value per vertex; None where a vertex has none."""
+        return MappingProxyType(self.topology.vertex_attributes)
+
+    @property
+    def n_vertices(self) -> int:
+        """The number of vertices."""
+        return self.topology.n_vertices
+
+    @property
+    def n_edges(self) -> int:
+        """The number of edges."""
+        return self.topology.n_edges
+
+    @property
+    def total_length(self) -> float:
+        """The sum of the lengths."""
+        return float(self.lengths.sum())
+
+    def sample_vertices(self, count: int, seed: Any = 0) -> list[Hashable]:
+        """The labels of `count` distinct random vertices. `seed` may be a numpy Generator."""
+        if not is_integer(count) or not 0 <= count <= self.n_vertices:
+            raise GraphError(
+                f"cannot sample {count!r} vertices; give a whole number up to {self.n_vertices}"
+            )
+        chosen = np.random.default_rng(seed).choice(self.n_vertices, count, replace=False)
+        return list(self.topology.labels.of(np.sort(chosen)))
+
+    def largest_component(self) -> Self:
+        """The connected component with the most vertices."""
+        return type(self)(self.topology.largest_component())
+
+    def to_networkx(self, create_using: Any = None) -> Any:
+        """A networkx graph with the attributes, and ``length``, ``pos`` and ``geometry``.
+
+        It is a Graph, or a MultiGraph if there are parallel edges, unless `create_using` names
+        one of the four classes. A directed one has one arc for each edge.
+        """
+        return convert.to_networkx(self.topology, create_using)
+
+    def to_igraph(self, directed: bool = False) -> Any:
+        """An igraph graph like that of `to_networkx`, with the labels in the attribute ``name``."""
+        return convert.to_igraph(self.topology, directed)
+
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
+        """Draw the graph with its boundary marked, and return the axes.
+
+        `style` may hold ``color``, ``linewidth``, ``title``, and ``labels`` to write the vertices'
+        names, which is the default for up to 30 of them.
+        """
+        from graphpde.plotting import draw_graph
+
+        return draw_graph(self.topology, ax, **style)
+
+    def extended(
+        self, intervals: Any = None, *, h: Any = None, mass: str = "consistent"
+    ) -> ExtendedGraph:
+        """The graph with its edges cut into intervals, and its finite element matrices.
+
+        Parameters
+        ----------
+        intervals
+            The number of equal intervals on each edge, or one number per edge; 16 by default.
+        h
+            In place of that, the greatest length of an interval.
+        mass : {"consistent", "lumped"}
+        """
+        space = self._space(intervals, h, mass)
+        if not isinstance(space, ExtendedGraph):
+            raise ProblemError("this needs a mesh; give a number of intervals in place of 'exact'")
+        return space
+
+    def field(self, data: Any, *, intervals: Any = None, h: Any = None) -> Field:
+        """Interpolate data. Where its edges disagree, a vertex takes the mean of their values."""
+        return Field(self.extended(intervals, h=h).interpolate(data, "data"))
+
+    def solve(
+        self,
+        source: Any = 0.0,
+        *,
+        diffusion: Any = 1.0,
+        potential: Any = 0.0,
+        dirichlet: Any = None,
+        robin: Any = 0.0,
+        flux: Any = 0.0,
+        intervals: Any = None,
+        h: Any = None,
+        mass: str = "consistent",
+    ) -> Field:
+        """Solve −(diffusion y')' + potential y = source, with y continuous at the vertices.
+
+        Parameters
+        ----------
+        source, diffusion, potential : data
+            A number, one value per edge, the name of an edge attribute, a `Field`, or a vectorized
+            function of ``p``, which has ``p.x``, ``p.y``, ``p.z``, ``p.edge``, ``p.s``, ``p.length``.
+        dirichlet
+            Fixed values: a dictionary by label, or data on the boundary.
+        robin, flux
+            At every other vertex, Σ diffusion ∂y/∂n + robin y = flux, so a positive flux flows
+            in. Each is a dictionary by label, or data on the rest of the boundary.
+        intervals, h, mass
+            As in `extended`. ``intervals="exact"`` solves the continuous problem, for data that is
+            constant on each edge.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> G = gp.MetricGraph.from_edges([("depot", "a"), ("a", "b")])
+        >>> G.solve(source=1.0, dirichlet={"depot": 0.0}).at_vertices()
+        array([0. , 1.5, 2. ])
+        """
+        conditions = Conditions.read(self.topology, dirichlet, robin, flux, NO_VERTICES)
+        space = self._space(intervals, h, mass)
+        terms = sample_terms(space, diffusion, potential, source)
+        equation = SteadyEquation(space, terms, conditions)
+        return equation.state_field(equation.state(np.empty(0)))
+
+    def eigenmodes(
+        self,
+        count: int = 6,
+        *,
+        diffusion: Any = 1.0,
+        potential: Any = 0.0,
+        dirichlet: Any = None,
+        robin: Any = 0.0,
+        intervals: Any = None,
+        h: Any = None,
+        mass: str = "consistent",
+    ) -> tuple[Array, list[Field]]:
+        """The lowest eigenvalues of −(diffusion y')' + potential y, and their orthonormal modes.
+
+        The keywords are those of `solve`. A repeated eigenvalue is listed as often as it occurs.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> values, modes = gp.datasets.star(3).eigenmodes(4, dirichlet=0, intervals=256)
+        >>> (values / np.pi**2).round(3)
+        array([0.25, 1.  , 1.  , 2.25])
+        """
+        conditions = Conditions.read(self.topology, dirichlet, robin, None, NO_VERTICES)
+        space = self.extended(intervals, h=h, mass=mass)
+        return eigenmodes(space, sample_terms(space, diffusion, potential), conditions, count)
+
+    def control_problem(self, kind: str, **keywords: Any) -> ControlProblem:
+        """State the problem of `dirichlet_control` (``kind="dirichlet"``) without solving it."""
+        return ControlProblem(self, kind, keywords)
+
+    def dirichlet_control(self, beta: float, **keywords: Any) -> ControlResult:
+        """Choose the values u at some vertices that minimize ½‖y − target‖² + ½ beta Σu².
+
+        Parameters
+        ----------
+        beta : float
+            The cost of the control.
+        controls : labels or region, default ``G.boundary``
+            The vertices whose values are chosen.
+        target : data, default 1
+        observe : region, default everywhere
+            Where the target is tracked. A region is data that is true or false.
+        bounds : (low, high)
+            Each is None, data, one value per control, or a dictionary by label.
+        source, diffusion, potential, dirichlet, robin, flux, intervals, h, mass
+            The state equation and the mesh, as in `solve`.
+        method : {"auto", "newton"}
+            The optimizer: primal-dual active sets.
+        solver : {"auto", "reduced", "direct", "minres", "gmres"}
+            CG on the controls of the condensed problem, or a solver for the optimality system.
+        preconditioner : name, None or callable
+            ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"`` or ``"matching"`` for "minres"
+            and "gmres". The first is the default.
+        inner : {"factorization", "amg"}
+            How those three invert their blocks.
+        restart : int
+            The iterations after which GMRES restarts.
+        tol : float, default 1e-8
+            The bound on ``result.residual``.
+        max_iterations : int
+            A limit for the optimizer's steps, and for the iterations of each linear solve.
+        progress : bool
+            Whether to show a bar. By default, on a terminal or notebook once work takes seconds.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> r = gp.datasets.star(3).dirichlet_control(beta=1e-2, potential=1, bounds=(0, 1.2))
+        >>> r.controls, r.control
+        ((1, 2, 3), array([1.2, 1.2, 1.2]))
+        """
+        return self.control_problem("dirichlet", beta=beta, **keywords).solve()
+
+    def __repr__(self) -> str:
+        return (
+            f"<MetricGraph: {counted(self.n_vertices, 'vertex', 'vertices')}, "
+            f"{counted(self.n_edges, 'edge')}, total length {self.total_length:.6g}>"
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"graphs are immutable; build a new one to change {name}")
+
+    def _space(self, intervals: Any, h: Any, mass: str) -> Space:
+        return network_space(self.topology, intervals, h, mass)

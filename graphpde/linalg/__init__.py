@@ -1,0 +1,1 @@
+"""Krylov methods, factorizations and multigrid. Nothing here knows about graphs or PDEs."""

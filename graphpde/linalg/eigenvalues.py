@@ -1,0 +1,70 @@
+"""The low end of a symmetric pencil's spectrum, with every repeated eigenvalue."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.errors import ConvergenceError
+
+_DENSE_SIZE = 200
+
+
+def lowest_eigenpairs(
+    apply: LinearMap, mass: sparse.csr_array, inverse: LinearMap, count: int
+) -> tuple[Array, Array]:
+    """The `count` lowest eigenpairs of A x = λ mass x.
+
+    `apply` multiplies by A, and `inverse` solves with A − σ mass, for a σ below the spectrum.
+    """
+    size = mass.shape[0]
+    if size <= max(_DENSE_SIZE, 4 * count):
+        factor = linalg.cholesky(mass.toarray(), lower=True)
+        images = factor.T @ np.column_stack([inverse(column) for column in factor.T])
+        vectors = linalg.eigh(images, subset_by_index=(size - count, size - 1))[1]
+        basis = linalg.solve_triangular(factor.T, vectors)
+    else:
+        basis = _lanczos(mass, inverse, count)
+    reduced = basis.T @ np.column_stack([apply(column) for column in basis.T])
+    vectors = basis @ linalg.eigh(reduced, basis.T @ (mass @ basis))[1]
+    # Rayleigh quotients keep small eigenvalues accurate beside large ones.
+    values = np.array([column @ apply(column) for column in vectors.T])
+    order = np.argsort(values)
+    return values[order], vectors[:, order]
+
+
+def _lanczos(mass: sparse.csr_array, inverse: LinearMap, count: int) -> Array:
+    """Lanczos can miss copies of an eigenvalue, so it searches what is left until nothing is."""
+    size, generator = mass.shape[0], np.random.default_rng(0)
+    operator = partial(LinearOperator, (size, size), dtype=float)
+    values, basis = np.empty(0), np.empty((size, 0))
+
+    def deflated(load: Array) -> Array:
+        solution = inverse(load - mass @ (basis @ (basis.T @ load)))
+        return solution - basis @ (basis.T @ (mass @ solution))
+
+    wanted = count
+    while True:
+        try:
+            found, vectors = eigsh(
+                operator(matvec=deflated),  # in this mode only OPinv and M are applied
+                wanted,
+                M=mass,
+                sigma=0.0,
+                OPinv=operator(matvec=deflated),
+                v0=generator.standard_normal(size),
+                ncv=min(max(2 * wanted + 1, 30), size - count),
+                tol=1e-11,
+            )
+        except ArpackError as error:
+            raise ConvergenceError(f"the eigenvalues did not converge: {error}") from error
+        missed = int((found < values[-1] * (1 - 1e-9)).sum()) if len(values) else None
+        if missed == 0:
+            return basis
+        lowest = np.argsort(np.concatenate([values, found]))[:count]
+        values, basis = np.concatenate([values, found])[lowest], np.hstack([basis, vectors])[:, lowest]
+        wanted = 1 if missed is None else min(2 * missed, count)

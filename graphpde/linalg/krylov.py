@@ -1,0 +1,140 @@
+"""CG, MINRES and GMRES, as generators that leave the decision to stop to their caller.
+
+Each starts from zero and yields once per iteration, with the residual in the method's own norm
+relative to that of the right-hand side. It ends by itself only when the Krylov space is exhausted.
+SciPy's versions are not used because their stopping tests cannot be replaced, and that of its
+MINRES accepts large residuals on saddle-point systems.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.errors import ProblemError
+
+
+class Iterate(NamedTuple):
+    """The state of an iteration. `solution` is valid until the next one is drawn."""
+
+    residual: float
+    solution: Callable[[], Array]
+
+
+def identity(vector: Array) -> Array:
+    """The absence of a preconditioner."""
+    return vector
+
+
+def _squared_norm(residual: Array, preconditioned: Array) -> float:
+    product = float(residual @ preconditioned)
+    if product > 0:
+        return product
+    rounding = 1e-10 * np.linalg.norm(residual) * np.linalg.norm(preconditioned)
+    if not -product <= rounding or (residual.any() and not preconditioned.any()):
+        raise ProblemError(
+            "the preconditioner is not positive definite, as CG and MINRES require; "
+            "mend it, or use solver='gmres'"
+        )
+    return 0.0
+
+
+def cg(
+    apply: LinearMap,
+    rhs: Array,
+    precondition: LinearMap = identity,
+    measure: Callable[[Array], float] | None = None,
+) -> Iterator[Iterate]:
+    """Conjugate gradients. `measure`, if given, turns the residual vector into the one reported."""
+    x, r = np.zeros_like(rhs), rhs.copy()
+    direction = precondition(r).copy()
+    first = energy = _squared_norm(r, direction)
+    while energy > 0:
+        image = apply(direction)
+        curvature = float(direction @ image)
+        if not curvature > 0:
+            return
+        x += (energy / curvature) * direction
+        r -= (energy / curvature) * image
+        z = precondition(r)
+        previous, energy = energy, _squared_norm(r, z)
+        yield Iterate(measure(r) if measure else math.sqrt(energy / first), x.copy)
+        direction *= energy / previous
+        direction += z
+
+
+def minres(apply: LinearMap, rhs: Array, precondition: LinearMap = identity) -> Iterator[Iterate]:
+    """MINRES. The residual is measured in the norm of the preconditioner's inverse."""
+    x, v_old, w_old, w = (np.zeros_like(rhs) for _ in range(4))
+    v, z = rhs, precondition(rhs)
+    first = remaining = norm = math.sqrt(_squared_norm(v, z))
+    cos_old = cos = 1.0
+    sin_old = sin = 0.0
+    while norm > 0:
+        v, z = v / norm, z / norm
+        v_new = apply(z) - norm * v_old
+        diagonal = float(v_new @ z)
+        v_new -= diagonal * v
+        z_new = precondition(v_new)
+        norm_new = math.sqrt(_squared_norm(v_new, z_new))
+
+        # Rotate the new column of the Lanczos matrix into triangular form.
+        lead = cos * diagonal - cos_old * sin * norm
+        pivot = math.hypot(lead, norm_new)
+        if pivot == 0:
+            return
+        above = sin * diagonal + cos_old * cos * norm
+        w_old, w = w, (z - sin_old * norm * w_old - above * w) / pivot
+        cos_old, sin_old, cos, sin = cos, sin, lead / pivot, norm_new / pivot
+        x += cos * remaining * w
+        remaining *= -sin
+        yield Iterate(abs(remaining) / first, x.copy)
+        v_old, v, z, norm = v, v_new, z_new, norm_new
+
+
+def gmres(
+    apply: LinearMap, rhs: Array, precondition: LinearMap = identity, restart: int = 100
+) -> Iterator[Iterate]:
+    """Restarted GMRES, preconditioned from the left, so the residual is the preconditioned one."""
+    x, r = np.zeros_like(rhs), precondition(rhs)
+    first = norm = float(np.linalg.norm(r))
+    restart = min(restart, len(rhs))
+    basis = np.empty((restart + 1, len(rhs)))
+    while norm > 0:
+        basis[0] = r / norm
+        triangle, rotated = np.zeros((restart, restart)), np.eye(restart + 1)
+        for j in range(restart):
+            w = np.array(precondition(apply(basis[j])))
+            column = np.zeros(j + 1)
+            for _ in range(2):  # Gram-Schmidt twice is as good as Householder
+                overlap = basis[: j + 1] @ w
+                w -= overlap @ basis[: j + 1]
+                column += overlap
+            rest = float(np.linalg.norm(w))
+            column = rotated[: j + 1, : j + 1] @ column
+            pivot = math.hypot(column[j], rest)
+            if not pivot > 0:
+                return
+            cos, sin, column[j] = column[j] / pivot, rest / pivot, pivot
+            rotated[j : j + 2] = np.array([[cos, sin], [-sin, cos]]) @ rotated[j : j + 2]
+            triangle[: j + 1, j] = column
+            solution = partial(
+                _combine, x, basis[: j + 1], triangle[: j + 1, : j + 1], norm * rotated[: j + 1, 0]
+            )
+            yield Iterate(norm * abs(rotated[j + 1, 0]) / first, solution)
+            if rest == 0:
+                return
+            basis[j + 1] = w / rest
+        x = solution()
+        r = precondition(rhs - apply(x))
+        norm = float(np.linalg.norm(r))
+
+
+def _combine(start: Array, basis: Array, triangle: Array, rhs: Array) -> Array:
+    return start + solve_triangular(triangle, rhs) @ basis

@@ -1,0 +1,153 @@
+"""Symmetric matrices kept as weighted links plus a diagonal, and how to solve with them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, LinearMap, largest
+from graphpde.errors import ConvergenceError
+from graphpde.linalg.factorization import cholesky, separator_size
+from graphpde.linalg.krylov import cg
+from graphpde.linalg.multigrid import multigrid
+
+_CHEAP_BLOCK = 1000  # the order of a dense block that is factored in a blink
+_AFFORDABLE_BLOCK = 5000  # and of one that takes up to a minute
+
+
+def symmetric_matrix(
+    first: Array, second: Array, between: Array, diagonal: Array
+) -> sparse.csr_array:
+    """The matrix with this diagonal, to which `between` adds at (first, second) and its mirror."""
+    size = len(diagonal)
+    nodes = np.arange(size)
+    index = np.int32 if size + 2 * len(first) < 2**31 else np.int64
+    rows = np.concatenate([second, nodes, first], dtype=index, casting="unsafe")
+    cols = np.concatenate([first, nodes, second], dtype=index, casting="unsafe")
+    entries = np.concatenate([between, diagonal, between])
+    return sparse.csr_array((entries, (rows, cols)), shape=(size, size))
+
+
+@dataclass(frozen=True, eq=False)
+class Laplacian:
+    """The matrix of the quadratic form ``Σ weights (x[first] − x[second])² + Σ shunts x²``.
+
+    Assembled, a weight of 1e6 would round away a shunt of 1e-6 on the same diagonal. In this form
+    products keep their accuracy, and restore that of a factorization.
+    """
+
+    first: Array
+    second: Array
+    weights: Array
+    shunts: Array
+
+    def __matmul__(self, x: Array) -> Array:
+        flow = self.weights * (x[self.first] - x[self.second])
+        return self.shunts * x + self._sum(self.first, flow) - self._sum(self.second, flow)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The assembled matrix."""
+        weights = np.where(self.first == self.second, 0.0, self.weights)
+        diagonal = self.shunts + self._sum(self.first, weights) + self._sum(self.second, weights)
+        return symmetric_matrix(self.first, self.second, -weights, diagonal)
+
+    def plus_diagonal(self, diagonal: Array) -> Laplacian:
+        """The sum with a diagonal matrix."""
+        return replace(self, shunts=self.shunts + diagonal)
+
+    def restricted(self, nodes: Array) -> Laplacian:
+        """The block of these rows and columns."""
+        index = self._places(nodes)
+        first, second = index[self.first], index[self.second]
+        shunts = self.shunts + self._sum(self.first, self.weights * (second < 0))
+        shunts += self._sum(self.second, self.weights * (first < 0))
+        inside = np.flatnonzero((first >= 0) & (second >= 0))
+        return Laplacian(first[inside], second[inside], self.weights[inside], shunts[nodes])
+
+    def between(self, rows: Array, columns: Array) -> sparse.csr_array:
+        """The block between two sets of nodes that do not overlap."""
+        row = self._places(rows)[np.concatenate([self.first, self.second])]
+        column = self._places(columns)[np.concatenate([self.second, self.first])]
+        links = np.flatnonzero((row >= 0) & (column >= 0))
+        entries = -self.weights[links % len(self.first)]
+        return sparse.csr_array((entries, (row[links], column[links])), (len(rows), len(columns)))
+
+    def _places(self, nodes: Array) -> Array:
+        """Where each node stands in `nodes`, or −1."""
+        places = np.full(len(self.shunts), -1, np.int32 if len(nodes) < 2**31 else np.int64)
+        places[nodes] = np.arange(len(nodes))
+        return places
+
+    def _sum(self, nodes: Array, values: Array) -> Array:
+        return np.bincount(nodes, values, len(self.shunts))
+
+
+class LaplacianSolver:
+    """Solve with a positive definite `Laplacian` to nearly full precision.
+
+    The matrix is factored unless its factor would fill in. Then CG is used, with the diagonal as
+    its preconditioner, and with stronger ones from the moment that this proves slow.
+    """
+
+    def __init__(self, operator: Laplacian) -> None:
+        self._operator, self._matrix = operator, operator.matrix
+        size = len(operator.shunts)
+        self._block = size if size <= _CHEAP_BLOCK else separator_size(self._matrix)
+        # Road-like graphs have separators of a few times the root of their size, and factor well.
+        self._fills_in = self._block > max(_CHEAP_BLOCK, min(4 * size**0.5, _AFFORDABLE_BLOCK))
+        self._preconditioners = self._ladder()
+        self.method, self._precondition, self._patience = next(self._preconditioners)
+        if self._fills_in:
+            diagonal = self._matrix.diagonal()
+            self._is_exact = False
+            self._assembled_is_accurate = diagonal.max() < 1e5 * diagonal.min()
+        else:
+            # The constant vector is the one on which lost shunts show.
+            self._is_exact = largest(self._precondition(operator.shunts) - 1) < 1e-12
+            self._assembled_is_accurate = False
+
+    def __call__(self, rhs: Array) -> Array:
+        if self._is_exact:
+            return self._precondition(rhs)
+        size = largest(rhs)
+        if not 0 < size < np.inf:
+            return rhs.copy()
+        while (solution := self._iterate(rhs / size)) is None:
+            stronger = next(self._preconditioners, None)
+            if stronger is None:
+                raise ConvergenceError(
+                    f"the state equation could not be solved by {self.method}: its lengths or "
+                    "coefficients span too many orders of magnitude; give the shortest edges "
+                    "length 0, so that they are contracted"
+                )
+            self.method, self._precondition, self._patience = stronger
+        return size * solution
+
+    def _iterate(self, rhs: Array) -> Array | None:
+        product = self._matrix if self._assembled_is_accurate else self._operator
+        tolerance = 1e-14 if self._assembled_is_accurate else 1e-18
+        for iterate in islice(cg(product.__matmul__, rhs, self._precondition), self._patience):
+            if iterate.residual <= tolerance:
+                return iterate.solution()
+        return None
+
+    def _ladder(self) -> Iterator[tuple[str, LinearMap, int]]:
+        """Ever stronger preconditioners, with the number of iterations that each is allowed."""
+        if self._fills_in:
+            diagonal = self._matrix.diagonal()
+            yield "CG", lambda residual: residual / diagonal, 300
+            affordable = self._block <= _AFFORDABLE_BLOCK
+            cycle = multigrid(self._matrix, dense_graph=True)
+            yield "multigrid CG", cycle, 300 if affordable else 20_000
+            if not affordable:
+                return
+        # Raising the diagonal by its rounding error keeps every pivot positive.
+        matrix = self._matrix.copy()
+        matrix.setdiag(matrix.diagonal() * (1 + 4 * np.finfo(float).eps))
+        yield "factorization", cholesky(matrix), 300

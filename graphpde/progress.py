@@ -1,0 +1,44 @@
+"""A progress bar that stays away until work takes seconds."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Any, Self
+
+_PATIENCE = 2.0  # seconds
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class Progress:
+    """Count steps. `show` is True, False, or None for a late bar on a terminal or notebook."""
+
+    def __init__(self, show: bool | None, title: str, total: int | None = None) -> None:
+        self._show, self._title, self._total = show, title, total
+        self._due = time.monotonic() + (0.0 if show else _PATIENCE)
+        self._steps = 0
+        self._bar: Any = None
+
+    def step(self, residual: float | None = None) -> None:
+        """Count one step."""
+        if self._bar is None and self._show is not False and time.monotonic() >= self._due:
+            self._show = self._show or _someone_is_watching()
+            if self._show:
+                from tqdm import tqdm
+
+                self._bar = tqdm(desc=self._title, total=self._total, initial=self._steps)
+        self._steps += 1
+        if self._bar is not None:
+            if residual is not None:
+                self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+            self._bar.update()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,27 @@
+"""Spaces of functions on a graph: their matrices, and their fast ways to solve."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from graphpde.errors import ProblemError, check_choice
+from graphpde.spaces.base import Space
+from graphpde.spaces.exact import ExactSpace
+from graphpde.spaces.extended import ExtendedGraph, interval_counts
+from graphpde.topology import Topology
+
+__all__ = ["ExtendedGraph", "Space", "network_space"]
+
+
+def network_space(
+    topology: Topology, intervals: Any = None, h: Any = None, mass: str = "consistent"
+) -> Space:
+    """The space that the keywords `intervals`, `h` and `mass` ask for."""
+    check_choice("mass", mass, ("consistent", "lumped"))
+    if intervals is not None and h is not None:
+        raise ProblemError("intervals and h both set the mesh; give only one of them")
+    if isinstance(intervals, str) and intervals == "exact":
+        if mass == "lumped":
+            raise ProblemError("intervals='exact' has no mass matrix to lump; leave out mass=")
+        return ExactSpace(topology)
+    return ExtendedGraph(topology, interval_counts(topology, intervals, h), mass == "lumped")

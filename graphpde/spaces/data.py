@@ -1,0 +1,204 @@
+"""Turn the forms in which users give data into arrays of finite numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.errors import ProblemError, counted, suggestion
+from graphpde.spaces.base import Function
+from graphpde.spaces.points import Points, vertex_points
+from graphpde.topology import Topology
+from graphpde.topology.attributes import Attributes, find_name, numbers
+
+
+def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
+    """The function behind `data`, if that is a Field."""
+    function = getattr(data, "function", None)
+    if not isinstance(function, Function):
+        return None
+    if not function.space.topology.same_network(topology):
+        raise ProblemError(f"{keyword} is a Field on another graph; give one on this graph")
+    return function
+
+
+def on_edges(
+    data: Any, keyword: str, topology: Topology, points: Callable[[], Points] | None = None
+) -> Array:
+    """One value per edge; or, for a function or a Field, one for each of `points()`."""
+    function = function_in(data, topology, keyword)
+    if points and (function or callable(data)):
+        p = points()
+        values = function.evaluate(p.edge, p.s) if function else _call(data, keyword, p)
+        return _finite(values, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}")
+    if isinstance(data, str):
+        values = _attribute(topology.edge_attributes, data, keyword, "edge")
+    else:
+        values = _floats(data, keyword)
+    if values.ndim == 0:
+        values = np.full(topology.n_edges, values)
+    if values.shape != (topology.n_edges,):
+        raise ProblemError(
+            f"{keyword} has shape {values.shape}, and the graph has "
+            f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge, or a function"
+        )
+    return _finite(values, keyword, lambda i: f"on {topology.edge_name(i)}")
+
+
+def on_vertices(
+    data: Any, keyword: str, topology: Topology, vertices: Array, infinite: bool = False
+) -> Array:
+    """One value for each of `vertices`. They may be `infinite` only if that is true."""
+    if function := function_in(data, topology, keyword):
+        values = function.at_vertices()[vertices]
+    elif callable(data):
+        values = _call(data, keyword, vertex_points(topology, vertices))
+    elif not isinstance(data, str):
+        values = _spread(_floats(data, keyword), keyword, topology, vertices)
+    elif find_name(topology.vertex_attributes, data):
+        values = _attribute(topology.vertex_attributes, data, keyword, "vertex")[vertices]
+    else:
+        attributes = {**topology.vertex_attributes, **topology.edge_attributes}
+        per_edge = _attribute(attributes, data, keyword, "vertex or edge")
+        values = _at_ends(per_edge, keyword, topology, vertices)
+    names = topology.labels.names
+    return _finite(values, keyword, lambda i: f"at the vertex {names[vertices[i]]!r}", infinite)
+
+
+def by_label(
+    data: Mapping[Any, Any], keyword: str, topology: Topology, infinite: bool = False
+) -> tuple[Array, Array]:
+    """The vertices that a dictionary names, and the values that it gives them."""
+    vertices = topology.labels.find_distinct(list(data), keyword)
+    values = np.empty(len(vertices))
+    for i, (label, value) in enumerate(data.items()):
+        name = f"{keyword}[{label!r}]"
+        if isinstance(value, int | float) and np.isfinite(value):
+            values[i] = value
+        else:
+            values[i] = on_vertices(value, name, topology, vertices[i : i + 1], infinite)[0]
+    return vertices, values
+
+
+def truth(values: Array, keyword: str) -> Array:
+    """Check that sampled data describes a region."""
+    if not ((values == 0) | (values == 1)).all():
+        raise ProblemError(
+            f"{keyword} is a region, so it must be true or false everywhere; "
+            "compare, as in lambda p: p.x > 0"
+        )
+    return values
+
+
+def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
+    """The distinct vertices that labels name, or that lie in a region."""
+    is_name = isinstance(selection, str) and (
+        find_name(topology.vertex_attributes, selection)
+        or find_name(topology.edge_attributes, selection)
+    )
+    is_region = is_name or callable(selection) or function_in(selection, topology, keyword)
+    if not _is_mask(selection) and (selection in topology.labels or not is_region):
+        return topology.labels.find_distinct(selection, keyword)
+    by_edge = (
+        not find_name(topology.vertex_attributes, selection)
+        if is_name
+        else np.size(selection) == topology.n_edges != topology.n_vertices and _is_mask(selection)
+    )
+    if by_edge:
+        inside = truth(on_edges(selection, keyword, topology), keyword) > 0
+        return np.union1d(topology.tails[inside], topology.heads[inside])
+    everywhere = np.arange(topology.n_vertices)
+    return np.flatnonzero(truth(on_vertices(selection, keyword, topology, everywhere), keyword))
+
+
+def _is_mask(selection: Any) -> bool:
+    if isinstance(selection, list | tuple):
+        return bool(selection) and all(isinstance(x, bool | np.bool_) for x in selection)
+    return isinstance(selection, bool) or getattr(selection, "dtype", None) == np.dtype(bool)
+
+
+def _floats(data: Any, keyword: str) -> Array:
+    try:
+        if data is not None and not np.iscomplexobj(data):
+            return np.array(data, float)
+    except (TypeError, ValueError):
+        pass
+    raise ProblemError(
+        f"{keyword} must be real data: a number, an array, an attribute's name, a Field or a "
+        f"function of p, not {data!r:.60}"
+    )
+
+
+def _attribute(attributes: Attributes, name: str, keyword: str, owner: str) -> Array:
+    if (found := find_name(attributes, name)) is None:
+        raise ProblemError(
+            f"{keyword}={name!r}, but no {owner} attribute has that name; "
+            f"{suggestion(name, attributes)}"
+        )
+    return numbers(attributes[found])
+
+
+def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Array:
+    try:
+        with np.errstate(all="ignore"):  # what is not finite is reported with its place
+            result = function(points)
+    except ProblemError as error:
+        raise ProblemError(f"{keyword}: {error}") from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ProblemError(
+            f"the function given as {keyword} failed: {error}. It is called once, with one argument "
+            "p whose p.x, p.y, p.z, p.edge, p.s and p.length are arrays, so use numpy's "
+            "functions, and np.where in place of if"
+        ) from error
+    values = _floats(result, f"the result of {keyword}")
+    if values.ndim == 0:
+        return np.full(len(points.edge), values)
+    if values.shape != points.edge.shape:
+        raise ProblemError(
+            f"the function given as {keyword} returned shape {values.shape} for "
+            f"{counted(len(points.edge), 'point')}; return one value for each"
+        )
+    return values
+
+
+def _spread(values: Array, keyword: str, topology: Topology, vertices: Array) -> Array:
+    if values.ndim == 0:
+        return np.full(len(vertices), values)
+    if values.shape == vertices.shape:
+        return values
+    if values.shape == (topology.n_vertices,):
+        return values[vertices]
+    if values.shape == (topology.n_edges,):
+        return _at_ends(values, keyword, topology, vertices)
+    raise ProblemError(
+        f"{keyword} has shape {values.shape}, and applies to "
+        f"{counted(len(vertices), 'vertex', 'vertices')}; give one value for each, or a dictionary"
+    )
+
+
+def _at_ends(per_edge: Array, keyword: str, topology: Topology, vertices: Array) -> Array:
+    """Values per edge at vertices, where the edges that meet there agree."""
+    ends, values = np.r_[topology.tails, topology.heads], np.tile(per_edge, 2)
+    result = np.empty(topology.n_vertices)
+    result[ends] = values
+    clashes = np.intersect1d(ends[(result[ends] != values) & ~np.isnan(result[ends])], vertices)
+    if len(clashes):
+        raise ProblemError(
+            f"{keyword} is given per edge, and the edges at the vertex "
+            f"{topology.labels.names[clashes[0]]!r} disagree; give a dictionary by label"
+        )
+    return result[vertices]
+
+
+def _finite(
+    values: Array, keyword: str, place: Callable[[int], str], infinite: bool = False
+) -> Array:
+    good = ~np.isnan(values) if infinite else np.isfinite(values)
+    if not good.all():
+        i = int(good.argmin())
+        fault = "NaN or missing" if np.isnan(values[i]) else "infinite"
+        raise ProblemError(f"{keyword} is {fault} {place(i)}; give a finite number there")
+    return values

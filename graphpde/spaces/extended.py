@@ -1,0 +1,206 @@
+"""The extended graph: a network whose edges are cut into equal intervals, with linear elements."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, frozen, is_uniform, offsets, ragged
+from graphpde.errors import ProblemError, counted
+from graphpde.memory import require_memory
+from graphpde.spaces.assembly import Intervals
+from graphpde.spaces.base import COARSER, Space
+from graphpde.spaces.condensation import ConstantEdges, VariableEdges
+from graphpde.spaces.data import on_edges
+from graphpde.spaces.functions import Piecewise
+from graphpde.spaces.points import Points
+from graphpde.spaces.system import System, Terms
+from graphpde.topology import Topology
+
+DEFAULT_INTERVALS = 16
+
+
+def interval_counts(topology: Topology, intervals: Any, h: Any) -> Array:
+    """The number of intervals on each edge."""
+    if callable(intervals) or callable(h):
+        raise ProblemError("intervals and h are a number, or one per edge, and not a function")
+    if h is not None:
+        sizes = on_edges(h, "h", topology)
+        if sizes.min() <= 0:
+            raise ProblemError("h, the greatest length of an interval, must be positive")
+        with np.errstate(over="ignore"):
+            counts = np.maximum(np.ceil(topology.lengths / sizes * (1 - 1e-12)), 1)
+    else:
+        if isinstance(intervals, str) and intervals not in topology.edge_attributes:
+            raise ProblemError(f"intervals={intervals!r} is unknown; give a number or 'exact'")
+        wanted = DEFAULT_INTERVALS if intervals is None else intervals
+        counts = on_edges(wanted, "intervals", topology)
+        if counts.min() < 1 or (counts != np.floor(counts)).any():
+            raise ProblemError("intervals must be whole numbers, at least 1; for a length, use h=")
+    total = float(counts.sum())
+    require_memory(8 * total, f"a mesh of {total:.3g} intervals", COARSER)
+    return counts.astype(np.int64)
+
+
+@dataclass(frozen=True, slots=True)
+class InnerNode:
+    """The label of the `index`-th node (from 1) inside the edge ``G.edges[edge]``."""
+
+    edge: int
+    index: int
+
+
+class ExtendedGraph(Space):
+    """A network with each edge cut into equal intervals. Get one from `MetricGraph.extended`.
+
+    The nodes are numbered edge by edge from first vertex to second, without the vertices, which
+    come last, in the order of ``G.vertices``. `Field.values` has the same order.
+
+    Attributes
+    ----------
+    intervals, steps : ndarray
+        For each edge, the number of its intervals and their length.
+    n_nodes, n_inner, n_intervals : int
+    incidence, stiffness, mass : scipy.sparse.csr_array
+    """
+
+    def __init__(self, topology: Topology, intervals: Array, lumped: bool = False) -> None:
+        self.topology, self.intervals, self.lumped = topology, frozen(intervals), lumped
+        self.steps = frozen(topology.lengths / intervals)
+        self.starts = frozen(offsets(intervals))
+        self.n_intervals = int(self.starts[-1])
+        self.n_inner = self.n_intervals - topology.n_edges
+        self.overlap = 0.0 if lumped else 1 / 6  # of two hat functions, per length
+
+    @property
+    def n_nodes(self) -> int:
+        return self.n_inner + self.topology.n_vertices
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Nodes by intervals: +1 where an interval starts, −1 where it ends."""
+        nodes, cells = np.concatenate(self.interval_ends), np.arange(self.n_intervals)
+        signs = np.repeat([1.0, -1.0], self.n_intervals)
+        shape = (self.n_nodes, self.n_intervals)
+        matrix = sparse.csr_array((signs, (nodes, np.tile(cells, 2))), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """The matrix of ∫ y' w'."""
+        return self._laplace().operator.matrix
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        """The matrix of ∫ y w."""
+        matrix = self._laplace().mass
+        matrix.eliminate_zeros()
+        return matrix
+
+    def to_networkx(self) -> Any:
+        """The extended graph, with its nodes in the order of the matrices.
+
+        Vertices keep their labels, and the others are `InnerNode`s. Edges have a ``length`` and
+        the index of the ``edge`` they are part of; nodes have a ``pos`` if the graph has positions.
+        """
+        import networkx as nx
+
+        self.require_memory(1000, "a networkx graph")
+        topology, (first, second) = self.topology, self.interval_ends
+        edge, j = ragged(self.intervals - 1)
+        labels = [*map(InnerNode, edge.tolist(), (j + 1).tolist()), *topology.labels.names]
+        pairs = np.minimum(first, second) * self.n_nodes + np.maximum(first, second)
+        graph = nx.Graph() if len(np.unique(pairs)) == len(pairs) else nx.MultiGraph()
+        graph.add_nodes_from((label, {}) for label in labels)
+        if topology.geometry is not None:
+            inner = topology.geometry.locate(edge, (j + 1) / self.intervals[edge])
+            points = np.concatenate([inner, np.asarray(topology.positions)]).tolist()
+            nx.set_node_attributes(graph, dict(zip(labels, map(tuple, points), strict=True)), "pos")
+        owners = ragged(self.intervals)[0].tolist()
+        graph.add_edges_from(
+            (labels[a], labels[b], {"length": float(self.steps[e]), "edge": e})
+            for a, b, e in zip(first.tolist(), second.tolist(), owners, strict=True)
+        )
+        return graph
+
+    def __repr__(self) -> str:
+        return f"<ExtendedGraph: {self.describe()}>"
+
+    def describe(self) -> str:
+        low, high = self.intervals.min(), self.intervals.max()
+        each = counted(low, "interval") if low == high else f"{low:,} to {high:,} intervals"
+        return f"{counted(self.n_nodes, 'node')}, {each} per edge"
+
+    def resolution(self) -> Array:
+        return self.intervals
+
+    def at_cells(self, data: Any, keyword: str) -> Array:
+        return on_edges(data, keyword, self.topology, lambda: self._points(0, 0.5))
+
+    def at_nodes(self, data: Any, keyword: str) -> Array:
+        return on_edges(data, keyword, self.topology, lambda: self._points(1, 0.0))
+
+    def assemble(self, terms: Terms) -> System:
+        return Intervals(self, terms)
+
+    def condense(self, terms: Terms) -> System:
+        if terms.potential.min() < 0:  # an edge alone may then resonate where the network does not
+            return self.assemble(terms)
+        constant = all(len(data) == self.topology.n_edges for data in vars(terms).values())
+        return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
+
+    def interpolate(self, data: Any, keyword: str) -> Piecewise:
+        """The function with the values of `data`; at a vertex, their mean over the edges there."""
+        values, topology = self.expand(self.at_nodes(data, keyword), 1), self.topology
+        nodes = self.by_edge(np.arange(self.n_nodes))
+        sharing = np.concatenate([np.ones(self.n_inner), topology.degrees])
+        return Piecewise(self, np.bincount(nodes, values) / sharing)
+
+    @cached_property
+    def inner_starts(self) -> Array:
+        """The number of each edge's first inner node, followed by `n_inner`."""
+        return self.starts - np.arange(len(self.starts))
+
+    @cached_property
+    def interval_ends(self) -> tuple[Array, Array]:
+        """The nodes at which the intervals start and end."""
+        self.require_memory(250, "assembling the matrices")
+        edge, j = ragged(self.intervals)
+        return self.node(edge, j), self.node(edge, j + 1)
+
+    def node(self, edge: Array, j: Array) -> Array:
+        """The number of the node that lies `j` intervals along `edge`."""
+        vertex = np.where(j == 0, self.topology.tails[edge], self.topology.heads[edge])
+        inside = (j > 0) & (j < self.intervals[edge])
+        return np.where(inside, self.inner_starts[edge] + j - 1, self.n_inner + vertex)
+
+    def by_edge(self, values: Array) -> Array:
+        """Values at the nodes, listed edge by edge with both ends."""
+        return values[self.node(*ragged(self.intervals + 1))]
+
+    def expand(self, data: Array, extra: int) -> Array:
+        """Sampled data with a value for each interval, and `extra` more on each edge."""
+        constant = len(data) == self.topology.n_edges
+        return np.repeat(data, self.intervals + extra) if constant else data
+
+    def _laplace(self) -> System:
+        one, zero = np.ones(self.topology.n_edges), np.zeros(self.topology.n_edges)
+        return self.assemble(Terms(one, zero, zero, zero, one))
+
+    def _points(self, extra: int, shift: float) -> Points:
+        """The points ``j + shift`` intervals along each edge, for j < intervals + extra."""
+        self.require_memory(64, "evaluating a function")
+        n = self.intervals
+        edge = np.repeat(np.arange(len(n)), n + extra)
+
+        def fraction() -> Array:
+            if is_uniform(n):
+                return np.tile((np.arange(n[0] + extra) + shift) / n[0], len(n))
+            return (ragged(n + extra)[1] + shift) / n[edge]
+
+        return Points(self.topology, edge, fraction)

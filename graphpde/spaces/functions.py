@@ -1,0 +1,125 @@
+"""Piecewise linear functions, sums of functions from different spaces, and their integrals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen, ragged
+from graphpde.spaces.base import Function
+
+if TYPE_CHECKING:
+    from graphpde.spaces.extended import ExtendedGraph
+
+
+class Piecewise(Function):
+    """A function that is linear on each interval of an extended graph.
+
+    `nodes` has the values at all nodes, or at the vertices only. In that case `fill` writes
+    those at the inner nodes into the array that it is given, when they are first needed.
+    """
+
+    space: ExtendedGraph
+
+    def __init__(
+        self, space: ExtendedGraph, nodes: Array, fill: Callable[[Array], None] | None = None
+    ) -> None:
+        self.space, self._nodes, self._fill = space, frozen(nodes), fill
+
+    @property
+    def values(self) -> Array:
+        if self._fill is not None:
+            values = np.empty(self.space.n_nodes)
+            values[self.space.n_inner :] = self._nodes
+            self._fill(values[: self.space.n_inner])
+            self._nodes, self._fill = frozen(values), None
+        return self._nodes
+
+    def __reduce__(self) -> tuple[type, tuple[ExtendedGraph, Array]]:
+        return Piecewise, (self.space, self.values)
+
+    def at_vertices(self) -> Array:
+        return self._nodes[-self.space.topology.n_vertices :]
+
+    def evaluate(self, edge: Array, s: Array) -> Array:
+        left, right, part = self._around(edge, s)
+        return left * (1 - part) + right * part
+
+    def slope(self, edge: Array, s: Array) -> Array:
+        left, right, _ = self._around(edge, s)
+        return (right - left) / self.space.steps[edge]
+
+    def breaks(self, edges: slice) -> tuple[Array, Array]:
+        edge, j = ragged(self.space.intervals[edges] + 1)
+        edge += edges.start
+        return edge, j / self.space.intervals[edge] * self.space.topology.lengths[edge]
+
+    def _around(self, edge: Array, s: Array) -> tuple[Array, Array, Array]:
+        """The values at the ends of the intervals that hold these places, and how far in they are."""
+        count = self.space.intervals[edge]
+        place = s / self.space.topology.lengths[edge] * count
+        j = np.clip(place.astype(int), 0, count - 1)
+        left, right = self.space.node(edge, j), self.space.node(edge, j + 1)
+        return self.values[left], self.values[right], place - j
+
+
+class Combination(Function):
+    """A constant plus multiples of functions, which may come from different spaces."""
+
+    def __init__(self, parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> None:
+        self.parts, self.constant = parts, constant
+        self.space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
+        self.gauss_points = max(function.gauss_points for _, function in parts)
+
+    @cached_property
+    def values(self) -> Array:
+        if self.space.n_nodes == self.space.topology.n_vertices:
+            return frozen(self.at_vertices())
+        edge, j = ragged(self.space.resolution() - 1)
+        s = (j + 1) * (self.space.topology.lengths / self.space.resolution())[edge]
+        return frozen(np.concatenate([self.evaluate(edge, s), self.at_vertices()]))
+
+    def at_vertices(self) -> Array:
+        return self.constant + self._sum(lambda function: function.at_vertices())
+
+    def evaluate(self, edge: Array, s: Array) -> Array:
+        return self.constant + self._sum(lambda function: function.evaluate(edge, s))
+
+    def slope(self, edge: Array, s: Array) -> Array:
+        return self._sum(lambda function: function.slope(edge, s))
+
+    def breaks(self, edges: slice) -> tuple[Array, Array]:
+        found = [function.breaks(edges) for _, function in self.parts]
+        edge, s = map(np.concatenate, zip(*found, strict=True))
+        order = np.lexsort((s, edge))
+        return edge[order], s[order]
+
+    def _sum(self, term: Callable[[Function], Array]) -> Array:
+        return np.sum([factor * term(function) for factor, function in self.parts], axis=0)
+
+
+def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> Function:
+    """A linear combination, as a plain function of their space where the parts share one."""
+    first = parts[0][1]
+    if isinstance(first, Piecewise) and all(
+        isinstance(f, Piecewise) and np.array_equal(f.space.intervals, first.space.intervals)
+        for _, f in parts
+    ):
+        return Piecewise(first.space, constant + np.sum([c * f.values for c, f in parts], axis=0))
+    return Combination(parts, constant)
+
+
+def integrate(function: Function, integrand: Callable[[Array, Array], Array]) -> float:
+    """Integrate ``integrand(edge, s)`` by Gauss quadrature between the breaks of `function`."""
+    nodes, weights = np.polynomial.legendre.leggauss(function.gauss_points)
+    total = 0.0
+    for edges in function.space.chunks(2**16):
+        edge, s = function.breaks(edges)
+        first = np.flatnonzero((edge[:-1] == edge[1:]) & (s[:-1] < s[1:]))
+        edge, start, half = edge[first], s[first], (s[first + 1] - s[first]) / 2
+        for node, weight in zip(nodes, weights, strict=True):
+            total += weight * float(half @ integrand(edge, start + half * (node + 1)))
+    return total

@@ -1,0 +1,76 @@
+"""The argument of a function that is given as data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen
+from graphpde.errors import ProblemError
+from graphpde.topology import Topology
+
+
+class Points:
+    """Places on a graph. Each attribute is a flat array, computed when it is first read.
+
+    Attributes
+    ----------
+    x, y, z
+        Coordinates, which follow curved edges. An axis that the positions lack is 0.
+    edge
+        The index of the edge in ``G.edges``. At a vertex, one of the edges that meet there.
+    s, length
+        The distance from that edge's first vertex, and its whole length.
+    """
+
+    def __init__(self, topology: Topology, edge: Array, fraction: Callable[[], Array]) -> None:
+        self._topology, self._find_fraction = topology, fraction
+        self.edge = frozen(edge)
+
+    @cached_property
+    def _fraction(self) -> Array:
+        return self._find_fraction()
+
+    @cached_property
+    def length(self) -> Array:
+        return frozen(self._topology.lengths[self.edge])
+
+    @cached_property
+    def s(self) -> Array:
+        return frozen(self._fraction * self._topology.lengths[self.edge])
+
+    @cached_property
+    def x(self) -> Array:
+        return self._coordinate(0)
+
+    @cached_property
+    def y(self) -> Array:
+        return self._coordinate(1)
+
+    @cached_property
+    def z(self) -> Array:
+        return self._coordinate(2)
+
+    @property
+    def t(self) -> Array:
+        raise ProblemError("the data reads p.t, but the problem is steady")
+
+    def _coordinate(self, axis: int) -> Array:
+        geometry = self._topology.geometry
+        if geometry is None:
+            raise ProblemError(
+                f"the data reads p.{'xyz'[axis]}, but the graph has no positions; "
+                "build it with pos=, or use p.edge and p.s"
+            )
+        if axis >= geometry.points.shape[1]:
+            return frozen(np.zeros(len(self.edge)))
+        return frozen(geometry.coordinate(axis, self.edge, self._fraction))
+
+
+def vertex_points(topology: Topology, vertices: Array) -> Points:
+    """The given vertices as `Points`, each on the first edge that ends there."""
+    ends = np.column_stack([topology.tails, topology.heads]).ravel()
+    end = np.unique(ends, return_index=True)[1][vertices]
+    return Points(topology, end // 2, lambda: (end % 2).astype(float))

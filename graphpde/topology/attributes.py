@@ -1,0 +1,77 @@
+"""Attributes of edges and vertices, as one read-only array for each name."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen
+
+Attributes: TypeAlias = Mapping[Any, Array]
+
+
+def column(values: Iterable[Any]) -> Array:
+    """A copy as a truth, integer or float array if it can be one, else as objects.
+
+    None stands for a missing value.
+    """
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "biuf":
+        return frozen(np.array(values))
+    items = values.tolist() if isinstance(values, np.ndarray) else list(values)
+    kinds = {np.dtype(kind).kind if kind in np.ScalarType else "O" for kind in set(map(type, items))}
+    with suppress(OverflowError):
+        for allowed, dtype in (("b", bool), ("iu", np.int64), ("iuf", float)):
+            if kinds <= set(allowed):
+                return frozen(np.array(items, dtype))
+    return frozen(np.fromiter(items, object, len(items)))
+
+
+def columns(records: Sequence[Mapping[Any, Any]]) -> dict[Any, Array]:
+    """Turn one dictionary per item into one column per name."""
+    names = dict.fromkeys(name for record in records for name in record)
+    return {name: column([record.get(name) for record in records]) for name in names}
+
+
+def records(attributes: Attributes, count: int) -> list[dict[Any, Any]]:
+    """Turn one column per name into one dictionary per item, without the missing values."""
+    rows: list[dict[Any, Any]] = [{} for _ in range(count)]
+    for name, values in attributes.items():
+        for row, value in zip(rows, values.tolist(), strict=True):
+            if value is not None:
+                row[name] = value
+    return rows
+
+
+def take(attributes: Attributes, indices: Array) -> dict[Any, Array]:
+    """The attributes of some of the items."""
+    return {name: frozen(values[indices]) for name, values in attributes.items()}
+
+
+def numbers(values: Array) -> Array:
+    """The column as floats. Text is parsed, and what is no number becomes NaN."""
+    try:
+        return values.astype(float)
+    except (TypeError, ValueError):
+        return np.array([_number(value) for value in values.tolist()])
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def find_name(names: Iterable[Hashable], *wanted: str) -> Any:
+    """The first of `wanted` that is among `names` in any letter case, spelt as it is there."""
+    names = list(names)
+    folded = {name.casefold(): name for name in reversed(names) if isinstance(name, str)}
+    for name in wanted:
+        if name in names:
+            return name
+        if name.casefold() in folded:
+            return folded[name.casefold()]
+    return None

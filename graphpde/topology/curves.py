@@ -1,0 +1,131 @@
+"""The polylines that edges follow, and distances along them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen, offsets, ragged
+
+EARTH_RADIUS = 6_371_008.8  # the mean radius, in metres
+
+
+def distances(start: Array, end: Array, geographic: bool) -> Array:
+    """Euclidean distances, or great-circle metres between (longitude, latitude) points."""
+    if not geographic:
+        return np.linalg.norm(end - start, axis=-1)
+    half = np.sin(np.radians(end[..., :2] - start[..., :2]) / 2) ** 2
+    parallels = np.cos(np.radians(start[..., 1])) * np.cos(np.radians(end[..., 1]))
+    haversine = np.clip(half[..., 1] + parallels * half[..., 0], 0, 1)
+    return 2 * EARTH_RADIUS * np.arcsin(np.sqrt(haversine))
+
+
+def could_be_degrees(points: Array) -> bool:
+    """Whether the points can be read as (longitude, latitude)."""
+    return points.shape[1] >= 2 and not (np.abs(points[:, :2]) > (360, 90)).any()
+
+
+def aspect(points: Array, geographic: bool) -> Array:
+    """Factors for the coordinates that make shapes locally true."""
+    factors = np.ones(points.shape[1])
+    if geographic:
+        factors[0] = np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2))
+    return factors
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Edge ``e`` runs through ``points[starts[e]:starts[e + 1]]``, from its tail to its head."""
+
+    points: Array
+    starts: Array
+    geographic: bool = False
+
+    def __post_init__(self) -> None:
+        frozen(self.points), frozen(self.starts)
+
+    @classmethod
+    def straight(cls, tails: Array, heads: Array, geographic: bool = False) -> Curves:
+        """Straight lines between two arrays of points."""
+        points = np.stack([tails, heads], axis=1).reshape(-1, tails.shape[1])
+        return cls(points, np.arange(0, len(points) + 1, 2), geographic)
+
+    def __getitem__(self, edge: int) -> Array:
+        return self.points[self.starts[edge] : self.starts[edge + 1]]
+
+    @property
+    def counts(self) -> Array:
+        """The number of points on each curve."""
+        return np.diff(self.starts)
+
+    def lengths(self, geographic: bool) -> Array:
+        """The length of each curve."""
+        return np.add.reduceat(self._pieces(geographic), self.starts[:-1])
+
+    @cached_property
+    def knots(self) -> tuple[Array, Array]:
+        """For each point, its edge and the fraction of that edge which lies before it."""
+        edge, place = ragged(self.counts)
+        totals = self.lengths(self.geographic)[edge]
+        even = (place > 0) / (self.counts[edge] - 1)
+        shares = np.divide(self._pieces(self.geographic), totals, out=even, where=totals > 0)
+        running = np.cumsum(shares)
+        fraction = np.minimum(running - running[self.starts[edge]], 1.0)
+        fraction[self.starts[1:] - 1] = 1.0
+        return edge, fraction
+
+    def coordinate(self, axis: int, edge: Array, fraction: Array) -> Array:
+        """One coordinate of the points at the given fractions of the given edges."""
+        values = self.points[:, axis]
+        if len(values) == 2 * (len(self.starts) - 1):
+            return values[::2][edge] * (1 - fraction) + values[1::2][edge] * fraction
+        owner, before = self.knots
+        return np.interp(2 * edge + fraction, 2 * owner + before, values)
+
+    def locate(self, edge: Array, fraction: Array) -> Array:
+        """The points at the given fractions of the given edges."""
+        axes = range(self.points.shape[1])
+        return np.stack([self.coordinate(axis, edge, fraction) for axis in axes], axis=-1)
+
+    def nearest(self, points: Array) -> tuple[Array, Array]:
+        """The edge and the fraction of it that lie nearest to each of `points`."""
+        from scipy.spatial import KDTree
+
+        scale = aspect(self.points, self.geographic)[: points.shape[1]]
+        corners, points = self.points[:, : len(scale)] * scale, points * scale
+        owner, before = self.knots
+        first = np.flatnonzero(owner[:-1] == owner[1:])
+        start, step = corners[first], corners[first + 1] - corners[first]
+        size = np.linalg.norm(step, axis=1)
+
+        # Markers at most `gap` apart: the nearest piece has one within `gap` of the nearest marker.
+        gap = size.mean() or 1.0
+        counts = np.floor(size / gap).astype(int) + 1
+        piece, place = ragged(counts)
+        tree = KDTree(start[piece] + step[piece] * ((place + 0.5) / counts[piece])[:, None])
+        found = tree.query_ball_point(points, tree.query(points)[0] + gap)
+        sizes = np.fromiter(map(len, found), int, len(found))
+        asker, piece = ragged(sizes)[0], piece[np.concatenate(found)]
+
+        offset = points[asker] - start[piece]
+        along = (offset * step[piece]).sum(axis=1) / np.maximum(size[piece] ** 2, 1e-300)
+        along = np.clip(along, 0, 1)
+        miss = np.linalg.norm(offset - along[:, None] * step[piece], axis=1)
+        best = np.lexsort((piece, miss, asker))[offsets(sizes)[:-1]]
+        knot = first[piece[best]]
+        return owner[knot], before[knot] + along[best] * (before[knot + 1] - before[knot])
+
+    def take(self, edges: Array, backwards: Array | bool = False) -> Curves:
+        """The curves of some edges, reversed where `backwards` is true."""
+        counts = self.counts[edges]
+        run, place = ragged(counts)
+        place = np.where(np.broadcast_to(backwards, len(edges))[run], counts[run] - 1 - place, place)
+        return Curves(self.points[self.starts[edges][run] + place], offsets(counts), self.geographic)
+
+    def _pieces(self, geographic: bool) -> Array:
+        """The distance of each point from the one before it on its curve."""
+        pieces = np.concatenate([[0.0], distances(self.points[:-1], self.points[1:], geographic)])
+        pieces[self.starts[:-1]] = 0.0
+        return pieces

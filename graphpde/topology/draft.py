@@ -1,0 +1,72 @@
+"""A graph as its source gave it, and the one way from there to a `Topology`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.errors import GraphError, check_choice
+from graphpde.topology import cleaning
+from graphpde.topology.attributes import Attributes
+from graphpde.topology.curves import Curves
+from graphpde.topology.labels import Labels
+from graphpde.topology.lengths import measure
+from graphpde.topology.network import Topology
+from graphpde.topology.placement import place
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """Vertices, edges and attributes, unchecked.
+
+    `positions` and `curves` are for sources that have them apart from their attributes.
+    """
+
+    labels: Sequence[Hashable]
+    tails: Array
+    heads: Array
+    directed: bool = False
+    edge_attributes: Attributes = field(default_factory=dict)
+    vertex_attributes: Attributes = field(default_factory=dict)
+    positions: Array | None = None
+    curves: Curves | None = None
+    geographic: bool = False
+    notes: tuple[str, ...] = ()
+
+    def build(
+        self, length: Any = None, pos: Any = None, reciprocal: str = "merge", boundary: Any = None
+    ) -> Topology:
+        """Apply the rules for positions, lengths, arcs and isolated vertices."""
+        check_choice("reciprocal", reciprocal, ("merge", "keep"), GraphError)
+        if not len(self.tails):
+            raise GraphError("the graph is empty; a metric graph needs at least one edge")
+        network = Topology(
+            Labels(tuple(self.labels)),
+            np.array(self.tails, np.intp),
+            np.array(self.heads, np.intp),
+            np.ones(len(self.tails)),
+            edge_attributes=self.edge_attributes,
+            vertex_attributes=self.vertex_attributes,
+            notes=self.notes,
+        )
+        geographic = self.geographic or (isinstance(length, str) and length == "geodesic")
+        network = place(network, self.positions if pos is None else pos, geographic)
+        if self.curves is not None and pos is None:
+            network = replace(network, curves=replace(self.curves, geographic=network.geographic))
+        network = replace(
+            network, lengths=measure(network, length), marked=_boundary(network, boundary)
+        )
+        if self.directed and reciprocal == "merge":
+            network = cleaning.merge_opposite_arcs(network)
+        return cleaning.drop_isolated_vertices(cleaning.contract_zero_lengths(network))
+
+
+def _boundary(network: Topology, boundary: Any) -> Array | None:
+    if boundary is not None:
+        return network.labels.find_distinct(boundary, "boundary", GraphError)
+    flags = network.vertex_attributes.get("boundary")
+    return np.flatnonzero(flags) if flags is not None and flags.dtype == bool else None

@@ -1,0 +1,88 @@
+"""The users' names for vertices, and the way from a name to an index."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.errors import ProblemError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One name for each vertex, and `aliases` for the vertices that were merged into others."""
+
+    names: tuple[Hashable, ...]
+    aliases: Mapping[Hashable, int] = field(default_factory=dict)
+
+    @cached_property
+    def _index(self) -> dict[Hashable, int]:
+        index = dict(zip(self.names, range(len(self.names)), strict=True))
+        index.update(self.aliases)
+        return index
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __contains__(self, label: Any) -> bool:
+        try:
+            return label in self._index
+        except TypeError:
+            return False
+
+    def of(self, indices: Array) -> tuple[Hashable, ...]:
+        """The names of the vertices with these indices."""
+        return tuple(map(self.names.__getitem__, indices.tolist()))
+
+    def find(self, labels: Any, keyword: str, error: type[ValueError] = ProblemError) -> Array:
+        """The indices of one label or of many. A set is put in the order of the vertices."""
+        wanted = self._as_list(labels)
+        try:
+            indices = np.fromiter(map(self._index.__getitem__, wanted), np.intp, len(wanted))
+        except (KeyError, TypeError):
+            unknown = [label for label in wanted if label not in self]
+            raise error(
+                f"{keyword} names {listing(unknown)}, but the graph has no such vertex; "
+                f"its labels are {listing(self.names)}"
+            ) from None
+        return np.sort(indices) if isinstance(labels, set | frozenset) else indices
+
+    def find_distinct(
+        self, labels: Any, keyword: str, error: type[ValueError] = ProblemError
+    ) -> Array:
+        """Like `find`, where no vertex may be named twice."""
+        indices = self.find(labels, keyword, error)
+        repeated = np.flatnonzero(np.bincount(indices) > 1)
+        if len(repeated):
+            merged = [alias for alias, index in self.aliases.items() if index == repeated[0]]
+            reason = f" (a zero-length edge made it one with {listing(merged)})" if merged else ""
+            raise error(
+                f"{keyword} names the vertex {self.names[repeated[0]]!r} more than once{reason}; "
+                "list each vertex once"
+            )
+        return indices
+
+    def renumbered(self, new_index: Array, kept: Array) -> Labels:
+        """The labels of the vertices `kept`; `new_index` is -1 for those that are dropped."""
+        gone = new_index >= 0
+        gone[kept] = False
+        merged = {self.names[i]: i for i in np.flatnonzero(gone).tolist()}
+        aliases = {**self.aliases, **merged}
+        return Labels(
+            self.of(kept),
+            {name: int(new_index[i]) for name, i in aliases.items() if new_index[i] >= 0},
+        )
+
+    def _as_list(self, labels: Any) -> Sequence[Any]:
+        if isinstance(labels, np.ndarray):
+            return list(map(tuple, labels.tolist())) if labels.ndim > 1 else labels.ravel().tolist()
+        if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):
+            return [labels]
+        if isinstance(labels, tuple) and labels in self and not all(x in self for x in labels):
+            return [labels]
+        return list(labels)

@@ -1,0 +1,158 @@
+"""A finished network: checked, cleaned and immutable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from graphpde.arrays import Array, frozen, is_integer
+from graphpde.errors import ProblemError, listing
+from graphpde.topology.attributes import Attributes, take
+from graphpde.topology.curves import Curves
+from graphpde.topology.labels import Labels
+
+
+def components(size: int, tails: Array, heads: Array) -> Array:
+    """For each of `size` vertices, the number of its connected component."""
+    links = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size, size))
+    return csgraph.connected_components(links, directed=False)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """Edge ``e`` runs from vertex ``tails[e]`` to vertex ``heads[e]``, and is ``lengths[e]`` long.
+
+    `curves` is None where all edges are straight, and `marked` where the boundary is the leaves.
+    `geographic` positions are (longitude, latitude). `notes` tell how the input was changed.
+    """
+
+    labels: Labels
+    tails: Array
+    heads: Array
+    lengths: Array
+    positions: Array | None = None
+    curves: Curves | None = None
+    geographic: bool = False
+    marked: Array | None = None
+    edge_attributes: Attributes = field(default_factory=dict)
+    vertex_attributes: Attributes = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for array in (self.tails, self.heads, self.lengths, self.positions, self.marked):
+            if array is not None:
+                frozen(array)
+
+    @property
+    def n_vertices(self) -> int:
+        return len(self.labels)
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.tails)
+
+    @cached_property
+    def degrees(self) -> Array:
+        """The number of edge ends at each vertex; a loop has two."""
+        return frozen(np.bincount(np.r_[self.tails, self.heads], minlength=self.n_vertices))
+
+    @cached_property
+    def components(self) -> Array:
+        """The number of each vertex's connected component."""
+        return frozen(components(self.n_vertices, self.tails, self.heads))
+
+    @property
+    def boundary(self) -> Array:
+        """The indices of the boundary vertices."""
+        return np.flatnonzero(self.degrees == 1) if self.marked is None else self.marked
+
+    @cached_property
+    def pairs(self) -> Array:
+        """One number for each edge, which parallel edges share whatever their direction."""
+        low, high = np.minimum(self.tails, self.heads), np.maximum(self.tails, self.heads)
+        return frozen(low.astype(np.int64) * self.n_vertices + high)
+
+    @cached_property
+    def geometry(self) -> Curves | None:
+        """A polyline for every edge, or None if the vertices have no positions."""
+        if self.curves is not None or self.positions is None:
+            return self.curves
+        ends = self.positions[self.tails], self.positions[self.heads]
+        return Curves.straight(*ends, self.geographic)
+
+    def edge_name(self, edge: int) -> str:
+        """How messages speak of an edge."""
+        tail, head = self.labels.names[self.tails[edge]], self.labels.names[self.heads[edge]]
+        return f"edge ({tail!r}, {head!r})"
+
+    def find_edge(self, edge: Any) -> tuple[int, bool]:
+        """The index of an edge given by index or as ``(u, v)``, and whether it runs from v to u."""
+        if is_integer(edge):
+            if not -self.n_edges <= edge < self.n_edges:
+                raise ProblemError(f"there is no edge {edge}; the graph has {self.n_edges} edges")
+            return int(edge) % self.n_edges, False
+        if not isinstance(edge, tuple | list) or len(edge) != 2:
+            raise ProblemError(f"an edge is an index into G.edges or a pair (u, v), not {edge!r}")
+        u, v = self.labels.find(list(edge), "the edge")
+        found = np.flatnonzero(self.pairs == min(u, v) * self.n_vertices + max(u, v)).tolist()
+        if not found:
+            raise ProblemError(f"no edge joins {edge[0]!r} and {edge[1]!r}; see G.edges")
+        if len(found) > 1:
+            raise ProblemError(
+                f"{len(found)} edges join {edge[0]!r} and {edge[1]!r}; "
+                f"name one by its index: {listing(found)}"
+            )
+        return found[0], bool(self.tails[found[0]] != u)
+
+    def same_network(self, other: Topology) -> bool:
+        """Whether the two have the same labels, edges and lengths, in the same order."""
+        return self is other or (
+            np.array_equal(self.tails, other.tails)
+            and np.array_equal(self.heads, other.heads)
+            and np.array_equal(self.lengths, other.lengths)
+            and self.labels.names == other.labels.names
+        )
+
+    def with_edges(self, edges: Array) -> Topology:
+        """Keep these edges, and all vertices."""
+        return replace(
+            self,
+            tails=self.tails[edges],
+            heads=self.heads[edges],
+            lengths=self.lengths[edges],
+            curves=self.curves and self.curves.take(edges),
+            edge_attributes=take(self.edge_attributes, edges),
+        )
+
+    def with_vertices(self, kept: Array, new_index: Array | None = None) -> Topology:
+        """Keep these vertices. `new_index` may merge the others into them."""
+        if new_index is None:
+            new_index = np.full(self.n_vertices, -1)
+            new_index[kept] = np.arange(len(kept))
+        marked = self.marked
+        if marked is not None:
+            marked = np.array([i for i in dict.fromkeys(new_index[marked].tolist()) if i >= 0], int)
+        return replace(
+            self,
+            labels=self.labels.renumbered(new_index, kept),
+            tails=new_index[self.tails],
+            heads=new_index[self.heads],
+            positions=None if self.positions is None else self.positions[kept],
+            marked=marked,
+            vertex_attributes=take(self.vertex_attributes, kept),
+        )
+
+    def largest_component(self) -> Topology:
+        """The component with the most vertices."""
+        inside = self.components == np.bincount(self.components).argmax()
+        edges = np.flatnonzero(inside[self.tails])
+        return self.with_edges(edges).with_vertices(np.flatnonzero(inside))
+
+    def noting(self, note: str) -> Topology:
+        """The same network, with one more note."""
+        return replace(self, notes=(*self.notes, note))

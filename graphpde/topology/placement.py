@@ -1,0 +1,142 @@
+"""Find the positions of vertices and the curves of edges in what users give."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, offsets
+from graphpde.errors import GraphError, listing, suggestion, warn
+from graphpde.topology.attributes import Attributes, column, find_name, numbers
+from graphpde.topology.curves import Curves, could_be_degrees
+from graphpde.topology.network import Topology
+
+LONGITUDE = ("lon", "longitude", "lng", "long")
+LATITUDE = ("lat", "latitude")
+
+
+def place(network: Topology, pos: Any, geographic: bool) -> Topology:
+    """Give `network` the positions that `pos` means, and the curves in its attributes."""
+    source = _position_attributes(network.vertex_attributes) if pos is None else pos
+    if source is None:
+        return network
+    positions = _positions(network, source)
+    missing = np.flatnonzero(~np.isfinite(positions).all(axis=1) & (network.degrees > 0))
+    if len(missing):
+        problem = f"no position is given for the vertices {listing(network.labels.of(missing))}"
+        if pos is not None:
+            raise GraphError(f"{problem}; each needs one to three finite coordinates")
+        if np.isfinite(positions).any():
+            warn(note := f"{problem}, so none is used")
+            return network.noting(note)
+        return network
+    geographic = geographic or (_are_names(source) and find_name(source, *LONGITUDE) is not None)
+    network = replace(
+        network, positions=positions, geographic=geographic and could_be_degrees(positions)
+    )
+    return replace(network, curves=_curves(network, positions))
+
+
+def _position_attributes(attributes: Attributes) -> Any:
+    if name := find_name(attributes, "pos", "position", "coords", "coordinates"):
+        return name
+    x, y, z = (find_name(attributes, axis) for axis in "xyz")
+    if x and y:
+        return (x, y, z) if z else (x, y)
+    lon, lat = find_name(attributes, *LONGITUDE), find_name(attributes, *LATITUDE)
+    return (lon, lat) if lon and lat else None
+
+
+def _are_names(pos: Any) -> bool:
+    return isinstance(pos, tuple | list) and all(isinstance(name, str) for name in pos)
+
+
+def _positions(network: Topology, pos: Any) -> Array:
+    """One row for each vertex, with NaN where there is no usable position."""
+    attributes = network.vertex_attributes
+
+    def named(name: str) -> Array:
+        if (found := find_name(attributes, name)) is None:
+            raise GraphError(f"pos: no vertex has {name!r}; {suggestion(name, attributes)}")
+        return attributes[found]
+
+    if isinstance(pos, str):
+        pos = named(pos)
+    elif _are_names(pos) and 1 <= len(pos) <= 3:
+        return np.column_stack([numbers(named(name)) for name in pos])
+    elif isinstance(pos, Mapping):
+        pos = [pos.get(label) for label in network.labels.names]
+    if not hasattr(pos, "__len__") or len(pos) != network.n_vertices:
+        raise GraphError(
+            "pos must be a dictionary by label, the names of vertex attributes, "
+            f"or one row for each of the {network.n_vertices} vertices"
+        )
+    try:
+        table = np.array(pos if getattr(pos, "ndim", 1) == 2 else list(pos), float)
+    except (TypeError, ValueError):
+        rows = [_point(row) for row in pos]
+        width = max(1, *map(len, rows))
+        table = np.array([row if len(row) == width else np.full(width, np.nan) for row in rows])
+    table = table.reshape(len(table), -1)
+    return table if 1 <= table.shape[1] <= 3 else np.full((len(table), 1), np.nan)
+
+
+def _point(value: Any) -> Array:
+    if isinstance(value, str):
+        value = re.split(r"[,\s]+", value.strip("()[]! "))
+    elif hasattr(value, "__geo_interface__"):
+        value = value.__geo_interface__.get("coordinates")
+    return numbers(column(value)) if np.iterable(value) else np.empty(0)
+
+
+def _curves(network: Topology, positions: Array) -> Curves | None:
+    """The polylines in the attribute ``geometry``, each turned to run from tail to head."""
+    if (name := find_name(network.edge_attributes, "geometry")) is None:
+        return None
+    lines = []
+    for edge, shape in enumerate(network.edge_attributes[name].tolist()):
+        ends = positions[[network.tails[edge], network.heads[edge]]]
+        try:
+            lines.append(_between(ends, _polyline(shape)))
+        except (TypeError, ValueError, KeyError):
+            raise GraphError(
+                f"the {name} of {network.edge_name(edge)} is no line: {shape!r:.60}; give a "
+                "LineString, its WKT text or a list of points, or rename the attribute"
+            ) from None
+    counts = np.fromiter(map(len, lines), int, len(lines))
+    return Curves(np.concatenate(lines), offsets(counts), network.geographic)
+
+
+def _polyline(shape: Any) -> Array | None:
+    if shape is None or (isinstance(shape, float) and np.isnan(shape)):
+        return None
+    if isinstance(shape, str):
+        if not shape.strip():
+            return None
+        if not (match := re.fullmatch(r"\s*LINESTRING\s*Z?\s*\((.*)\)\s*", shape, re.I | re.S)):
+            raise ValueError
+        shape = [point.split() for point in match[1].split(",")]
+    shape = getattr(shape, "__geo_interface__", shape)
+    line = np.array(shape["coordinates"] if isinstance(shape, Mapping) else shape, float)
+    if line.ndim == 3 and len(line) == 1:
+        line = line[0]
+    if line.ndim != 2 or len(line) < 2 or not np.isfinite(line).all():
+        raise ValueError
+    return line
+
+
+def _between(ends: Array, line: Array | None) -> Array:
+    """`line` in the direction of `ends`, and with as many coordinates."""
+    if line is None:
+        return ends
+    line = line[:, : ends.shape[1]]
+    shared = ends[:, : line.shape[1]]
+    if np.abs(line[[-1, 0]] - shared).sum() < np.abs(line[[0, -1]] - shared).sum():
+        line = line[::-1]
+    if line.shape[1] < ends.shape[1]:
+        line = np.column_stack([line, np.linspace(*ends[:, line.shape[1] :], len(line))])
+    return line
