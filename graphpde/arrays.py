@@ -34,6 +34,19 @@ def ragged(counts: Array) -> tuple[Array, Array]:
     return run, np.arange(len(run)) - np.repeat(offsets(counts)[:-1], counts)
 
 
+def ranks(keys: Array) -> Array:
+    """For each of some non-negative integers, how often it occurred before.
+
+    >>> ranks(np.array([7, 3, 7, 7]))
+    array([0, 0, 1, 2])
+    """
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    rank = np.empty(len(keys), int)
+    rank[order] = ragged(np.diff(starts, append=len(keys)))[1]
+    return rank
+
+
 def is_uniform(*arrays: Array) -> bool:
     """Whether each array repeats a single value."""
     return all(array.min() == array.max() for array in arrays)

@@ -1,0 +1,36 @@
+"""The ``graphpde`` command."""
+
+from __future__ import annotations
+
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+
+from graphpde.cli.arguments import UsageError, parser
+from graphpde.cli.commands import COMMANDS
+from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. The exit status is 0, 1 if a solver failed, or 2 for bad input."""
+    try:
+        options = parser().parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", GraphWarning)
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            report = COMMANDS[options.command](options)
+        print(json.dumps(report.data, default=str) if options.json else report.text())
+    except (UsageError, GraphError, ProblemError, OSError) as error:
+        _complain("error", error)
+        return 2
+    except (ConvergenceError, MemoryError) as error:
+        _complain("error", str(error) or "out of memory")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"graphpde: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -52,7 +52,8 @@ def minimize(
     these Hessians are not. If an active set returns, or the residual stops falling, the remaining
     steps are feasible and lower the objective, so that no face is minimized over twice.
     """
-    point, history = objective.origin, []
+    point = objective.origin
+    history: list[Step] = []
     sides = _sides(objective, point, objective.curvature)
     seen: set[bytes] = set()
     descending, on_minimum = False, True
@@ -93,8 +94,8 @@ def _sides(objective: ReducedObjective, point: Point, curvature: Array) -> Array
     trial = point.control - point.gradient / curvature
     u, low, high = point.control, objective.low, objective.high
     above = (trial > high) & (u != low)  # released first: a jump between bounds invites cycles
-    below = ((trial < low) & (u != high)) | (low == high)
-    return above.astype(np.int8) - below
+    below = (trial < low) & (u != high)
+    return np.where(low == high, np.int8(-1), above.astype(np.int8) - below)
 
 
 def _moved(objective: ReducedObjective, point: Point, control: Array) -> Point:
@@ -123,7 +124,7 @@ def _descend(
     """A projected Newton step on the current face; first a gradient step off it, if `release`."""
     point = _admissible(objective, point)
     if release:
-        point = _search(objective, point, -point.gradient / objective.curvature, 2.0**-30)
+        point = _search(objective, point, -objective.scaled(point.gradient), 2.0**-30)
     u = point.control
     free = (objective.low < u) & (u < objective.high)
     newton = _newton(solve, point, free)

@@ -14,7 +14,18 @@ from graphpde.errors import ProblemError, check_choice, suggestion
 
 #: The keywords on which the state equation and the misfit do not depend.
 SOLUTION_KEYWORDS = frozenset(
-    "beta bounds method solver preconditioner inner restart tol max_iterations progress".split()
+    [
+        "beta",
+        "bounds",
+        "method",
+        "solver",
+        "preconditioner",
+        "inner",
+        "restart",
+        "tol",
+        "max_iterations",
+        "progress",
+    ]
 )
 
 

@@ -196,8 +196,10 @@ class ControlProblem:
 
         if self._solver == "reduced":
             if isinstance(chosen, str):
-                return solvers.reduced_cg(objective, lambda r: r / objective.curvature, stopping)
-            return solvers.reduced_cg(objective, given(len(objective.low), "the controls"), stopping)
+                adaptive = self._keywords.preconditioner == "auto"
+                return solvers.ReducedCG(objective, objective.scaled, stopping, adaptive)
+            precondition = given(len(objective.low), "the controls")
+            return solvers.ReducedCG(objective, precondition, stopping, adaptive=False)
         system = OptimalitySystem(self.equation, self.beta)
         if self._solver == "direct":
             return solvers.direct(system, stopping)

@@ -62,6 +62,10 @@ class ReducedObjective:
         row_sums = np.abs(self.hessian(np.ones(len(self.low))))
         return np.maximum(row_sums, self.beta + self.equation.local_curvature())
 
+    def scaled(self, gradient: Array) -> Array:
+        """A gradient in the units of the control."""
+        return gradient / self.curvature
+
     @cached_property
     def _data_size(self) -> float:
         """The size of control that the target asks for, or the source, whichever is larger."""
@@ -76,5 +80,5 @@ class ReducedObjective:
     def residual(self, point: Point) -> float:
         """The largest relative move of a projected, diagonally scaled gradient step."""
         u = point.control
-        move = np.clip(point.gradient / self.curvature, u - self.high, u - self.low)
+        move = np.clip(self.scaled(point.gradient), u - self.high, u - self.low)
         return largest(move) / self.size(u)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from graphpde.arrays import Array, LinearMap, largest
 from graphpde.control.active_set import LinearSolver, Newton
@@ -19,6 +21,7 @@ from graphpde.linalg.factorization import lu
 from graphpde.progress import Progress
 
 _EPS = float(np.finfo(float).eps)
+_DENSE_CONTROLS = 5000
 
 
 @dataclass(frozen=True)
@@ -47,16 +50,32 @@ def user_preconditioner(preconditioner: Any, size: int, acts_on: str) -> LinearM
     return apply
 
 
-def reduced_cg(
-    objective: ReducedObjective, precondition: LinearMap, stopping: Stopping
-) -> LinearSolver:
-    """Conjugate gradients on the controls."""
-    # Against the least curvature, the residual bounds the error of the control itself.
-    weights = 2 / np.maximum(objective.least_curvature, objective.curvature * _EPS / stopping.tol)
-    weights = np.maximum(weights, 2 / objective.curvature)
+class ReducedCG:
+    """Conjugate gradients on the controls.
 
-    def solve(point: Point, free: Array) -> Newton:
-        scale = weights / objective.size(point.control)
+    A tiny beta with little observed can make CG take many times as many iterations as there are
+    controls. An `adaptive` solver that has spent what the dense Hessian would cost computes that,
+    and takes its Cholesky factor as the preconditioner from then on.
+    """
+
+    def __init__(
+        self,
+        objective: ReducedObjective,
+        precondition: LinearMap,
+        stopping: Stopping,
+        adaptive: bool,
+    ) -> None:
+        self._objective, self._precondition, self._stopping = objective, precondition, stopping
+        size = len(objective.low)
+        self._budget = max(size, 100) if adaptive and size <= _DENSE_CONTROLS else np.inf
+        # Against the least curvature, the residual bounds the error of the control itself.
+        attainable = objective.curvature * min(_EPS / stopping.tol, 1)
+        self._weights = 2 / np.maximum(objective.least_curvature, attainable)
+
+    def __call__(self, point: Point, free: Array) -> Newton:
+        objective, stopping = self._objective, self._stopping
+        scale = self._weights / objective.size(point.control)
+        precondition = self._precondition if self._budget > 0 else self._dense_inverse(free)
         iterates = krylov.cg(
             lambda v: free * objective.hessian(v),
             free * -point.gradient,
@@ -67,11 +86,32 @@ def reduced_cg(
         for count, iterate in enumerate(islice(iterates, stopping.max_iterations), 1):
             stopping.progress.step(iterate.residual)
             step = iterate.solution()
+            self._budget -= 1
             if iterate.residual <= stopping.tol:
                 return Newton(step, count, True)
+            if self._budget == 0 and count < stopping.max_iterations:
+                again = self(point, free)
+                return again._replace(iterations=count + again.iterations)
         return Newton(step, count, count < stopping.max_iterations)
 
-    return solve
+    @cached_property
+    def _hessian(self) -> Array:
+        objective = self._objective
+        columns = np.array([objective.hessian(unit) for unit in np.eye(len(objective.low))])
+        return columns + np.diag(1e-12 * objective.curvature)  # definite in spite of rounding
+
+    def _dense_inverse(self, free: Array) -> LinearMap:
+        try:
+            factor = linalg.cho_factor(self._hessian[np.ix_(free, free)], overwrite_a=True)
+        except linalg.LinAlgError:
+            return self._precondition
+
+        def apply(residual: Array) -> Array:
+            result = np.zeros(len(free))
+            result[free] = linalg.cho_solve(factor, residual[free], check_finite=False)
+            return result
+
+        return apply
 
 
 def _right_hand_side(system: OptimalitySystem, point: Point, free: Array) -> tuple[Array, Array]:
@@ -91,11 +131,15 @@ def direct(system: OptimalitySystem, stopping: Stopping) -> LinearSolver:
 
     def solve(point: Point, free: Array) -> Newton:
         unknown, x = _right_hand_side(system, point, free)
+        columns, n = np.flatnonzero(unknown), system.controls.start
+        # With the first and the last block row exchanged, K_FF lies on the diagonal twice.
+        state, control, adjoint = np.split(columns, [n, len(columns) - n])
+        rows = np.concatenate([adjoint, control, state])
         if free.tobytes() not in factors:
             factors.clear()
-            kept = np.flatnonzero(unknown)
-            factors[free.tobytes()] = lu(system.matrix[kept][:, kept])
-        x[unknown] = factors[free.tobytes()](x[unknown])
+            threshold = 0.0 if system.equation.definite else 0.01
+            factors[free.tobytes()] = lu(system.matrix[rows][:, columns], threshold)
+        x[columns] = factors[free.tobytes()](x[rows])
         stopping.progress.step()
         return Newton(x[system.controls], 1, True)
 
@@ -127,7 +171,7 @@ def all_at_once(
             if residual <= goal:
                 step = solution()[system.controls]
                 reached = objective.at(point.control + step)
-                error = largest(free * reached.gradient / objective.curvature)
+                error = largest(free * objective.scaled(reached.gradient))
                 excess = error / (stopping.tol * objective.size(reached.control))
                 if excess <= 1 or residual < _EPS:
                     return Newton(step, count, True)

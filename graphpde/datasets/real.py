@@ -29,7 +29,8 @@ def minnesota(length: str = "unit") -> MetricGraph:
     """
     check_choice("length", length, ("unit", "geodesic"), GraphError)
     edges, positions = MINNESOTA.load()
-    draft = Draft(range(edges.max() + 1), *edges.T, positions=positions, geographic=True)
+    tails, heads = edges.T
+    draft = Draft(range(edges.max() + 1), tails, heads, positions=positions, geographic=True)
     if length == "unit":
         return MetricGraph(draft.build())
     network = draft.build("geodesic")

@@ -136,8 +136,8 @@ class Field:
         raised
             Draw the field in 3D, as a height above the graph.
         **style
-            ``cmap``, ``vmin``, ``vmax``, ``linewidth``, ``colorbar`` (True), ``label`` (of the
-            colour bar) and ``title``.
+            ``cmap``, ``vmin``, ``vmax``, ``linewidth``, ``colorbar``, ``label`` (of the
+            values) and ``title``.
         """
         from graphpde.plotting import draw_function
 
@@ -213,7 +213,7 @@ class Field:
             points = points[..., None]
         if points.shape[-1:] != (dimension,) or not points.size or not np.isfinite(points).all():
             raise ProblemError(
-                f"points must be rows of {dimension} finite coordinates; on an edge, use at(edge, s)"
+                f"points must be rows of {dimension} finite coordinates; or use at(edge, s)"
             )
         edge, fraction = geometry.nearest(points.reshape(-1, dimension))
         s = fraction * self._topology.lengths[edge]
@@ -225,4 +225,6 @@ class Field:
         at_tails = diffusion * self.function.slope(edges, np.zeros(len(edges)))
         at_heads = diffusion * self.function.slope(edges, topology.lengths)
         size = topology.n_vertices
-        return np.bincount(topology.heads, at_heads, size) - np.bincount(topology.tails, at_tails, size)
+        return np.bincount(topology.heads, at_heads, size) - np.bincount(
+            topology.tails, at_tails, size
+        )

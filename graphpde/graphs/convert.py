@@ -30,7 +30,9 @@ def number_ends(ends: Iterable[Hashable], labels: Iterable[Hashable] = ()) -> tu
     try:
         names = list(dict.fromkeys(chain(labels, ends)))
     except TypeError as error:
-        raise GraphError(f"a vertex label must be hashable, like a tuple or text: {error}") from None
+        raise GraphError(
+            f"a vertex label must be hashable, like a tuple or text: {error}"
+        ) from None
     index = dict(zip(names, range(len(names)), strict=True))
     return names, np.fromiter(map(index.__getitem__, ends), np.intp, len(ends))
 

@@ -287,7 +287,7 @@ class MetricGraph:
         ----------
         source, diffusion, potential : data
             A number, one value per edge, the name of an edge attribute, a `Field`, or a vectorized
-            function of ``p``, which has ``p.x``, ``p.y``, ``p.z``, ``p.edge``, ``p.s``, ``p.length``.
+            function of one argument with the arrays x, y, z, edge, s (arc length) and length.
         dirichlet
             Fixed values: a dictionary by label, or data on the boundary.
         robin, flux

@@ -66,5 +66,8 @@ def _lanczos(mass: sparse.csr_array, inverse: LinearMap, count: int) -> Array:
         if missed == 0:
             return basis
         lowest = np.argsort(np.concatenate([values, found]))[:count]
-        values, basis = np.concatenate([values, found])[lowest], np.hstack([basis, vectors])[:, lowest]
+        values, basis = (
+            np.concatenate([values, found])[lowest],
+            np.hstack([basis, vectors])[:, lowest],
+        )
         wanted = 1 if missed is None else min(2 * missed, count)

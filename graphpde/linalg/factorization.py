@@ -32,12 +32,22 @@ def cholesky(matrix: sparse.sparray) -> LinearMap:
     return solve
 
 
-def lu(matrix: sparse.sparray) -> LinearMap:
-    """Factor any regular matrix, with pivoting."""
+def lu(matrix: sparse.sparray, threshold: float = 0.1) -> LinearMap:
+    """Factor a regular matrix whose pattern is about symmetric.
+
+    A pivot is taken off the diagonal where that is below `threshold` times its column's largest
+    entry. Each such pivot spoils the ordering, and on graphs with hubs that soon fills the factor.
+    """
     if not matrix.shape[0]:
         return np.copy
     try:
-        solve: LinearMap = splu(sparse.csc_array(matrix)).solve
+        solve: LinearMap = splu(
+            sparse.csc_array(matrix),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=threshold,
+            panel_size=4,
+            options={"SymmetricMode": True},
+        ).solve
     except RuntimeError:
         raise ProblemError(_SINGULAR) from None
     return solve
@@ -56,16 +66,17 @@ def checked_lu(matrix: sparse.sparray) -> LinearMap:
 def separator_size(matrix: sparse.csr_array) -> int:
     """Estimate the order of the largest dense block in a factor of a symmetric matrix.
 
-    Every level of a breadth-first search separates the graph, so the widest level is one
-    estimate. It is far too large for trees and their like, for which the number of independent
-    cycles is the better one.
+    At any moment of a breadth-first search, the visited vertices with unvisited neighbours
+    separate the graph, so their greatest number is one estimate. It is far too large for trees
+    and their like, for which the number of independent cycles is the better one.
     """
     _, component = csgraph.connected_components(matrix, connection="strong")
     links = np.diff(matrix.indptr) - 1
     cycles = np.bincount(component, links / 2 - 1) + 1
     root = int(np.argmax(component == cycles.argmax()))
-    order, parent = csgraph.breadth_first_order(matrix, root)
-    place = np.empty(matrix.shape[0], int)
+    order = csgraph.breadth_first_order(matrix, root, return_predecessors=False)
+    place = np.zeros(matrix.shape[0], np.int32)
     place[order] = np.arange(len(order))
-    queued = place[order[1:]] - place[parent[order[1:]]]
-    return int(min(queued.max(initial=0), cycles.max()))
+    last_neighbour = np.maximum.reduceat(place[matrix.indices], matrix.indptr[:-1])[order]
+    front = np.cumsum(1 - np.bincount(last_neighbour))
+    return int(min(front.max(), cycles.max()))

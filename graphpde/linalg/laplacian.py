@@ -14,10 +14,9 @@ from graphpde.arrays import Array, LinearMap, largest
 from graphpde.errors import ConvergenceError
 from graphpde.linalg.factorization import cholesky, separator_size
 from graphpde.linalg.krylov import cg
-from graphpde.linalg.multigrid import multigrid
 
 _CHEAP_BLOCK = 1000  # the order of a dense block that is factored in a blink
-_AFFORDABLE_BLOCK = 5000  # and of one that takes up to a minute
+_SMALL_GRAPH = 10_000  # too few nodes for many such blocks
 
 
 def symmetric_matrix(
@@ -92,15 +91,15 @@ class LaplacianSolver:
     """Solve with a positive definite `Laplacian` to nearly full precision.
 
     The matrix is factored unless its factor would fill in. Then CG is used, with the diagonal as
-    its preconditioner, and with stronger ones from the moment that this proves slow.
+    its preconditioner, and with a sampled factor from the moment that this proves slow.
     """
 
     def __init__(self, operator: Laplacian) -> None:
         self._operator, self._matrix = operator, operator.matrix
         size = len(operator.shunts)
-        self._block = size if size <= _CHEAP_BLOCK else separator_size(self._matrix)
-        # Road-like graphs have separators of a few times the root of their size, and factor well.
-        self._fills_in = self._block > max(_CHEAP_BLOCK, min(4 * size**0.5, _AFFORDABLE_BLOCK))
+        block = size if size <= _CHEAP_BLOCK else separator_size(self._matrix)
+        # Road-like graphs have separators of about the root of their size, and factor well.
+        self._fills_in = block > (_CHEAP_BLOCK if size <= _SMALL_GRAPH else 3 * size**0.5)
         self._preconditioners = self._ladder()
         self.method, self._precondition, self._patience = next(self._preconditioners)
         if self._fills_in:
@@ -130,23 +129,36 @@ class LaplacianSolver:
         return size * solution
 
     def _iterate(self, rhs: Array) -> Array | None:
-        product = self._matrix if self._assembled_is_accurate else self._operator
-        tolerance = 1e-14 if self._assembled_is_accurate else 1e-18
-        for iterate in islice(cg(product.__matmul__, rhs, self._precondition), self._patience):
+        if self._assembled_is_accurate:
+            return self._cg(self._matrix.__matmul__, rhs, 1e-14)
+        # Across wide scales CG's own residual drifts, so restart from the true one until it holds.
+        x = np.zeros_like(rhs)
+        for _ in range(8):
+            correction = self._cg(self._operator.__matmul__, rhs - self._operator @ x, 1e-9)
+            if correction is None:
+                return None
+            x += correction
+            if largest(correction) <= 1e-8 * largest(x):
+                return x
+        return None
+
+    def _cg(self, apply: LinearMap, rhs: Array, tolerance: float) -> Array | None:
+        for iterate in islice(cg(apply, rhs, self._precondition), self._patience):
             if iterate.residual <= tolerance:
                 return iterate.solution()
-        return None
+        return None if rhs.any() else rhs
 
     def _ladder(self) -> Iterator[tuple[str, LinearMap, int]]:
         """Ever stronger preconditioners, with the number of iterations that each is allowed."""
         if self._fills_in:
             diagonal = self._matrix.diagonal()
-            yield "CG", lambda residual: residual / diagonal, 300
-            affordable = self._block <= _AFFORDABLE_BLOCK
-            cycle = multigrid(self._matrix, dense_graph=True)
-            yield "multigrid CG", cycle, 300 if affordable else 20_000
-            if not affordable:
-                return
+            yield "CG", lambda residual: residual / diagonal, 100
+            from graphpde.linalg.sampled_cholesky import sampled_cholesky
+
+            operator = self._operator
+            parts = operator.first, operator.second, operator.weights, operator.shunts
+            yield "CG with a sampled factor", sampled_cholesky(*parts), 2000
+            return
         # Raising the diagonal by its rounding error keeps every pivot positive.
         matrix = self._matrix.copy()
         matrix.setdiag(matrix.diagonal() * (1 + 4 * np.finfo(float).eps))

@@ -8,12 +8,10 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap
 
 
-def multigrid(matrix: sparse.sparray, cycles: int = 1, dense_graph: bool = False) -> LinearMap:
+def multigrid(matrix: sparse.sparray, cycles: int) -> LinearMap:
     """Approximate the inverse of a positive definite matrix by a number of V-cycles.
 
-    Classical coarsening is nearly exact along edges, but its coarse matrices fill in on random
-    and social graphs; for a `dense_graph`, plain aggregation is used. Neither set-up draws random
-    numbers.
+    Classical coarsening is nearly exact along edges, and its set-up draws no random numbers.
     """
     if not matrix.shape[0]:
         return np.copy
@@ -23,14 +21,7 @@ def multigrid(matrix: sparse.sparray, cycles: int = 1, dense_graph: bool = False
     own = sparse.csr_array(
         (rows.data.copy(), rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
     )
-    options = {"max_coarse": 300, "coarse_solver": "splu"}
-    if dense_graph:
-        strength = ("classical", {"theta": 0.5})
-        hierarchy = pyamg.smoothed_aggregation_solver(
-            own, strength=strength, smooth=None, improve_candidates=None, **options
-        )
-    else:
-        hierarchy = pyamg.ruge_stuben_solver(own, **options)
+    hierarchy = pyamg.ruge_stuben_solver(own, max_coarse=300, coarse_solver="splu")
 
     def apply(rhs: Array) -> Array:
         solution: Array = hierarchy.solve(rhs, tol=0.0, maxiter=cycles)

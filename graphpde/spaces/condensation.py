@@ -78,7 +78,9 @@ class ConstantEdges(SegmentSystem):
             j = np.arange(1, counts[0])
             lost, whole = self._decay.lost(j), self._decay.lost(counts[:1])
             shapes = _blend(np.eye(3)[:, :, None], lost, lost[::-1], whole, self._decay.depth)
-            np.matmul(weights.T, shapes, out=out.reshape(len(counts), len(j)))
+            rows = out.reshape(len(counts), len(j))
+            for edges in self.space.chunks(4 * _CHUNK):  # too small for BLAS to wake its threads
+                np.matmul(weights.T[edges], shapes, out=rows[edges])
             return
         whole, starts = self._decay.lost(counts), self.space.inner_starts
         for edges in self.space.chunks(_CHUNK):

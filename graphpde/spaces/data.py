@@ -149,7 +149,7 @@ def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Ar
         raise ProblemError(f"{keyword}: {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
         raise ProblemError(
-            f"the function given as {keyword} failed: {error}. It is called once, with one argument "
+            f"the function given as {keyword} failed: {error}. It gets one argument "
             "p whose p.x, p.y, p.z, p.edge, p.s and p.length are arrays, so use numpy's "
             "functions, and np.where in place of if"
         ) from error

@@ -125,7 +125,9 @@ class ExactFunction(Function):
             return part.reach * constant + shaped
 
         from_left, from_right = load(left, at_tail), load(right, at_head)
-        value = near * tail + far * head + (from_left + from_right) * lift / (left.reach + right.reach)
+        value = (
+            near * tail + far * head + (from_left + from_right) * lift / (left.reach + right.reach)
+        )
         flux = np.where(  # through the longer segment, where the difference does not cancel
             s > length / 2,
             left.conductance * (value - tail) + c * left.reach * value - from_left,

@@ -58,7 +58,7 @@ class Piecewise(Function):
         return edge, j / self.space.intervals[edge] * self.space.topology.lengths[edge]
 
     def _around(self, edge: Array, s: Array) -> tuple[Array, Array, Array]:
-        """The values at the ends of the intervals that hold these places, and how far in they are."""
+        """The values at both ends of the intervals with these places, and how far in they are."""
         count = self.space.intervals[edge]
         place = s / self.space.topology.lengths[edge] * count
         j = np.clip(place.astype(int), 0, count - 1)

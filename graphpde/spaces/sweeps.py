@@ -12,11 +12,9 @@ not diagonals, so that nothing cancels on short edges or fine meshes.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from graphpde.arrays import Array
-
-kernel = njit(cache=True, nogil=True, error_model="numpy")
+from graphpde.compiled import kernel
 
 
 @kernel
@@ -54,7 +52,7 @@ def factor(
 def weigh(
     starts: Array, steps: Array, values: Array, weight: Array, overlap: float
 ) -> tuple[Array, Array]:
-    """The weighted mass matrix times `values`: at the inner nodes, and at both ends of each edge."""
+    """The weighted mass matrix times `values`: at the inner nodes, and at the edges' ends."""
     m = len(steps)
     inner, ends = np.empty(starts[m] - m), np.empty((2, m))
     for e in range(m):
@@ -122,7 +120,11 @@ def integrate_shapes(
                 node = cell - e - 1
                 to_tail, to_next = factors[0, node], factors[1, node]
                 state = to_tail * at_tail + offsets[node] + to_next * state
-                a0, b0, r0 = to_tail + to_next * a1, to_next * b1, state - _at(target, m, e, cell + e)
+                a0, b0, r0 = (
+                    to_tail + to_next * a1,
+                    to_next * b1,
+                    state - _at(target, m, e, cell + e),
+                )
             h = steps[e] * _at(observe, m, e, cell)
             own, shared = h * (0.5 - overlap), h * overlap
             ma0, ma1 = own * a0 + shared * a1, shared * a0 + own * a1
@@ -134,5 +136,6 @@ def integrate_shapes(
             br += mb0 * r0 + mb1 * r1
             rr += own * (r0 * r0 + r1 * r1) + 2 * shared * r0 * r1
             a1, b1, r1 = a0, b0, r0
-        out[:, e] = at_tail, at_head, aa, bb, ab, ar, br, rr
+        for row, value in enumerate((at_tail, at_head, aa, bb, ab, ar, br, rr)):
+            out[row, e] = value
     return out

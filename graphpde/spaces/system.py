@@ -49,7 +49,7 @@ def sample_terms(
         if len(terms.diffusion) != topology.n_edges:
             i = int(np.searchsorted(np.cumsum(space.resolution()), i, side="right"))
         raise ProblemError(
-            f"diffusion is {terms.diffusion.min():g} on {topology.edge_name(i)}; it must be positive"
+            f"diffusion is {terms.diffusion.min():g} on {topology.edge_name(i)}; make it positive"
         )
     if not terms.observe.any():
         raise ProblemError(

@@ -21,7 +21,9 @@ def column(values: Iterable[Any]) -> Array:
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "biuf":
         return frozen(np.array(values))
     items = values.tolist() if isinstance(values, np.ndarray) else list(values)
-    kinds = {np.dtype(kind).kind if kind in np.ScalarType else "O" for kind in set(map(type, items))}
+    kinds = {
+        np.dtype(kind).kind if kind in np.ScalarType else "O" for kind in set(map(type, items))
+    }
     with suppress(OverflowError):
         for allowed, dtype in (("b", bool), ("iu", np.int64), ("iuf", float)):
             if kinds <= set(allowed):

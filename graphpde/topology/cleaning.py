@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array, ragged
+from graphpde.arrays import ranks
 from graphpde.errors import GraphError, counted, listing, warn
 from graphpde.topology.network import Topology, components
 
@@ -24,22 +24,13 @@ def merge_opposite_arcs(network: Topology) -> Topology:
 
     is_loop = network.tails == network.heads
     backwards = network.tails > network.heads
-    backwards[is_loop] = _rank(group[is_loop]) % 2 == 1
-    couple = group * network.n_edges + _rank(2 * group + backwards)
-    kept = np.flatnonzero(_rank(couple) == 0)
+    backwards[is_loop] = ranks(group[is_loop]) % 2 == 1
+    couple = group * network.n_edges + ranks(2 * group + backwards)
+    kept = np.flatnonzero(ranks(couple) == 0)
     if len(kept) == network.n_edges:
         return network
     pairs = counted(network.n_edges - len(kept), "pair")
     return network.with_edges(kept).noting(f"merged {pairs} of opposite arcs")
-
-
-def _rank(keys: Array) -> Array:
-    """How many earlier items have the same key."""
-    order = np.argsort(keys, kind="stable")
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    rank = np.empty(len(keys), int)
-    rank[order] = ragged(np.diff(starts, append=len(keys)))[1]
-    return rank
 
 
 def contract_zero_lengths(network: Topology) -> Topology:

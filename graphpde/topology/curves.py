@@ -121,8 +121,12 @@ class Curves:
         """The curves of some edges, reversed where `backwards` is true."""
         counts = self.counts[edges]
         run, place = ragged(counts)
-        place = np.where(np.broadcast_to(backwards, len(edges))[run], counts[run] - 1 - place, place)
-        return Curves(self.points[self.starts[edges][run] + place], offsets(counts), self.geographic)
+        place = np.where(
+            np.broadcast_to(backwards, len(edges))[run], counts[run] - 1 - place, place
+        )
+        return Curves(
+            self.points[self.starts[edges][run] + place], offsets(counts), self.geographic
+        )
 
     def _pieces(self, geographic: bool) -> Array:
         """The distance of each point from the one before it on its curve."""

@@ -138,5 +138,6 @@ def _between(ends: Array, line: Array | None) -> Array:
     if np.abs(line[[-1, 0]] - shared).sum() < np.abs(line[[0, -1]] - shared).sum():
         line = line[::-1]
     if line.shape[1] < ends.shape[1]:
-        line = np.column_stack([line, np.linspace(*ends[:, line.shape[1] :], len(line))])
+        start, stop = ends[:, line.shape[1] :]
+        line = np.column_stack([line, np.linspace(start, stop, len(line))])
     return line

@@ -1,0 +1,123 @@
+"""An approximate Cholesky factor of a Laplacian that does not fill in (Kyng and Sachdeva, 2016).
+
+Eliminating a node joins all its neighbours to each other. Here that clique is replaced by a random
+tree with the same expectation, so the number of links never grows. Unlike algebraic multigrid,
+this keeps CG at a few dozen iterations on random graphs whose weights span many magnitudes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.compiled import kernel
+
+
+def sampled_cholesky(first: Array, second: Array, weights: Array, shunts: Array) -> LinearMap:
+    """Approximate the inverse of a `Laplacian`.
+
+    Negative weights, which coarse elements have, are outweighed by the shunts and left out.
+    """
+    links = np.flatnonzero((weights > 0) & (first != second))
+    ends = np.column_stack([first[links], second[links]]).ravel().astype(np.int64)
+    generator = np.random.default_rng(0)
+    order, draws = generator.permutation(len(shunts)), generator.random(2**16)
+    factor = _factor(ends, weights[links], shunts.copy(), order, draws)
+    return lambda rhs: _solve(*factor, rhs)
+
+
+@kernel
+def _factor(
+    owner: Array, weights: Array, shunts: Array, waiting: Array, draws: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Link ``k`` has the halves ``2k`` and ``2k + 1``, each in the linked list of its `owner`."""
+    size = len(shunts)
+    top, below, degree = np.full(size, -1), np.empty(len(owner), np.int64), np.zeros(size, np.int64)
+    for half in range(len(owner)):
+        below[half], top[owner[half]] = top[owner[half]], half
+        degree[owner[half]] += 1
+
+    order, pivots, starts = np.empty(size, np.int64), np.empty(size), np.zeros(size + 1, np.int64)
+    rows, entries = np.empty(len(owner) + size, np.int32), np.empty(len(owner) + size)
+    found, link_to = np.empty(size, np.int64), np.full(size, -1)
+    done = 0
+    while done < size:
+        most = degree[waiting].mean()  # nodes of low degree go first
+        for node in waiting:
+            if degree[node] > most:
+                continue
+            count = _neighbours(node, top, below, owner, weights, degree, link_to, found)
+            halves = found[:count][np.argsort(weights[found[:count] // 2])]
+            rest = np.cumsum(weights[halves // 2][::-1])  # of the heaviest 1, 2, ... links
+            pivot = shunts[node] + (rest[-1] if count else 0.0)
+            start = starts[done]
+            if start + count > len(rows):
+                rows, entries = np.concatenate((rows, rows)), np.concatenate((entries, entries))
+            for i, half in enumerate(halves):
+                other, share = owner[half ^ 1], weights[half // 2] / pivot
+                rows[start + i], entries[start + i] = other, share
+                shunts[other] += share * shunts[node]
+                if i == count - 1:
+                    weights[half // 2] = 0.0
+                    degree[other] -= 1
+                    break
+                heavier = rest[count - 2 - i]
+                drawn = np.searchsorted(rest, draws[(start + i) % len(draws)] * heavier)
+                partner = owner[halves[count - 1 - drawn] ^ 1]
+                weights[half // 2], owner[half] = share * heavier, partner
+                below[half], top[partner] = top[partner], half
+                degree[partner] += 1
+            order[done], pivots[done], starts[done + 1], degree[node] = (
+                node,
+                pivot,
+                start + count,
+                -1,
+            )
+            done += 1
+        waiting = waiting[degree[waiting] >= 0]
+    return order, pivots, starts, rows[: starts[size]].copy(), entries[: starts[size]].copy()
+
+
+@kernel
+def _neighbours(
+    node: int,
+    top: Array,
+    below: Array,
+    owner: Array,
+    weights: Array,
+    degree: Array,
+    link_to: Array,
+    found: Array,
+) -> int:
+    """Merge the parallel links of a node, put its halves of the rest in `found`, and count them."""
+    count, half = 0, top[node]
+    while half >= 0:
+        link, other = half // 2, owner[half ^ 1]
+        if weights[link] > 0 and link_to[other] >= 0:
+            weights[link_to[other]] += weights[link]
+            weights[link] = 0.0
+            degree[other] -= 1
+        elif weights[link] > 0:
+            link_to[other], found[count] = link, half
+            count += 1
+        half = below[half]
+    for half in found[:count]:
+        link_to[owner[half ^ 1]] = -1
+    return count
+
+
+@kernel
+def _solve(
+    order: Array, pivots: Array, starts: Array, rows: Array, entries: Array, rhs: Array
+) -> Array:
+    x = rhs.copy()
+    for step, node in enumerate(order):
+        value = x[node]
+        for k in range(starts[step], starts[step + 1]):
+            x[rows[k]] += entries[k] * value
+    for step in range(len(order) - 1, -1, -1):
+        value = x[order[step]] / pivots[step]
+        for k in range(starts[step], starts[step + 1]):
+            value += entries[k] * x[rows[k]]
+        x[order[step]] = value
+    return x

@@ -1,0 +1,164 @@
+"""Where to draw the vertices and edges of a network."""
+
+from __future__ import annotations
+
+import random
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from graphpde.arrays import Array, offsets, ragged, ranks
+from graphpde.topology import Topology
+from graphpde.topology.curves import Curves
+
+_ARC_POINTS = 25
+
+
+class Drawing(NamedTuple):
+    """A point for each vertex and a curve for each edge, in two or three dimensions."""
+
+    positions: Array
+    curves: Curves
+
+
+_drawings: WeakKeyDictionary[Topology, Drawing] = WeakKeyDictionary()
+
+
+def drawing(topology: Topology) -> Drawing:
+    """The graph's own geometry, or else a layout, which is the same every time."""
+    if topology not in _drawings:
+        positions, curves = topology.positions, topology.geometry
+        if positions is None or curves is None or not np.ptp(curves.points, axis=0).any():
+            positions = _layout(topology)
+            curves = Curves.straight(positions[topology.tails], positions[topology.heads])
+        elif positions.shape[1] == 1:
+            positions, points = (np.pad(x, ((0, 0), (0, 1))) for x in (positions, curves.points))
+            curves = Curves(points, curves.starts)
+        _drawings[topology] = Drawing(positions, _untangled(topology, positions, curves))
+    return _drawings[topology]
+
+
+def _layout(topology: Topology) -> Array:
+    import igraph
+
+    links = np.flatnonzero(topology.tails != topology.heads)
+    ends = np.column_stack([topology.tails, topology.heads])[links]
+    graph = igraph.Graph(topology.n_vertices, ends.tolist())
+    typical = np.median(topology.lengths)
+    graph.es["length"] = np.clip(topology.lengths[links] / typical, 0.2, 5).tolist()
+    graph.vs["index"] = range(topology.n_vertices)
+    igraph.set_random_number_generator(random.Random(0))
+    try:
+        parts = sorted(graph.decompose(), key=igraph.Graph.vcount, reverse=True)
+        placed = _packed([_component_layout(part) for part in parts])
+    finally:
+        igraph.set_random_number_generator(random)  # igraph's default
+    positions = np.empty((topology.n_vertices, 2))
+    positions[np.concatenate([part.vs["index"] for part in parts])] = placed
+    return positions
+
+
+def _component_layout(graph: Any) -> Array:
+    """Positions that lie along their principal axes, with edges of about unit length."""
+    size = graph.vcount()
+    if size <= 2:
+        return np.column_stack([np.arange(size), np.zeros(size)])
+    if size <= 600:
+        points = np.array(graph.layout_kamada_kawai(weights=graph.es["length"]).coords)
+    else:
+        # A force layout untangles far sooner from the graph's coarse shape than from noise.
+        points, diameter = _landmark_layout(graph)
+        if diameter < np.sqrt(size) / 2:  # a small world; a road-like graph is flat already
+            noise = np.random.default_rng(0).normal(0, 0.01, points.shape)
+            layout = graph.layout_fruchterman_reingold(
+                seed=((points + noise) * np.sqrt(size)).tolist(),
+                niter=int(np.clip(2e7 / (graph.ecount() + 20 * size), 5, 150)),
+                start_temp=np.sqrt(size) / 20,
+                grid=size > 1500,
+            )
+            points = np.array(layout.coords)
+        elif size <= 4000:
+            seed = points * np.sqrt(size) + np.random.default_rng(0).normal(0, 0.01, points.shape)
+            points = np.array(
+                graph.layout_kamada_kawai(seed=seed.tolist(), maxiter=20 * size).coords
+            )
+    points -= points.mean(axis=0)
+    points = points @ np.linalg.svd(points, full_matrices=False)[2].T
+    tails, heads = np.array(graph.get_edgelist()).T
+    return points / (np.linalg.norm(points[tails] - points[heads], axis=1).mean() or 1.0)
+
+
+def _landmark_layout(graph: Any, landmarks: int = 30) -> tuple[Array, float]:
+    """Multidimensional scaling of the distances to a few spread-out vertices, at unit size.
+
+    Also returns the greatest of those distances.
+    """
+    rows, nearest = [], np.full(graph.vcount(), np.inf)
+    for _ in range(landmarks):
+        rows.append(np.array(graph.distances(int(nearest.argmax()))[0], float))
+        nearest = np.minimum(nearest, rows[-1])
+    squares = np.column_stack(rows) ** 2
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    left, sizes, _ = np.linalg.svd(squares, full_matrices=False)
+    points = left[:, :2] * np.sqrt(sizes[:2])
+    return points / np.ptp(points), float(np.max(rows))
+
+
+def _packed(layouts: list[Array]) -> Array:
+    """Lay the components out in rows."""
+    sizes = np.array([np.ptp(points, axis=0) + 1 for points in layouts])
+    width = max(sizes[:, 0].max(), 1.2 * np.sqrt(sizes.prod(axis=1).sum()))
+    placed, x, top, bottom = [], 0.0, 0.0, 0.0
+    for points, (across, down) in zip(layouts, sizes, strict=True):
+        if x + across > width:
+            x, top = 0.0, bottom
+        placed.append(points + np.array([x - points[:, 0].min(), top - points[:, 1].max()]))
+        x, bottom = x + across, min(bottom, top - down)
+    return np.concatenate(placed)
+
+
+def _untangled(topology: Topology, positions: Array, curves: Curves) -> Curves:
+    """Bend the straight edges that would hide each other, and open the loops into circles."""
+    straight = np.flatnonzero(curves.counts == 2)
+    _, group, sizes = np.unique(topology.pairs[straight], return_inverse=True, return_counts=True)
+    is_loop = (topology.tails == topology.heads)[straight]
+    hidden = is_loop | (sizes[group] > 1)
+    if not hidden.any():
+        return curves
+    edges, is_loop = straight[hidden], is_loop[hidden, None]
+    rank, size = ranks(group)[hidden, None], sizes[group][hidden, None]
+
+    plane = positions[:, 0] + 1j * positions[:, 1]
+    tail, head = plane[topology.tails[edges], None], plane[topology.heads[edges], None]
+    t = np.linspace(0, 1, _ARC_POINTS)
+    side = np.where(topology.tails[edges] < topology.heads[edges], 1, -1)[:, None]
+    bend = side * (rank - (size - 1) / 2) * np.minimum(0.3, 1 / size)
+    arcs = tail + (head - tail) * (t + 4j * bend * t * (1 - t))
+    chords = np.abs(plane[topology.heads] - plane[topology.tails])
+    typical = np.median(chords[chords > 0]) if chords.any() else 1.0
+    radius = (
+        0.2 * typical * (1 + rank / 2) * _open_side(topology, plane)[topology.tails[edges], None]
+    )
+    arcs = np.where(is_loop, tail + radius * (1 - np.exp(2j * np.pi * t)), arcs)
+
+    counts = curves.counts
+    counts[edges] = _ARC_POINTS
+    edge, place = ragged(counts)
+    bent = np.isin(edge, edges)
+    points = np.empty((len(edge), positions.shape[1]))
+    points[~bent] = curves.points[curves.starts[edge[~bent]] + place[~bent]]
+    points[bent] = curves.locate(edge[bent], t[place[bent]])
+    points[bent, 0], points[bent, 1] = arcs.real.ravel(), arcs.imag.ravel()
+    return Curves(points, offsets(counts), curves.geographic)
+
+
+def _open_side(topology: Topology, plane: Array) -> Array:
+    """For each vertex, the one of twelve directions in which its edges leave most room."""
+    ends = np.concatenate([topology.tails, topology.heads])
+    away = plane[np.concatenate([topology.heads, topology.tails])] - plane[ends]
+    away = np.divide(away, np.abs(away), out=np.zeros_like(away), where=away != 0)
+    choices = 1j * np.exp(2j * np.pi * np.arange(12) / 12)
+    crowding = [np.bincount(ends, np.exp(4 * (away / choice).real)) for choice in choices]
+    return choices[np.argmin(crowding, axis=0)]
