@@ -1,0 +1,60 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from graphpde.cli import main
+
+
+def test_control_as_json(capsys):
+    words = "control minnesota --beta 1e-3 --potential 1 --source 0.5 --controls every:4"
+    assert main([*words.split(), "--intervals", "32", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["objective"] == pytest.approx(119.931388, rel=1e-7)
+    assert report["controls"][:2] == [0, 4]
+
+
+def test_a_summary_and_a_picture(capsys, tmp_path):
+    words = "control star:5 --beta 1e-2 --potential 1 --controls 1,2 3 --bounds -1e-3 1 --raised"
+    assert main([*words.split(), "--plot", str(tmp_path / "state.png")]) == 0
+    assert "3 at a bound" in capsys.readouterr().out
+    assert (tmp_path / "state.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_info(capsys):
+    assert main(["info", "minnesota:geodesic", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert (json.loads(out)["components"], json.loads(out)["n_edges"]) == (2, 3299)
+    assert err.startswith("graphpde: warning: contracted 4 edges")
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("info minesota", 2, "did you mean 'minnesota'"),
+        ("info star:1,2", 2, "takes leaves"),
+        ("info star:x", 2, "whole number"),
+        ("info facebook", 2, "GRAPHPDE_DATA"),
+        ("control star", 2, "--beta"),
+        ("control star --beta -1e-3", 2, "0 or more"),
+        ("control star --beta 1 --controls 99", 2, "no such vertex"),
+        ("control star --beta 1 --plot nowhere/a.png", 2, "no folder"),
+        ("control star --beta 1 --plot a.txt", 2, ".png"),
+        ("control star --beta 1 --raised", 2, "--plot"),
+        ("control l_shape --beta 1 --potential 1 --max-iterations 1", 1, "unconverged"),
+    ],
+)
+def test_errors_take_one_line(capsys, words, status, message):
+    assert main(words.split()) == status
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+def test_the_main_job_imports_nothing_heavy():
+    program = (
+        "import sys, graphpde as gp; gp.datasets.star().dirichlet_control(1).state.values;"
+        "print(*{'networkx', 'igraph', 'matplotlib', 'numba', 'pyamg', 'tqdm'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from scipy.sparse.linalg import spsolve
+
+import graphpde as gp
+
+
+def l_shape(**keywords):
+    data = {"beta": 1e-2, "controls": range(2, 82, 4), "potential": 1, "source": 0.5} | keywords
+    return gp.datasets.l_shape(13).control_problem("dirichlet", **data)
+
+
+@pytest.mark.parametrize("bounds", [None, (1.28, 1.4)])
+@pytest.mark.parametrize("inner", ["factorization", "amg"])
+@pytest.mark.parametrize("preconditioner", ["simple", "two-term", "matching"])
+@pytest.mark.parametrize("solver", ["minres", "gmres"])
+def test_all_solvers_agree(solver, preconditioner, inner, bounds):
+    problem = l_shape(intervals=4, bounds=bounds)
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    result = problem.solve(solver=solver, preconditioner=preconditioner, inner=inner)
+    np.testing.assert_allclose(result.control, problem.solve(solver="direct").control, rtol=2e-7)
+    np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("solver", ["direct", "minres", "gmres"])
+def test_they_agree_without_a_mesh(solver):
+    problem = l_shape(intervals="exact")
+    np.testing.assert_allclose(problem.solve(solver=solver).control, problem.solve().control, 2e-7)
+
+
+@pytest.mark.parametrize("intervals", [4, 32, 256])
+@pytest.mark.parametrize("beta", [1e-1, 1e-3, 1e-5])
+def test_minres_iterations_are_flat(beta, intervals):
+    keywords = {"beta": beta, "intervals": intervals, "solver": "minres"}
+    star = gp.datasets.star(12).dirichlet_control(potential=1, source=0.5, **keywords)
+    assert sum(star.linear_iterations) <= 6
+    assert sum(l_shape(**keywords).solve().linear_iterations) <= 40
+
+
+def test_the_kkt_system_holds_the_solution():
+    problem = l_shape(intervals=3, dirichlet={0: 2.0})
+    (matrix, rhs), result = problem.kkt(), problem.solve(tol=1e-12)
+    assert abs(matrix - matrix.T).max() < 1e-14
+    free = np.delete(np.arange(381), 296 + np.array([0, *problem.controls]))
+    expected = np.r_[result.state.values[free], result.control, -result.adjoint.values[free]]
+    np.testing.assert_allclose(spsolve(matrix.tocsc(), rhs), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["simple", "two-term", "matching"])
+def test_preconditioners_are_the_papers(name):
+    problem = gp.datasets.l_shape(6).control_problem(
+        "dirichlet", beta=1e-2, controls=[0, 5, 9], potential=1, intervals=4
+    )
+    A = problem.kkt()[0].toarray()
+    n = (len(A) - 3) // 2
+    M, MD, K, KD = A[:n, :n], A[:n, n:-n], A[-n:, :n], A[-n:, n:-n]
+    DM = np.diag(np.diag(M))
+    D = A[n:-n, n:-n] - MD.T @ np.linalg.solve(DM, MD)
+    second = KD @ np.linalg.solve(D, KD.T)
+    shifted = K + np.sqrt(np.diag(second.sum(axis=1)) * DM)
+    schur = {
+        "simple": K @ np.linalg.solve(M, K),
+        "two-term": K @ np.linalg.solve(M, K) + second,
+        "matching": shifted @ np.linalg.solve(DM, shifted),
+    }
+    expected = np.zeros_like(A)
+    expected[:n, :n], expected[n:-n, n:-n], expected[-n:, -n:] = M, D, schur[name]
+    np.testing.assert_allclose(problem.preconditioner(name) @ expected, np.eye(len(A)), atol=1e-8)
+
+
+def test_own_and_no_preconditioners():
+    problem = l_shape(intervals=2, bounds=(None, 1.4))
+    expected, calls = problem.solve().control, []
+    for keywords in (
+        {"preconditioner": None},
+        {"preconditioner": lambda r: calls.append(len(r)) or r / 2},
+        {"preconditioner": problem.preconditioner()},
+        {"solver": "minres", "preconditioner": None},
+        {"solver": "gmres", "preconditioner": problem.preconditioner("two-term").matvec},
+        {"solver": "gmres", "restart": 10},
+    ):
+        np.testing.assert_allclose(problem.solve(**keywords).control, expected, rtol=2e-7)
+    assert set(calls) == {20}
+
+
+@pytest.mark.parametrize("solver", ["reduced", "minres", "gmres"])
+def test_an_unconverged_solve_raises_with_its_last_iterate(solver):
+    with pytest.raises(gp.ConvergenceError, match="max_iterations") as caught:
+        l_shape().solve(solver=solver, max_iterations=2)
+    assert caught.value.result.residual > 1e-8
+    assert caught.value.result.control.shape == (20,)
+
+
+def test_a_tolerance_below_rounding_is_reported():
+    with pytest.raises(gp.ConvergenceError, match="rounding"):
+        l_shape().solve(tol=1e-30)
