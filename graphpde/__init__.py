@@ -12,6 +12,7 @@ from graphpde.control import ControlProblem, ControlResult
 from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 from graphpde.fields import Field
 from graphpde.graphs import MetricGraph
+from graphpde.io import load, read_graph
 from graphpde.spaces import ExtendedGraph
 
 __version__ = "0.1.0"
@@ -27,4 +28,6 @@ __all__ = [
     "MetricGraph",
     "ProblemError",
     "datasets",
+    "load",
+    "read_graph",
 ]

@@ -35,13 +35,15 @@ def ragged(counts: Array) -> tuple[Array, Array]:
 
 
 def ranks(keys: Array) -> Array:
-    """For each of some non-negative integers, how often it occurred before.
+    """For each of some small integers ≥ 0, how often it occurred before.
 
     >>> ranks(np.array([7, 3, 7, 7]))
     array([0, 0, 1, 2])
     """
-    order = np.argsort(keys, kind="stable")
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    ordered, order = np.divmod(
+        np.sort(keys * np.int64(len(keys)) + np.arange(len(keys))), max(len(keys), 1)
+    )
+    starts = np.flatnonzero(np.diff(ordered, prepend=-1))
     rank = np.empty(len(keys), int)
     rank[order] = ragged(np.diff(starts, append=len(keys)))[1]
     return rank

@@ -1,9 +1,11 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import graphpde as gp
 from graphpde.cli import main
 
 
@@ -58,3 +60,46 @@ def test_the_main_job_imports_nothing_heavy():
         "print(*{'networkx', 'igraph', 'matplotlib', 'numba', 'pyamg', 'tqdm'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
+
+
+PIPES = str(Path(__file__).parents[1] / "datasets/samples/village_pipes.csv")
+
+
+def test_solve_on_a_file(capsys, tmp_path):
+    words = ["solve", PIPES, "--dirichlet", "Reservoir=1", "Hill Farm=0", "--diffusion", "diameter"]
+    assert main([*words, "--simplify", "--json", "--output", str(tmp_path / "y.gpde")]) == 0
+    report = json.loads(capsys.readouterr().out)
+    y = gp.read_graph(PIPES).solve(dirichlet={"Reservoir": 1, "Hill Farm": 0}, diffusion="diameter")
+    assert report["state"] == pytest.approx(y.at_vertices(report["vertices"]))
+    assert gp.load(tmp_path / "y.gpde").integral() == pytest.approx(y.integral())
+
+
+def test_control_on_a_file_with_coordinates(capsys, tmp_path):
+    nodes = PIPES.replace("pipes", "nodes")
+    words = [
+        "control",
+        PIPES,
+        "--nodes",
+        nodes,
+        "--beta",
+        "1",
+        "--potential",
+        "1e-6",
+        "--flux",
+        "Dairy=-0.01",
+    ]
+    assert main([*words, "--bounds", "none", "2", "--output", str(tmp_path / "r.csv")]) == 0
+    assert (
+        (tmp_path / "r.csv").read_text("utf-8-sig").startswith("vertex,x,y,state,adjoint,control")
+    )
+    assert main([*words, "--output", nodes]) == 2
+    assert "is the input" in capsys.readouterr().err
+
+
+def test_a_mesh_that_cannot_resolve_the_state_is_pointed_out(caplog):
+    G = gp.read_graph(PIPES)
+    G.solve(potential=1, dirichlet=1, h=0.25)
+    G.solve(potential=1e-4, dirichlet=1)
+    assert not caplog.text
+    G.solve(potential=1, dirichlet=1)
+    assert "h=0.25" in caplog.text

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import json
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -14,6 +16,9 @@ from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemE
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 0, 1 if a solver failed, or 2 for bad input."""
+    logging.basicConfig(format="graphpde: warning: %(message)s")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = parser().parse_args(arguments)
         with warnings.catch_warnings():

@@ -46,12 +46,15 @@ def parser() -> argparse.ArgumentParser:
         group = sub.add_argument_group("output")
         group.add_argument("--json", action="store_true", help="print JSON in place of a summary")
         group.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
+        formats = ".gpde" if name == "info" else ".gpde, .csv, .geojson, .vtu or .vtk"
+        group.add_argument("--output", metavar="FILE", help=f"write a {formats} file")
         if name != "info":
             group.add_argument("--raised", action="store_true", help="draw the state in 3D")
             _equation_options(sub)
         return sub
 
     _control_options(command("control", "find the optimal Dirichlet control on a network"))
+    command("solve", "solve the state equation on a network")
     command("info", "describe a network")
     return main
 
@@ -59,9 +62,35 @@ def parser() -> argparse.ArgumentParser:
 def _graph_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "graph",
-        help="minnesota, facebook, star, l_shape or erdos_renyi; arguments follow a colon, as in "
-        "star:20, erdos_renyi:500,0.02 or minnesota:geodesic",
+        help="a file, or one of minnesota, facebook, star, l_shape and erdos_renyi, whose "
+        "arguments follow a colon: star:20, erdos_renyi:500,0.02, minnesota:geodesic",
     )
+    group = sub.add_argument_group("reading a file")
+    group.add_argument(
+        "--format", help="such as edgelist or graphml; by default told from the file"
+    )
+    group.add_argument(
+        "--length", type=number_or_name, help="an attribute, a number, euclidean or geodesic"
+    )
+    group.add_argument("--nodes", metavar="FILE", help="a table of coordinates")
+    group.add_argument("--source-column", metavar="NAME", help="the column with one end")
+    group.add_argument("--target-column", metavar="NAME", help="the column with the other")
+    group.add_argument("--reciprocal", help="merge or keep opposite arcs of equal length")
+    group.add_argument("--snap", type=float, metavar="DISTANCE", help="within which lines meet")
+    group.add_argument(
+        "--crossings", action="store_const", const=True, help="join lines at all shared points"
+    )
+    for name, what in (("header", "the first row is a header"), ("loops", "the diagonal is loops")):
+        group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=what)
+    group.add_argument(
+        "--delimiter", type=lambda text: text.replace("\\t", "\t"), metavar="CHARACTER"
+    )
+    group.add_argument("--decimal", metavar="MARK")
+    group.add_argument("--comments", metavar="MARK")
+    group.add_argument("--encoding")
+    group = sub.add_argument_group("preparing the graph")
+    group.add_argument("--largest-component", action="store_true", help="drop the others")
+    group.add_argument("--simplify", action="store_true", help="merge chains of degree-2 vertices")
 
 
 def _equation_options(sub: argparse.ArgumentParser) -> None:
@@ -76,15 +105,26 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
         "--intervals", type=number_or_name, metavar="N", help="per edge, or 'exact'; default 16"
     )
     group.add_argument("--h", type=float, help="in place of that, the greatest interval length")
+    for name, what in (
+        ("dirichlet", "fixed values"),
+        ("robin", "Robin terms"),
+        ("flux", "inflows"),
+    ):
+        help_text = f"{what}: at the vertices named, or one number for the boundary"
+        group.add_argument(
+            f"--{name}", nargs="+", action="extend", metavar="LABEL=VALUE", help=help_text
+        )
 
 
 def _control_options(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group("control", "minimize |y - target|^2 / 2 + beta |u|^2 / 2")
     group.add_argument("--beta", type=float, required=True, help="the cost of the control")
     group.add_argument("--target", type=number_or_name, metavar="DATA", help="default 1")
+    group.add_argument("--observe", metavar="NAME", help="a true-or-false edge attribute")
     group.add_argument(
         "--controls",
         nargs="+",
+        action="extend",
         metavar="LABEL",
         help="vertex labels, every:K or random:K[:SEED]; default the boundary",
     )

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphpde import MetricGraph
+from graphpde.archive import EXPORT_SUFFIXES
 from graphpde.cli.arguments import UsageError
-from graphpde.cli.inputs import labels, load_graph
+from graphpde.cli.inputs import given, load_graph, vertex_keywords
 from graphpde.errors import counted
+from graphpde.files import replacing
 
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _EQUATION = ("source", "diffusion", "potential", "intervals", "h")
 _CONTROL = (
     "beta",
     "target",
+    "observe",
     "bounds",
     "solver",
     "preconditioner",
@@ -40,8 +43,7 @@ class Report(NamedTuple):
 
 
 def info(options: argparse.Namespace) -> Report:
-    _check_picture(options)
-    graph = load_graph(options)
+    graph, _ = _prepared(options)
     report, topology, lengths = _about(graph, options), graph.topology, graph.lengths
     sizes = np.bincount(topology.components)
     facts = {
@@ -59,6 +61,8 @@ def info(options: argparse.Namespace) -> Report:
         "vertex_attributes": list(graph.vertex_attributes),
         "notes": list(topology.notes),
     }
+    reach = float(f"{10 * np.median(lengths):.2g}")
+    facts["scale"] = {"reach": reach, "potential": reach**-2, "h": reach / 20}
     report.data.update(facts)
     place = "longitude and latitude" if topology.geographic else f"{facts['positions']}D"
     report.rows.extend(
@@ -72,17 +76,39 @@ def info(options: argparse.Namespace) -> Report:
             ("positions", place if facts["positions"] else "none"),
             ("edge attributes", ", ".join(map(str, graph.edge_attributes)) or "none"),
             ("vertex attributes", ", ".join(map(str, graph.vertex_attributes)) or "none"),
+            (
+                "scale",
+                f"to reach ten edges ({reach:g}): --potential {reach**-2:.2g} --h {reach / 20:g}",
+            ),
             *(("note", note) for note in topology.notes),
         ]
     )
-    return _with_picture(report, options, graph.plot)
+    return _with_outputs(report, options, graph)
+
+
+def solve(options: argparse.Namespace) -> Report:
+    graph, keywords = _prepared(options)
+    state = graph.solve(**keywords, **given(options, *_EQUATION))
+    report, integral = _about(graph, options), state.integral()
+    report.data.update(
+        nodes=state.space.n_nodes,
+        integral=integral,
+        vertices=graph.vertices,
+        state=state.at_vertices().tolist(),
+    )
+    report.rows.extend(
+        [
+            ("mesh", state.space.describe()),
+            ("state", f"{_span(state.at_vertices())} at the vertices"),
+            ("integral", f"{integral:.9g}"),
+        ]
+    )
+    return _with_outputs(report, options, state)
 
 
 def control(options: argparse.Namespace) -> Report:
-    _check_picture(options)
-    graph, keywords = load_graph(options), _given(options, *_EQUATION, *_CONTROL)
-    if options.controls:
-        keywords["controls"] = labels(graph, options.controls)
+    graph, keywords = _prepared(options)
+    keywords |= given(options, *_EQUATION, *_CONTROL)
     start = time.perf_counter()
     result = graph.dirichlet_control(**keywords)
     seconds, held = time.perf_counter() - start, int(np.count_nonzero(result.active))
@@ -112,14 +138,15 @@ def control(options: argparse.Namespace) -> Report:
             ("solver", f"{result.solver}: {steps}, {work}, {seconds:.3g} s"),
         ]
     )
-    return _with_picture(report, options, lambda: result.plot(raised=options.raised))
+    return _with_outputs(report, options, result)
 
 
-COMMANDS = {"control": control, "info": info}
+COMMANDS = {"control": control, "solve": solve, "info": info}
 
 
-def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
+def _prepared(options: argparse.Namespace) -> tuple[MetricGraph, dict[str, Any]]:
+    _check_outputs(options)
+    return vertex_keywords(load_graph(options), options)
 
 
 def _span(values: Any) -> str:
@@ -139,35 +166,37 @@ def _about(graph: MetricGraph, options: argparse.Namespace) -> Report:
     )
 
 
-def _check_picture(options: argparse.Namespace) -> None:
+def _check_outputs(options: argparse.Namespace) -> None:
     """Fail before the work is done, not after."""
-    if options.plot is None:
-        if getattr(options, "raised", False):
-            raise UsageError("--raised is a kind of picture; add --plot FILE")
-        return
-    path = Path(options.plot)
-    if path.suffix.lower() not in (
-        ".png",
-        ".pdf",
-        ".svg",
-        ".jpg",
-        ".jpeg",
-        ".eps",
-        ".tif",
-        ".tiff",
-    ):
-        raise UsageError(f"cannot draw to {options.plot}; end its name with .png, .pdf or .svg")
-    if not path.parent.is_dir():
-        raise UsageError(f"cannot draw to {options.plot}: there is no folder {path.parent}")
+    if getattr(options, "raised", False) and options.plot is None:
+        raise UsageError("--raised is a kind of picture; add --plot FILE")
+    saved = (".gpde",) if options.command == "info" else (".gpde", *EXPORT_SUFFIXES)
+    inputs = [Path(name).resolve() for name in given(options, "graph", "nodes").values()]
+    for name, suffixes in ((options.plot, _PICTURES), (options.output, saved)):
+        if name is None:
+            continue
+        if Path(name).suffix.lower() not in suffixes:
+            raise UsageError(f"cannot write {name}; end its name with {', '.join(suffixes)}")
+        if not Path(name).parent.is_dir():
+            raise UsageError(f"cannot write {name}: there is no folder {Path(name).parent}")
+        if Path(name).resolve() in inputs:
+            raise UsageError(f"{name} is the input; write to another file")
 
 
-def _with_picture(report: Report, options: argparse.Namespace, draw: Callable[[], Any]) -> Report:
+def _with_outputs(report: Report, options: argparse.Namespace, subject: Any) -> Report:
+    """Save and draw a graph, a field or a result."""
+    if options.output is not None:
+        is_saved = options.output.lower().endswith(".gpde")
+        (subject.save if is_saved else subject.export)(options.output)
+        report.data["output"] = options.output
+        report.rows.append(("output", options.output))
     if options.plot is not None:
         import matplotlib.pyplot as plt
 
         plt.switch_backend("agg")
-        figure = draw().figure
-        figure.savefig(options.plot, dpi=200)
+        figure = subject.plot(**given(options, "raised")).figure
+        with replacing(options.plot) as scratch:
+            figure.savefig(scratch, dpi=200)
         plt.close(figure)
         report.data["plot"] = options.plot
         report.rows.append(("picture", options.plot))

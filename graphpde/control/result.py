@@ -9,10 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from graphpde import archive
 from graphpde.arrays import Array
 from graphpde.control.active_set import Step
+from graphpde.control.records import problem_record
 from graphpde.errors import counted
 from graphpde.fields import Field
+from graphpde.fields.export import Layers
+from graphpde.fields.field import field_record
+from graphpde.files import PathLike
+from graphpde.topology import libraries
+from graphpde.topology.records import topology_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,6 +93,42 @@ class ControlResult:
         marks = self.problem.equation.controls, self.active
         style = {"label": "state", **style}
         return draw_function(self.state.function, ax, raised=raised, controls=marks, **style)
+
+    def to_networkx(self, create_using: Any = None) -> Any:
+        """The graph, with ``state`` and ``adjoint`` as in `Field.to_networkx`, and ``control``."""
+        return libraries.to_networkx(self._layers().annotated(), create_using)
+
+    def to_igraph(self, directed: bool = False) -> Any:
+        """Like `to_networkx`, for igraph."""
+        return libraries.to_igraph(self._layers().annotated(), directed)
+
+    def export(self, path: PathLike, *, along_edges: bool = False) -> None:
+        """Write the state, the adjoint and the control for other programs. See `Field.export`."""
+        self._layers().export(path, along_edges)
+
+    def save(self, path: PathLike) -> None:
+        """Save the result with its problem and graph, for `graphpde.load`."""
+        problem = self.problem
+        contents = {
+            "graph": topology_record(problem.graph.topology),
+            "kind": problem.kind,
+            "problem": problem_record(problem._keywords, problem.equation, problem.bounds),
+            "control": self.control,
+            "state": field_record(self.state),
+            "adjoint": field_record(self.adjoint),
+            "objective": self.objective,
+            "residual": self.residual,
+            "history": [step._asdict() for step in self.history],
+            "solver": self.solver,
+        }
+        archive.write(path, "result", contents)
+
+    def _layers(self) -> Layers:
+        size, vertices = self.problem.graph.topology.n_vertices, self.problem.equation.controls
+        control, marked = np.full(size, None), np.zeros(size, int)
+        control[vertices], marked[vertices] = self.control.tolist(), 1
+        functions = {"state": self.state.function, "adjoint": self.adjoint.function}
+        return Layers(functions, {"control": control, "is_control": marked})
 
     def __repr__(self) -> str:
         held = int(np.count_nonzero(self.active))

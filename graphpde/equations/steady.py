@@ -58,6 +58,7 @@ class SteadyEquation:
         self.nodes = Nodes(self.system, conditions, controls)
         self._coupling_transposed = self.nodes.coupling.T
         self._check_anchored()
+        space.advise(terms)
 
     @cached_property
     def assembled(self) -> Nodes:

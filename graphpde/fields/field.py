@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from graphpde import archive
 from graphpde.arrays import Array, frozen, is_number
 from graphpde.errors import ProblemError, check_choice
+from graphpde.fields.export import Layers
+from graphpde.fields.records import function_record, read_function
+from graphpde.files import PathLike
 from graphpde.spaces.base import Function
 from graphpde.spaces.data import function_in
 from graphpde.spaces.functions import Piecewise, combine, integrate
 from graphpde.spaces.system import sample_terms
+from graphpde.topology import Topology, libraries
+from graphpde.topology.records import finite, topology_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,11 +94,11 @@ class Field:
         square = integrate(function, lambda edge, s: function.evaluate(edge, s) ** 2)
         if kind == "H1":
             square += integrate(function, lambda edge, s: function.slope(edge, s) ** 2)
-        return float(np.sqrt(square))
+        return float(np.sqrt(square.sum()))
 
     def integral(self) -> float:
         """The integral over the whole graph."""
-        return float(integrate(self.function, self.function.evaluate))
+        return float(integrate(self.function, self.function.evaluate).sum())
 
     def flux(
         self,
@@ -142,6 +148,26 @@ class Field:
         from graphpde.plotting import draw_function
 
         return draw_function(self.function, ax, raised=raised, **style)
+
+    def to_networkx(self, name: str = "value", create_using: Any = None) -> Any:
+        """The graph, with the attribute `name`: the value on vertices, and the mean on edges."""
+        return libraries.to_networkx(Layers({name: self.function}).annotated(), create_using)
+
+    def to_igraph(self, name: str = "value", directed: bool = False) -> Any:
+        """Like `to_networkx`, for igraph."""
+        return libraries.to_igraph(Layers({name: self.function}).annotated(), directed)
+
+    def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
+        """Write a ``.csv``, ``.geojson``, ``.vtu`` or ``.vtk`` file for other programs.
+
+        A CSV file has a row for each vertex, or `along_edges` for each node of each edge.
+        """
+        Layers({name: self.function}).export(path, along_edges)
+
+    def save(self, path: PathLike) -> None:
+        """Save the field with its graph, for `graphpde.load`."""
+        contents = {"graph": topology_record(self._topology), "field": field_record(self)}
+        archive.write(path, "field", contents)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype, copy=copy)
@@ -228,3 +254,14 @@ class Field:
         return np.bincount(topology.heads, at_heads, size) - np.bincount(
             topology.tails, at_tails, size
         )
+
+
+def field_record(field: Field) -> dict[str, Any]:
+    """A field as it stands in a saved file."""
+    return {"function": function_record(field.function), "flux": field._flux}
+
+
+def read_field(record: dict[str, Any], topology: Topology) -> Field:
+    flux = record["flux"]
+    flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")
+    return Field(read_function(record["function"], topology), flux)

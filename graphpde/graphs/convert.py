@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -10,31 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, is_integer
+from graphpde.arrays import is_integer
 from graphpde.errors import GraphError, counted
-from graphpde.topology import Draft, Topology
-from graphpde.topology.attributes import column, columns, find_name, records, take
-
-_LONLAT = "epsg:4326"
-
-
-def is_lonlat(crs: Any) -> bool:
-    """Whether the name of a coordinate system is one of those for longitude and latitude."""
-    name = str(crs).lower()
-    return any(mark in name for mark in (":4326", ":4269", ":4258", "crs84", "longlat"))
-
-
-def number_ends(ends: Iterable[Hashable], labels: Iterable[Hashable] = ()) -> tuple[list, Array]:
-    """Number `labels`, then all others as they first appear; and give each end its number."""
-    ends = list(ends)
-    try:
-        names = list(dict.fromkeys(chain(labels, ends)))
-    except TypeError as error:
-        raise GraphError(
-            f"a vertex label must be hashable, like a tuple or text: {error}"
-        ) from None
-    index = dict(zip(names, range(len(names)), strict=True))
-    return names, np.fromiter(map(index.__getitem__, ends), np.intp, len(ends))
+from graphpde.topology import Draft
+from graphpde.topology.attributes import column, columns, take
+from graphpde.topology.curves import is_lonlat
+from graphpde.topology.labels import number_ends
 
 
 def from_edges(edges: Any, vertices: Any, attributes: Mapping[str, Any] | None) -> Draft:
@@ -145,54 +126,3 @@ def rows_by_label(pos: Any, labels: Sequence[Any]) -> Any:
 def _wrong_type(given: Any, wanted: str) -> str:
     kind = f"{type(given).__module__.partition('.')[0]}.{type(given).__name__}"
     return f"expected {wanted}, not {kind}; see from_networkx, from_igraph, from_scipy, from_edges"
-
-
-def _exported(topology: Topology) -> tuple[dict[Any, Array], dict[Any, Array], dict[str, str]]:
-    """The attributes of the vertices, the edges and the graph, with all that a way back needs."""
-    vertices, edges = dict(topology.vertex_attributes), dict(topology.edge_attributes)
-    edges["length"] = topology.lengths
-    if topology.positions is not None:
-        vertices["pos"] = column(map(tuple, topology.positions.tolist()))
-    if topology.marked is not None:
-        vertices["boundary"] = np.isin(np.arange(topology.n_vertices), topology.marked)
-    if (curves := topology.curves) is not None and not find_name(edges, "geometry"):
-        edges["geometry"] = column(curves[e].tolist() for e in range(topology.n_edges))
-    return vertices, edges, {"crs": _LONLAT} if topology.geographic else {}
-
-
-def to_networkx(topology: Topology, create_using: Any) -> Any:
-    import networkx as nx
-
-    simple = len(np.unique(topology.pairs)) == topology.n_edges
-    default = nx.Graph if simple else nx.MultiGraph
-    graph = nx.empty_graph(0, create_using, default)
-    vertices, edges, graph_attributes = _exported(topology)
-    graph.graph.update(graph_attributes)
-    labels = topology.labels
-    graph.add_nodes_from(zip(labels.names, records(vertices, len(labels)), strict=True))
-    ends = labels.of(topology.tails), labels.of(topology.heads)
-    graph.add_edges_from(zip(*ends, records(edges, topology.n_edges), strict=True))
-    if graph.number_of_edges() < topology.n_edges:
-        raise GraphError(
-            f"a {type(graph).__name__} cannot hold this graph's parallel edges; "
-            "use MultiGraph or MultiDiGraph"
-        )
-    return graph
-
-
-def to_igraph(topology: Topology, directed: bool) -> Any:
-    import igraph
-
-    vertices, edges, graph_attributes = _exported(topology)
-    if "name" in vertices:  # igraph keeps labels of any type here, where "name" is taken
-        vertices["_nx_name"] = column(topology.labels.names)
-    else:
-        vertices["name"] = column(topology.labels.names)
-    return igraph.Graph(
-        topology.n_vertices,
-        np.column_stack([topology.tails, topology.heads]).tolist(),
-        directed,
-        graph_attributes,
-        {str(name): values.tolist() for name, values in vertices.items()},
-        {str(name): values.tolist() for name, values in edges.items()},
-    )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from graphpde import archive
 from graphpde.arrays import Array, is_integer
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.equations.conditions import NO_VERTICES, Conditions
@@ -16,10 +18,13 @@ from graphpde.equations.eigenmodes import eigenmodes
 from graphpde.equations.steady import SteadyEquation
 from graphpde.errors import GraphError, ProblemError, counted
 from graphpde.fields import Field
-from graphpde.graphs import convert
+from graphpde.files import PathLike
+from graphpde.graphs import convert, lines, tables
 from graphpde.spaces import ExtendedGraph, Space, network_space
 from graphpde.spaces.system import sample_terms
-from graphpde.topology import Topology
+from graphpde.topology import Topology, libraries
+from graphpde.topology.records import topology_record
+from graphpde.topology.simplify import simplify
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,9 +33,9 @@ if TYPE_CHECKING:
 class MetricGraph:
     """An immutable network with a length for each edge, on which PDEs can be posed.
 
-    Build one with `from_networkx`, `from_igraph`, `from_scipy` or `from_edges`. Loops, parallel
-    edges and several components are allowed. Edges of length 0 are contracted and isolated
-    vertices dropped, each with a `GraphWarning`.
+    Build one with a ``from_`` method or with `graphpde.read_graph`. Loops, parallel edges and
+    several components are allowed. Edges of length 0 are contracted and isolated vertices dropped,
+    each with a `GraphWarning`.
 
     Examples
     --------
@@ -154,6 +159,68 @@ class MetricGraph:
             pos = convert.rows_by_label(pos, draft.labels)
         return cls(draft.build(lengths, pos, boundary=boundary))
 
+    @classmethod
+    def from_pandas(
+        cls,
+        edges: Any,
+        source: Any = None,
+        target: Any = None,
+        length: Any = None,
+        *,
+        nodes: Any = None,
+        pos: Any = None,
+        directed: bool = False,
+        boundary: Any = None,
+    ) -> Self:
+        """Build from a data frame, or a dictionary of columns, with a row for each edge.
+
+        Parameters
+        ----------
+        source, target
+            The columns with the two ends; by default, those whose names say so. The other columns
+            become attributes.
+        length, pos, boundary
+            As in `from_networkx`.
+        nodes
+            A frame with the coordinates and attributes of the vertices. Their labels are its index,
+            or a column such as ``id``.
+        directed
+            Whether the rows are arcs, of which opposite ones with equal lengths are one edge.
+        """
+        draft = replace(tables.from_pandas(edges, source, target, nodes), directed=directed)
+        draft = tables.with_length_column(draft) if length is None else draft
+        return cls(draft.build(length, pos, boundary=boundary))
+
+    @classmethod
+    def from_lines(
+        cls,
+        shapes: Any,
+        length: Any = None,
+        *,
+        snap: float = 0.0,
+        crossings: bool = False,
+        boundary: Any = None,
+    ) -> Self:
+        """Build from lines, cutting each where another one ends on one of its points.
+
+        Parameters
+        ----------
+        shapes
+            A GeoJSON dictionary, an object with ``__geo_interface__`` such as a GeoDataFrame or a
+            shapely geometry, or a list of those. Properties become attributes.
+        length
+            By default ``"geodesic"`` for longitude and latitude, and otherwise ``"euclidean"``.
+            A property named here is shared among the pieces of its feature.
+        snap
+            The distance within which an end meets a point; metres for longitude and latitude.
+        crossings
+            Whether lines also join where they share a point at which neither ends.
+        boundary
+            Labels, which are 0, 1, ... in the order in which the lines reach the vertices.
+        """
+        draft = lines.from_lines(shapes, length, snap, crossings, geojson=False)
+        return cls(draft.build(boundary=boundary))
+
     @property
     def topology(self) -> Topology:
         """The arrays behind the graph. Not part of the stable interface."""
@@ -197,6 +264,11 @@ class MetricGraph:
         return MappingProxyType(self.topology.vertex_attributes)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """All that was changed or assumed on the way from the input to this graph."""
+        return self.topology.notes
+
+    @property
     def n_vertices(self) -> int:
         """The number of vertices."""
         return self.topology.n_vertices
@@ -224,17 +296,42 @@ class MetricGraph:
         """The connected component with the most vertices."""
         return type(self)(self.topology.largest_component())
 
+    def simplify(self, keep: Any = None, by: str | Iterable[str] = ()) -> Self:
+        """Merge each chain of vertices of degree 2 into one curved edge of the same length.
+
+        Where an attribute differs along a chain, numbers are averaged by length, and anything
+        else becomes None. The boundary and one vertex of each bare ring stay.
+
+        Parameters
+        ----------
+        keep
+            The labels of vertices to spare.
+        by
+            Edge attributes. A vertex at which one of them changes is spared.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> gp.MetricGraph.from_edges(zip("abcd", "bcde")).simplify(keep="c").edges
+        (('a', 'c'), ('c', 'e'))
+        """
+        return type(self)(simplify(self.topology, keep, by))
+
+    def save(self, path: PathLike) -> None:
+        """Save the graph for `graphpde.load`. A failure leaves an earlier file whole."""
+        archive.write(path, "graph", {"graph": topology_record(self.topology)})
+
     def to_networkx(self, create_using: Any = None) -> Any:
         """A networkx graph with the attributes, and ``length``, ``pos`` and ``geometry``.
 
         It is a Graph, or a MultiGraph if there are parallel edges, unless `create_using` names
         one of the four classes. A directed one has one arc for each edge.
         """
-        return convert.to_networkx(self.topology, create_using)
+        return libraries.to_networkx(self.topology, create_using)
 
     def to_igraph(self, directed: bool = False) -> Any:
         """An igraph graph like that of `to_networkx`, with the labels in the attribute ``name``."""
-        return convert.to_igraph(self.topology, directed)
+        return libraries.to_igraph(self.topology, directed)
 
     def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw the graph with its boundary marked, and return the axes.

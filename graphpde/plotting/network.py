@@ -16,7 +16,7 @@ from graphpde.plotting.layout import drawing
 from graphpde.plotting.strokes import Strokes
 from graphpde.spaces.base import Function
 from graphpde.topology import Topology
-from graphpde.topology.curves import aspect
+from graphpde.topology.curves import Curves, aspect
 
 _INK = "#1a1a1a"
 _CONTROL_MARKS = (
@@ -40,7 +40,7 @@ def draw_graph(
     axes = _axes(ax, curves.points, curves.geographic, three=False)
     strokes = Strokes.along(curves, fine=False)
     points, positions = _fitted(axes, strokes.points), _fitted(axes, positions)
-    width = 0.7 * _linewidth(topology) if linewidth is None else linewidth
+    width = 0.7 * _linewidth(curves) if linewidth is None else linewidth
     alpha = float(np.clip(20_000 / topology.n_edges, 0.2, 1))
     _add(axes, strokes.collection(points, colors=color, linewidths=width, alpha=alpha))
     if topology.n_vertices <= 200:
@@ -77,7 +77,7 @@ def draw_function(
     strokes = Strokes.along(curves, fine=True)
     values = function.evaluate(strokes.edge, strokes.fraction * topology.lengths[strokes.edge])
     norm = _norm(values, vmin, vmax)
-    width = _linewidth(topology) if linewidth is None else linewidth
+    width = _linewidth(curves) if linewidth is None else linewidth
     points, positions = _fitted(axes, strokes.points), _fitted(axes, positions)
     scale = aspect(points, curves.geographic)
     extent = points
@@ -148,8 +148,10 @@ def _norm(values: Array, vmin: float | None, vmax: float | None) -> Normalize:
     return Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
 
 
-def _linewidth(topology: Topology) -> float:
-    return float(np.clip(11 * topology.n_edges**-0.27, 0.25, 3.5))
+def _linewidth(curves: Curves) -> float:
+    """Thinner for many edges, and for edges that are long against the picture."""
+    ink = curves.lengths(False).sum() / np.ptp(curves.points, axis=0).max()
+    return float(np.clip(min(11 * len(curves.counts) ** -0.27, 80 / ink), 0.25, 3.5))
 
 
 def _marker_area(count: int) -> float:

@@ -24,4 +24,5 @@ def network_space(
         if mass == "lumped":
             raise ProblemError("intervals='exact' has no mass matrix to lump; leave out mass=")
         return ExactSpace(topology)
-    return ExtendedGraph(topology, interval_counts(topology, intervals, h), mass == "lumped")
+    counts = interval_counts(topology, intervals, h)
+    return ExtendedGraph(topology, counts, mass == "lumped", intervals is None and h is None)

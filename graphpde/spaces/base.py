@@ -53,6 +53,9 @@ class Space(ABC):
     def describe(self) -> str:
         """A few words for a repr."""
 
+    def advise(self, terms: Terms) -> None:  # noqa: B027
+        """Tell the user if the space is too coarse for this equation."""
+
     def require_memory(self, bytes_per_node: float, what: str) -> None:
         """Refuse work that takes so much memory."""
         require_memory(bytes_per_node * self.n_nodes, f"{what} on {self.n_nodes:,} nodes", COARSER)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,14 @@ from graphpde.spaces.base import Function
 from graphpde.spaces.points import Points, vertex_points
 from graphpde.topology import Topology
 from graphpde.topology.attributes import Attributes, find_name, numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """What is left of a function in a saved problem: its values on the mesh with `intervals`."""
+
+    values: Array
+    intervals: Array
 
 
 def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
@@ -29,6 +38,11 @@ def on_edges(
     data: Any, keyword: str, topology: Topology, points: Callable[[], Points] | None = None
 ) -> Array:
     """One value per edge; or, for a function or a Field, one for each of `points()`."""
+    if isinstance(data, Sampled):
+        raise ProblemError(
+            f"{keyword} was a function, and was saved as its values on one mesh; "
+            f"to change the mesh, pass {keyword}= again"
+        )
     function = function_in(data, topology, keyword)
     if points and (function or callable(data)):
         p = points()

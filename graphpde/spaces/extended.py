@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from graphpde.memory import require_memory
 from graphpde.spaces.assembly import Intervals
 from graphpde.spaces.base import COARSER, Space
 from graphpde.spaces.condensation import ConstantEdges, VariableEdges
-from graphpde.spaces.data import on_edges
+from graphpde.spaces.data import Sampled, on_edges
 from graphpde.spaces.functions import Piecewise
 from graphpde.spaces.points import Points
 from graphpde.spaces.system import System, Terms
@@ -68,7 +69,10 @@ class ExtendedGraph(Space):
     incidence, stiffness, mass : scipy.sparse.csr_array
     """
 
-    def __init__(self, topology: Topology, intervals: Array, lumped: bool = False) -> None:
+    def __init__(
+        self, topology: Topology, intervals: Array, lumped: bool = False, by_default: bool = False
+    ) -> None:
+        self._by_default = by_default
         self.topology, self.intervals, self.lumped = topology, frozen(intervals), lumped
         self.steps = frozen(topology.lengths / intervals)
         self.starts = frozen(offsets(intervals))
@@ -140,10 +144,10 @@ class ExtendedGraph(Space):
         return self.intervals
 
     def at_cells(self, data: Any, keyword: str) -> Array:
-        return on_edges(data, keyword, self.topology, lambda: self._points(0, 0.5))
+        return self._sample(data, keyword, 0, 0.5)
 
     def at_nodes(self, data: Any, keyword: str) -> Array:
-        return on_edges(data, keyword, self.topology, lambda: self._points(1, 0.0))
+        return self._sample(data, keyword, 1, 0.0)
 
     def assemble(self, terms: Terms) -> System:
         return Intervals(self, terms)
@@ -153,6 +157,23 @@ class ExtendedGraph(Space):
             return self.assemble(terms)
         constant = all(len(data) == self.topology.n_edges for data in vars(terms).values())
         return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
+
+    def advise(self, terms: Terms) -> None:
+        """Lengths in metres with a potential near 1 leave the default mesh far too coarse."""
+        if not self._by_default:
+            return
+        steps, a, c = self.steps, terms.diffusion, terms.potential
+        if len(a) + len(c) > 2 * len(steps):
+            steps, a, c = (self.expand(data, 0) for data in (steps, a, c))
+        if (c * steps**2 / a).max() > 6:  # from here on, discrete solutions oscillate
+            decay = float((c / a).max() ** -0.5)
+            gentle = np.median(a) / np.median(self.topology.lengths) ** 2
+            logging.getLogger("graphpde").warning(
+                f"the state changes over the length sqrt(diffusion/potential) = {decay:.3g}, which "
+                f"the default mesh with intervals up to {steps.max():.3g} cannot resolve; pass "
+                f"h={decay / 4:.2g} or intervals='exact', or, if you meant it to reach across a "
+                f"typical edge, a potential below {gentle:.2g}"
+            )
 
     def interpolate(self, data: Any, keyword: str) -> Piecewise:
         """The function with the values of `data`; at a vertex, their mean over the edges there."""
@@ -191,6 +212,15 @@ class ExtendedGraph(Space):
     def _laplace(self) -> System:
         one, zero = np.ones(self.topology.n_edges), np.zeros(self.topology.n_edges)
         return self.assemble(Terms(one, zero, zero, zero, one))
+
+    def _sample(self, data: Any, keyword: str, extra: int, shift: float) -> Array:
+        if (
+            isinstance(data, Sampled)
+            and np.array_equal(data.intervals, self.intervals)
+            and data.values.shape == (self.n_intervals + extra * self.topology.n_edges,)
+        ):
+            return data.values
+        return on_edges(data, keyword, self.topology, lambda: self._points(extra, shift))
 
     def _points(self, extra: int, shift: float) -> Points:
         """The points ``j + shift`` intervals along each edge, for j < intervals + extra."""

@@ -112,14 +112,15 @@ def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> F
     return Combination(parts, constant)
 
 
-def integrate(function: Function, integrand: Callable[[Array, Array], Array]) -> float:
-    """Integrate ``integrand(edge, s)`` by Gauss quadrature between the breaks of `function`."""
+def integrate(function: Function, integrand: Callable[[Array, Array], Array]) -> Array:
+    """Integrate ``integrand(edge, s)`` over each edge, piecewise between the function's breaks."""
     nodes, weights = np.polynomial.legendre.leggauss(function.gauss_points)
-    total = 0.0
+    totals = np.zeros(function.space.topology.n_edges)
     for edges in function.space.chunks(2**16):
         edge, s = function.breaks(edges)
         first = np.flatnonzero((edge[:-1] == edge[1:]) & (s[:-1] < s[1:]))
         edge, start, half = edge[first], s[first], (s[first + 1] - s[first]) / 2
         for node, weight in zip(nodes, weights, strict=True):
-            total += weight * float(half @ integrand(edge, start + half * (node + 1)))
-    return total
+            parts = weight * half * integrand(edge, start + half * (node + 1))
+            totals[edges] += np.bincount(edge - edges.start, parts)
+    return totals

@@ -49,7 +49,7 @@ def records(attributes: Attributes, count: int) -> list[dict[Any, Any]]:
 
 def take(attributes: Attributes, indices: Array) -> dict[Any, Array]:
     """The attributes of some of the items."""
-    return {name: frozen(values[indices]) for name, values in attributes.items()}
+    return {name: column(values[indices]) for name, values in attributes.items()}
 
 
 def numbers(values: Array) -> Array:

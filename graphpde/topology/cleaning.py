@@ -4,33 +4,42 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import ranks
+from graphpde.arrays import Array, ranks
 from graphpde.errors import GraphError, counted, listing, warn
 from graphpde.topology.network import Topology, components
 
+MERGED = "merged"  # how the note on opposite arcs begins
 _ROUNDING = 1e-6  # covers lengths that were kept in single precision
 
 
-def merge_opposite_arcs(network: Topology) -> Topology:
+def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     """Of each pair of opposite arcs with equal lengths, keep the first.
 
     A loop is its own reverse, so two equal loops at one vertex are such a pair.
     """
-    order = np.lexsort((network.lengths, network.pairs))
-    lengths = network.lengths[order]
-    differs = (np.diff(network.pairs[order]) != 0) | (np.diff(lengths) > _ROUNDING * lengths[1:])
-    group = np.empty_like(order)
-    group[order] = np.concatenate([[0], np.cumsum(differs)])
+    order = np.argsort(network.pairs)
+    repeats = np.diff(network.pairs[order]) == 0
+    shared = np.zeros(network.n_edges, bool)
+    shared[order[1:][repeats]] = shared[order[:-1][repeats]] = True
+    arcs = np.flatnonzero(shared & directed)
+    if not len(arcs):
+        return network
 
-    is_loop = network.tails == network.heads
-    backwards = network.tails > network.heads
+    order = np.lexsort((network.lengths[arcs], network.pairs[arcs]))
+    pairs, lengths = network.pairs[arcs[order]], network.lengths[arcs[order]]
+    differs = (np.diff(pairs) != 0) | (np.diff(lengths) > _ROUNDING * lengths[1:])
+    group = np.empty_like(order)  # arcs that are alike but for direction: where they start in order
+    group[order] = np.maximum.accumulate(np.concatenate([[0], differs]) * np.arange(len(arcs)))
+
+    tails, heads = network.tails[arcs], network.heads[arcs]
+    backwards, is_loop = tails > heads, tails == heads
     backwards[is_loop] = ranks(group[is_loop]) % 2 == 1
-    couple = group * network.n_edges + ranks(2 * group + backwards)
-    kept = np.flatnonzero(ranks(couple) == 0)
+    couple = group + ranks(2 * group + backwards)
+    kept = np.delete(np.arange(network.n_edges), arcs[ranks(couple) > 0])
     if len(kept) == network.n_edges:
         return network
-    pairs = counted(network.n_edges - len(kept), "pair")
-    return network.with_edges(kept).noting(f"merged {pairs} of opposite arcs")
+    count = counted(network.n_edges - len(kept), "pair")
+    return network.with_edges(kept).noting(f"{MERGED} {count} of opposite arcs")
 
 
 def contract_zero_lengths(network: Topology) -> Topology:

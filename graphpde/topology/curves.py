@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,12 @@ def could_be_degrees(points: Array) -> bool:
     return points.shape[1] >= 2 and not (np.abs(points[:, :2]) > (360, 90)).any()
 
 
+def is_lonlat(crs: Any) -> bool:
+    """Whether the name of a coordinate system is one of those for longitude and latitude."""
+    name = str(crs).lower()
+    return any(mark in name for mark in (":4326", ":4269", ":4258", "crs84", "longlat"))
+
+
 def aspect(points: Array, geographic: bool) -> Array:
     """Factors for the coordinates that make shapes locally true."""
     factors = np.ones(points.shape[1])
@@ -37,11 +44,16 @@ def aspect(points: Array, geographic: bool) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Edge ``e`` runs through ``points[starts[e]:starts[e + 1]]``, from its tail to its head."""
+    """Edge ``e`` runs through ``points[starts[e]:starts[e + 1]]``, from its tail to its head.
+
+    An edge's length is spread evenly over its curve, unless `fractions` say how much of it lies
+    before each point.
+    """
 
     points: Array
     starts: Array
     geographic: bool = False
+    fractions: Array | None = None
 
     def __post_init__(self) -> None:
         frozen(self.points), frozen(self.starts)
@@ -68,6 +80,8 @@ class Curves:
     def knots(self) -> tuple[Array, Array]:
         """For each point, its edge and the fraction of that edge which lies before it."""
         edge, place = ragged(self.counts)
+        if self.fractions is not None:
+            return edge, self.fractions
         totals = self.lengths(self.geographic)[edge]
         even = (place > 0) / (self.counts[edge] - 1)
         shares = np.divide(self._pieces(self.geographic), totals, out=even, where=totals > 0)
@@ -121,12 +135,10 @@ class Curves:
         """The curves of some edges, reversed where `backwards` is true."""
         counts = self.counts[edges]
         run, place = ragged(counts)
-        place = np.where(
-            np.broadcast_to(backwards, len(edges))[run], counts[run] - 1 - place, place
-        )
-        return Curves(
-            self.points[self.starts[edges][run] + place], offsets(counts), self.geographic
-        )
+        turned = np.broadcast_to(backwards, len(edges))[run]
+        index = self.starts[edges][run] + np.where(turned, counts[run] - 1 - place, place)
+        fractions = None if self.fractions is None else np.abs(turned - self.fractions[index])
+        return Curves(self.points[index], offsets(counts), self.geographic, fractions)
 
     def _pieces(self, geographic: bool) -> Array:
         """The distance of each point from the one before it on its curve."""

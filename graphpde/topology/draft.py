@@ -23,18 +23,21 @@ from graphpde.topology.placement import place
 class Draft:
     """Vertices, edges and attributes, unchecked.
 
-    `positions` and `curves` are for sources that have them apart from their attributes.
+    `directed` may have one value per edge. `positions`, `curves` and `length` are for sources that
+    have them apart from their attributes, and `lines` tell where in a file each edge stands.
     """
 
     labels: Sequence[Hashable]
     tails: Array
     heads: Array
-    directed: bool = False
+    directed: bool | Array = False
     edge_attributes: Attributes = field(default_factory=dict)
     vertex_attributes: Attributes = field(default_factory=dict)
     positions: Array | None = None
     curves: Curves | None = None
     geographic: bool = False
+    length: Any = None
+    lines: Sequence[int] | None = None
     notes: tuple[str, ...] = ()
 
     def build(
@@ -54,14 +57,14 @@ class Draft:
             notes=self.notes,
         )
         geographic = self.geographic or (isinstance(length, str) and length == "geodesic")
-        network = place(network, self.positions if pos is None else pos, geographic)
-        if self.curves is not None and pos is None:
-            network = replace(network, curves=replace(self.curves, geographic=network.geographic))
-        network = replace(
-            network, lengths=measure(network, length), marked=_boundary(network, boundary)
-        )
-        if self.directed and reciprocal == "merge":
-            network = cleaning.merge_opposite_arcs(network)
+        if pos is None:
+            network = place(network, self.positions, geographic, self.curves)
+        else:
+            network = place(network, pos, geographic)
+        lengths = measure(network, self.length if length is None else length, self.lines)
+        network = replace(network, lengths=lengths, marked=_boundary(network, boundary))
+        if np.any(self.directed) and reciprocal == "merge":
+            network = cleaning.merge_opposite_arcs(network, self.directed)
         return cleaning.drop_isolated_vertices(cleaning.contract_zero_lengths(network))
 
 

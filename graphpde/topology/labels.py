@@ -5,12 +5,27 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
 
 from graphpde.arrays import Array
-from graphpde.errors import ProblemError, listing
+from graphpde.errors import GraphError, ProblemError, listing
+
+
+def number_ends(ends: Iterable[Hashable], known: Iterable[Hashable] = ()) -> tuple[list, Array]:
+    """Number the `known` labels, then the others as they appear; and give each end its number."""
+    known = list(known)
+    first_seen: dict[Hashable, int] = {}
+    try:
+        places = np.fromiter(map(first_seen.setdefault, chain(known, ends), count()), np.intp)
+    except TypeError as error:
+        raise GraphError(
+            f"a vertex label must be hashable, like a tuple or text: {error}"
+        ) from None
+    numbers = np.cumsum(places == np.arange(len(places))) - 1
+    return list(first_seen), numbers[places[len(known) :]]
 
 
 @dataclass(frozen=True, eq=False)

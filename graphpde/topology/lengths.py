@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from graphpde.topology.network import Topology
 LENGTH_NAMES = ("length", "len", "distance", "dist")
 
 
-def measure(network: Topology, length: Any) -> Array:
-    """The edge lengths that `length` means: finite, and not negative."""
+def measure(network: Topology, length: Any, lines: Sequence[int] | None = None) -> Array:
+    """The edge lengths that `length` means. Errors name the edge, and its entry in `lines`."""
     if length is None:
         length = find_name(network.edge_attributes, *LENGTH_NAMES) or 1.0
     given = _given(network, length)
@@ -27,9 +28,10 @@ def measure(network: Topology, length: Any) -> Array:
         value = given[bad[:1]].tolist()[0]
         fault = f"has no {what}" if value is None else f"has the {what} {value!r}"
         others = f" ({counted(len(bad), 'edge')} in all)" if len(bad) > 1 else ""
+        where = "" if lines is None else f" on line {lines[bad[0]]}"
         raise GraphError(
-            f"{network.edge_name(bad[0])} {fault}{others}; give every edge a finite length that "
-            "is not negative, or pass length=1 for unit lengths"
+            f"{network.edge_name(bad[0])}{where} {fault}{others}; give every edge a finite length "
+            "that is not negative, or pass length=1 for unit lengths"
         )
     return lengths
 

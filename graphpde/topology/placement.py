@@ -19,8 +19,8 @@ LONGITUDE = ("lon", "longitude", "lng", "long")
 LATITUDE = ("lat", "latitude")
 
 
-def place(network: Topology, pos: Any, geographic: bool) -> Topology:
-    """Give `network` the positions that `pos` means, and the curves in its attributes."""
+def place(network: Topology, pos: Any, geographic: bool, curves: Curves | None = None) -> Topology:
+    """Give `network` the positions that `pos` means, and `curves` or those in its attributes."""
     source = _position_attributes(network.vertex_attributes) if pos is None else pos
     if source is None:
         return network
@@ -38,7 +38,8 @@ def place(network: Topology, pos: Any, geographic: bool) -> Topology:
     network = replace(
         network, positions=positions, geographic=geographic and could_be_degrees(positions)
     )
-    return replace(network, curves=_curves(network, positions))
+    curves = curves or _curves(network, positions)
+    return replace(network, curves=curves and replace(curves, geographic=network.geographic))
 
 
 def _position_attributes(attributes: Attributes) -> Any:
@@ -108,7 +109,7 @@ def _curves(network: Topology, positions: Array) -> Curves | None:
                 "LineString, its WKT text or a list of points, or rename the attribute"
             ) from None
     counts = np.fromiter(map(len, lines), int, len(lines))
-    return Curves(np.concatenate(lines), offsets(counts), network.geographic)
+    return Curves(np.concatenate(lines), offsets(counts))
 
 
 def _polyline(shape: Any) -> Array | None:

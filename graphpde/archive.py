@@ -1,0 +1,126 @@
+"""The container of saved files: a zip with a JSON manifest and ``.npy`` arrays, and no pickle.
+
+The manifest holds a tree of plain values. What JSON lacks is written as a one-key object whose key
+starts with ``$``. Only the types that are listed here can come back out, so a file cannot run code.
+"""
+
+from __future__ import annotations
+
+import datetime
+import io
+import json
+import math
+import zipfile
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+
+from graphpde.errors import GraphError
+from graphpde.files import PathLike, replacing
+
+VERSION = 1
+MANIFEST = "graphpde.json"
+EXPORT_SUFFIXES = (".csv", ".geojson", ".vtk", ".vtu")
+
+
+def _fraction(text: str) -> Fraction:
+    numerator, denominator = text.split("/")
+    return Fraction(int(numerator), int(denominator))
+
+
+_COLLECTIONS: dict[str, type] = {"$tuple": tuple, "$frozenset": frozenset, "$set": set}
+_TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
+    "$float": (float, repr, float),
+    "$complex": (complex, repr, complex),
+    "$bytes": (bytes, bytes.hex, bytes.fromhex),
+    "$datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
+    "$date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "$time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
+    "$decimal": (Decimal, str, Decimal),
+    "$fraction": (Fraction, lambda x: f"{x.numerator}/{x.denominator}", _fraction),
+    "$uuid": (UUID, str, UUID),
+}
+
+
+def can_store(value: Any) -> bool:
+    """Whether `value` is made of the types that an archive holds."""
+    try:
+        _encode(value, [])
+    except (TypeError, RecursionError):
+        return False
+    return True
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(value, np.generic) and value.dtype.kind in "biufcUS":
+        value = complex(value) if value.dtype.kind == "c" else value.item()
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    if isinstance(value, list):
+        return value if set(map(type, value)) <= {int, str} else [_encode(x, arrays) for x in value]
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufcU":
+        arrays.append(value)
+        return {"$array": len(arrays) - 1}
+    if isinstance(value, Mapping):
+        if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: _encode(item, arrays) for key, item in value.items()}
+        return {"$dict": [[_encode(x, arrays) for x in pair] for pair in value.items()]}
+    for tag, kind in _COLLECTIONS.items():
+        if isinstance(value, kind):
+            return {tag: _encode(list(value), arrays)}  # type: ignore[call-overload]
+    for tag, (kind, to_text, _) in _TEXTS.items():
+        if isinstance(value, kind):
+            return {tag: to_text(value)}
+    raise TypeError(f"a {type(value).__name__} cannot be saved")
+
+
+def write(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
+    """Save a tree of plain values and arrays."""
+    if Path(path).suffix.lower() in EXPORT_SUFFIXES:
+        raise GraphError(
+            f"save writes graphpde's own format, not that of {Path(path).name}; "
+            "end the name with .gpde, or use the export method of a field or result"
+        )
+    arrays: list[np.ndarray] = []
+    manifest = {"version": VERSION, "kind": kind, "contents": _encode(contents, arrays)}
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(MANIFEST), json.dumps(manifest, separators=(",", ":")))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read(data: bytes) -> tuple[str, dict[str, Any]]:
+    """The kind and the contents of a saved file. Damage raises one of many exceptions."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if MANIFEST not in archive.namelist():
+            raise GraphError("this zip file was not saved by graphpde; unpack it first")
+        if sum(member.file_size for member in archive.infolist()) > 2**24 + 200 * len(data):
+            raise GraphError("it unpacks to more than 200 times its size, which is past the limit")
+        text = archive.read(MANIFEST)
+
+        def decode(node: dict[str, Any]) -> Any:
+            tag, value = next(iter(node.items()), ("", ""))
+            if tag == "$array":
+                with archive.open(f"{value}.npy") as member:
+                    return np.lib.format.read_array(member, allow_pickle=False)
+            if tag in _TEXTS:
+                return _TEXTS[tag][2](value)
+            if tag.startswith("$"):
+                return {"$dict": dict, **_COLLECTIONS}[tag](node[tag])
+            return node
+
+        if (version := json.loads(text)["version"]) > VERSION:
+            raise GraphError(
+                f"it has format version {version}, and this graphpde reads up to {VERSION}; "
+                "it was saved by a newer version, so upgrade graphpde"
+            )
+        manifest = json.loads(text, object_hook=decode)
+    return manifest["kind"], manifest["contents"]

@@ -1,0 +1,190 @@
+"""Hand functions on a graph to other programs."""
+
+from __future__ import annotations
+
+import csv
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from graphpde.archive import EXPORT_SUFFIXES
+from graphpde.arrays import Array, offsets, ragged
+from graphpde.errors import GraphError, listing
+from graphpde.files import PathLike, replacing
+from graphpde.spaces.base import Function
+from graphpde.spaces.functions import integrate
+from graphpde.topology import Topology
+from graphpde.topology.attributes import records
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Named functions on one graph, and named values at its vertices (None where there is none)."""
+
+    functions: Mapping[str, Function]
+    at_vertices: Mapping[str, Array] = field(default_factory=dict)
+
+    def annotated(self) -> Topology:
+        """The network, with each function's values on the vertices and its means on the edges."""
+        network = self._network
+        means = {
+            name: integrate(function, function.evaluate) / network.lengths
+            for name, function in self.functions.items()
+        }
+        return replace(
+            network,
+            vertex_attributes={**network.vertex_attributes, **self._vertex_columns()},
+            edge_attributes={**network.edge_attributes, **means},
+        )
+
+    def export(self, path: PathLike, along_edges: bool) -> None:
+        """Write the format that the end of the name stands for."""
+        suffix = Path(path).suffix.lower()
+        if suffix not in EXPORT_SUFFIXES:
+            raise GraphError(
+                f"cannot export to {path}; end its name with {listing(EXPORT_SUFFIXES)}"
+            )
+        if along_edges and suffix != ".csv":
+            raise GraphError("along_edges is for CSV; the other formats always hold the edges")
+        with replacing(path) as scratch:
+            if suffix == ".csv":
+                _write_csv(scratch, self._edge_table() if along_edges else self._vertex_table())
+            elif suffix == ".geojson":
+                scratch.write_text(json.dumps(self._geojson(), allow_nan=False), "utf-8")
+            else:
+                self._write_vtk(scratch)
+
+    @property
+    def _network(self) -> Topology:
+        return next(iter(self.functions.values())).space.topology
+
+    def _vertex_columns(self) -> dict[str, Array]:
+        values = {name: function.at_vertices() for name, function in self.functions.items()}
+        return {**values, **self.at_vertices}
+
+    def _nodes(self) -> tuple[Array, Array]:
+        """The edge and the fraction of it for all nodes, edge by edge with both ends."""
+        counts = next(iter(self.functions.values())).space.resolution()
+        edge, j = ragged(counts + 1)
+        return edge, j / counts[edge]
+
+    def _sampled(self, edge: Array, fraction: Array) -> dict[str, Array]:
+        s = fraction * self._network.lengths[edge]
+        return {name: function.evaluate(edge, s) for name, function in self.functions.items()}
+
+    def _vertex_table(self) -> list[tuple[str, Any]]:
+        network = self._network
+        columns = self._vertex_columns().items()
+        return [("vertex", network.labels.names), *_axes(network.positions), *columns]
+
+    def _edge_table(self) -> list[tuple[str, Any]]:
+        network, (edge, fraction) = self._network, self._nodes()
+        return [
+            ("edge", edge),
+            ("source", network.labels.of(network.tails[edge])),
+            ("target", network.labels.of(network.heads[edge])),
+            ("s", fraction * network.lengths[edge]),
+            *_axes(network.geometry.locate(edge, fraction) if network.geometry else None),
+            *self._sampled(edge, fraction).items(),
+        ]
+
+    def _geojson(self) -> dict[str, Any]:
+        network, (edge, fraction) = self.annotated(), self._nodes()
+        if network.positions is None or network.geometry is None or network.positions.shape[1] < 2:
+            raise GraphError("GeoJSON needs coordinates; build the graph with pos=, or export CSV")
+        names, starts = network.labels.names, offsets(np.bincount(edge))
+        profiles = self._sampled(edge, fraction)
+
+        def feature(kind: str, coordinates: Array, properties: dict[Any, Any]) -> dict[str, Any]:
+            geometry = {"type": kind, "coordinates": coordinates.tolist()}
+            return {"type": "Feature", "geometry": geometry, "properties": _plain(properties)}
+
+        features = []
+        for e, properties in enumerate(records(network.edge_attributes, network.n_edges)):
+            properties.pop("geometry", None)
+            ends = {"source": names[network.tails[e]], "target": names[network.heads[e]]}
+            properties |= {"edge": e, **ends, "length": network.lengths[e]}
+            for name, values in profiles.items():
+                properties[f"{name}_values"] = values[starts[e] : starts[e + 1]]
+            features.append(feature("LineString", network.geometry[e], properties))
+        for v, properties in enumerate(records(self._vertex_columns(), network.n_vertices)):
+            features.append(
+                feature("Point", network.positions[v], {"vertex": names[v], **properties})
+            )
+        return {"type": "FeatureCollection", "features": features}
+
+    def _write_vtk(self, path: Path) -> None:
+        """Lines through the nodes and the curves' corners. The vertices are the last points."""
+        import meshio
+
+        network = self._network
+        positions, curves = network.positions, network.geometry
+        if positions is None or curves is None:
+            from graphpde.plotting.layout import drawing
+
+            positions, curves = drawing(network)
+        edge, fraction = map(np.concatenate, zip(self._nodes(), curves.knots, strict=True))
+        edge, fraction = (
+            x[np.unique(2 * edge + fraction, return_index=True)[1]] for x in (edge, fraction)
+        )
+        inner = (fraction > 0) & (fraction < 1)
+        vertex = np.where(fraction == 0, network.tails[edge], network.heads[edge])
+        number = np.where(inner, np.cumsum(inner) - 1, inner.sum() + vertex)
+        first = np.flatnonzero(edge[:-1] == edge[1:])
+        points = np.concatenate([curves.locate(edge[inner], fraction[inner]), positions])
+        inside, columns = self._sampled(edge[inner], fraction[inner]), {}
+        for name, values in self._vertex_columns().items():
+            between = inside.get(name, np.zeros(inner.sum()))
+            columns["_".join(name.split())] = np.r_[between, np.nan_to_num(values.astype(float))]
+        meshio.Mesh(
+            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
+            [("line", np.column_stack([number[first], number[first + 1]]))],
+            columns,
+            {"edge": [edge[first]]},
+        ).write(path, "vtk42" if path.suffix.lower() == ".vtk" else "vtu")
+
+
+def _axes(points: Array | None) -> list[tuple[str, Any]]:
+    return [] if points is None else list(zip("xyz", points.T, strict=False))
+
+
+def _write_csv(path: Path, columns: list[tuple[str, Any]]) -> None:
+    cells = [
+        map(_inert, values.tolist() if isinstance(values, np.ndarray) else values)
+        for _, values in columns
+    ]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        if not all(
+            str(x).isascii() for _, values in columns if isinstance(values, tuple) for x in values
+        ):
+            file.write("\ufeff")  # without which Excel takes the text for a code page
+        writer = csv.writer(file)
+        writer.writerow(_inert(name) for name, _ in columns)
+        writer.writerows(zip(*cells, strict=True))
+
+
+def _inert(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    if value is None or isinstance(value, int | float | np.number):
+        return value
+    text = str(value)
+    risky = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if risky else text
+
+
+def _plain(value: Any) -> Any:
+    """A value in JSON's own types."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,0 +1,131 @@
+"""A network from lines: GeoJSON, or anything with ``__geo_interface__``."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, is_number, offsets
+from graphpde.errors import GraphError, counted, warn
+from graphpde.topology import Draft, junctions
+from graphpde.topology.attributes import column, columns, find_name, numbers, take
+from graphpde.topology.curves import Curves, could_be_degrees, is_lonlat
+
+_DEEPEST = 32
+
+
+def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bool) -> Draft:
+    """See `MetricGraph.from_lines`. The draft's own `length` stands for the one given."""
+    if not (is_number(snap) and 0 <= snap < np.inf):
+        raise GraphError(f"snap must be a distance, 0 or more, not {snap!r}")
+    top, skipped = getattr(source, "__geo_interface__", source), Counter[str]()
+    found = list(_lines(top, {}, skipped, 0))
+    others = ", ".join(f"{count:,} {kind}" for kind, count in skipped.items())
+    if not found:
+        raise GraphError(f"there are no lines, only {others}" if others else "there are no lines")
+    notes = []
+    if skipped:
+        warn(note := f"skipped what is no line: {others}")
+        notes.append(note)
+    if any(points.shape[1] > 2 for points, _ in found):
+        notes.append("heights were left out")
+    points = np.concatenate([points[:, :2] for points, _ in found])
+    word = length if isinstance(length, str) else None
+    geographic = word == "geodesic" or (
+        word != "euclidean" and _says_lonlat(source, top, geojson) and could_be_degrees(points)
+    )
+    lines = Curves(points, offsets(np.array([len(points) for points, _ in found])), geographic)
+    if snap:
+        lines = junctions.snapped(lines, snap)
+        moved = int((lines.points != points).any(axis=1).sum())
+        notes.append(f"snapping moved {counted(moved, 'end')}")
+    pieces, line, ends, positions = junctions.cut(lines, crossings)
+    notes.append(f"cut {counted(len(found), 'line')} into {counted(len(line), 'edge')}")
+
+    attributes = take(columns([properties for _, properties in found]), line)
+    if length is None:
+        length = "geodesic" if geographic else "euclidean"
+        notes.append("lengths are " + ("metres on the sphere" if geographic else "Euclidean"))
+    elif word not in (None, "geodesic", "euclidean") and (name := find_name(attributes, length)):
+        feature = np.unique([id(properties) for _, properties in found], return_inverse=True)[1][
+            line
+        ]
+        sizes = pieces.lengths(geographic)
+        shares = sizes / np.maximum(np.bincount(feature, sizes), 1e-300)[feature]
+        attributes[name] = column(numbers(attributes[name]) * shares)
+    return Draft(
+        range(len(positions)),
+        ends[:, 0],
+        ends[:, 1],
+        edge_attributes=attributes,
+        positions=positions,
+        curves=pieces,
+        geographic=geographic,
+        length=length,
+        notes=tuple(notes),
+    )
+
+
+def _says_lonlat(source: Any, top: Any, geojson: bool) -> bool:
+    """GeoJSON is in longitude and latitude unless it says otherwise; bare shapes are planar."""
+    if hasattr(source, "crs"):
+        return bool(getattr(source.crs, "is_geographic", is_lonlat(source.crs)))
+    if not isinstance(top, Mapping):
+        return False
+    if top.get("crs"):
+        return is_lonlat(top["crs"])
+    return geojson or top.get("type") in ("Feature", "FeatureCollection")
+
+
+def _lines(
+    item: Any, properties: Mapping[str, Any], skipped: Counter[str], depth: int
+) -> Iterator[tuple[Array, Mapping[str, Any]]]:
+    if depth > _DEEPEST:
+        raise GraphError(
+            f"the geometry is nested more than {_DEEPEST} deep, which is past the limit"
+        )
+    item = getattr(item, "__geo_interface__", item)
+    kind = item.get("type") if isinstance(item, Mapping) else None
+    parts: Any = ()
+    if kind == "Feature":
+        parts, properties = [item.get("geometry")], item.get("properties") or {}
+        if not isinstance(properties, Mapping):
+            raise GraphError(f"a feature's properties must be an object, not {properties!r:.60}")
+        properties = dict(properties)
+    elif kind in ("FeatureCollection", "GeometryCollection"):
+        parts = _list(item, "features" if kind == "FeatureCollection" else "geometries")
+    elif kind in ("LineString", "MultiLineString"):
+        coordinates = _list(item, "coordinates")
+        for line in [coordinates] if kind == "LineString" else coordinates:
+            if isinstance(line, list | tuple) and not line:
+                skipped["empty"] += 1
+            else:
+                yield _points(line), properties
+    elif item is None or kind in ("Point", "MultiPoint", "Polygon", "MultiPolygon"):
+        skipped[kind or "empty"] += 1
+    elif depth == 0 and np.iterable(item) and not isinstance(item, Mapping | str):
+        parts = item
+    else:
+        raise GraphError(f"expected GeoJSON, or objects with __geo_interface__, not {item!r:.60}")
+    for part in parts:
+        yield from _lines(part, properties, skipped, depth + 1)
+
+
+def _list(item: Mapping[str, Any], key: str) -> Any:
+    if not isinstance(item.get(key), list | tuple | np.ndarray):
+        raise GraphError(f"a {item['type']} needs a list of {key}")
+    return item[key]
+
+
+def _points(line: Any) -> Array:
+    try:
+        width = min(map(len, line))
+        points = np.array([point[: min(width, 3)] for point in line], float)
+        if points.ndim == 2 and min(points.shape) >= 2 and np.isfinite(points[:, :2]).all():
+            return points
+    except (TypeError, ValueError, KeyError, OverflowError):
+        pass
+    raise GraphError(f"a line needs two or more points with finite coordinates, not {line!r:.60}")

@@ -1,0 +1,107 @@
+"""Turn the text in a file's cells into labels and numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen
+from graphpde.io.tokens import Cells
+from graphpde.topology.attributes import column
+
+MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None"])
+_GAPS = " '’\u00a0\u202f"
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+\-−]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{group}{_GAPS}]\d{{3}})+)([{mark}]\d*)?"
+        r"([eE][+\-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell is a number, with a decimal point or comma."""
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def as_labels(names: list[str]) -> list[Hashable]:
+    """The names as integers if all are written as such, and else as they are: 007 stays text."""
+    with suppress(ValueError):
+        numbers = list(map(int, names))
+        if list(map(str, numbers)) == names:
+            return list(numbers)
+    return list(names)
+
+
+def typed_columns(
+    table: Mapping[Any, Cells],
+    decimal: str | None,
+    delimiter: str,
+    ambiguous: Callable[[str, int], Exception],
+) -> dict[Any, Array]:
+    """Each column as numbers where it can be.
+
+    Whether 1,234 is above a thousand follows from the table's other numbers, or from the custom
+    that goes with its delimiter. Otherwise ``ambiguous(cell, row)`` is raised.
+    """
+    texts = {name: "\n".join(cells.words) for name, cells in table.items()}
+    commas = decimal == "," or delimiter == ";" or any("," in text for text in texts.values())
+    plain = {name: None if commas else _plain(table[name].words, texts[name]) for name in table}
+    marks = {name: _marks(table[name].words) for name in table if plain[name] is None}
+    evident = {next(iter(found)) for found in marks.values() if len(found) == 1}
+    custom, other = ",." if delimiter == ";" else ".,"
+
+    def typed(name: Any, cells: Cells) -> Array:
+        if (values := plain[name]) is not None:
+            return values
+        found = marks[name]
+        known = {decimal} if decimal else found if len(found) == 1 else evident
+        if len(known) != 1 and found and other in texts[name]:
+            row = int(np.array([other in word for word in cells.words])[cells.codes].argmax())
+            raise ambiguous(cells[row], row)
+        return _converted(cells.words, min(known) if len(known) == 1 else custom, partly=not found)
+
+    return {name: frozen(typed(name, cells)[cells.codes]) for name, cells in table.items()}
+
+
+def _is_code(text: str) -> bool:
+    """Whether the cells are digits whose leading zeros a number would lose."""
+    return text.replace("\n", "").isdigit() and bool(re.search(r"\n0\d", "\n" + text))
+
+
+def _plain(cells: Sequence[str], text: str) -> Array | None:
+    """The quick way, for a column of nothing but plain numbers."""
+    if "_" not in text and not _is_code(text):
+        with suppress(ValueError, OverflowError):
+            kind = float if any(mark in text for mark in ".eE") else int
+            return np.fromiter(map(kind, cells), kind, len(cells))
+    return None
+
+
+def _marks(cells: Sequence[str]) -> set[str]:
+    """The decimal marks under which all of a column is numbers."""
+    distinct = set(cells) - MISSING
+    return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, distinct))}
+
+
+def _converted(cells: Sequence[str], mark: str, partly: bool) -> Array:
+    """Numbers, None and text. In a column that is only `partly` numbers, integers stay text."""
+    keep_digits = partly or _is_code("\n".join(cells))
+    plain = str.maketrans({"−": "-", mark: "."} | dict.fromkeys(_GAPS + ".,".replace(mark, ""), ""))
+
+    def convert(cell: str) -> Any:
+        if cell in MISSING:
+            return None
+        if len(cell) > 400 or not _NUMBERS[mark].fullmatch(cell):
+            return cell
+        if (number := cell.translate(plain)).lstrip("+-").isdigit():
+            return cell if keep_digits else int(number)
+        return cell if partly and mark not in cell else float(number)
+
+    return column(map(convert, cells))

@@ -1,0 +1,64 @@
+"""Open what the ``save`` methods wrote."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from graphpde import archive
+from graphpde.arrays import frozen
+from graphpde.control import ControlProblem, ControlResult
+from graphpde.control.active_set import Step
+from graphpde.control.records import read_keywords
+from graphpde.errors import GraphError
+from graphpde.fields.field import read_field
+from graphpde.graphs import MetricGraph
+from graphpde.io.source import Source
+from graphpde.topology.records import finite, read_topology
+
+
+def load(path_or_file: Any) -> Any:
+    """Open a saved `MetricGraph`, `Field` or `ControlResult`. No code in the file is run.
+
+    A result comes with its problem and graph. Data that was a function comes back as its values on
+    the mesh, so the problem can be solved again there, with another beta for example.
+
+    Raises
+    ------
+    GraphError
+        If the file is damaged, of another kind, or from a newer version.
+    """
+    return read_saved(Source.open(path_or_file))
+
+
+def read_saved(file: Source, graph_only: bool = False) -> Any:
+    """What the file holds, or the graph that belongs to it."""
+    if not isinstance(file.content, bytes) or not file.content.startswith(b"PK"):
+        raise file.error("it was not saved by graphpde; for other formats, use read_graph")
+    try:
+        kind, contents = archive.read(file.content)
+        graph = MetricGraph(read_topology(contents["graph"]))
+        if graph_only or kind == "graph":
+            return graph
+        if kind == "field":
+            return read_field(contents["field"], graph.topology)
+        return _result(contents, graph)
+    except GraphError as error:
+        raise file.error(error) from None
+    except Exception as error:  # damage can show at any step, as any exception
+        raise file.error(f"it is truncated or damaged ({error!r:.200})") from error
+
+
+def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult:
+    topology = graph.topology
+    problem = ControlProblem(graph, contents["kind"], read_keywords(contents["problem"], topology))
+    adjoint = read_field(contents["adjoint"], topology)
+    return ControlResult(
+        problem,
+        frozen(finite(contents["control"], (len(problem.controls),), "controls")),
+        read_field(contents["state"], topology),
+        lambda: adjoint,
+        float(contents["objective"]),
+        float(contents["residual"]),
+        tuple(Step(**step) for step in contents["history"]),
+        contents["solver"],
+    )

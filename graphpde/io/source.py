@@ -1,0 +1,164 @@
+"""The bytes and the text of an input file, however it was packed and encoded."""
+
+from __future__ import annotations
+
+import codecs
+import importlib
+import io
+import os
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from graphpde.errors import GraphError, warn
+from graphpde.memory import require_memory
+
+LARGEST_RATIO = 200  # of unpacked to packed size, beyond the first 16 MB
+DEEPEST_NESTING = 100
+SPARE_VERTICES = 10**6  # that a header may declare beyond those its edges can touch
+
+_PACKINGS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_NOT_WESTERN = rb"[\xc0-\xff]{4}|[\x81\x8d\x8f\x90\x9d]"
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class FileError(GraphError):
+    """A `GraphError` that already names its file."""
+
+
+@dataclass(eq=False)
+class Source:
+    """An input file. `notes` collect what reading changed or assumed."""
+
+    name: str
+    content: bytes | str
+    path: Path | None = None
+    encoding: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def open(cls, file: Any, encoding: str | None = None) -> Source:
+        """Read a path or an open file, and unpack it if it is compressed."""
+        if isinstance(file, str | os.PathLike):
+            path = Path(file).expanduser()
+            require_memory(2 * path.stat().st_size, f"reading {file}", "split it", FileError)
+            source = cls(str(file), path.read_bytes(), path, encoding)
+        elif hasattr(file, "read"):
+            name = getattr(file, "name", None)
+            source = cls(
+                name if isinstance(name, str) and name else "the file", b"", None, encoding
+            )
+            try:
+                source.content = file.read()
+            except (UnicodeDecodeError, EOFError) as error:
+                raise source.error(f"{error}; pass its path, or open it in binary mode") from None
+        else:
+            raise GraphError(
+                f"expected a path or an open file, not {type(file).__name__}; "
+                "for objects, see the from_ methods of MetricGraph"
+            )
+        source._unpack()
+        if not source.content or source.content.isspace():
+            raise source.error("it is empty")
+        return source
+
+    @property
+    def suffix(self) -> str:
+        """The end of the name, apart from that of the packing."""
+        return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower())).suffix
+
+    @cached_property
+    def text(self) -> str:
+        """The text, with line feeds between its lines."""
+        text = self.content if isinstance(self.content, str) else self._decoded(self.content)
+        return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+    def error(self, message: Any, line: int | None = None) -> FileError:
+        """An error that says where."""
+        return FileError(f"{self.name}{f', line {line}' if line else ''}: {message}")
+
+    def warn(self, message: str) -> None:
+        """Note something that the user should hear of at once."""
+        warn(f"{self.name}: {message}")
+        self.notes.append(message)
+
+    def check_vertex_count(self, declared: int, touched: int, line: int | None = None) -> None:
+        """Refuse a header that would make us allocate far more than the file holds."""
+        if declared > touched + SPARE_VERTICES:
+            raise self.error(
+                f"it declares {declared:,} vertices, which is past the limit of {SPARE_VERTICES:,} "
+                "more than its edges can touch; mend the header",
+                line,
+            )
+
+    def _unpack(self) -> None:
+        content = self.content
+        if isinstance(content, str):
+            return
+        packing = next((name for mark, name in _PACKINGS.items() if content.startswith(mark)), None)
+        if packing is None:
+            return
+        packed, parts, size = io.BytesIO(content), [], 0
+        try:
+            with importlib.import_module(packing).open(packed) as stream:
+                while part := stream.read(2**22):
+                    parts.append(part)
+                    size += len(part)
+                    if size > 2**24 + LARGEST_RATIO * packed.tell():
+                        raise self.error(
+                            f"it unpacks to more than {LARGEST_RATIO} times its size, which is "
+                            "past the limit; if you trust it, unpack it yourself"
+                        )
+                    require_memory(4 * size, f"unpacking {self.name}", "split it", FileError)
+        except FileError:
+            raise
+        except Exception as error:  # each library has its own
+            raise self.error(f"it is truncated or damaged ({error}); fetch it again") from None
+        self.content = b"".join(parts)
+
+    def _decoded(self, data: bytes) -> str:
+        encoding = self.encoding or _marked_encoding(data)
+        if encoding is None and re.search(rb"[\x00-\x08\x0e-\x19]", data[:4096]):
+            raise self.error("it is not text, nor in any format that read_graph knows")
+        try:
+            return data.decode(encoding or "utf-8")
+        except LookupError:
+            raise self.error(
+                f"the encoding {encoding!r} is unknown; try encoding='utf-8'"
+            ) from None
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+        if encoding:
+            raise self.error(f"it is truncated, or not {encoding}; pass the right encoding=", line)
+        # Western text has its accents singly, and they seldom happen to be valid UTF-8.
+        western = data.decode("utf-8", "ignore").isascii() and not re.search(_NOT_WESTERN, data)
+        if not western:
+            message = "it is not UTF-8 throughout; pass its code page, as in encoding='cp1251'"
+            raise self.error(message, line)
+        self.warn(
+            f"line {line} is not UTF-8, so the file was read as Windows-1252; "
+            "if names look wrong, pass its code page as encoding="
+        )
+        return data.decode("cp1252")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, a pattern of zeros or an XML declaration shows."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:400:2], data[1:400:2]
+    if odd.count(0) > len(odd) / 2 and not even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 and not odd.count(0):
+        return "utf-16-be"
+    declared = re.match(rb"<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]+)", data)
+    return declared[1].decode() if declared and b"16" not in declared[1] else None

@@ -1,0 +1,63 @@
+"""A network as a networkx or igraph graph."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.errors import GraphError
+from graphpde.topology.attributes import column, find_name, records
+from graphpde.topology.network import Topology
+
+
+def _exported(topology: Topology) -> tuple[dict[Any, Array], dict[Any, Array], dict[str, str]]:
+    """The attributes of the vertices, the edges and the graph, with all that a way back needs."""
+    vertices, edges = dict(topology.vertex_attributes), dict(topology.edge_attributes)
+    edges["length"] = topology.lengths
+    if topology.positions is not None:
+        vertices["pos"] = column(map(tuple, topology.positions.tolist()))
+    if topology.marked is not None:
+        vertices["boundary"] = np.isin(np.arange(topology.n_vertices), topology.marked)
+    if (curves := topology.curves) is not None and not find_name(edges, "geometry"):
+        edges["geometry"] = column(curves[e].tolist() for e in range(topology.n_edges))
+    return vertices, edges, {"crs": "epsg:4326"} if topology.geographic else {}
+
+
+def to_networkx(topology: Topology, create_using: Any) -> Any:
+    import networkx as nx
+
+    simple = len(np.unique(topology.pairs)) == topology.n_edges
+    default = nx.Graph if simple else nx.MultiGraph
+    graph = nx.empty_graph(0, create_using, default)
+    vertices, edges, graph_attributes = _exported(topology)
+    graph.graph.update(graph_attributes)
+    labels = topology.labels
+    graph.add_nodes_from(zip(labels.names, records(vertices, len(labels)), strict=True))
+    ends = labels.of(topology.tails), labels.of(topology.heads)
+    graph.add_edges_from(zip(*ends, records(edges, topology.n_edges), strict=True))
+    if graph.number_of_edges() < topology.n_edges:
+        raise GraphError(
+            f"a {type(graph).__name__} cannot hold this graph's parallel edges; "
+            "use MultiGraph or MultiDiGraph"
+        )
+    return graph
+
+
+def to_igraph(topology: Topology, directed: bool) -> Any:
+    import igraph
+
+    vertices, edges, graph_attributes = _exported(topology)
+    if "name" in vertices:  # igraph keeps labels of any type here, where "name" is taken
+        vertices["_nx_name"] = column(topology.labels.names)
+    else:
+        vertices["name"] = column(topology.labels.names)
+    return igraph.Graph(
+        topology.n_vertices,
+        np.column_stack([topology.tails, topology.heads]).tolist(),
+        directed,
+        graph_attributes,
+        {str(name): values.tolist() for name, values in vertices.items()},
+        {str(name): values.tolist() for name, values in edges.items()},
+    )

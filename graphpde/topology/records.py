@@ -1,0 +1,117 @@
+"""A network as the contents of a saved file, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from graphpde.archive import can_store
+from graphpde.arrays import Array
+from graphpde.errors import GraphError, warn
+from graphpde.topology.attributes import Attributes, column
+from graphpde.topology.curves import Curves
+from graphpde.topology.labels import Labels
+from graphpde.topology.network import Topology
+
+
+def topology_record(network: Topology) -> dict[str, Any]:
+    labels = [*network.labels.names, *network.labels.aliases]
+    if not can_store(labels):
+        label = next(label for label in labels if not can_store(label))
+        raise GraphError(
+            f"the label {label!r:.60} cannot be saved without pickle; "
+            "relabel the graph with text, numbers, dates or tuples of them"
+        )
+    curves = network.curves
+    return {
+        "labels": list(network.labels.names),
+        "aliases": [list(pair) for pair in network.labels.aliases.items()],
+        "tails": network.tails,
+        "heads": network.heads,
+        "lengths": network.lengths,
+        "positions": network.positions,
+        "curves": curves and [curves.points, curves.starts, curves.fractions],
+        "geographic": bool(network.geographic),
+        "boundary": network.marked,
+        "edge_attributes": _storable(network.edge_attributes),
+        "vertex_attributes": _storable(network.vertex_attributes),
+        "notes": list(network.notes),
+    }
+
+
+def _storable(attributes: Attributes) -> dict[Any, Any]:
+    stored: dict[Any, Any] = {}
+    for name, values in attributes.items():
+        if values.dtype != object:
+            stored[name] = values
+            continue
+        stored[name] = [getattr(x, "__geo_interface__", x) for x in values.tolist()]
+        if not can_store(stored[name]):
+            warn(f"the attribute {name!r} holds objects that can only be saved as text")
+            stored[name] = [x if can_store(x) else str(x) for x in stored[name]]
+    return stored
+
+
+def require(condition: Any, what: str) -> None:
+    """Check a part of a saved file."""
+    if not condition:
+        raise ValueError(f"its {what} do not fit the rest")
+
+
+def finite(values: Any, shape: tuple[int, ...], what: str) -> Array:
+    """An array of floats from a saved file, checked."""
+    array = np.asarray(values, float)
+    require(array.shape == shape and np.isfinite(array).all(), what)
+    return array
+
+
+def indices(values: Any, size: int, what: str) -> Array:
+    """An array of indices from a saved file, checked."""
+    array = np.asarray(values)
+    require(array.ndim == 1 and array.dtype.kind in "iu", what)
+    require(((array >= 0) & (array < size)).all(), what)
+    return array.astype(np.intp)
+
+
+def read_topology(record: Mapping[str, Any]) -> Topology:
+    labels = Labels(tuple(record["labels"]), dict(record["aliases"]))
+    n, m = len(labels), len(record["tails"])
+    require(len({*labels.names, *labels.aliases}) == n + len(labels.aliases), "labels")
+    require(all(0 <= index < n for index in labels.aliases.values()), "aliases")
+    positions, curves, marked = record["positions"], record["curves"], record["boundary"]
+    if positions is not None:
+        positions = finite(positions, (n, min(positions.shape[1], 3)), "positions")
+    if curves is not None:
+        points, starts, fractions = curves
+        require(len(starts) == m + 1 and np.diff(starts).min() >= 2, "curves")
+        curves = Curves(
+            finite(points, (starts[-1], positions.shape[1]), "curves"),
+            indices(starts, len(points) + 1, "curves"),
+            record["geographic"],
+            None if fractions is None else finite(fractions, (len(points),), "curves"),
+        )
+    edge_attributes, vertex_attributes = (
+        {name: column(values) for name, values in record[key].items()}
+        for key in ("edge_attributes", "vertex_attributes")
+    )
+    network = Topology(
+        labels,
+        indices(record["tails"], n, "edges"),
+        indices(record["heads"], n, "edges"),
+        finite(record["lengths"], (m,), "lengths"),
+        positions,
+        curves,
+        record["geographic"],
+        None if marked is None else indices(marked, n, "boundary vertices"),
+        edge_attributes,
+        vertex_attributes,
+        tuple(record["notes"]),
+    )
+    require(
+        len(network.heads) == m and network.lengths.min() > 0 and network.degrees.all(), "edges"
+    )
+    require(all(len(values) == m for values in edge_attributes.values()), "attributes")
+    require(all(len(values) == n for values in vertex_attributes.values()), "attributes")
+    return network

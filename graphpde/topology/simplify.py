@@ -1,0 +1,113 @@
+"""Merge chains of vertices of degree 2 into single, curved edges."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, offsets
+from graphpde.errors import GraphError, counted, suggestion
+from graphpde.topology.attributes import column, find_name, numbers
+from graphpde.topology.curves import Curves
+from graphpde.topology.lengths import LENGTH_NAMES
+from graphpde.topology.network import Topology
+
+
+def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
+    """See `MetricGraph.simplify`. End ``2e`` of edge e is its tail, and end ``2e + 1`` its head."""
+    vertex = np.column_stack([network.tails, network.heads]).ravel()
+    by_vertex, first = np.argsort(vertex, kind="stable"), offsets(network.degrees)[:-1]
+    one, other = by_vertex[first], by_vertex[first + network.degrees - 1]
+
+    inside = network.degrees == 2
+    inside[network.boundary] = False
+    if keep is not None:
+        inside[network.labels.find(keep, "keep", GraphError)] = False
+    for name in [by] if isinstance(by, str) else by:
+        if (found := find_name(network.edge_attributes, name)) is None:
+            advice = suggestion(name, network.edge_attributes)
+            raise GraphError(f"by={name!r}, but no edge attribute has that name; {advice}")
+        inside &= _equal(network.edge_attributes[found], one // 2, other // 2)
+    rings = np.bincount(network.components, ~inside) == 0
+    inside[np.unique(network.components, return_index=True)[1][rings]] = False
+    if not inside.any():
+        return network
+
+    onward = np.full(len(vertex), -1)  # the other end at the same vertex, if that goes
+    onward[one[inside]], onward[other[inside]] = other[inside], one[inside]
+    entered, starts = _chains(onward)
+    edges, backwards = entered // 2, entered % 2 == 1
+    lengths = np.add.reduceat(network.lengths[edges], starts[:-1])
+    merged = replace(
+        network,
+        tails=vertex[entered[starts[:-1]]],
+        heads=vertex[entered[starts[1:] - 1] ^ 1],
+        lengths=lengths,
+        curves=_curves(network, edges, backwards, starts, lengths),
+        edge_attributes={
+            name: _attribute(network, name, edges, starts, lengths)
+            for name in network.edge_attributes
+            if network.curves is None or name != find_name(network.edge_attributes, "geometry")
+        },
+    )
+    removed = counted(int(inside.sum()), "vertex", "vertices")
+    return merged.with_vertices(np.flatnonzero(~inside)).noting(f"simplified away {removed}")
+
+
+def _chains(onward: Array) -> tuple[Array, Array]:
+    """The ends through which each chain enters its edges, and where each chain starts in those."""
+    outer = np.flatnonzero(onward < 0)
+    following, entered, starts, finished = onward.tolist(), [], [0], set()
+    for end in outer[np.argsort(outer % 2, kind="stable")].tolist():  # from a tail if possible
+        if end in finished:
+            continue
+        while end >= 0:
+            entered.append(end)
+            end = following[end ^ 1]
+        finished.add(entered[-1] ^ 1)
+        starts.append(len(entered))
+    return np.array(entered), np.array(starts)
+
+
+def _equal(values: Array, first: Array, second: Array) -> Array:
+    if values.dtype != object:
+        return values[first] == values[second]
+    pairs = zip(values[first].tolist(), values[second].tolist(), strict=True)
+    return np.array([a is b or (a == b) is True for a, b in pairs], bool)
+
+
+def _attribute(network: Topology, name: Any, edges: Array, starts: Array, lengths: Array) -> Array:
+    values = network.edge_attributes[name]
+    is_length = np.array_equal(numbers(values), network.lengths) and np.ptp(network.lengths) > 0
+    if is_length or (find_name([name], *LENGTH_NAMES) and np.isfinite(numbers(values)).all()):
+        return column(np.add.reduceat(numbers(values)[edges], starts[:-1]))
+    leaders = edges[starts[:-1]]
+    alike = _equal(values, edges, np.repeat(leaders, np.diff(starts)))
+    alike = np.logical_and.reduceat(alike, starts[:-1])
+    if alike.all() or values.dtype.kind not in "iuf":
+        return column(np.where(alike, values[leaders].astype(object), np.array(None)))
+    means = np.add.reduceat((values * network.lengths)[edges], starts[:-1]) / lengths
+    return column(np.where(alike, values[leaders], means))
+
+
+def _curves(
+    network: Topology, edges: Array, backwards: Array, starts: Array, lengths: Array
+) -> Curves | None:
+    """The joined polylines, on which every old vertex keeps its distance along the chain."""
+    if network.geometry is None:
+        return None
+    pieces = network.geometry.take(edges, backwards)
+    piece, fraction = pieces.knots
+    chain = np.repeat(np.arange(len(lengths)), np.diff(starts))
+    shares = network.lengths[edges] / lengths[chain]
+    before = np.cumsum(shares) - shares
+    fractions = (before - before[starts[chain]])[piece] + fraction * shares[piece]
+    kept = np.ones(len(piece), bool)
+    kept[np.delete(pieces.starts, starts)] = False  # the joints, which both pieces have
+    firsts = offsets(np.bincount(chain[piece[kept]]))
+    fractions = np.clip(fractions[kept], 0, 1)
+    fractions[firsts[1:] - 1] = 1.0
+    return Curves(pieces.points[kept], firsts, network.geographic, fractions)
