@@ -84,6 +84,7 @@ def test_code_pages():
         ("J0,J1\nJ1,J2\n", (("J0", "J1"), ("J1", "J2"))),
         ("V1,V2,w\nx,y,1\n", (("x", "y"),)),
         ("0 1\n1 2\n", ((0, 1), (1, 2))),
+        ("d,a\na,1\n1,2\n2,3\n", (("d", "a"), ("a", "1"), ("1", "2"), ("2", "3"))),
         ("a b\n", (("a", "b"),)),
         ("New York,Boston\nBoston,NA\n", (("New York", "Boston"), ("Boston", "NA"))),
         ("source,target\nx,y\n", (("x", "y"),)),

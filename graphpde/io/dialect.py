@@ -86,8 +86,10 @@ def find_start(rows: Sequence[Row], is_header: HeaderTest) -> int:
     def is_full(row: Row) -> bool:
         return len(row) == width and sum(map(bool, row)) > 1
 
+    uses = Counter(cell for row in rows for cell in row[:2] if cell)
+
     def is_data(row: Row) -> bool:
-        if not numeric:
+        if not numeric or (is_full(row) and max(uses[row[0]], uses[row[1]]) > 1):
             return is_full(row)
         return (
             len(row) > 1

@@ -169,13 +169,20 @@ class Table:
     def _is_header(self, row: Row, numeric: Sequence[int], is_header: HeaderTest) -> bool:
         if len(self.lines) == 1:
             return is_header(row) and max(map(len, row)) > 2 and not any(map(is_numeric, row))
-        if dialect.names_numbers(row, numeric):
-            return True
-        # Words like a and b, or source and sink, are labels if they turn up again below.
-        if not is_header(row) or any(is_numeric(row[i]) for i in numeric[:3] if i < 3):
+        words_above_numbers = dialect.names_numbers(row, numeric)
+        named = is_header(row) and not any(is_numeric(row[i]) for i in numeric if i < 3)
+        if not (words_above_numbers or named):
             return False
-        counts = [sum(len(cells.rows_with(word)) for cells in self.columns[:2]) for word in row[:2]]
-        return max(counts) == 1 or " ".join(row[:2]).lower() in ("source target", "from to")
+        # Words like source and sink are labels if they turn up again below.
+        uses = [
+            sum(len(cells.rows_with(word)) for cells in self.columns[:2])
+            for word in row[:2]
+            if word
+        ]
+        return max(uses, default=1) == 1 or " ".join(row[:2]).lower() in (
+            "source target",
+            "from to",
+        )
 
     def _commented_header(self, above: list[str], is_header: HeaderTest) -> Row | None:
         for line in reversed([line for line in above if self._is_comment(line)][-3:]):
