@@ -10,10 +10,11 @@
 from graphpde import datasets
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
-from graphpde.fields import Field
+from graphpde.fields import Field, TimeField
 from graphpde.graphs import MetricGraph
 from graphpde.io import load, read_graph
 from graphpde.spaces import ExtendedGraph
+from graphpde.spaces.time import TimeGrid
 
 __version__ = "0.1.0"
 
@@ -27,6 +28,8 @@ __all__ = [
     "GraphWarning",
     "MetricGraph",
     "ProblemError",
+    "TimeField",
+    "TimeGrid",
     "datasets",
     "load",
     "read_graph",

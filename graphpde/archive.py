@@ -25,7 +25,7 @@ from graphpde.files import PathLike, replacing
 
 VERSION = 1
 MANIFEST = "graphpde.json"
-EXPORT_SUFFIXES = (".csv", ".geojson", ".vtk", ".vtu")
+EXPORT_SUFFIXES = (".csv", ".geojson", ".vtk", ".vtu", ".pvd")
 
 
 def _fraction(text: str) -> Fraction:

@@ -1,11 +1,14 @@
-"""The decorator for compiled loops. Importing this module imports numba, which takes a moment."""
+"""Compiled loops, and threads for them. This module imports numba, which takes a moment."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
-from numba import njit
+from numba import config, njit
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -15,3 +18,26 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return njit(cache=True, **options)(function)
     except RuntimeError:
         return njit(**options)(function)
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or ``NUMBA_NUM_THREADS``."""
+    return int(config.NUMBA_NUM_THREADS)
+
+
+def in_parallel(work: Callable[[Any], None], shares: Sequence[Any]) -> None:
+    """Do the first share here and the others in threads.
+
+    numba's own parallel loops are avoided: by their threading layer, they abort after a fork or
+    when two Python threads enter them.
+    """
+    others = [_threads(os.getpid()).submit(work, share) for share in shares[1:]]
+    work(shares[0])
+    for other in others:
+        other.result()
+
+
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(max(thread_count() - 1, 1), "graphpde")

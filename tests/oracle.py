@@ -85,3 +85,76 @@ def control(
     return SimpleNamespace(
         control=u, state=y, adjoint=np.linalg.solve(A, load), objective=objective
     )
+
+
+def control_in_time(
+    G,
+    beta,
+    controls,
+    intervals,
+    time,
+    initial=0.0,
+    bounds=None,
+    dirichlet=None,
+    robin=None,
+    flux=None,
+    source=0,
+    target=1,
+    **data,
+):
+    """Like `control`, by implicit Euler on the dense matrices. Data may read p.t."""
+
+    def frozen(value, t):
+        return (lambda p: value(SimpleNamespace(**vars(p), t=t))) if callable(value) else value
+
+    def at_vertex(value, t):
+        return value(SimpleNamespace(t=t)) if callable(value) else value
+
+    def node(label):
+        return len(K) - G.n_vertices + G.vertices.index(label)
+
+    K, _, whole, _, _ = assemble(G, intervals, **data | {"observe": 1})
+    for label, value in (robin or {}).items():
+        K[node(label), node(label)] += value
+    tau, n, dirichlet = time.end / time.steps, len(controls), dirichlet or {}
+    given = [node(label) for label in (*controls, *dirichlet)]
+    A = K + whole / tau
+    A[given] = np.eye(len(K))[given]
+
+    # The state as an affine map of (1, all controls), and the objective as a form in the same.
+    Y = np.zeros((len(K), 1 + n * time.steps))
+    Y[:, 0] = initial
+    form, states = beta * tau * np.diag(np.arange(Y.shape[1]) > 0), []
+    weights = (
+        [0.5, *[1] * (time.steps - 1), 0.5] if time.rule == "trapezoid" else [0] + [1] * time.steps
+    )
+    for k, weight in enumerate(weights):
+        t = k * tau
+        _, f, M, b, c = assemble(G, intervals, frozen(source, t), target=frozen(target, t), **data)
+        if k:
+            for label, value in (flux or {}).items():
+                f[node(label)] += at_vertex(value, t)
+            load = whole @ Y / tau
+            load[:, 0] += f
+            load[given] = 0
+            load[given[:n], 1 + (k - 1) * n + np.arange(n)] = 1
+            load[given[n:], 0] = [at_vertex(value, t) for value in dirichlet.values()]
+            Y = np.linalg.solve(A, load)
+        term = Y.T @ M @ Y
+        term[0] -= b @ Y
+        term[:, 0] -= b @ Y
+        term[0, 0] += 2 * c
+        form = form + tau * weight * term
+        states.append(Y)
+    root = np.linalg.cholesky(form[1:, 1:])
+    box = [np.broadcast_to(x, (time.steps, n)).ravel() for x in bounds or (-np.inf, np.inf)]
+    u = lsq_linear(
+        root.T, -np.linalg.solve(root, form[1:, 0]), box, method="bvls", tol=1e-15, max_iter=10_000
+    ).x
+    x = np.r_[1, u]
+    return SimpleNamespace(
+        control=u.reshape(-1, n),
+        state=np.array(states) @ x,
+        objective=x @ form @ x / 2,
+        hessian=form[1:, 1:],
+    )

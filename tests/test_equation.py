@@ -107,7 +107,7 @@ def test_lengths_from_a_millionth_to_a_million(seed, potential):
     lengths = 10.0 ** rng.permutation([-6, -6, -6, -3, 0, 0, 3, 6, 6, 6])
     G = gp.MetricGraph.from_edges(edges, lengths, vertices=range(8))
     objective, state = precise_control(G, 1e-2, [0, 5, 7], potential, 2)
-    for source in (1e-9, lambda p: 1e-9):  # the closed forms, and the sweeps
+    for source in (1e-9, lambda p: 1e-9 + 0 * p.s):  # the closed forms, and the sweeps
         result = G.dirichlet_control(
             1e-2, controls=[0, 5, 7], potential=potential, source=source, intervals=2
         )
@@ -130,7 +130,7 @@ def test_random_graphs_are_solved_without_a_factorization(decades, method, monke
     G = gp.MetricGraph.from_edges(G.edges, lengths)
     keywords = {"beta": 1e-2, "controls": G.vertices[::500], "potential": 1e-3, "source": 5e-4}
     result = G.dirichlet_control(**keywords)
-    assert result.problem.equation._solve.method == method
+    assert result.problem.equation.nodes.solver.method == method
     monkeypatch.setattr(laplacian, "_CHEAP_BLOCK", 10**6)
     expected = G.dirichlet_control(**keywords)
     np.testing.assert_allclose(result.state.at_vertices(), expected.state.at_vertices(), rtol=1e-7)
@@ -140,7 +140,7 @@ def test_trees_and_roads_are_factored():
     tree = gp.MetricGraph.from_edges([(v // 2, v) for v in range(2, 20_000)])
     for G in (tree, gp.datasets.l_shape(150)):
         problem = G.control_problem("dirichlet", beta=1, controls=[5])
-        assert problem.equation._solve.method == "factorization"
+        assert problem.equation.nodes.solver.method == "factorization"
 
 
 def test_mass_is_conserved(knot):

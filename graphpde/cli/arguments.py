@@ -46,10 +46,16 @@ def parser() -> argparse.ArgumentParser:
         group = sub.add_argument_group("output")
         group.add_argument("--json", action="store_true", help="print JSON in place of a summary")
         group.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
-        formats = ".gpde" if name == "info" else ".gpde, .csv, .geojson, .vtu or .vtk"
+        formats = ".gpde" if name == "info" else ".gpde, .csv, .geojson, .vtu, .vtk or .pvd"
         group.add_argument("--output", metavar="FILE", help=f"write a {formats} file")
         if name != "info":
             group.add_argument("--raised", action="store_true", help="draw the state in 3D")
+            group.add_argument(
+                "--at", type=float, metavar="T", help="the time to draw; default END"
+            )
+            group.add_argument(
+                "--animate", metavar="FILE", help="write the state in time to a .gif"
+            )
             _equation_options(sub)
         return sub
 
@@ -105,6 +111,10 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
         "--intervals", type=number_or_name, metavar="N", help="per edge, or 'exact'; default 16"
     )
     group.add_argument("--h", type=float, help="in place of that, the greatest interval length")
+    group.add_argument(
+        "--time", nargs=2, type=float, metavar=("END", "STEPS"), help="solve in time"
+    )
+    group.add_argument("--initial", type=number_or_name, metavar="DATA", help="default 0")
     for name, what in (
         ("dirichlet", "fixed values"),
         ("robin", "Robin terms"),
@@ -131,6 +141,8 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="each a number or 'none'"
     )
+    group.add_argument("--rule", help="rectangle (the default) or trapezoid, in time")
+    group.add_argument("--plot-controls", metavar="FILE", help="draw the controls over time")
     group = sub.add_argument_group("solver")
     group.add_argument("--solver", help="reduced (the default), direct, minres or gmres")
     group.add_argument("--preconditioner", help="simple, two-term or matching")

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import argparse
 import time
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphpde import MetricGraph
-from graphpde.archive import EXPORT_SUFFIXES
-from graphpde.cli.arguments import UsageError
-from graphpde.cli.inputs import given, load_graph, vertex_keywords
+from graphpde.cli.inputs import given, load_graph, time_keywords, vertex_keywords
+from graphpde.cli.outputs import check_outputs, write_outputs
 from graphpde.errors import counted
-from graphpde.files import replacing
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
-_EQUATION = ("source", "diffusion", "potential", "intervals", "h")
+_EQUATION = ("source", "diffusion", "potential", "initial", "intervals", "h")
 _CONTROL = (
     "beta",
     "target",
@@ -36,6 +32,10 @@ class Report(NamedTuple):
 
     data: dict[str, Any]
     rows: list[tuple[str, str]]
+
+    def with_files(self, files: dict[str, str]) -> Report:
+        """The report, with the files that were written."""
+        return Report(self.data | files, [*self.rows, *files.items()])
 
     def text(self) -> str:
         width = max(len(name) for name, _ in self.rows)
@@ -83,16 +83,16 @@ def info(options: argparse.Namespace) -> Report:
             *(("note", note) for note in topology.notes),
         ]
     )
-    return _with_outputs(report, options, graph)
+    return report.with_files(write_outputs(options, graph))
 
 
 def solve(options: argparse.Namespace) -> Report:
     graph, keywords = _prepared(options)
     state = graph.solve(**keywords, **given(options, *_EQUATION))
-    report, integral = _about(graph, options), state.integral()
+    report, integral = _about(graph, options), np.asarray(state.integral())
     report.data.update(
         nodes=state.space.n_nodes,
-        integral=integral,
+        integral=integral.tolist(),
         vertices=graph.vertices,
         state=state.at_vertices().tolist(),
     )
@@ -100,10 +100,10 @@ def solve(options: argparse.Namespace) -> Report:
         [
             ("mesh", state.space.describe()),
             ("state", f"{_span(state.at_vertices())} at the vertices"),
-            ("integral", f"{integral:.9g}"),
+            ("integral", f"{integral.flat[-1]:.9g}" + " at the end" * integral.ndim),
         ]
     )
-    return _with_outputs(report, options, state)
+    return report.with_files(write_outputs(options, state))
 
 
 def control(options: argparse.Namespace) -> Report:
@@ -131,22 +131,24 @@ def control(options: argparse.Namespace) -> Report:
     report.rows.extend(
         [
             ("mesh", result.state.space.describe()),
-            ("controls", f"{len(result.control):,}, {_span(result.control)}; {held:,} at a bound"),
+            ("controls", f"{len(result.controls):,}, {_span(result.control)}; {held:,} at a bound"),
             ("state", f"{_span(result.state.at_vertices())} at the vertices"),
             ("objective", f"{result.objective:.9g}"),
             ("residual", f"{result.residual:.1e}"),
             ("solver", f"{result.solver}: {steps}, {work}, {seconds:.3g} s"),
         ]
     )
-    return _with_outputs(report, options, result)
+    return report.with_files(write_outputs(options, result))
 
 
 COMMANDS = {"control": control, "solve": solve, "info": info}
 
 
 def _prepared(options: argparse.Namespace) -> tuple[MetricGraph, dict[str, Any]]:
-    _check_outputs(options)
-    return vertex_keywords(load_graph(options), options)
+    check_outputs(options)
+    keywords = time_keywords(options)
+    graph, named = vertex_keywords(load_graph(options), options)
+    return graph, keywords | named
 
 
 def _span(values: Any) -> str:
@@ -161,43 +163,8 @@ def _about(graph: MetricGraph, options: argparse.Namespace) -> Report:
         "total_length": graph.total_length,
     }
     size = f"{counted(graph.n_vertices, 'vertex', 'vertices')}, {counted(graph.n_edges, 'edge')}"
-    return Report(
-        data, [("graph", f"{options.graph}: {size}, total length {graph.total_length:.8g}")]
-    )
-
-
-def _check_outputs(options: argparse.Namespace) -> None:
-    """Fail before the work is done, not after."""
-    if getattr(options, "raised", False) and options.plot is None:
-        raise UsageError("--raised is a kind of picture; add --plot FILE")
-    saved = (".gpde",) if options.command == "info" else (".gpde", *EXPORT_SUFFIXES)
-    inputs = [Path(name).resolve() for name in given(options, "graph", "nodes").values()]
-    for name, suffixes in ((options.plot, _PICTURES), (options.output, saved)):
-        if name is None:
-            continue
-        if Path(name).suffix.lower() not in suffixes:
-            raise UsageError(f"cannot write {name}; end its name with {', '.join(suffixes)}")
-        if not Path(name).parent.is_dir():
-            raise UsageError(f"cannot write {name}: there is no folder {Path(name).parent}")
-        if Path(name).resolve() in inputs:
-            raise UsageError(f"{name} is the input; write to another file")
-
-
-def _with_outputs(report: Report, options: argparse.Namespace, subject: Any) -> Report:
-    """Save and draw a graph, a field or a result."""
-    if options.output is not None:
-        is_saved = options.output.lower().endswith(".gpde")
-        (subject.save if is_saved else subject.export)(options.output)
-        report.data["output"] = options.output
-        report.rows.append(("output", options.output))
-    if options.plot is not None:
-        import matplotlib.pyplot as plt
-
-        plt.switch_backend("agg")
-        figure = subject.plot(**given(options, "raised")).figure
-        with replacing(options.plot) as scratch:
-            figure.savefig(scratch, dpi=200)
-        plt.close(figure)
-        report.data["plot"] = options.plot
-        report.rows.append(("picture", options.plot))
-    return report
+    rows = [("graph", f"{options.graph}: {size}, total length {graph.total_length:.8g}")]
+    if grid := time_keywords(options).get("time"):
+        data["times"] = grid.times.tolist()
+        rows.append(("time", f"{counted(grid.steps, 'step')} to {grid.end:g}"))
+    return Report(data, rows)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from graphpde import MetricGraph, datasets, read_graph
+from graphpde import MetricGraph, TimeGrid, datasets, read_graph
 from graphpde.cli.arguments import UsageError, number_or_name
 from graphpde.errors import suggestion
 
@@ -63,9 +63,23 @@ def vertex_keywords(
         )
     if options.simplify:
         named = [label for x in keywords.values() if isinstance(x, list | dict) for label in x]
-        data = given(options, "source", "diffusion", "potential", "target", "observe").values()
+        data = given(
+            options, "source", "diffusion", "potential", "target", "observe", "initial"
+        ).values()
         graph = graph.simplify(named, [name for name in data if isinstance(name, str)])
     return graph, keywords
+
+
+def time_keywords(options: argparse.Namespace) -> dict[str, TimeGrid]:
+    """The keyword ``time``, if the command line has it."""
+    if not given(options, "time"):
+        for name in given(options, "rule", "at", "animate", "plot_controls"):
+            raise UsageError(f"--{name.replace('_', '-')} needs --time END STEPS")
+        return {}
+    end, steps = options.time
+    return {
+        "time": TimeGrid(end, int(steps) if steps.is_integer() else steps, **given(options, "rule"))
+    }
 
 
 def _condition(graph: MetricGraph, name: str, words: list[str]) -> Any:

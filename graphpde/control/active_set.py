@@ -65,8 +65,7 @@ def minimize(
         else:
             point, free, newton = _primal_dual_step(objective, solve, point, sides)
         residual = objective.residual(point)
-        value = objective.value(point.control, point.state)
-        history.append(Step(value, residual, int((~free).sum()), newton.iterations))
+        history.append(Step(point.value, residual, int((~free).sum()), newton.iterations))
 
         seen.add(sides.tobytes())
         previous, sides = sides, _sides(objective, point, objective.least_curvature)

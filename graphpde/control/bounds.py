@@ -8,25 +8,39 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, frozen
+from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, listing
 from graphpde.spaces.data import by_label, on_vertices
+from graphpde.spaces.time import in_time
 from graphpde.topology import Topology
 
 
-def read_bounds(bounds: Any, topology: Topology, controls: Array) -> tuple[Array, Array]:
+def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
     """The lower and the upper bound of each control, infinite where there is none."""
     if bounds is None:
         bounds = (None, None)
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ProblemError("bounds must be a pair (low, high), each None or data, as in (0, None)")
-    low = _side(bounds[0], "the lower bound", -np.inf, topology, controls)
-    high = _side(bounds[1], "the upper bound", np.inf, topology, controls)
+    topology, controls, shape = equation.space.topology, equation.controls, equation.control_shape
+
+    def side(data: Any, name: str, default: float) -> Array:
+        rows = in_time(
+            data, name, equation.time, lambda x: _side(x, name, default, topology, controls)
+        )
+        return np.broadcast_to(rows, (1, *shape))[0].copy()
+
+    low, high = (
+        side(bounds[0], "the lower bound", -np.inf),
+        side(bounds[1], "the upper bound", np.inf),
+    )
     crossed = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
     if len(crossed):
         i = crossed[0]
+        step, place = divmod(i, len(controls))
+        when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
         raise ProblemError(
-            f"the bounds cross at the control {topology.labels.names[controls[i]]!r}, where no "
-            f"number lies between low={low[i]:g} and high={high[i]:g}; give (low, high), low ≤ high"
+            f"the bounds cross at the control {topology.labels.names[controls[place]]!r}{when}: no "
+            f"number lies from {low.flat[i]:g} to {high.flat[i]:g}; give (low, high), low ≤ high"
         )
     return frozen(low), frozen(high)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import is_integer, is_number
-from graphpde.control.kkt import INNER_SOLVERS, SCHUR_APPROXIMATIONS
+from graphpde.control.preconditioners import INNER_SOLVERS, SCHUR_APPROXIMATIONS
 from graphpde.errors import ProblemError, check_choice, suggestion
 
 #: The keywords on which the state equation and the misfit do not depend.
@@ -44,6 +44,8 @@ class Keywords:
     robin: Any = 0.0
     flux: Any = 0.0
     bounds: Any = None
+    time: Any = None
+    initial: Any = None
     intervals: Any = None
     h: Any = None
     mass: str = "consistent"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -15,18 +16,23 @@ from graphpde.control import solvers
 from graphpde.control.active_set import LinearSolver, minimize
 from graphpde.control.bounds import read_bounds
 from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords
-from graphpde.control.kkt import INNER_SOLVERS, SCHUR_APPROXIMATIONS, OptimalitySystem
+from graphpde.control.kkt import OptimalitySystem
+from graphpde.control.preconditioners import (
+    INNER_SOLVERS,
+    SCHUR_APPROXIMATIONS,
+    BlockPreconditioner,
+)
 from graphpde.control.reduced import ReducedObjective
 from graphpde.control.result import ControlResult
-from graphpde.equations.conditions import Conditions
-from graphpde.equations.steady import SteadyEquation
+from graphpde.equations.base import StateEquation
+from graphpde.equations.statement import state_equation
 from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
 from graphpde.fields import Field
 from graphpde.linalg import krylov
 from graphpde.progress import Progress
 from graphpde.spaces import Space
-from graphpde.spaces.data import find_vertices, on_vertices
-from graphpde.spaces.system import sample_terms
+from graphpde.spaces.data import by_label, find_vertices, on_vertices
+from graphpde.spaces.time import in_time
 from graphpde.topology import Topology
 
 
@@ -44,12 +50,12 @@ class ControlProblem:
 
     Attributes
     ----------
-    graph, kind, beta
+    graph, kind, beta, time
         As they were given.
     controls : tuple
         The labels of the controlled vertices. Control vectors follow this order.
     bounds : tuple of ndarray
-        The lower and upper bound of each control, infinite where there is none.
+        The lower and upper bound of each control, infinite where there is none; in time, by step.
     """
 
     def __init__(
@@ -57,16 +63,16 @@ class ControlProblem:
         graph: Graph,
         kind: str,
         keywords: Mapping[str, Any],
-        equation: SteadyEquation | None = None,
+        equation: StateEquation | None = None,
     ) -> None:
         check_choice("kind", kind, ("dirichlet",))
         self.graph, self.kind, self._given = graph, kind, dict(keywords)
         self._keywords = Keywords.read(keywords)
         self.beta = float(self._keywords.beta)
         self.equation = equation or _state_equation(graph, self._keywords)
-        controls = self.equation.controls
-        self.bounds = read_bounds(self._keywords.bounds, graph.topology, controls)
-        self._solver, self._preconditioner = self._keywords.choose_solver(len(controls))
+        self.time = self.equation.time
+        self.bounds = read_bounds(self._keywords.bounds, self.equation)
+        self._solver, self._preconditioner = self._keywords.choose_solver(self.bounds[0].size)
         self._reduced = ReducedObjective(self.equation, self.beta, *self.bounds)
         if self.beta == 0 and not self.equation.terms.observe.all():
             raise ProblemError(
@@ -95,10 +101,10 @@ class ControlProblem:
             point, history, failure = minimize(self._reduced, linear_solver, tol, limit or 10_000)
         result = ControlResult(
             self,
-            frozen(point.control),
-            self.equation.state_field(point.state),
-            partial(self.equation.adjoint_field, point.state),
-            self._reduced.value(point.control, point.state),
+            frozen(point.control.reshape(self.equation.control_shape)),
+            self.equation.state(point.control),
+            partial(self.equation.adjoint, point.control),
+            point.value,
             self._reduced.residual(point),
             history,
             self._solver,
@@ -121,26 +127,26 @@ class ControlProblem:
         return ControlProblem(self.graph, self.kind, keywords | changes, equation)
 
     def state(self, control: Any) -> Field:
-        """The state for a control: an array in the order of `controls`, a dictionary, or data."""
-        return self.equation.state_field(self.equation.state(self._vector(control)))
+        """The state for a control: an array like ``result.control``, a dictionary, or data."""
+        return self.equation.state(self._vector(control), self._keywords.progress)
 
     def objective(self, control: Any) -> float:
         """The objective for a control, whether or not that lies within the bounds."""
-        vector = self._vector(control)
-        return self._reduced.value(vector, self.equation.state(vector))
+        return self._reduced.at(self._vector(control)).value
 
     def gradient(self, control: Any) -> Array:
-        """The derivatives of `objective` by the controls."""
-        return self._reduced.at(self._vector(control)).gradient
+        """The derivatives of `objective` by the entries of the control."""
+        gradient = self._reduced.at(self._vector(control)).gradient
+        return gradient if self._is_flat(control) else gradient.reshape(self.equation.control_shape)
 
-    def kkt(self) -> tuple[sparse.csr_array, Array]:
+    def kkt(self) -> tuple[sparse.csr_array | LinearOperator, Array]:
         """The matrix and the right-hand side of the optimality system without the bounds.
 
         Its unknowns are the state at the free nodes, the control, and minus the adjoint at the
-        free nodes. The matrix is symmetric.
+        free nodes. The matrix is symmetric. In time it is an operator, on all steps at once.
         """
         system = OptimalitySystem(self.equation, self.beta)
-        return system.matrix, system.rhs
+        return _symmetric(system.apply, system.size) if self.time else system.matrix, system.rhs
 
     def preconditioner(self, name: str | None = None, inner: str | None = None) -> LinearOperator:
         """The inverse of a block-diagonal preconditioner for the matrix of `kkt`.
@@ -158,27 +164,32 @@ class ControlProblem:
         check_choice("name", name, SCHUR_APPROXIMATIONS)
         check_choice("inner", inner, INNER_SOLVERS)
         system = OptimalitySystem(self.equation, self.beta)
-        apply = system.preconditioner(name, inner)(np.ones(len(self.equation.controls), bool))
-
-        def matvec(residual: Array) -> Array:
-            return apply(np.asarray(residual, float).ravel())
-
-        return LinearOperator((system.size, system.size), matvec, matvec, dtype=float)
+        everything = np.ones(len(self._reduced.low), bool)
+        return _symmetric(BlockPreconditioner(system, name, inner)(everything), system.size)
 
     def __repr__(self) -> str:
+        steps = f", {counted(self.time.steps, 'step')}" if self.time else ""
         return (
             f"<ControlProblem: {counted(len(self.equation.controls), 'Dirichlet control')}, "
-            f"beta {self.beta:g}; {self.equation.space.describe()}>"
+            f"beta {self.beta:g}; {self.equation.space.describe()}{steps}>"
         )
 
+    def _is_flat(self, control: Any) -> bool:
+        return isinstance(control, np.ndarray) and control.shape == self._reduced.low.shape
+
     def _vector(self, control: Any) -> Array:
+        shape = self.equation.control_shape
+        control = control.reshape(shape) if self._is_flat(control) else control
+        rows = in_time(control, "the control", self.time, self._row)
+        return np.broadcast_to(rows, (1, *shape)).ravel()
+
+    def _row(self, control: Any) -> Array:
         topology, controls = self.graph.topology, self.equation.controls
         if isinstance(control, Mapping):
-            vertices = topology.labels.find_distinct(list(control), "the control")
+            vertices, values = by_label(control, "the control", topology)
             if not np.array_equal(np.sort(vertices), np.sort(controls)):
                 raise ProblemError("the control must name each of P.controls, and nothing else")
-            values = dict(zip(vertices.tolist(), control.values(), strict=True))
-            control = [values[vertex] for vertex in controls.tolist()]
+            return values[np.argsort(vertices)][np.argsort(np.argsort(controls))]
         if not isinstance(control, Field) and np.shape(control) not in ((), controls.shape):
             raise ProblemError(
                 f"the control has shape {np.shape(control)}; "
@@ -206,16 +217,25 @@ class ControlProblem:
         method: Any = krylov.minres
         if self._solver == "gmres":
             restart = self._keywords.restart or int(np.clip(4e8 / system.size, 20, 200))
-            self.equation.space.require_memory(16 * min(restart, system.size), "GMRES")
+            self.equation.space.require_memory(
+                16 * system.steps * min(restart, system.size), "GMRES"
+            )
             method = partial(krylov.gmres, restart=restart)
         if isinstance(chosen, str):
-            for_free = system.preconditioner(chosen, self._keywords.inner or "factorization")
+            for_free = BlockPreconditioner(system, chosen, self._keywords.inner or "factorization")
             return solvers.all_at_once(objective, system, method, for_free, stopping)
         fixed = given(system.size, "the unknowns of P.kkt()")
         return solvers.all_at_once(objective, system, method, lambda _: fixed, stopping)
 
 
-def _state_equation(graph: Graph, keywords: Keywords) -> SteadyEquation:
+def _symmetric(apply: LinearMap, size: int) -> LinearOperator:
+    def matvec(vector: Array) -> Array:
+        return apply(np.asarray(vector, float).ravel())
+
+    return LinearOperator((size, size), matvec, matvec, dtype=float)
+
+
+def _state_equation(graph: Graph, keywords: Keywords) -> StateEquation:
     topology = graph.topology
     if keywords.controls is None:
         controls = topology.boundary
@@ -227,16 +247,6 @@ def _state_equation(graph: Graph, keywords: Keywords) -> SteadyEquation:
             f"{reason}, so there is nothing to control; name some vertices, as in "
             f"controls={list(topology.labels.names[:2])!r} or controls=G.sample_vertices(k)"
         )
-    conditions = Conditions.read(
-        topology, keywords.dirichlet, keywords.robin, keywords.flux, controls
-    )
     space = graph._space(keywords.intervals, keywords.h, keywords.mass)
-    terms = sample_terms(
-        space,
-        keywords.diffusion,
-        keywords.potential,
-        keywords.source,
-        keywords.target,
-        keywords.observe,
-    )
-    return SteadyEquation(space, terms, conditions, controls)
+    names = list(inspect.signature(state_equation).parameters)[2:]
+    return state_equation(space, controls, **{name: getattr(keywords, name) for name in names})

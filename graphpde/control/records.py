@@ -9,33 +9,43 @@ import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords
-from graphpde.equations.steady import SteadyEquation
-from graphpde.fields.records import mesh_record
+from graphpde.equations.base import StateEquation
+from graphpde.equations.parabolic import ParabolicEquation
+from graphpde.fields import Field
+from graphpde.fields.records import mesh_record, read_function
 from graphpde.spaces.data import Sampled
+from graphpde.spaces.time import Series, TimeGrid
 from graphpde.topology import Topology
 from graphpde.topology.records import finite, indices
 
 
 def problem_record(
-    keywords: Keywords, equation: SteadyEquation, bounds: tuple[Array, Array]
+    keywords: Keywords, equation: StateEquation, bounds: tuple[Array, Array]
 ) -> dict[str, Any]:
     """The problem with all of its data as numbers. A user's own preconditioner is left out."""
     settings = {name: getattr(keywords, name) for name in sorted(SOLUTION_KEYWORDS)}
     settings |= {"beta": float(keywords.beta), "bounds": bounds}
     if keywords.own_preconditioner:
         settings["preconditioner"] = "auto"
-    conditions = equation.conditions
-    return {
+    conditions, time = equation.conditions, equation.time
+    inflows = np.array(conditions.flux)
+    inlets, robin = np.flatnonzero(inflows.any(axis=0)), np.flatnonzero(conditions.robin)
+    data = {name: [values] for name, values in vars(equation.terms).items()}
+    record = {
         "settings": settings,
         "mesh": mesh_record(equation.space),
-        "data": vars(equation.terms),
         "controls": equation.controls,
+        "data": data,
         "conditions": {
-            "dirichlet": [conditions.fixed, conditions.values],
-            "robin": [np.flatnonzero(conditions.robin), conditions.robin[conditions.robin != 0]],
-            "flux": [np.flatnonzero(conditions.flux), conditions.flux[conditions.flux != 0]],
+            "dirichlet": [conditions.fixed, np.array(conditions.values)],
+            "robin": [robin, conditions.robin[None, robin]],
+            "flux": [inlets, inflows[:, inlets]],
         },
     }
+    if time and isinstance(equation, ParabolicEquation):
+        data |= {"source": equation.sources, "target": equation.targets}
+        record |= {"time": [float(time.end), time.steps, time.rule], "initial": equation.initial}
+    return record
 
 
 def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, Any]:
@@ -44,11 +54,23 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     def labels(vertices: Array) -> list[Any]:
         return list(topology.labels.of(indices(vertices, topology.n_vertices, "vertices")))
 
+    def data(values: Array) -> Any:
+        if len(values) == topology.n_edges:
+            return values
+        return Sampled(finite(values, (len(values),), "data"), record["mesh"]["intervals"])
+
+    def by_step(items: list[Any]) -> Any:
+        return items[0] if len(items) == 1 else Series(items)
+
     keywords = {**record["settings"], **record["mesh"], "controls": labels(record["controls"])}
-    for name, values in record["data"].items():
-        keywords[name] = values
-        if len(values) != topology.n_edges:
-            keywords[name] = Sampled(finite(values, (len(values),), "data"), keywords["intervals"])
-    for name, (vertices, values) in record["conditions"].items():
-        keywords[name] = dict(zip(labels(vertices), values.tolist(), strict=True))
+    for name, samples in record["data"].items():
+        keywords[name] = by_step([data(values) for values in samples])
+    for name, (vertices, rows) in record["conditions"].items():
+        keywords[name] = dict(zip(labels(vertices), map(by_step, rows.T.tolist()), strict=True))
+    if "time" in record:
+        initial = {"mesh": record["mesh"], "values": record["initial"]}
+        keywords |= {
+            "time": TimeGrid(*record["time"]),
+            "initial": Field(read_function(initial, topology)),
+        }
     return keywords

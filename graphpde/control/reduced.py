@@ -8,39 +8,33 @@ from typing import NamedTuple
 import numpy as np
 
 from graphpde.arrays import Array, largest
-from graphpde.equations.steady import SteadyEquation
+from graphpde.equations.base import StateEquation
 
 
 class Point(NamedTuple):
-    """A control, with the state and the gradient that were computed from it."""
+    """A control, with the objective and the gradient that were computed from it."""
 
     control: Array
-    state: Array
+    value: float
     gradient: Array
 
 
 class ReducedObjective:
-    """j(u) = misfit(state(u)) + ½ beta |u|², which is quadratic, for low ≤ u ≤ high."""
+    """j(u) = misfit(u) + ½ beta |u|², which is quadratic, for low ≤ u ≤ high."""
 
-    def __init__(self, equation: SteadyEquation, beta: float, low: Array, high: Array) -> None:
-        self.equation, self.beta, self.low, self.high = equation, beta, low, high
+    def __init__(self, equation: StateEquation, beta: float, low: Array, high: Array) -> None:
+        self.equation, self.low, self.high = equation, low.ravel(), high.ravel()
+        self.cost = beta * (equation.time.step if equation.time else 1.0)
 
     def at(self, control: Array) -> Point:
         """Solve the state and the adjoint equation."""
-        equation = self.equation
-        state = equation.state(control)
-        gradient = equation.pull_back(equation.misfit_gradient(state)) + self.beta * control
-        return Point(control, state, gradient)
-
-    def value(self, control: Array, state: Array) -> float:
-        """The objective."""
-        return self.equation.misfit(state) + self.beta * float(control @ control) / 2
+        misfit, gradient = self.equation.evaluate(control)
+        value = misfit + self.cost * float(control @ control) / 2
+        return Point(control, value, gradient + self.cost * control)
 
     def hessian(self, direction: Array) -> Array:
         """The Hessian times a vector."""
-        equation = self.equation
-        load = equation.misfit_gradient(equation.state(direction, True), True)
-        return equation.pull_back(load) + self.beta * direction
+        return self.equation.hessian(direction) + self.cost * direction
 
     def clip(self, control: Array) -> Array:
         """The nearest admissible control."""
@@ -54,13 +48,13 @@ class ReducedObjective:
     @cached_property
     def least_curvature(self) -> Array:
         """A diagonal that lies below the Hessian if everything is observed."""
-        return self.beta + self.equation.local_curvature() / 2
+        return self.cost + self.equation.local_curvature() / 2
 
     @cached_property
     def curvature(self) -> Array:
         """The Hessian's row sums: a diagonal above it, as long as its entries are positive."""
         row_sums = np.abs(self.hessian(np.ones(len(self.low))))
-        return np.maximum(row_sums, self.beta + self.equation.local_curvature())
+        return np.maximum(row_sums, self.cost + self.equation.local_curvature())
 
     def scaled(self, gradient: Array) -> Array:
         """A gradient in the units of the control."""
@@ -69,8 +63,7 @@ class ReducedObjective:
     @cached_property
     def _data_size(self) -> float:
         """The size of control that the target asks for, or the source, whichever is larger."""
-        equation = self.equation
-        wanted = equation.pull_back(equation.misfit_gradient(np.zeros_like(self.origin.state)))
+        wanted = self.equation.target_gradient()
         return largest(np.maximum(abs(wanted), abs(self.origin.gradient - wanted)) / self.curvature)
 
     def size(self, control: Array) -> float:

@@ -13,15 +13,15 @@ from graphpde import archive
 from graphpde.arrays import Array
 from graphpde.control.active_set import Step
 from graphpde.control.records import problem_record
-from graphpde.errors import counted
-from graphpde.fields import Field
-from graphpde.fields.export import Layers
-from graphpde.fields.field import field_record
+from graphpde.errors import ProblemError, counted
+from graphpde.fields import Field, TimeField
+from graphpde.fields.export import Film, Layers
 from graphpde.files import PathLike
 from graphpde.topology import libraries
 from graphpde.topology.records import topology_record
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
     from graphpde.control.problem import ControlProblem
@@ -37,12 +37,13 @@ class ControlResult:
     controls : tuple
         The labels of the controlled vertices.
     control : ndarray
-        Their optimal values, in that order.
+        Their optimal values, in that order; in time, a row for each step.
     active : ndarray
         For each control, −1 if it is at its lower bound, +1 at its upper bound, and 0 otherwise.
     state, adjoint : Field
         The adjoint p solves the state equation with the source ``state − target``, and is 0 at
-        controlled and fixed vertices. Inside the bounds, ``beta * control`` is its flux.
+        controlled and fixed vertices. Inside the bounds, ``beta * control`` is its flux. In
+        time both are a `TimeField`, and the adjoint at t₀ repeats that of the first step.
     objective : float
     residual : float
         The largest move of a scaled projected gradient step, relative to the size of the control.
@@ -86,13 +87,45 @@ class ControlResult:
     def linear_iterations(self) -> list[int]:
         return [step.linear_iterations for step in self.history]
 
-    def plot(self, ax: Axes | None = None, *, raised: bool = False, **style: Any) -> Axes:
-        """Draw the state with the controls marked, and return the axes. See `Field.plot`."""
-        from graphpde.plotting import draw_function
+    def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
+        """Draw the state with the controls marked, and return the axes. See `Field.plot`.
 
-        marks = self.problem.equation.controls, self.active
+        A state in time is drawn at `time`, by default the last.
+        """
+        marks, style = self._marks(), {"label": "state", **style}
+        if time is None and self.problem.time is None:
+            return self.state.plot(ax, controls=marks[0], **style)
+        state = self._state_in_time("time=")
+        time = state.times[-1] if time is None else time
+        step = min(int(np.searchsorted(state.times, time * (1 - 1e-12))), len(marks) - 1)
+        return state.plot(ax, time=time, controls=marks[step], **style)
+
+    def plot_controls(self, ax: Axes | None = None, controls: Any = None) -> Axes:
+        """Draw the controls with the given labels, or all, over time, and return the axes."""
+        from graphpde.plotting import draw_controls
+
+        times, labels = (
+            self._state_in_time("plot_controls").times,
+            self.problem.graph.topology.labels,
+        )
+        chosen = np.arange(len(self.controls))
+        if controls is not None:
+            place = dict(zip(self.problem.equation.controls.tolist(), chosen, strict=True))
+            chosen = np.array(
+                [place.get(v, -1) for v in labels.find(controls, "controls").tolist()], int
+            )
+            if not len(chosen) or chosen.min() < 0:
+                raise ProblemError("controls must name some of result.controls, and nothing else")
+        low, high = self.problem.bounds
+        names = [self.controls[i] for i in chosen]
+        return draw_controls(
+            times, self.control[:, chosen], low[:, chosen], high[:, chosen], names, ax
+        )
+
+    def animate(self, path: PathLike | None = None, **style: Any) -> FuncAnimation:
+        """Animate the state with the controls marked. See `TimeField.animate`."""
         style = {"label": "state", **style}
-        return draw_function(self.state.function, ax, raised=raised, controls=marks, **style)
+        return self._state_in_time("animate").animate(path, controls=self._marks(), **style)
 
     def to_networkx(self, create_using: Any = None) -> Any:
         """The graph, with ``state`` and ``adjoint`` as in `Field.to_networkx`, and ``control``."""
@@ -114,8 +147,8 @@ class ControlResult:
             "kind": problem.kind,
             "problem": problem_record(problem._keywords, problem.equation, problem.bounds),
             "control": self.control,
-            "state": field_record(self.state),
-            "adjoint": field_record(self.adjoint),
+            "state": self.state._record(),
+            "adjoint": self.adjoint._record(),
             "objective": self.objective,
             "residual": self.residual,
             "history": [step._asdict() for step in self.history],
@@ -123,18 +156,38 @@ class ControlResult:
         }
         archive.write(path, "result", contents)
 
-    def _layers(self) -> Layers:
+    def _state_in_time(self, request: str) -> TimeField:
+        if not isinstance(self.state, TimeField):
+            raise ProblemError(f"{request} needs a problem with time=; this one is steady")
+        return self.state
+
+    def _by_time(self, values: Array) -> Array:
+        """A row for each time of the state. At t₀ it is that of the first step."""
+        return np.vstack([values[0], values]) if self.problem.time else values[None]
+
+    def _marks(self) -> list[tuple[Array, Array]]:
+        return [(self.problem.equation.controls, sides) for sides in self._by_time(self.active)]
+
+    def _layers(self) -> Layers | Film:
         size, vertices = self.problem.graph.topology.n_vertices, self.problem.equation.controls
-        control, marked = np.full(size, None), np.zeros(size, int)
-        control[vertices], marked[vertices] = self.control.tolist(), 1
-        functions = {"state": self.state.function, "adjoint": self.adjoint.function}
-        return Layers(functions, {"control": control, "is_control": marked})
+
+        def layers(state: Field, adjoint: Field, values: Array) -> Layers:
+            control, marked = np.full(size, None), np.zeros(size, int)
+            control[vertices], marked[vertices] = values.tolist(), 1
+            functions = {"state": state.function, "adjoint": adjoint.function}
+            return Layers(functions, {"control": control, "is_control": marked})
+
+        if isinstance(self.state, TimeField) and isinstance(self.adjoint, TimeField):
+            frames = map(layers, self.state, self.adjoint, self._by_time(self.control))
+            return Film(self.state.times, list(frames))
+        return layers(self.state, self.adjoint, self.control)
 
     def __repr__(self) -> str:
+        steps = f" x {counted(len(self.control), 'step')}" if self.problem.time else ""
         held = int(np.count_nonzero(self.active))
         return (
             f"<ControlResult: objective {self.objective:.9g}, "
-            f"{counted(len(self.control), 'control')} in "
+            f"{counted(len(self.controls), 'control')}{steps} in "
             f"[{self.control.min():.4g}, {self.control.max():.4g}]"
             + (f", {held} at a bound" if held else "")
             + f", residual {self.residual:.0e}>"

@@ -126,7 +126,7 @@ def _right_hand_side(system: OptimalitySystem, point: Point, free: Array) -> tup
 
 def direct(system: OptimalitySystem, stopping: Stopping) -> LinearSolver:
     """A sparse LU factorization of the optimality system. A solve counts as one iteration."""
-    system.equation.space.require_memory(2500, "solver='direct'")
+    system.equation.space.require_memory(2500 * system.steps**1.5, "solver='direct'")
     factors: dict[bytes, LinearMap] = {}
 
     def solve(point: Point, free: Array) -> Newton:
@@ -137,7 +137,7 @@ def direct(system: OptimalitySystem, stopping: Stopping) -> LinearSolver:
         rows = np.concatenate([adjoint, control, state])
         if free.tobytes() not in factors:
             factors.clear()
-            threshold = 0.0 if system.equation.definite else 0.01
+            threshold = 0.0 if system.nodes.definite else 0.01
             factors[free.tobytes()] = lu(system.matrix[rows][:, columns], threshold)
         x[columns] = factors[free.tobytes()](x[rows])
         stopping.progress.step()
@@ -163,7 +163,7 @@ def all_at_once(
         unknown, rhs = _right_hand_side(system, point, free)
         precondition = preconditioner(free)
         iterates = method(
-            lambda x: unknown * (system.matrix @ x), rhs, lambda r: unknown * precondition(r)
+            lambda x: unknown * (system.apply(x)), rhs, lambda r: unknown * precondition(r)
         )
         count, goal, solution = 0, stopping.tol, lambda: np.zeros(system.size)
         for count, (residual, solution) in enumerate(islice(iterates, stopping.max_iterations), 1):

@@ -11,6 +11,7 @@ import numpy as np
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError, listing
 from graphpde.spaces.data import by_label, on_vertices
+from graphpde.spaces.time import TimeGrid, in_time
 from graphpde.topology import Topology
 
 NO_VERTICES = np.empty(0, np.intp)
@@ -18,33 +19,46 @@ NO_VERTICES = np.empty(0, np.intp)
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """y = `values` at the vertices `fixed`, and ``∂y/∂n + robin y = flux`` at all that are free."""
+    """y = `values` at the vertices `fixed`, and ``∂y/∂n + robin y = flux`` at all that are free.
+
+    `values` and `flux` have an array for each step in time, or one for all.
+    """
 
     fixed: Array
-    values: Array
+    values: list[Array]
     robin: Array
-    flux: Array
+    flux: list[Array]
 
     @classmethod
     def read(
-        cls, topology: Topology, dirichlet: Any, robin: Any, flux: Any, controls: Array
+        cls,
+        topology: Topology,
+        dirichlet: Any,
+        robin: Any,
+        flux: Any,
+        controls: Array = NO_VERTICES,
+        time: TimeGrid | None = None,
     ) -> Conditions:
         """Interpret the three keywords, given the vertices whose values are `controls`."""
         taken = np.zeros(topology.n_vertices, bool)
         taken[controls] = True
-        fixed, values = NO_VERTICES, np.empty(0)
+        found = [(NO_VERTICES, np.empty(0))]
         if dirichlet is not None:
-            fixed, values = _located(dirichlet, "dirichlet", topology, taken)
-            taken[fixed] = True
+            found = in_time(
+                dirichlet, "dirichlet", time, lambda x: _located(x, "dirichlet", topology, taken)
+            )
+        fixed = found[0][0]
+        taken[fixed] = True
 
         def everywhere(data: Any, keyword: str) -> Array:
             result = np.zeros(topology.n_vertices)
             if data is not None and not (is_number(data) and data == 0):
-                vertices, found = _located(data, keyword, topology, taken)
-                result[vertices] = found
+                vertices, values = _located(data, keyword, topology, taken)
+                result[vertices] = values
             return result
 
-        return cls(fixed, values, everywhere(robin, "robin"), everywhere(flux, "flux"))
+        inflows = in_time(flux, "flux", time, lambda x: everywhere(x, "flux"))
+        return cls(fixed, [values for _, values in found], everywhere(robin, "robin"), inflows)
 
 
 def _located(data: Any, keyword: str, topology: Topology, taken: Array) -> tuple[Array, Array]:

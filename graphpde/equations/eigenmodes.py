@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, LinearMap, is_integer
+from graphpde.equations.base import Nodes
 from graphpde.equations.conditions import NO_VERTICES, Conditions
-from graphpde.equations.steady import Nodes
 from graphpde.errors import ProblemError
 from graphpde.fields import Field
 from graphpde.linalg.eigenvalues import lowest_eigenpairs
@@ -24,7 +24,7 @@ def eigenmodes(
     space: ExtendedGraph, terms: Terms, conditions: Conditions, count: Any
 ) -> tuple[Array, list[Field]]:
     """The `count` lowest eigenvalues, with modes that are orthonormal in the mass matrix."""
-    if conditions.values.any():
+    if conditions.values[0].any():
         raise ProblemError("eigenmodes vanish at fixed vertices; give dirichlet the value 0")
     nodes = Nodes(space.assemble(terms), conditions, NO_VERTICES)
     free = nodes.free

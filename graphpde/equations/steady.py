@@ -2,121 +2,71 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property
-
 import numpy as np
-from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.equations.conditions import NO_VERTICES, Conditions
+from graphpde.arrays import Array
+from graphpde.equations.base import Matrices, Nodes, StateEquation, require_finite
+from graphpde.equations.conditions import Conditions
 from graphpde.errors import ProblemError, counted, listing
 from graphpde.fields import Field
-from graphpde.linalg.factorization import checked_lu
-from graphpde.linalg.laplacian import LaplacianSolver
+from graphpde.progress import Progress
 from graphpde.spaces import Space
-from graphpde.spaces.system import System, Terms
+from graphpde.spaces.system import Terms
 from graphpde.topology.network import components
 
 
-class Nodes:
-    """A system with its vertex conditions, and its nodes sorted into controlled, fixed and free."""
+class SteadyEquation(StateEquation):
+    """States and adjoints are vectors on the nodes of the space's smallest system."""
 
-    def __init__(self, system: System, conditions: Conditions, controls: Array) -> None:
-        self.system = system
-        self.first_vertex = start = system.size - len(conditions.robin)
-        self.controlled = start + controls
-        self.known = np.zeros(system.size)
-        self.known[start + conditions.fixed] = conditions.values
-        is_free = np.ones(system.size, bool)
-        is_free[self.controlled] = is_free[start + conditions.fixed] = False
-        self.free = np.flatnonzero(is_free)
-
-        self.operator = system.operator.plus_diagonal(np.pad(conditions.robin, (start, 0)))
-        self.block = self.operator.restricted(self.free)
-        load = system.load + np.pad(conditions.flux, (start, 0))
-        self.load = (load - self.operator @ self.known if self.known.any() else load)[self.free]
-        self.coupling = self.operator.between(self.free, self.controlled)
-
-    def misfit_gradient(self, y: Array) -> Array:
-        """The derivative of ½‖y − target‖²."""
-        return self.system.mass @ y - self.system.target
-
-
-class SteadyEquation:
-    """The state as an affine function of its values at the vertices `controls`.
-
-    States and adjoints are vectors on the nodes of the space's smallest system.
-    """
-
-    def __init__(
-        self, space: Space, terms: Terms, conditions: Conditions, controls: Array = NO_VERTICES
-    ) -> None:
-        self.space, self.terms, self.conditions, self.controls = space, terms, conditions, controls
-        self.definite = terms.potential.min() >= 0 and conditions.robin.min() >= 0
+    def __init__(self, space: Space, terms: Terms, conditions: Conditions, controls: Array) -> None:
         self.system = space.condense(terms)
         self.nodes = Nodes(self.system, conditions, controls)
-        self._coupling_transposed = self.nodes.coupling.T
+        super().__init__(space, terms, conditions, controls)
         self._check_anchored()
-        space.advise(terms)
+        self._load = self._free_load(self.nodes)
 
-    @cached_property
-    def assembled(self) -> Nodes:
-        """The same equation on all nodes of the space."""
-        if self.system.size == self.space.n_nodes:
-            return self.nodes
-        return Nodes(self.space.assemble(self.terms), self.conditions, self.controls)
+    def evaluate(self, control: Array) -> tuple[float, Array]:
+        y = self._solve(control)
+        return self.system.misfit(y), self.nodes.solve_adjoint(self._misfit_load(y))[1]
 
-    @cached_property
-    def _solve(self) -> LinearMap:
-        block = self.nodes.block
-        return LaplacianSolver(block) if self.definite else checked_lu(block.matrix)
+    def hessian(self, direction: Array) -> Array:
+        return self.nodes.solve_adjoint(self.system.mass @ self.nodes.solve(0.0, direction))[1]
 
-    def state(self, control: Array, homogeneous: bool = False) -> Array:
-        """The state for a control; if `homogeneous`, with all other data set to 0."""
-        nodes = self.nodes
-        y = np.zeros_like(nodes.known) if homogeneous else nodes.known.copy()
-        y[nodes.controlled] = control
-        y[nodes.free] = self._solve((0.0 if homogeneous else nodes.load) - nodes.coupling @ control)
-        return y
-
-    def pull_back(self, load: Array) -> Array:
-        """The transpose of the homogeneous `state`."""
-        adjoint = self._solve(load[self.nodes.free])
-        return load[self.nodes.controlled] - self._coupling_transposed @ adjoint
-
-    def misfit(self, y: Array) -> float:
-        """½‖y − target‖²."""
-        return self.system.misfit(y)
-
-    def misfit_gradient(self, y: Array, homogeneous: bool = False) -> Array:
-        """The derivative of `misfit`; if `homogeneous`, that of its quadratic part."""
-        return self.system.mass @ y if homogeneous else self.nodes.misfit_gradient(y)
-
-    def regular_mass(self, unobserved: float) -> sparse.csr_array:
-        """The mass matrix of `assembled`, with a small weight outside the observed region."""
-        if self.terms.observe.all():
-            return self.assembled.system.mass
-        weights = np.maximum(self.terms.observe, unobserved)
-        return self.space.assemble(replace(self.terms, observe=weights)).mass
+    def target_gradient(self) -> Array:
+        return self.nodes.solve_adjoint(-self.system.target)[1]
 
     def local_curvature(self) -> Array:
-        """What each control adds to the misfit on the edges next to it."""
         return self.system.mass.diagonal()[self.nodes.controlled]
 
-    def state_field(self, y: Array) -> Field:
-        """A state as a function on the whole graph."""
-        if not np.isfinite(y).all():
-            raise ProblemError("the state overflows; rescale the lengths or the data")
+    def state(self, control: Array, progress: bool | None = False) -> Field:
+        with Progress(progress, "solving", 1) as bar:
+            y = self._solve(control)
+            bar.step()
         flux = self.system.operator @ y - self.system.load
         return Field(self.system.state(y), flux[self.nodes.first_vertex :])
 
-    def adjoint_field(self, y: Array) -> Field:
-        """The adjoint of a state, as a function on the whole graph."""
-        load, p = self.misfit_gradient(y), np.zeros_like(y)
-        p[self.nodes.free] = self._solve(load[self.nodes.free])
+    def adjoint(self, control: Array) -> Field:
+        y = self._solve(control)
+        load = self._misfit_load(y)
+        p, _ = self.nodes.solve_adjoint(load)
         flux = self.system.operator @ p - load
         return Field(self.system.adjoint(y, p), flux[self.nodes.first_vertex :])
+
+    def matrices(self) -> Matrices:
+        nodes = Nodes(self.space.assemble(self.terms), self.conditions, self.controls)
+        target = nodes.system.target - nodes.system.mass @ nodes.known(self.conditions.values[0])
+        return Matrices(nodes, None, 1.0, np.ones(1), self._free_load(nodes)[None], target[None])
+
+    def _free_load(self, nodes: Nodes) -> Array:
+        return nodes.free_load(
+            nodes.system.load, self.conditions.values[0], self.conditions.flux[0]
+        )
+
+    def _solve(self, control: Array) -> Array:
+        return require_finite(self.nodes.solve(self._load, control, self.conditions.values[0]))
+
+    def _misfit_load(self, y: Array) -> Array:
+        return self.system.mass @ y - self.system.target
 
     def _check_anchored(self) -> None:
         """Refuse a component on which a constant could be added to any solution."""

@@ -1,5 +1,6 @@
 """Functions on a graph, as users see them."""
 
 from graphpde.fields.field import Field
+from graphpde.fields.timed import TimeField
 
-__all__ = ["Field"]
+__all__ = ["Field", "TimeField"]

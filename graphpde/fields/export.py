@@ -5,21 +5,24 @@ from __future__ import annotations
 import csv
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from graphpde.archive import EXPORT_SUFFIXES
 from graphpde.arrays import Array, offsets, ragged
-from graphpde.errors import GraphError, listing
+from graphpde.errors import GraphError, ProblemError, listing
 from graphpde.files import PathLike, replacing
 from graphpde.spaces.base import Function
 from graphpde.spaces.functions import integrate
 from graphpde.topology import Topology
 from graphpde.topology.attributes import records
+
+Table: TypeAlias = list[tuple[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -44,16 +47,10 @@ class Layers:
 
     def export(self, path: PathLike, along_edges: bool) -> None:
         """Write the format that the end of the name stands for."""
-        suffix = Path(path).suffix.lower()
-        if suffix not in EXPORT_SUFFIXES:
-            raise GraphError(
-                f"cannot export to {path}; end its name with {listing(EXPORT_SUFFIXES)}"
-            )
-        if along_edges and suffix != ".csv":
-            raise GraphError("along_edges is for CSV; the other formats always hold the edges")
+        suffix = _suffix(path, (".csv", ".geojson", ".vtk", ".vtu"), along_edges)
         with replacing(path) as scratch:
             if suffix == ".csv":
-                _write_csv(scratch, self._edge_table() if along_edges else self._vertex_table())
+                _write_csv(scratch, self._network, [self._table(along_edges)])
             elif suffix == ".geojson":
                 scratch.write_text(json.dumps(self._geojson(), allow_nan=False), "utf-8")
             else:
@@ -77,12 +74,15 @@ class Layers:
         s = fraction * self._network.lengths[edge]
         return {name: function.evaluate(edge, s) for name, function in self.functions.items()}
 
-    def _vertex_table(self) -> list[tuple[str, Any]]:
+    def _table(self, along_edges: bool) -> Table:
+        return self._edge_table() if along_edges else self._vertex_table()
+
+    def _vertex_table(self) -> Table:
         network = self._network
         columns = self._vertex_columns().items()
         return [("vertex", network.labels.names), *_axes(network.positions), *columns]
 
-    def _edge_table(self) -> list[tuple[str, Any]]:
+    def _edge_table(self) -> Table:
         network, (edge, fraction) = self._network, self._nodes()
         return [
             ("edge", edge),
@@ -149,23 +149,62 @@ class Layers:
         ).write(path, "vtk42" if path.suffix.lower() == ".vtk" else "vtu")
 
 
-def _axes(points: Array | None) -> list[tuple[str, Any]]:
+@dataclass(frozen=True)
+class Film:
+    """`Layers` at each of several times."""
+
+    times: Array
+    frames: Sequence[Layers]
+
+    def annotated(self) -> NoReturn:
+        raise ProblemError("attributes hold one time; choose it, as in r.state[-1].to_networkx()")
+
+    def export(self, path: PathLike, along_edges: bool) -> None:
+        """Write one CSV table, or ``NAME.pvd`` with the files ``NAME_0000.vtu``, ... beside it."""
+        path, timed = Path(path), zip(self.times.tolist(), self.frames, strict=True)
+        suffix = _suffix(path, (".csv", ".pvd"), along_edges)
+        with ExitStack() as files:  # no file is replaced until all are written
+            scratch = files.enter_context(replacing(path))
+            if suffix == ".csv":
+                tables = ((time, frame._table(along_edges)) for time, frame in timed)
+                stamped = ([("time", [time] * len(table[0][1])), *table] for time, table in tables)
+                _write_csv(scratch, self.frames[0]._network, stamped)
+                return
+            lines = [
+                '<?xml version="1.0"?>',
+                '<VTKFile type="Collection" version="0.1"><Collection>',
+            ]
+            for k, (time, frame) in enumerate(timed):
+                name = f"{path.stem}_{k:04}.vtu"
+                frame._write_vtk(files.enter_context(replacing(path.with_name(name))))
+                lines.append(f'<DataSet timestep="{time}" file="{escape(name)}"/>')
+            scratch.write_text("\n".join([*lines, "</Collection></VTKFile>\n"]), "utf-8")
+
+
+def _suffix(path: PathLike, known: tuple[str, ...], along_edges: bool) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in known:
+        raise GraphError(f"cannot export this to {path}; end the name with {listing(known)}")
+    if along_edges and suffix != ".csv":
+        raise GraphError("along_edges is for CSV; the other formats always hold the edges")
+    return suffix
+
+
+def _axes(points: Array | None) -> Table:
     return [] if points is None else list(zip("xyz", points.T, strict=False))
 
 
-def _write_csv(path: Path, columns: list[tuple[str, Any]]) -> None:
-    cells = [
-        map(_inert, values.tolist() if isinstance(values, np.ndarray) else values)
-        for _, values in columns
-    ]
-    with path.open("w", newline="", encoding="utf-8") as file:
-        if not all(
-            str(x).isascii() for _, values in columns if isinstance(values, tuple) for x in values
-        ):
-            file.write("\ufeff")  # without which Excel takes the text for a code page
+def _write_csv(path: Path, network: Topology, tables: Iterable[Table]) -> None:
+    """Write tables with the same columns below each other."""
+    plain = all(str(label).isascii() for label in network.labels.names)
+    # Without a byte-order mark, Excel takes the text for a code page.
+    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
         writer = csv.writer(file)
-        writer.writerow(_inert(name) for name, _ in columns)
-        writer.writerows(zip(*cells, strict=True))
+        for number, table in enumerate(tables):
+            if number == 0:
+                writer.writerow(_inert(name) for name, _ in table)
+            columns = (x.tolist() if isinstance(x, np.ndarray) else x for _, x in table)
+            writer.writerows(map(_inert, row) for row in zip(*columns, strict=True))
 
 
 def _inert(value: Any) -> Any:

@@ -9,15 +9,15 @@ import numpy as np
 from graphpde import archive
 from graphpde.arrays import Array, frozen, is_number
 from graphpde.errors import ProblemError, check_choice
-from graphpde.fields.export import Layers
-from graphpde.fields.records import function_record, read_function
+from graphpde.fields.export import Film, Layers
+from graphpde.fields.records import function_record
 from graphpde.files import PathLike
 from graphpde.spaces.base import Function
 from graphpde.spaces.data import function_in
 from graphpde.spaces.functions import Piecewise, combine, integrate
 from graphpde.spaces.system import sample_terms
-from graphpde.topology import Topology, libraries
-from graphpde.topology.records import finite, topology_record
+from graphpde.topology import libraries
+from graphpde.topology.records import topology_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -151,22 +151,23 @@ class Field:
 
     def to_networkx(self, name: str = "value", create_using: Any = None) -> Any:
         """The graph, with the attribute `name`: the value on vertices, and the mean on edges."""
-        return libraries.to_networkx(Layers({name: self.function}).annotated(), create_using)
+        return libraries.to_networkx(self._layers(name).annotated(), create_using)
 
     def to_igraph(self, name: str = "value", directed: bool = False) -> Any:
         """Like `to_networkx`, for igraph."""
-        return libraries.to_igraph(Layers({name: self.function}).annotated(), directed)
+        return libraries.to_igraph(self._layers(name).annotated(), directed)
 
     def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
         """Write a ``.csv``, ``.geojson``, ``.vtu`` or ``.vtk`` file for other programs.
 
-        A CSV file has a row for each vertex, or `along_edges` for each node of each edge.
+        A CSV file has a row for each vertex, or `along_edges` for each node of each edge. A
+        field in time goes to ``.csv``, or to ``.pvd``: a series of VTK files.
         """
-        Layers({name: self.function}).export(path, along_edges)
+        self._layers(name).export(path, along_edges)
 
     def save(self, path: PathLike) -> None:
         """Save the field with its graph, for `graphpde.load`."""
-        contents = {"graph": topology_record(self._topology), "field": field_record(self)}
+        contents = {"graph": topology_record(self._topology), "field": self._record()}
         archive.write(path, "field", contents)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -199,7 +200,15 @@ class Field:
         span = f"{values.min():.4g} to {values.max():.4g} at the vertices"
         return f"<Field: {self.space.describe()}; {span}>"
 
+    def _layers(self, name: str) -> Layers | Film:
+        return Layers({name: self.function})
+
+    def _record(self) -> dict[str, Any]:
+        return {"function": function_record(self.function), "flux": self._flux}
+
     def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
+        if hasattr(other, "at_time"):
+            return other._combined(other_factor, self, factor)
         if is_number(other):
             return Field(combine([(factor, self.function)], other_factor * other))
         if function := function_in(other, self._topology, "the other operand"):
@@ -254,14 +263,3 @@ class Field:
         return np.bincount(topology.heads, at_heads, size) - np.bincount(
             topology.tails, at_tails, size
         )
-
-
-def field_record(field: Field) -> dict[str, Any]:
-    """A field as it stands in a saved file."""
-    return {"function": function_record(field.function), "flux": field._flux}
-
-
-def read_field(record: dict[str, Any], topology: Topology) -> Field:
-    flux = record["flux"]
-    flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")
-    return Field(read_function(record["function"], topology), flux)

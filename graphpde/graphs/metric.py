@@ -13,15 +13,16 @@ import numpy as np
 from graphpde import archive
 from graphpde.arrays import Array, is_integer
 from graphpde.control import ControlProblem, ControlResult
-from graphpde.equations.conditions import NO_VERTICES, Conditions
+from graphpde.equations.conditions import Conditions
 from graphpde.equations.eigenmodes import eigenmodes
-from graphpde.equations.steady import SteadyEquation
+from graphpde.equations.statement import state_equation
 from graphpde.errors import GraphError, ProblemError, counted
-from graphpde.fields import Field
+from graphpde.fields import Field, TimeField
 from graphpde.files import PathLike
 from graphpde.graphs import convert, lines, tables
 from graphpde.spaces import ExtendedGraph, Space, network_space
 from graphpde.spaces.system import sample_terms
+from graphpde.spaces.time import TimeGrid, at_step, check_time, in_time
 from graphpde.topology import Topology, libraries
 from graphpde.topology.records import topology_record
 from graphpde.topology.simplify import simplify
@@ -361,9 +362,17 @@ class MetricGraph:
             raise ProblemError("this needs a mesh; give a number of intervals in place of 'exact'")
         return space
 
-    def field(self, data: Any, *, intervals: Any = None, h: Any = None) -> Field:
+    def field(
+        self, data: Any, *, intervals: Any = None, h: Any = None, time: TimeGrid | None = None
+    ) -> Field:
         """Interpolate data. Where its edges disagree, a vertex takes the mean of their values."""
-        return Field(self.extended(intervals, h=h).interpolate(data, "data"))
+        space = self.extended(intervals, h=h)
+        frames = in_time(
+            data, "data", check_time(time), lambda x: Field(space.interpolate(x, "data")), 0
+        )
+        if time is None:
+            return frames[0]
+        return TimeField(time.times, [at_step(frames, k, time) for k in range(time.steps + 1)])
 
     def solve(
         self,
@@ -374,9 +383,12 @@ class MetricGraph:
         dirichlet: Any = None,
         robin: Any = 0.0,
         flux: Any = 0.0,
+        time: TimeGrid | None = None,
+        initial: Any = 0.0,
         intervals: Any = None,
         h: Any = None,
         mass: str = "consistent",
+        progress: bool | None = None,
     ) -> Field:
         """Solve −(diffusion y')' + potential y = source, with y continuous at the vertices.
 
@@ -390,6 +402,12 @@ class MetricGraph:
         robin, flux
             At every other vertex, Σ diffusion ∂y/∂n + robin y = flux, so a positive flux flows
             in. Each is a dictionary by label, or data on the rest of the boundary.
+        time, initial
+            With a `TimeGrid`, the equation gains ∂y/∂t and starts from the data `initial`, and the
+            result is a `TimeField`. `source`, `dirichlet` and `flux` may then read ``p.t``, or
+            have a row for each step.
+        progress
+            Whether to show a bar. By default, on a terminal or notebook once work takes seconds.
         intervals, h, mass
             As in `extended`. ``intervals="exact"`` solves the continuous problem, for data that is
             constant on each edge.
@@ -401,11 +419,18 @@ class MetricGraph:
         >>> G.solve(source=1.0, dirichlet={"depot": 0.0}).at_vertices()
         array([0. , 1.5, 2. ])
         """
-        conditions = Conditions.read(self.topology, dirichlet, robin, flux, NO_VERTICES)
-        space = self._space(intervals, h, mass)
-        terms = sample_terms(space, diffusion, potential, source)
-        equation = SteadyEquation(space, terms, conditions)
-        return equation.state_field(equation.state(np.empty(0)))
+        equation = state_equation(
+            self._space(intervals, h, mass),
+            source=source,
+            diffusion=diffusion,
+            potential=potential,
+            dirichlet=dirichlet,
+            robin=robin,
+            flux=flux,
+            time=time,
+            initial=initial,
+        )
+        return equation.state(np.empty(0), progress)
 
     def eigenmodes(
         self,
@@ -430,7 +455,7 @@ class MetricGraph:
         >>> (values / np.pi**2).round(3)
         array([0.25, 1.  , 1.  , 2.25])
         """
-        conditions = Conditions.read(self.topology, dirichlet, robin, None, NO_VERTICES)
+        conditions = Conditions.read(self.topology, dirichlet, robin, None)
         space = self.extended(intervals, h=h, mass=mass)
         return eigenmodes(space, sample_terms(space, diffusion, potential), conditions, count)
 
@@ -452,8 +477,9 @@ class MetricGraph:
             Where the target is tracked. A region is data that is true or false.
         bounds : (low, high)
             Each is None, data, one value per control, or a dictionary by label.
-        source, diffusion, potential, dirichlet, robin, flux, intervals, h, mass
-            The state equation and the mesh, as in `solve`.
+        source, diffusion, potential, dirichlet, robin, flux, time, initial, intervals, h, mass
+            The state equation and the mesh, as in `solve`. In time, the objective is τ times its
+            sum over the steps, and `target` and `bounds` may change from step to step.
         method : {"auto", "newton"}
             The optimizer: primal-dual active sets.
         solver : {"auto", "reduced", "direct", "minres", "gmres"}

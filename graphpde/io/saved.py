@@ -10,9 +10,11 @@ from graphpde.control import ControlProblem, ControlResult
 from graphpde.control.active_set import Step
 from graphpde.control.records import read_keywords
 from graphpde.errors import GraphError
-from graphpde.fields.field import read_field
+from graphpde.fields import Field, TimeField
+from graphpde.fields.records import read_function
 from graphpde.graphs import MetricGraph
 from graphpde.io.source import Source
+from graphpde.topology import Topology
 from graphpde.topology.records import finite, read_topology
 
 
@@ -40,7 +42,7 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
         if graph_only or kind == "graph":
             return graph
         if kind == "field":
-            return read_field(contents["field"], graph.topology)
+            return _field(contents["field"], graph.topology)
         return _result(contents, graph)
     except GraphError as error:
         raise file.error(error) from None
@@ -48,14 +50,23 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
         raise file.error(f"it is truncated or damaged ({error!r:.200})") from error
 
 
+def _field(record: dict[str, Any], topology: Topology) -> Field:
+    if "frames" in record:
+        frames = [_field(frame, topology) for frame in record["frames"]]
+        return TimeField(finite(record["times"], (len(frames),), "times"), frames)
+    flux = record["flux"]
+    flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")
+    return Field(read_function(record["function"], topology), flux)
+
+
 def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult:
     topology = graph.topology
     problem = ControlProblem(graph, contents["kind"], read_keywords(contents["problem"], topology))
-    adjoint = read_field(contents["adjoint"], topology)
+    adjoint = _field(contents["adjoint"], topology)
     return ControlResult(
         problem,
-        frozen(finite(contents["control"], (len(problem.controls),), "controls")),
-        read_field(contents["state"], topology),
+        frozen(finite(contents["control"], problem.equation.control_shape, "controls")),
+        _field(contents["state"], topology),
         lambda: adjoint,
         float(contents["objective"]),
         float(contents["residual"]),

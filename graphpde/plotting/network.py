@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
@@ -17,6 +19,9 @@ from graphpde.plotting.strokes import Strokes
 from graphpde.spaces.base import Function
 from graphpde.topology import Topology
 from graphpde.topology.curves import Curves, aspect
+
+#: Controlled vertices, and for each −1, 0 or +1: the bound that it is at.
+Marks: TypeAlias = tuple[Array, Array]
 
 _INK = "#1a1a1a"
 _CONTROL_MARKS = (
@@ -52,64 +57,92 @@ def draw_graph(
         text = {"ha": "center", "va": "bottom", "fontsize": 9, "bbox": box, "transform": above}
         for label, point in zip(topology.labels.names, positions, strict=True):
             axes.text(*point, str(label), parse_math=False, zorder=6, **text)
-    return _finish(axes, points, aspect(points, curves.geographic), title)
+    _frame(axes, points, aspect(points, curves.geographic), title)
+    add_legend(axes)
+    return axes
 
 
 def draw_function(
-    function: Function,
-    ax: Axes | None = None,
-    *,
-    raised: bool = False,
-    controls: tuple[Array, Array] | None = None,
-    cmap: Any = "viridis",
-    vmin: float | None = None,
-    vmax: float | None = None,
-    linewidth: float | None = None,
-    colorbar: bool | None = None,
-    label: str | None = None,
-    title: str | None = None,
+    function: Function, ax: Axes | None = None, *, controls: Marks | None = None, **style: Any
 ) -> Axes:
-    """Colour the edges by a function. `controls` are vertices, and the bounds that they are at."""
-    topology = function.space.topology
-    positions, curves = drawing(topology)
-    axes = _axes(ax, curves.points, curves.geographic, three=raised)
-    raised = raised or (axes.name == "3d" and positions.shape[1] == 2)
-    strokes = Strokes.along(curves, fine=True)
-    values = function.evaluate(strokes.edge, strokes.fraction * topology.lengths[strokes.edge])
-    norm = _norm(values, vmin, vmax)
-    width = _linewidth(curves) if linewidth is None else linewidth
-    points, positions = _fitted(axes, strokes.points), _fitted(axes, positions)
-    scale = aspect(points, curves.geographic)
-    extent = points
-    if raised:
-        low, high = _range(values)
-        floor = low - 0.25 * (high - low)
-        ground = Strokes.along(curves, fine=False)
-        shadow = np.column_stack([ground.points[:, :2], np.full(len(ground.points), floor)])
-        _add(axes, ground.collection(shadow, colors="#c2c6cc", linewidths=0.5 * width))
-        points = np.column_stack([points[:, :2], values])
-        positions = np.column_stack([positions[:, :2], function.at_vertices()])
-        extent = np.vstack([points, shadow])
-        scale[2] = 0.42 * (np.ptp(points[:, :2], axis=0) * scale[:2]).max() / (high - floor)
-        ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
-        axes.set(zticks=ticks[(ticks >= low) & (ticks <= high)], zlabel=label or "")
-    lines = strokes.collection(points, values, norm, cmap=cmap, linewidths=width, zorder=2)
-    _add(axes, lines)
+    """Colour the edges by a function."""
+    scene = Scene([function], ax, **style)
+    scene.show(function, controls)
+    add_legend(scene.axes, scene.raised)
+    return scene.axes
 
-    if controls is not None:
-        vertices, sides = controls
-        if raised and len(vertices) <= 60:
-            for x, y, z in positions[vertices]:
-                axes.plot([x, x], [y, y], [floor, z], color="#8a9099", lw=0.6, ls=":", zorder=1.5)
-        for side, name, marker, colour in _CONTROL_MARKS:
-            _mark(axes, positions[vertices[sides == side]], name, marker, colour, len(vertices))
-    if not raised if colorbar is None else colorbar:
-        bar = axes.figure.colorbar(
-            lines, ax=axes, shrink=0.6, aspect=28, pad=0.08 if raised else 0.02
-        )
-        bar.set_label(label or "")
-        bar.outline.set_visible(False)
-    return _finish(axes, extent, scale, title, heights=raised)
+
+class Scene:
+    """Axes with a frame and a colour scale that fit several functions, to show one at a time."""
+
+    def __init__(
+        self,
+        functions: Sequence[Function],
+        ax: Axes | None = None,
+        *,
+        raised: bool = False,
+        cmap: Any = "viridis",
+        vmin: float | None = None,
+        vmax: float | None = None,
+        linewidth: float | None = None,
+        colorbar: bool | None = None,
+        label: str | None = None,
+        title: str | None = None,
+    ) -> None:
+        topology = functions[0].space.topology
+        positions, curves = drawing(topology)
+        self.axes = axes = _axes(ax, curves.points, curves.geographic, three=raised)
+        self.raised = raised = raised or (axes.name == "3d" and positions.shape[1] == 2)
+        self._strokes = strokes = Strokes.along(curves, fine=True)
+        self._places = strokes.edge, strokes.fraction * topology.lengths[strokes.edge]
+        self._points, self._positions = _fitted(axes, strokes.points), _fitted(axes, positions)
+        self._shown: list[Any] = []
+
+        samples = (function.evaluate(*self._places) for function in functions)
+        low, high = _range(np.array([(values.min(), values.max()) for values in samples]))
+        norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
+        width = _linewidth(curves) if linewidth is None else linewidth
+        self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
+        extent, scale = self._points, aspect(self._points, curves.geographic)
+        if raised:
+            self._floor = low - 0.25 * (high - low)
+            ground = Strokes.along(curves, fine=False)
+            shadow = _lifted(ground.points, self._floor)
+            _add(axes, ground.collection(shadow, colors="#c2c6cc", linewidths=0.5 * width))
+            extent = np.vstack([shadow, _lifted(shadow[:1], high)])
+            scale[2] = 0.42 * (np.ptp(shadow, axis=0) * scale).max() / (high - self._floor)
+            ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+            axes.set(zticks=ticks[(ticks >= low) & (ticks <= high)], zlabel=label or "")
+        if not raised if colorbar is None else colorbar:
+            place = {"shrink": 0.6, "aspect": 28, "pad": 0.08 if raised else 0.02}
+            bar = axes.figure.colorbar(
+                ScalarMappable(norm, cmap), ax=axes, label=label or "", **place
+            )
+            bar.outline.set_visible(False)
+        _frame(axes, extent, scale, title, heights=raised)
+
+    def show(self, function: Function, controls: Marks | None = None) -> None:
+        """Draw a function in place of the last."""
+        for artist in self._shown:
+            artist.remove()
+        axes, before = self.axes, set(self.axes.get_children())
+        values, points, positions = function.evaluate(*self._places), self._points, self._positions
+        if self.raised:
+            points, positions = _lifted(points, values), _lifted(positions, function.at_vertices())
+        _add(axes, self._strokes.collection(points, values, **self._style))
+        if controls is not None:
+            vertices, sides = controls
+            for x, y, z in positions[vertices] if self.raised and len(vertices) <= 60 else ():
+                axes.plot(
+                    [x, x], [y, y], [self._floor, z], color="#8a9099", lw=0.6, ls=":", zorder=1.5
+                )
+            for side, name, marker, colour in _CONTROL_MARKS:
+                _mark(axes, positions[vertices[sides == side]], name, marker, colour, len(vertices))
+        self._shown = [artist for artist in axes.get_children() if artist not in before]
+
+
+def _lifted(points: Array, heights: Array | float) -> Array:
+    return np.column_stack([points[:, :2], np.broadcast_to(heights, len(points))])
 
 
 def _axes(ax: Axes | None, points: Array, geographic: bool, three: bool) -> Any:
@@ -143,11 +176,6 @@ def _range(values: Array) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _norm(values: Array, vmin: float | None, vmax: float | None) -> Normalize:
-    low, high = _range(values)
-    return Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
-
-
 def _linewidth(curves: Curves) -> float:
     """Thinner for many edges, and for edges that are long against the picture."""
     ink = curves.lengths(False).sum() / np.ptp(curves.points, axis=0).max()
@@ -166,9 +194,9 @@ def _mark(axes: Any, points: Array, name: str, marker: str, colour: str, crowd: 
         axes.scatter(*points.T, s=area, marker=marker, label=name, zorder=4, **style, **flat)
 
 
-def _finish(
+def _frame(
     axes: Any, points: Array, scale: Array, title: str | None, heights: bool = False
-) -> Axes:
+) -> None:
     """Frame the points, with `scale` as the drawn length of a unit along each axis."""
     low, high = points.min(axis=0), points.max(axis=0)
     margin = 0.04 * ((high - low) * scale).max() / scale
@@ -190,12 +218,15 @@ def _finish(
         axes.set_aspect(scale[1] / scale[0])
     if not heights:
         axes.set_axis_off()
+    if title:
+        axes.set_title(title)
+
+
+def add_legend(axes: Any, heights: bool = False) -> None:
+    """Explain the marks, if there are any, below the picture."""
     if axes.get_legend_handles_labels()[0]:
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.05 * heights), "ncols": 3}
         legend = axes.legend(frameon=False, fontsize=9, handletextpad=0.1, borderaxespad=0, **place)
         for handle in legend.legend_handles:
             if hasattr(handle, "set_sizes"):
                 handle.set_sizes([40])
-    if title:
-        axes.set_title(title)
-    return axes

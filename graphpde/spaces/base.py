@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from graphpde.topology import Topology
 
 if TYPE_CHECKING:
     from graphpde.spaces.system import System, Terms
+    from graphpde.spaces.time import TimeGrid
 
 COARSER = "use fewer intervals or a larger h, or intervals='exact' for data constant on each edge"
 
@@ -44,6 +45,18 @@ class Space(ABC):
     @abstractmethod
     def condense(self, terms: Terms) -> System:
         """The smallest system that has the same solution and the same objective."""
+
+    @abstractmethod
+    def stepper(self, terms: Terms, time: TimeGrid) -> Stepper:
+        """What it takes to make an implicit Euler step."""
+
+    @abstractmethod
+    def function(self, values: Array) -> Function:
+        """The function with these values at the nodes."""
+
+    @abstractmethod
+    def interpolate(self, data: Any, keyword: str) -> Function:
+        """The function that has the values of `data` at the nodes."""
 
     @abstractmethod
     def resolution(self) -> Array:
@@ -96,3 +109,58 @@ class Function(ABC):
     @abstractmethod
     def breaks(self, edges: slice) -> tuple[Array, Array]:
         """Places on these edges, their ends included, between which the function is smooth."""
+
+
+class Stepper(ABC):
+    """Solves with K + M/τ in two halves, between which the caller solves on `system`.
+
+    Its vectors have `size` entries, in whatever order makes that fast.
+    """
+
+    system: System
+    size: int
+
+    @abstractmethod
+    def pack(self, samples: Array) -> Array:
+        """A result of `Space.at_nodes` as a vector."""
+
+    @abstractmethod
+    def pack_nodes(self, values: Array) -> Array:
+        """Values at the nodes as a vector."""
+
+    @abstractmethod
+    def unpack(self, vector: Array, kept: Array, out: Array) -> None:
+        """Write the values at the nodes of a vector that was completed from `kept`."""
+
+    @abstractmethod
+    def reduce(
+        self, previous: Array, drive: Array | None, weight: float | None, out: Array
+    ) -> Array:
+        """Condense the load ``M previous / τ + M drive`` to `system`, and prepare `out`.
+
+        With a `weight`, the drive is multiplied by it, and counts only where it is observed.
+        """
+
+    @abstractmethod
+    def complete(self, kept: Array, out: Array) -> None:
+        """Turn the prepared `out` into the solution that has the values `kept` on `system`."""
+
+    @abstractmethod
+    def square(self, vector: Array) -> float:
+        """The squared L2 norm on the observed region."""
+
+    def convolution(self) -> Convolution | None:
+        """A cheaper way through the homogeneous equation, if there is one."""
+        return None
+
+
+class Convolution(ABC):
+    """The nodes that a `Stepper` eliminates, known only by the loads they put on the others."""
+
+    @abstractmethod
+    def march(self, solve: Callable[[int, Array], Array]) -> Array:
+        """Call ``solve(step, load from earlier steps)`` for each step, and return a history."""
+
+    @abstractmethod
+    def misfit_loads(self, history: Array) -> Array:
+        """For each step, the derivative of the history's misfit from 0, divided by τ."""

@@ -120,7 +120,7 @@ class VariableEdges(System):
         topology = space.topology
         super().__init__(topology.tails, topology.heads, topology.n_vertices)
         self.space, self.terms, self._sweeps = space, terms, sweeps
-        self._factors, ends = sweeps.factor(
+        self.factors, ends = sweeps.factor(
             space.starts, space.steps, terms.diffusion, terms.potential, space.overlap
         )
         self._offsets, loads = self._eliminate(terms.source, np.ones(topology.n_edges))
@@ -136,7 +136,7 @@ class VariableEdges(System):
         d0, d1, m00, m11, m01, r0, r1, rest = self._sweeps.integrate_shapes(
             space.starts,
             space.steps,
-            self._factors,
+            self.factors,
             self._offsets,
             terms.target,
             terms.observe,
@@ -163,7 +163,7 @@ class VariableEdges(System):
         def apply(load: Array) -> Array:
             result, ends = np.array(load), np.zeros((2, len(self.first)))
             inner, y = result[:n_inner], np.zeros(self.size)
-            self._sweeps.eliminate(self.space.starts, self._factors, inner, ends)
+            self._sweeps.eliminate(self.space.starts, self.factors, inner, ends)
             y[free] = solve((load[n_inner:] + self._gather(*ends))[free])
             self._substitute(inner, y, inner)
             result[n_inner:] = y
@@ -174,9 +174,9 @@ class VariableEdges(System):
     def _eliminate(self, values: Array, weight: Array) -> tuple[Array, Array]:
         space = self.space
         inner, ends = self._sweeps.weigh(space.starts, space.steps, values, weight, space.overlap)
-        self._sweeps.eliminate(space.starts, self._factors, inner, ends)
+        self._sweeps.eliminate(space.starts, self.factors, inner, ends)
         return inner, ends
 
     def _substitute(self, offsets: Array, y: Array, out: Array) -> None:
         ends = y[self.first], y[self.second]
-        self._sweeps.substitute(self.space.starts, self._factors, offsets, *ends, out)
+        self._sweeps.substitute(self.space.starts, self.factors, offsets, *ends, out)

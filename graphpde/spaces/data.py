@@ -26,6 +26,8 @@ class Sampled:
 
 def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
     """The function behind `data`, if that is a Field."""
+    if hasattr(data, "at_time"):
+        raise ProblemError(f"{keyword} must be steady here; take one time, as in y[-1]")
     function = getattr(data, "function", None)
     if not isinstance(function, Function):
         return None
@@ -46,8 +48,9 @@ def on_edges(
     function = function_in(data, topology, keyword)
     if points and (function or callable(data)):
         p = points()
-        values = function.evaluate(p.edge, p.s) if function else _call(data, keyword, p)
-        return _finite(values, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}")
+        data = function.evaluate(p.edge, p.s) if function else _call(data, keyword, p)
+        if data.ndim:
+            return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}")
     if isinstance(data, str):
         values = _attribute(topology.edge_attributes, data, keyword, "edge")
     else:
@@ -69,7 +72,7 @@ def on_vertices(
     if function := function_in(data, topology, keyword):
         values = function.at_vertices()[vertices]
     elif callable(data):
-        values = _call(data, keyword, vertex_points(topology, vertices))
+        values = np.full(len(vertices), _call(data, keyword, vertex_points(topology, vertices)))
     elif not isinstance(data, str):
         values = _spread(_floats(data, keyword), keyword, topology, vertices)
     elif find_name(topology.vertex_attributes, data):
@@ -168,9 +171,7 @@ def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Ar
             "functions, and np.where in place of if"
         ) from error
     values = _floats(result, f"the result of {keyword}")
-    if values.ndim == 0:
-        return np.full(len(points.edge), values)
-    if values.shape != points.edge.shape:
+    if values.shape not in ((), points.edge.shape):
         raise ProblemError(
             f"the function given as {keyword} returned shape {values.shape} for "
             f"{counted(len(points.edge), 'point')}; return one value for each"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -46,6 +46,11 @@ class ExactSpace(Space):
         return ExactEdges(self, terms)
 
     assemble = condense
+
+    def _needs_a_mesh(self, *_: Any, **__: Any) -> NoReturn:
+        raise ProblemError("intervals='exact' is for steady problems; give a number of intervals")
+
+    stepper = function = interpolate = _needs_a_mesh
 
     def resolution(self) -> Array:
         return np.full(self.topology.n_edges, 64)

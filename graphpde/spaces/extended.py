@@ -14,12 +14,13 @@ from graphpde.arrays import Array, frozen, is_uniform, offsets, ragged
 from graphpde.errors import ProblemError, counted
 from graphpde.memory import require_memory
 from graphpde.spaces.assembly import Intervals
-from graphpde.spaces.base import COARSER, Space
+from graphpde.spaces.base import COARSER, Space, Stepper
 from graphpde.spaces.condensation import ConstantEdges, VariableEdges
 from graphpde.spaces.data import Sampled, on_edges
 from graphpde.spaces.functions import Piecewise
 from graphpde.spaces.points import Points
 from graphpde.spaces.system import System, Terms
+from graphpde.spaces.time import TimeGrid
 from graphpde.topology import Topology
 
 DEFAULT_INTERVALS = 16
@@ -158,6 +159,14 @@ class ExtendedGraph(Space):
         constant = all(len(data) == self.topology.n_edges for data in vars(terms).values())
         return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
 
+    def stepper(self, terms: Terms, time: TimeGrid) -> Stepper:
+        from graphpde.spaces.stepping import EdgeStepper  # numba takes a moment to load
+
+        return EdgeStepper(self, terms, time)
+
+    def function(self, values: Array) -> Piecewise:
+        return Piecewise(self, values)
+
     def advise(self, terms: Terms) -> None:
         """Lengths in metres with a potential near 1 leave the default mesh far too coarse."""
         if not self._by_default:
@@ -177,10 +186,12 @@ class ExtendedGraph(Space):
 
     def interpolate(self, data: Any, keyword: str) -> Piecewise:
         """The function with the values of `data`; at a vertex, their mean over the edges there."""
-        values, topology = self.expand(self.at_nodes(data, keyword), 1), self.topology
+        values, topology = self.at_nodes(data, keyword), self.topology
+        if is_uniform(values):
+            return Piecewise(self, np.full(self.n_nodes, values[0]))
         nodes = self.by_edge(np.arange(self.n_nodes))
         sharing = np.concatenate([np.ones(self.n_inner), topology.degrees])
-        return Piecewise(self, np.bincount(nodes, values) / sharing)
+        return Piecewise(self, np.bincount(nodes, self.expand(values, 1)) / sharing)
 
     @cached_property
     def inner_starts(self) -> Array:
@@ -202,7 +213,16 @@ class ExtendedGraph(Space):
 
     def by_edge(self, values: Array) -> Array:
         """Values at the nodes, listed edge by edge with both ends."""
-        return values[self.node(*ragged(self.intervals + 1))]
+        firsts = self.starts[:-1] + np.arange(self.topology.n_edges)
+        result = np.empty(self.n_intervals + len(firsts), values.dtype)
+        inside = np.ones(len(result), bool)
+        for places, vertices in (
+            (firsts, self.topology.tails),
+            (firsts + self.intervals, self.topology.heads),
+        ):
+            result[places], inside[places] = values[self.n_inner + vertices], False
+        result[inside] = values[: self.n_inner]
+        return result
 
     def expand(self, data: Array, extra: int) -> Array:
         """Sampled data with a value for each interval, and `extra` more on each edge."""

@@ -23,11 +23,14 @@ class Points:
         The index of the edge in ``G.edges``. At a vertex, one of the edges that meet there.
     s, length
         The distance from that edge's first vertex, and its whole length.
+    t
+        In a problem in time, the time, which is one number.
     """
 
     def __init__(self, topology: Topology, edge: Array, fraction: Callable[[], Array]) -> None:
         self._topology, self._find_fraction = topology, fraction
         self.edge = frozen(edge)
+        self._clock: Callable[[], float] | None = None
 
     @cached_property
     def _fraction(self) -> Array:
@@ -54,8 +57,18 @@ class Points:
         return self._coordinate(2)
 
     @property
-    def t(self) -> Array:
-        raise ProblemError("the data reads p.t, but the problem is steady")
+    def t(self) -> float:
+        if self._clock is None:
+            raise ProblemError(
+                "the data reads p.t, but must be steady: only source, target, dirichlet, flux and "
+                "bounds may change in time, and only with time=gp.TimeGrid(end, steps)"
+            )
+        return self._clock()
+
+    def reading(self, clock: Callable[[], float]) -> Points:
+        """The same points, which from now on ask `clock` for their time."""
+        self._clock = clock
+        return self
 
     def _coordinate(self, axis: int) -> Array:
         geometry = self._topology.geometry

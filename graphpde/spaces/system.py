@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,6 +26,10 @@ class Terms:
     source: Array
     target: Array
     observe: Array
+
+    def shifted(self, amount: float) -> Terms:
+        """The terms with so much more potential."""
+        return replace(self, potential=self.potential + amount)
 
 
 def sample_terms(
@@ -91,6 +95,8 @@ class System(ABC):
     ``mass @ y − target``.
     """
 
+    terms: Terms
+
     def __init__(self, first: Array, second: Array, size: int) -> None:
         self.first, self.second, self.size = first, second, size
 
@@ -111,6 +117,11 @@ class System(ABC):
     @abstractmethod
     def adjoint(self, y: Array, p: Array) -> Function:
         """The adjoint of the state `y` that has the values `p` at this system's nodes."""
+
+    @property
+    def definite(self) -> bool:
+        """Whether the operator is known to have no negative eigenvalue."""
+        return bool(self.terms.potential.min() >= 0)
 
     @cached_property
     def operator(self) -> Laplacian:

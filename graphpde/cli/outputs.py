@@ -1,0 +1,59 @@
+"""The files that a command writes."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from graphpde.cli.arguments import UsageError
+from graphpde.cli.inputs import given
+from graphpde.files import replacing
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+_FILES = ("output", "plot", "plot_controls", "animate")
+
+
+def check_outputs(options: argparse.Namespace) -> None:
+    """Fail before the work is done, not after."""
+    files = given(options, *_FILES)
+    if getattr(options, "raised", False) and not files.keys() & {"plot", "animate"}:
+        raise UsageError("--raised is a kind of picture; add --plot FILE")
+    if given(options, "at") and "plot" not in files:
+        raise UsageError("--at is the time of a picture; add --plot FILE")
+    exports = (".csv", ".pvd") if given(options, "time") else (".csv", ".geojson", ".vtu", ".vtk")
+    saved = (".gpde",) if options.command == "info" else (".gpde", *exports)
+    inputs = [Path(name).resolve() for name in given(options, "graph", "nodes").values()]
+    for option, name in files.items():
+        suffixes = {"output": saved, "animate": (".gif",)}.get(option, _PICTURES)
+        if Path(name).suffix.lower() not in suffixes:
+            raise UsageError(f"cannot write {name}; end its name with {', '.join(suffixes)}")
+        if not Path(name).parent.is_dir():
+            raise UsageError(f"cannot write {name}: there is no folder {Path(name).parent}")
+        if Path(name).resolve() in inputs:
+            raise UsageError(f"{name} is the input; write to another file")
+
+
+def write_outputs(options: argparse.Namespace, subject: Any) -> dict[str, str]:
+    """Save and draw a graph, a field or a result, and return the files by their option."""
+    files, style = given(options, *_FILES), given(options, "raised")
+    if name := files.get("output"):
+        (subject.save if name.lower().endswith(".gpde") else subject.export)(name)
+    if files.keys() - {"output"}:
+        import matplotlib.pyplot as plt
+
+        plt.switch_backend("agg")
+        if name := files.get("plot"):
+            moment = {"time": options.at} if given(options, "at") else {}
+            _save(subject.plot(**style, **moment), name)
+        if name := files.get("plot_controls"):
+            _save(subject.plot_controls(), name)
+        if name := files.get("animate"):
+            subject.animate(name, **style)
+        plt.close("all")
+    return files
+
+
+def _save(axes: Any, name: str) -> None:
+    with replacing(name) as scratch:
+        axes.figure.savefig(scratch, dpi=200)

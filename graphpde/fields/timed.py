@@ -1,0 +1,146 @@
+"""A function on a graph and in time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen, is_number
+from graphpde.errors import ProblemError, counted
+from graphpde.fields.export import Film, Layers
+from graphpde.fields.field import Field
+from graphpde.files import PathLike
+from graphpde.spaces import Space
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+
+class TimeField(Field):
+    """A `Field` at each of several `times`. ``y[k]`` is the one at ``y.times[k]``.
+
+    Whatever gives numbers for a Field gives them here with one more axis in front, for the time.
+
+    Examples
+    --------
+    >>> import graphpde as gp
+    >>> y = gp.datasets.star(3).solve(source=1.0, time=gp.TimeGrid(1, 4))
+    >>> y.integral()
+    array([0.  , 0.75, 1.5 , 2.25, 3.  ])
+    >>> y[-1].at_vertices(), y.at_time(0.1).at_vertices()
+    (array([1., 1., 1., 1.]), array([0.1, 0.1, 0.1, 0.1]))
+    """
+
+    def __init__(self, times: Array, frames: Sequence[Field], values: Array | None = None) -> None:
+        self.times, self.frames, self._values = frozen(times), tuple(frames), values
+        self.space, self._topology = frames[0].space, frames[0].space.topology
+
+    @classmethod
+    def from_values(cls, space: Space, times: Array, values: Array, flux: Array) -> TimeField:
+        """The field with one row of `values` for each time."""
+        rows = zip(frozen(values), flux, strict=True)
+        return cls(times, [Field(space.function(row), flows) for row, flows in rows], values)
+
+    @property
+    def values(self) -> Array:
+        if self._values is None:
+            self._values = frozen(np.array([frame.values for frame in self]))
+        return self._values
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def __iter__(self) -> Iterator[Field]:
+        return iter(self.frames)
+
+    def __getitem__(self, index: Any) -> Field:
+        if not isinstance(index, slice):
+            if not isinstance(index, int | np.integer):
+                raise TypeError(f"y[k] takes the number of a step, not {index!r}; see y.at_time(t)")
+            return self.frames[index]
+        if not self.frames[index] or (index.step or 1) < 0:
+            raise IndexError("a slice of a field must run forwards, and hold at least one time")
+        return TimeField(self.times[index], self.frames[index])
+
+    def at_time(self, time: float) -> Field:
+        """The field at a time, interpolated linearly between its own."""
+        times = self.times
+        slack = 1e-12 * times[-1]
+        if not (is_number(time) and times[0] - slack <= time <= times[-1] + slack):
+            raise ProblemError(
+                f"the field runs from t={times[0]:g} to {times[-1]:g}, not to {time}"
+            )
+        nearest = int(np.abs(times - time).argmin())
+        if abs(times[nearest] - time) <= slack:
+            return self.frames[nearest]
+        k = int(np.searchsorted(times, time))
+        part = (time - times[k - 1]) / (times[k] - times[k - 1])
+        return self.frames[k - 1] * (1 - part) + self.frames[k] * part
+
+    def at_vertices(self, vertices: Any = None) -> Array:
+        chosen = self._select(vertices)
+        return np.array([frame.at_vertices()[chosen] for frame in self])
+
+    def at(self, edge: Any, s: Any = None) -> Any:
+        edges, distances = self._nearest(edge) if s is None else self._along(edge, s)
+        rows = [frame.function.evaluate(edges.ravel(), distances.ravel()) for frame in self]
+        return np.reshape(rows, (len(self), *edges.shape))
+
+    def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
+        """The norm at each time; or, `over_time`, (τ Σ norm²)^½ over all times but the first."""
+        norms = np.array([frame.norm(kind) for frame in self])
+        return float(np.sqrt(np.diff(self.times) @ norms[1:] ** 2)) if over_time else norms
+
+    def integral(self) -> Any:
+        return np.array([frame.integral() for frame in self])
+
+    def flux(self, vertices: Any = None, **equation: Any) -> Array:
+        """The inflow during the step that ends at each time; at t₀, during the first step."""
+        return np.array([frame.flux(vertices, **equation) for frame in self])
+
+    def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
+        """Draw the field at a time, by default the last. See `Field.plot`."""
+        time = self.times[-1] if time is None else time
+        frame = self.at_time(time)
+        return frame.plot(ax, **{"title": f"t = {time:.4g}", **style})
+
+    def animate(
+        self, path: PathLike | None = None, *, fps: float = 10, **style: Any
+    ) -> FuncAnimation:
+        """An animation on one colour scale, which plays in a notebook.
+
+        `path` is a ``.gif`` file to write it to. `style` is as in `Field.plot`, with ``ax``.
+        """
+        from graphpde.plotting import animate
+
+        return animate(self.times, [frame.function for frame in self], path, fps, **style)
+
+    def __repr__(self) -> str:
+        values = self.at_vertices()
+        return (
+            f"<TimeField: {counted(len(self), 'time')} up to {self.times[-1]:g}, "
+            f"{self.space.describe()}; {values.min():.4g} to {values.max():.4g} at the vertices>"
+        )
+
+    def _layers(self, name: str) -> Film:
+        return Film(self.times, [Layers({name: frame.function}) for frame in self])
+
+    def _record(self) -> dict[str, Any]:
+        return {"times": self.times, "frames": [frame._record() for frame in self]}
+
+    def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
+        if not (is_number(other) or isinstance(other, Field)):
+            return NotImplemented
+        others = [other] * len(self)
+        if isinstance(other, TimeField):
+            if len(other) != len(self) or not np.allclose(other.times, self.times, 1e-12, 0):
+                raise ProblemError(
+                    "the two fields have different times; slice one, as in y[::2], or use "
+                    "G.field(y, time=...)"
+                )
+            others = list(other)
+        pairs = zip(self, others, strict=True)
+        return TimeField(self.times, [a._combined(factor, b, other_factor) for a, b in pairs])

@@ -1,0 +1,109 @@
+"""Pictures in time: animations, and controls as curves."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from graphpde.arrays import Array, is_number
+from graphpde.errors import ProblemError
+from graphpde.files import PathLike, replacing
+from graphpde.plotting.network import Marks, Scene, add_legend
+from graphpde.progress import Progress
+from graphpde.spaces.base import Function
+
+
+class Animation(FuncAnimation):
+    """A matplotlib animation that a notebook plays without further settings."""
+
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+def animate(
+    times: Array,
+    functions: Sequence[Function],
+    path: PathLike | None,
+    fps: float,
+    *,
+    controls: Sequence[Marks] | None = None,
+    title: str | None = None,
+    **style: Any,
+) -> FuncAnimation:
+    """Show the functions one after the other, and write them to `path` if that is given."""
+    if not (is_number(fps) and 0 < fps < np.inf):
+        raise ProblemError(f"fps, the frames per second, must be a positive number, not {fps!r}")
+    if path is not None and Path(path).suffix.lower() != ".gif":
+        raise ProblemError("animate writes .gif files; for others, call save on what it returns")
+    scene = Scene(functions, **style)
+    figure = scene.axes.get_figure()
+
+    def show(k: int) -> list[Any]:
+        scene.show(functions[k], controls[k] if controls else None)
+        scene.axes.set_title(f"{title + ', ' if title else ''}t = {times[k]:.4g}")
+        return []
+
+    if controls:  # the legend has every mark that will occur
+        vertices, sides = map(np.concatenate, zip(*controls, strict=True))
+        sides, first = np.unique(sides, return_index=True)
+        scene.show(functions[0], (vertices[first], sides))
+        add_legend(scene.axes, scene.raised)
+    show(0)
+    if style.get("ax") is None:  # lay it out once, so that it does not jitter
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
+    animation = Animation(figure, show, len(times), interval=1000 / fps)
+    if path is not None:
+        with replacing(path) as scratch, Progress(None, "frames", len(times)) as bar:
+            writer = PillowWriter(fps)  # type: ignore[arg-type]
+            animation.save(scratch, writer, dpi=90, progress_callback=lambda *_: bar.step())
+    if style.get("ax") is None and (path is not None or "ipykernel" in sys.modules):
+        plt.close(figure)  # or a notebook would show a still beside it
+    return animation
+
+
+def draw_controls(
+    times: Array, values: Array, low: Array, high: Array, names: Sequence[Hashable], ax: Axes | None
+) -> Axes:
+    """Draw columns of values, each constant over a step, with the bounds that they touch."""
+    axes = ax or plt.figure(figsize=(6.4, 3.8), layout="constrained").add_subplot()
+    moments = np.repeat(times, 2)[1:-1]
+
+    def stairs(columns: Array, **style: Any) -> LineCollection:
+        paths = [np.column_stack([moments, np.repeat(column, 2)]) for column in columns.T]
+        axes.add_collection(lines := LineCollection(paths, **style))
+        return lines
+
+    if len(names) <= 10:
+        shown: list[Any] = [
+            axes.plot(moments, np.repeat(column, 2), lw=1.6)[0] for column in values.T
+        ]
+        labels = [str(name) for name in names]
+    else:
+        stairs(values, colors="#2a6f97", linewidths=0.8, alpha=np.clip(12 / len(names), 0.04, 0.6))
+        shown = [axes.plot([], [], color="#2a6f97", lw=0.8)[0]]
+        shown += axes.plot(
+            moments, np.repeat(np.median(values, axis=1), 2), color="#e8402a", lw=1.8
+        )
+        labels = [f"{len(names):,} controls", "their median"]
+    touched = np.hstack([bound[:, (values == bound).any(axis=0)] for bound in (low, high)])
+    if touched.size:
+        touched = np.unique(touched, axis=1)
+        touched[np.isinf(touched)] = np.nan
+        shown.append(stairs(touched, colors="#1a1a1a", linewidths=0.9, linestyles="--", zorder=3))
+        labels.append("bound")
+    legend = axes.legend(shown, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    axes.autoscale_view()
+    axes.set(xlim=(times[0], times[-1]), xlabel="time", ylabel="control")
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes

@@ -1,0 +1,151 @@
+"""Equal steps in time, and data that changes from step to step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from graphpde.arrays import Array, is_integer, is_number
+from graphpde.errors import ProblemError, check_choice
+from graphpde.memory import require_memory
+from graphpde.spaces.points import Points
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """The times t₀ = 0, t₁, ..., `end` of `steps` equal implicit Euler steps.
+
+    Parameters
+    ----------
+    rule : {"rectangle", "trapezoid"}
+        How an objective integrates the misfit: from its values at t₁, t₂, ..., or from those at
+        t₀, t₁, ... with half weight at both ends. A control is constant over each step, so its
+        cost is the same under both.
+
+    Examples
+    --------
+    >>> TimeGrid(1.0, 4).times
+    array([0.  , 0.25, 0.5 , 0.75, 1.  ])
+    """
+
+    end: float
+    steps: int
+    rule: str = "rectangle"
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.end) and 0 < self.end < np.inf):
+            raise ProblemError(f"the end time must be a positive, finite number, not {self.end!r}")
+        if not (is_integer(self.steps) and self.steps >= 1):
+            raise ProblemError(f"steps must be a whole number, 1 or more, not {self.steps!r}")
+        check_choice("rule", self.rule, ("rectangle", "trapezoid"))
+        require_memory(1000 * self.steps, f"{self.steps:,} steps", "use fewer")
+
+    @property
+    def step(self) -> float:
+        """The length τ of a step."""
+        return float(self.end / self.steps)
+
+    @property
+    def times(self) -> Array:
+        """t₀ to t_steps."""
+        return np.linspace(0, float(self.end), self.steps + 1)
+
+    @property
+    def weights(self) -> Array:
+        """The rule's weights at `times`, in units of τ."""
+        weights = np.ones(self.steps + 1)
+        weights[[0, -1]] = (0.5, 0.5) if self.rule == "trapezoid" else (0.0, 1.0)
+        return weights
+
+
+def check_time(time: Any, initial: Any = None) -> TimeGrid | None:
+    """Check the keywords `time` and `initial`."""
+    if time is None and not (initial is None or (is_number(initial) and initial == 0)):
+        raise ProblemError("initial= needs time=gp.TimeGrid(end, steps); add it, or leave both out")
+    if time is not None and not isinstance(time, TimeGrid):
+        raise ProblemError(f"time must be a gp.TimeGrid(end, steps), not {time!r:.60}")
+    return time
+
+
+@dataclass(frozen=True)
+class Series:
+    """Any data for each of the last so many times of a grid."""
+
+    items: list[Any]
+
+
+def in_time(
+    data: Any, keyword: str, time: TimeGrid | None, sample: Callable[[Any], T], first: int = 1
+) -> list[T]:
+    """Sample data at the times from number `first` on, or just once if it does not change."""
+    if time is None:
+        return [sample(data)]
+    clock = _Clock(keyword, time, first)
+    start = sample(clock.bind(data))
+    if not clock.was_read:
+        return [start]
+    size = getattr(start, "nbytes", 0) * time.steps
+    require_memory(size, f"{keyword} at all times", "use fewer steps or intervals")
+    samples = [start]
+    while clock.step < time.steps:
+        clock.step += 1
+        samples.append(sample(clock.bind(data)))
+    return samples
+
+
+def at_start(data: Any, keyword: str, time: TimeGrid) -> Any:
+    """Data as it is at t₀."""
+    return _Clock(keyword, time, 0).bind(data)
+
+
+def at_step(samples: list[T], step: int, time: TimeGrid) -> T:
+    """The one of the results of `in_time` that belongs to a time's number."""
+    return samples[0 if len(samples) == 1 else step - time.steps - 1]
+
+
+class _Clock:
+    """Makes data in time into steady data for the current step, and notes if that mattered."""
+
+    def __init__(self, keyword: str, time: TimeGrid, step: int) -> None:
+        self.step, self.was_read = step, False
+        self._keyword, self._times = keyword, time.times
+        self._places: dict[Any, Points] = {}  # kept, so that coordinates are computed once
+
+    def bind(self, data: Any, label: Any = None, rank: int = 2) -> Any:
+        """An array with `rank` axes has a row for each time."""
+        if isinstance(data, Mapping):
+            return {key: self.bind(value, key, 1) for key, value in data.items()}
+        if hasattr(data, "at_time"):
+            return data.at_time(self._read())
+        if callable(data):
+            return lambda p: data(self._places.setdefault(label, p).reading(self._read))
+        if isinstance(data, Series):
+            return self._row(data.items)
+        is_array = isinstance(data, list | tuple) or hasattr(data, "shape")
+        return self._row(np.asarray(data)) if is_array and _rank(data) == rank else data
+
+    def _read(self) -> float:
+        self.was_read = True
+        return self._times[self.step]
+
+    def _row(self, rows: Any) -> Any:
+        steps = len(self._times) - 1
+        if len(rows) not in (steps + 1, steps if self.step else None):
+            wanted = f"{steps + 1} times" if self.step == 0 else f"{steps} steps"
+            raise ProblemError(
+                f"{self._keyword} has {len(rows)} rows; give one for each of the {wanted}"
+            )
+        self.was_read = True
+        row = rows[self.step - steps - 1]
+        return row[0] if getattr(row, "shape", None) == (1,) else row
+
+
+def _rank(data: Any) -> int:
+    if isinstance(data, list | tuple):
+        return 1 + (np.ndim(data[0]) if data else 0)
+    return len(data.shape)
