@@ -80,3 +80,45 @@ def dirichlet_control(
     control, failed = cg(hessian, rhs, rtol=1e-8, M=jacobi)
     assert not failed
     return control, state(control, load)
+
+
+def parabolic_control(
+    edges: np.ndarray,
+    lengths: np.ndarray,
+    controls: np.ndarray,
+    intervals: int,
+    beta: float,
+    potential: Potential,
+    source: float,
+    steps: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same on the time interval (0, 1) from the state 0, by implicit Euler."""
+    operator, mass = assemble(edges, lengths, intervals, potential)
+    size = mass.shape[0]
+    fixed = len(edges) * (intervals - 1) + controls
+    free = np.delete(np.arange(size), fixed)
+    rows = (operator + steps * mass)[free]
+    lu, coupling = factor(rows[:, free]), rows[:, fixed].tocsc()
+
+    def states(u: np.ndarray, source: float) -> np.ndarray:
+        y = np.zeros((steps + 1, size))
+        for k, now in enumerate(u.reshape(steps, -1), 1):
+            load = (mass @ (steps * y[k - 1] + source))[free]
+            y[k, fixed], y[k, free] = now, lu.solve(load - coupling @ now)
+        return y
+
+    def pull_back(errors: np.ndarray) -> np.ndarray:
+        p, gradient = np.zeros(size), np.empty((steps, len(controls)))
+        for k in range(steps, 0, -1):
+            load = mass @ (errors[k] + steps * p)
+            p[free] = inside = lu.solve(load[free])
+            gradient[k - 1] = load[fixed] - coupling.T @ inside
+        return gradient.ravel()
+
+    rhs = pull_back(1 - states(np.zeros(steps * len(controls)), source))
+    shape = (len(rhs), len(rhs))
+    hessian = LinearOperator(shape, lambda u: pull_back(states(u, 0.0)) + beta * u, dtype=float)
+    jacobi = sparse.diags_array(np.tile(1 / (mass.diagonal()[fixed] + beta), steps))
+    control, failed = cg(hessian, rhs, rtol=1e-8, M=jacobi)
+    assert not failed
+    return control, states(control, source)

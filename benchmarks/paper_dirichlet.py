@@ -1,4 +1,4 @@
-"""Tables 4.1 and 6.1 to 6.4 of Stoll and Winkler (ETNA 54, 2021), their figures in brackets."""
+"""Tables 4.1 and 6.1 to 6.5 of Stoll and Winkler (ETNA 54, 2021), their figures in brackets."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -141,6 +141,32 @@ def table_6_4() -> None:
     table("Table 6.4: GMRES on Erdős–Rényi graphs with 150 vertices", header, rows)
 
 
+def table_6_5() -> None:
+    def cell(case: gp.ControlProblem, name: str) -> str:
+        restarted = iterations(case, "gmres", restart=10, preconditioner=name)
+        return f"{restarted} ({iterations(case, 'minres', preconditioner=name)})"
+
+    def rows(name: str) -> Iterator[list[Any]]:
+        for title, build, meshes, paper in (
+            (
+                "L-shape",
+                gp.datasets.l_shape,
+                [(8, 10), (32, 10), (128, 10), (8, 40), (8, 160)],
+                "24 to 37",
+            ),
+            ("Minnesota", gp.datasets.minnesota, [(4, 10), (16, 10), (4, 40)], "33 to 40"),
+            ("Facebook", gp.datasets.facebook_ego, [(2, 5), (4, 5), (2, 20)], "33 to 34"),
+        ):
+            for intervals, steps in meshes:
+                case = problem(build(), intervals).replace(time=gp.TimeGrid(1, steps))
+                cells = (cell(case.replace(beta=beta), name) for beta in BETAS[:3])
+                yield [title, intervals, steps, size(case)[4:], *cells, f"[{paper}]"]
+
+    header = "graph", "intervals", "steps", "N", "beta 1e-1", "1e-2", "1e-3", "the paper's range"
+    for name in ("scaled", "simple"):
+        table(f'Table 6.5 with "{name}": GMRES(10) in time (and MINRES)', header, rows(name))
+
+
 def flatness() -> None:
     def span(case: gp.ControlProblem, intervals: int, name: str) -> str:
         counts = [
@@ -166,4 +192,4 @@ def flatness() -> None:
 
 if __name__ == "__main__":
     tables = {"4.1": table_4_1, "6.1": table_6_1, "6.2": table_6_2, "6.3": table_6_3}
-    run_parts(__doc__, tables | {"6.4": table_6_4, "flatness": flatness})
+    run_parts(__doc__, tables | {"6.4": table_6_4, "6.5": table_6_5, "flatness": flatness})

@@ -41,6 +41,7 @@ _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "$datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
     "$date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
     "$time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
+    "$datetime64": (np.datetime64, str, np.datetime64),
     "$decimal": (Decimal, str, Decimal),
     "$fraction": (Fraction, lambda x: f"{x.numerator}/{x.denominator}", _fraction),
     "$uuid": (UUID, str, UUID),
@@ -75,8 +76,10 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     for tag, kind in _COLLECTIONS.items():
         if isinstance(value, kind):
             return {tag: _encode(list(value), arrays)}  # type: ignore[call-overload]
-    for tag, (kind, to_text, _) in _TEXTS.items():
+    for tag, (kind, to_text, from_text) in _TEXTS.items():
         if isinstance(value, kind):
+            if tag == "$datetime" and not (value == value and from_text(to_text(value)) == value):
+                break  # pandas' NaT, or nanoseconds
             return {tag: to_text(value)}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 

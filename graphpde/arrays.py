@@ -59,6 +59,13 @@ def largest(array: Array) -> float:
     return float(np.abs(array).max(initial=0.0))
 
 
+def is_mask(value: Any) -> bool:
+    """Whether `value` is a truth value, or a list or an array of them."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(x, bool | np.bool_) for x in value)
+    return isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool)
+
+
 def is_number(value: Any) -> bool:
     """Whether `value` is a real number, and no truth value."""
     return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,5 +1,8 @@
+import pickle
+
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 
 import graphpde as gp
@@ -202,6 +205,37 @@ def test_the_result_describes_itself(knot):
     assert result.problem.objective(result.control) == result.objective
     assert "at a bound" in repr(result)
     assert "4 Dirichlet controls" in repr(result.problem)
+
+
+def test_a_series_is_read_by_label(knot):
+    problem = knot.control_problem(
+        "dirichlet", beta=0.1, controls=[0, 5], dirichlet=pd.Series({2: 7.0, 1: 3.0})
+    )
+    assert problem.state(pd.Series({5: 1.0, 0: 2.0})).at_vertices([0, 1, 2, 5]).tolist() == [
+        2,
+        3,
+        7,
+        1,
+    ]
+    assert problem.solve(bounds=(pd.Series({5: 9.0, 0: 8.0}), None)).control.tolist() == [8, 9]
+
+
+def test_a_problem_keeps_its_data_and_can_be_pickled(knot):
+    target = np.arange(6.0)
+    problem = knot.control_problem("dirichlet", beta=0.1, target=target, controls=iter([0, 4]))
+    result, target[:] = problem.solve(), 0
+    assert problem.solve(intervals=16).objective == result.objective
+    for original in (result, problem.solve(source=lambda p: p.s)):
+        copy = pickle.loads(pickle.dumps(original))
+        assert copy.problem.solve().objective == original.objective
+        np.testing.assert_array_equal(copy.adjoint, original.adjoint)
+
+
+@pytest.mark.parametrize("solver", ["reduced", "direct", "minres", "gmres"])
+def test_a_control_without_influence_is_zero(solver):
+    G = gp.MetricGraph.from_edges([(0, 1), (1, 2), (2, 3)])
+    keywords = {"controls": [3], "dirichlet": {2: 0.7}, "observe": [True, True, False]}
+    assert G.dirichlet_control(1e-3, potential=1, solver=solver, **keywords).control.tolist() == [0]
 
 
 def test_progress(knot, capsys):

@@ -85,6 +85,11 @@ def test_code_pages():
         ("V1,V2,w\nx,y,1\n", (("x", "y"),)),
         ("0 1\n1 2\n", ((0, 1), (1, 2))),
         ("d,a\na,1\n1,2\n2,3\n", (("d", "a"), ("a", "1"), ("1", "2"), ("2", "3"))),
+        ("1,2\n2,3 # bridge\n", ((1, 2), (2, 3))),
+        ("1.000e+00 2.000e+01\n", ((1, 20),)),
+        ("(0, 0) (0, 1) {}\n", (("(0, 0)", "(0, 1)"),)),
+        ("from_id,to_id,from_name,to_name\n1,2,x,y\n", ((1, 2),)),
+        ("user,item,rating\nann,tea,4.5\nbo,tea,2\n", (("ann", "tea"), ("bo", "tea"))),
         ("a b\n", (("a", "b"),)),
         ("New York,Boston\nBoston,NA\n", (("New York", "Boston"), ("Boston", "NA"))),
         ("source,target\nx,y\n", (("x", "y"),)),
@@ -105,9 +110,10 @@ def test_a_weight_is_no_length_unless_it_is_named():
     assert (G.edges, G.lengths.tolist()) == (((2, 1), (3, 2)), [4, 5])
 
 
-def test_what_networkx_writes(tmp_path):
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_what_networkx_writes(tmp_path, delimiter):
     graph = nx.Graph([(1, 2, {"length": np.float64(2.5), "kind": "a b"}), (2, 3, {"length": 1})])
-    nx.write_edgelist(graph, tmp_path / "g.edgelist")
+    nx.write_edgelist(graph, tmp_path / "g.edgelist", delimiter=delimiter)
     assert gp.read_graph(tmp_path / "g.edgelist").lengths.tolist() == [2.5, 1]
 
 
@@ -145,6 +151,15 @@ def test_what_is_ambiguous_names_the_option(text, message, options, n_edges):
         ("from,to\n", "no rows"),
         ("# nothing\n", "no rows"),
         ("one\ntwo\n", "two cells"),
+        ('from,to,name\na,b,"Main\nb,c,High\nc,d,"Low St"\n', "line 2.*quote"),
+        ("from,to,source,target\na,b,1,0\nb,c,2,0\n", "source= and target="),
+        ("id,x,y\n1,0.5,2\n2,1.5,3\n", "source= and target="),
+        ("name,length,cost\na,1,2\nb,3,4\n", "source= and target="),
+        ("0 1 0 0 1\n" * 5, "adjacency matrix"),
+        ("p sp 3 2\na 1 2 5\na 2 3 5\n", "does not know"),
+        ("0,1\na,b\nb,c\n", "header="),
+        ("node1,node2\nnode3,node4\nnode4,node5\n", "header="),
+        ("1,2\n3,NaN\n", "line 2.*empty"),
     ],
 )
 def test_a_bad_row_is_named(text, message):
@@ -201,6 +216,8 @@ def test_data_frames():
         assert (G.vertices, G.edges, G.total_length) == ((9, 7, 5), ((5, 7), (7, 9)), 3.5)
         assert G.positions[:, 0].tolist() == [2, 1, 0]
     assert G.edge_attributes["kind"].tolist() == ["a", None]
+    indexed = edges.rename(columns={"From": "u", "To": "v"}).set_index(["u", "v"])
+    assert gp.MetricGraph.from_pandas(indexed).edges == G.edges
     columns = {"p": ["a", "b"], "q": ["b", "a"]}
     assert gp.MetricGraph.from_pandas(columns, "p", "q", directed=True).n_edges == 1
     with pytest.raises(GraphError, match="row 1 lacks an end"):

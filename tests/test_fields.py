@@ -60,6 +60,8 @@ def test_the_flux_of_any_field(corner):
     np.testing.assert_allclose(field.flux(), (corner.extended(4).stiffness @ field.values)[-3:])
     exact = corner.solve(1, potential=2, diffusion=3, dirichlet=0, intervals="exact")
     np.testing.assert_allclose((2 * exact).flux(diffusion=3), 2 * exact.flux(), atol=1e-13)
+    np.testing.assert_allclose((3 * exact - exact).flux(), 2 * exact.flux(), atol=1e-13)
+    assert field.at_vertices([False, False, True]).tolist() == [4]
 
 
 @pytest.mark.parametrize("intervals", [4, "exact"])

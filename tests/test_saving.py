@@ -75,6 +75,8 @@ def test_a_result_comes_back_whole(result, tmp_path):
     np.testing.assert_array_equal(loaded.state.flux(), result.state.flux())
     again = loaded.problem.solve(beta=1.0)
     assert again.objective == pytest.approx(result.problem.solve(beta=1.0).objective, rel=1e-13)
+    turned = loaded.problem.solve(controls=result.controls[::-1])
+    np.testing.assert_allclose(turned.control[::-1], result.control)
     with pytest.raises(gp.ProblemError, match="pass potential= again"):
         loaded.problem.replace(intervals=3)
 

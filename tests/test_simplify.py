@@ -33,6 +33,7 @@ def test_attributes_and_rings():
     assert ring.edges == ((0, 0),)
     merged = {name: values.tolist() for name, values in ring.edge_attributes.items()}
     assert merged == {"length": [6], "width": [44 / 6], "name": [None], "town": ["t"]}
+    assert "'width', 'name' varied" in ring.notes[0]
     assert G.simplify(by="width").vertices == (0, 1)
     with pytest.raises(gp.GraphError, match="no such vertex"):
         G.simplify(keep=[5])

@@ -12,7 +12,7 @@ def l_shape(**keywords):
 
 @pytest.mark.parametrize("bounds", [None, (1.28, 1.4)])
 @pytest.mark.parametrize("inner", ["factorization", "amg"])
-@pytest.mark.parametrize("preconditioner", ["simple", "two-term", "matching"])
+@pytest.mark.parametrize("preconditioner", ["simple", "two-term", "matching", "scaled"])
 @pytest.mark.parametrize("solver", ["minres", "gmres"])
 def test_all_solvers_agree(solver, preconditioner, inner, bounds):
     problem = l_shape(intervals=4, bounds=bounds)

@@ -185,6 +185,7 @@ def test_the_all_at_once_system():
 @pytest.mark.parametrize(
     "keywords",
     [
+        {"preconditioner": "simple"},
         {"preconditioner": "two-term"},
         {"preconditioner": "matching"},
         {"inner": "amg"},
@@ -197,6 +198,14 @@ def test_all_solvers_agree(keywords):
     np.testing.assert_allclose(
         problem.solve(**keywords).control, problem.solve().control, atol=1e-6
     )
+
+
+@pytest.mark.parametrize(("intervals", "steps"), [(4, 10), (64, 10), (16, 20)])
+@pytest.mark.parametrize("beta", [1e-1, 1e-4])
+def test_iterations_are_flat(beta, intervals, steps):
+    problem = l_shape(beta=beta, intervals=intervals, time=TimeGrid(1, steps))
+    assert sum(problem.solve(solver="minres").linear_iterations) <= 55
+    assert sum(problem.solve(restart=10).linear_iterations) <= 70
 
 
 def test_forms_of_data_in_time(knot):

@@ -145,7 +145,7 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--plot-controls", metavar="FILE", help="draw the controls over time")
     group = sub.add_argument_group("solver")
     group.add_argument("--solver", help="reduced (the default), direct, minres or gmres")
-    group.add_argument("--preconditioner", help="simple, two-term or matching")
+    group.add_argument("--preconditioner", help="simple, two-term, matching or scaled")
     group.add_argument("--inner", help="factorization or amg, inside those")
     group.add_argument("--tol", type=float, help="default 1e-8")
     group.add_argument("--max-iterations", type=int, metavar="N")

@@ -106,7 +106,9 @@ def _admissible(objective: ReducedObjective, point: Point) -> Point:
 
 
 def _newton(solve: LinearSolver, point: Point, free: Array) -> Newton:
-    return solve(point, free) if free.any() else Newton(np.zeros(len(free)), 0, True)
+    return (
+        solve(point, free) if point.gradient[free].any() else Newton(np.zeros(len(free)), 0, True)
+    )
 
 
 def _primal_dual_step(

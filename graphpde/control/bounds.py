@@ -10,7 +10,7 @@ import numpy as np
 from graphpde.arrays import Array, frozen
 from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, listing
-from graphpde.spaces.data import by_label, on_vertices
+from graphpde.spaces.data import by_label, labelled, on_vertices
 from graphpde.spaces.time import in_time
 from graphpde.topology import Topology
 
@@ -48,7 +48,7 @@ def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
 def _side(data: Any, name: str, default: float, topology: Topology, controls: Array) -> Array:
     if data is None:
         return np.full(len(controls), default)
-    if not isinstance(data, Mapping):
+    if not isinstance(data := labelled(data), Mapping):
         return on_vertices(data, name, topology, controls, infinite=True)
     data = {label: default if value is None else value for label, value in data.items()}
     vertices, values = by_label(data, name, topology, infinite=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -27,6 +27,17 @@ SOLUTION_KEYWORDS = frozenset(
         "progress",
     ]
 )
+
+
+def snapshot(value: Any) -> Any:
+    """A copy of arrays and containers, so that later changes to the user's own do not show."""
+    if isinstance(value, np.ndarray | set):
+        return value.copy()
+    if isinstance(value, Mapping):
+        return {key: snapshot(item) for key, item in value.items()}
+    if type(value) is tuple and len(value) == 2:
+        return tuple(map(snapshot, value))
+    return list(value) if isinstance(value, list | Iterator) else value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,6 +104,11 @@ class Keywords:
         """Whether the preconditioner is the user's function or matrix."""
         return callable(self.preconditioner) or np.ndim(self.preconditioner) == 2
 
+    @property
+    def best_block(self) -> str:
+        """The default among the block preconditioners."""
+        return "simple" if self.time is None else "scaled"
+
     def choose_solver(self, n_controls: int) -> tuple[str, Any]:
         """The solver and the preconditioner, with "auto" settled. They must suit each other."""
         solver, preconditioner = self.solver, self.preconditioner
@@ -103,7 +119,7 @@ class Keywords:
             solver = "gmres" if self.restart else "minres" if whole else "reduced"
         known = {"reduced": ("jacobi",), "direct": (None,)}.get(solver, SCHUR_APPROXIMATIONS)
         if name == "auto":
-            preconditioner = name = known[0]
+            preconditioner = name = known[0] if len(known) == 1 else self.best_block
         if solver == "direct" and preconditioner is not None:
             raise ProblemError("solver='direct' takes no preconditioner; leave one of them out")
         if name is not None and name not in known:

@@ -11,13 +11,14 @@ from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
 from graphpde.control.kkt import OptimalitySystem, each
+from graphpde.control.reduced import ReducedObjective
 from graphpde.errors import ProblemError
 from graphpde.linalg.chebyshev import chebyshev
 from graphpde.linalg.factorization import cholesky, lu
 from graphpde.linalg.krylov import cg
 from graphpde.linalg.multigrid import multigrid
 
-SCHUR_APPROXIMATIONS = ("simple", "two-term", "matching")
+SCHUR_APPROXIMATIONS = ("simple", "two-term", "matching", "scaled")
 INNER_SOLVERS = ("factorization", "amg")
 
 #: The weight of unobserved mass here, where the mass matrix must be regular.
@@ -33,9 +34,14 @@ class BlockPreconditioner:
     - ``"two-term"``: K_FF M_FF⁻¹ K_FFᵀ + K_FD D⁻¹ K_FDᵀ
     - ``"matching"``: (K_FF + N) diag(M_FF)⁻¹ (K_FF + N)ᵀ, with the diagonal N that matches the
       lumped second term.
+    - ``"scaled"``: as "simple", but D is the row sums of the reduced Hessian. The paper's D falls
+      with h and beta, which moves one eigenvalue per control and step far out. MINRES hardly minds,
+      but restarted GMRES has to find them again after each restart.
     """
 
-    def __init__(self, system: OptimalitySystem, name: str, inner: str) -> None:
+    def __init__(
+        self, system: OptimalitySystem, objective: ReducedObjective, name: str, inner: str
+    ) -> None:
         if inner == "amg" and not system.nodes.definite:
             raise ProblemError(
                 "inner='amg' needs potential ≥ 0 and robin ≥ 0; use inner='factorization'"
@@ -49,6 +55,8 @@ class BlockPreconditioner:
         self._mass, self._weights = mass[:n, :n], system.weights[:, None]
         local = mass.diagonal()[n:] - mass[n:, :n].power(2) @ (1 / self._mass.diagonal())
         self._diagonal = self._weights * local + system.beta
+        if name == "scaled":
+            self._diagonal = objective.curvature.reshape(system.steps, -1) / system.scale
         self._solve_mass = (
             chebyshev(self._mass, 0.5, 1.5) if inner == "amg" else cholesky(self._mass)
         )
@@ -57,12 +65,8 @@ class BlockPreconditioner:
     def __call__(self, free: Array) -> LinearMap:
         system = self._system
         free = free.reshape(self._diagonal.shape)
-        choices = {
-            "simple": lambda _: self._simple,
-            "two-term": self._two_term,
-            "matching": self._matching,
-        }
-        schur = choices[self._name](free)
+        changing = {"two-term": self._two_term, "matching": self._matching}
+        schur = changing[self._name](free) if self._name in changing else self._simple
 
         def apply(residual: Array) -> Array:
             state, control, adjoint = system.split(residual / system.scale)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import pickle
 from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -15,13 +16,14 @@ from graphpde.arrays import Array, LinearMap, frozen
 from graphpde.control import solvers
 from graphpde.control.active_set import LinearSolver, minimize
 from graphpde.control.bounds import read_bounds
-from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords
+from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords, snapshot
 from graphpde.control.kkt import OptimalitySystem
 from graphpde.control.preconditioners import (
     INNER_SOLVERS,
     SCHUR_APPROXIMATIONS,
     BlockPreconditioner,
 )
+from graphpde.control.records import problem_record, read_keywords
 from graphpde.control.reduced import ReducedObjective
 from graphpde.control.result import ControlResult
 from graphpde.equations.base import StateEquation
@@ -31,7 +33,7 @@ from graphpde.fields import Field
 from graphpde.linalg import krylov
 from graphpde.progress import Progress
 from graphpde.spaces import Space
-from graphpde.spaces.data import by_label, find_vertices, on_vertices
+from graphpde.spaces.data import by_label, find_vertices, labelled, on_vertices
 from graphpde.spaces.time import in_time
 from graphpde.topology import Topology
 
@@ -66,8 +68,8 @@ class ControlProblem:
         equation: StateEquation | None = None,
     ) -> None:
         check_choice("kind", kind, ("dirichlet",))
-        self.graph, self.kind, self._given = graph, kind, dict(keywords)
-        self._keywords = Keywords.read(keywords)
+        self.graph, self.kind, self._given = graph, kind, snapshot(keywords)
+        self._keywords = Keywords.read(self._given)
         self.beta = float(self._keywords.beta)
         self.equation = equation or _state_equation(graph, self._keywords)
         self.time = self.equation.time
@@ -103,7 +105,6 @@ class ControlProblem:
             self,
             frozen(point.control.reshape(self.equation.control_shape)),
             self.equation.state(point.control),
-            partial(self.equation.adjoint, point.control),
             point.value,
             self._reduced.residual(point),
             history,
@@ -153,19 +154,34 @@ class ControlProblem:
 
         Parameters
         ----------
-        name : {"simple", "two-term", "matching"}
-            The approximation of the Schur complement.
+        name : {"simple", "two-term", "matching", "scaled"}
         inner : {"factorization", "amg"}
-            How its blocks are inverted. Both default to the problem's own, or else the first.
+            How its blocks are inverted. Both default to the problem's own, or else as in `solve`.
         """
         own = self._preconditioner
-        name = name or (own if isinstance(own, str) and own != "jacobi" else "simple")
+        name = name or (
+            own if isinstance(own, str) and own != "jacobi" else self._keywords.best_block
+        )
         inner = inner or self._keywords.inner or "factorization"
         check_choice("name", name, SCHUR_APPROXIMATIONS)
         check_choice("inner", inner, INNER_SOLVERS)
         system = OptimalitySystem(self.equation, self.beta)
         everything = np.ones(len(self._reduced.low), bool)
-        return _symmetric(BlockPreconditioner(system, name, inner)(everything), system.size)
+        return _symmetric(
+            BlockPreconditioner(system, self._reduced, name, inner)(everything), system.size
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Pickle the statement, not the factorization. Lambdas go as their values on the mesh."""
+        keywords = self._given
+        try:
+            pickle.dumps(keywords)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            keywords = read_keywords(self._record(), self.graph.topology)
+        return type(self), (self.graph, self.kind, keywords)
+
+    def _record(self) -> dict[str, Any]:
+        return problem_record(self._keywords, self.equation, self.bounds)
 
     def __repr__(self) -> str:
         steps = f", {counted(self.time.steps, 'step')}" if self.time else ""
@@ -185,7 +201,7 @@ class ControlProblem:
 
     def _row(self, control: Any) -> Array:
         topology, controls = self.graph.topology, self.equation.controls
-        if isinstance(control, Mapping):
+        if isinstance(control := labelled(control), Mapping):
             vertices, values = by_label(control, "the control", topology)
             if not np.array_equal(np.sort(vertices), np.sort(controls)):
                 raise ProblemError("the control must name each of P.controls, and nothing else")
@@ -222,7 +238,9 @@ class ControlProblem:
             )
             method = partial(krylov.gmres, restart=restart)
         if isinstance(chosen, str):
-            for_free = BlockPreconditioner(system, chosen, self._keywords.inner or "factorization")
+            for_free = BlockPreconditioner(
+                system, objective, chosen, self._keywords.inner or "factorization"
+            )
             return solvers.all_at_once(objective, system, method, for_free, stopping)
         fixed = given(system.size, "the unknowns of P.kkt()")
         return solvers.all_at_once(objective, system, method, lambda _: fixed, stopping)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,6 @@ import numpy as np
 from graphpde import archive
 from graphpde.arrays import Array
 from graphpde.control.active_set import Step
-from graphpde.control.records import problem_record
 from graphpde.errors import ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.fields.export import Film, Layers
@@ -60,7 +59,6 @@ class ControlResult:
     problem: ControlProblem
     control: Array
     state: Field
-    _find_adjoint: Callable[[], Field]
     objective: float
     residual: float
     history: tuple[Step, ...]
@@ -77,7 +75,7 @@ class ControlResult:
 
     @cached_property
     def adjoint(self) -> Field:
-        return self._find_adjoint()
+        return self.problem.equation.adjoint(self.control.ravel())
 
     @property
     def iterations(self) -> int:
@@ -145,7 +143,7 @@ class ControlResult:
         contents = {
             "graph": topology_record(problem.graph.topology),
             "kind": problem.kind,
-            "problem": problem_record(problem._keywords, problem.equation, problem.bounds),
+            "problem": problem._record(),
             "control": self.control,
             "state": self.state._record(),
             "adjoint": self.adjoint._record(),

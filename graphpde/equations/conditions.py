@@ -10,7 +10,7 @@ import numpy as np
 
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError, listing
-from graphpde.spaces.data import by_label, on_vertices
+from graphpde.spaces.data import by_label, labelled, on_vertices
 from graphpde.spaces.time import TimeGrid, in_time
 from graphpde.topology import Topology
 
@@ -63,7 +63,7 @@ class Conditions:
 
 def _located(data: Any, keyword: str, topology: Topology, taken: Array) -> tuple[Array, Array]:
     """The vertices that `data` is for, none of them `taken`, and its values there."""
-    if isinstance(data, Mapping):
+    if isinstance(data := labelled(data), Mapping):
         vertices, values = by_label(data, keyword, topology)
         if taken[vertices].any():
             raise ProblemError(

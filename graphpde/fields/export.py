@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,11 @@ class Layers:
 
     functions: Mapping[str, Function]
     at_vertices: Mapping[str, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in self.functions:
+            if not isinstance(name, str) or not name or name in ("length", "pos", "geometry"):
+                raise GraphError(f"{name!r} cannot name a field in an export; choose another name=")
 
     def annotated(self) -> Topology:
         """The network, with each function's values on the vertices and its means on the edges."""
@@ -140,7 +146,9 @@ class Layers:
         inside, columns = self._sampled(edge[inner], fraction[inner]), {}
         for name, values in self._vertex_columns().items():
             between = inside.get(name, np.zeros(inner.sum()))
-            columns["_".join(name.split())] = np.r_[between, np.nan_to_num(values.astype(float))]
+            columns[re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII)] = np.r_[
+                between, np.nan_to_num(values.astype(float))
+            ]
         meshio.Mesh(
             np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
             [("line", np.column_stack([number[first], number[first + 1]]))],
@@ -202,7 +210,8 @@ def _write_csv(path: Path, network: Topology, tables: Iterable[Table]) -> None:
         writer = csv.writer(file)
         for number, table in enumerate(tables):
             if number == 0:
-                writer.writerow(_inert(name) for name, _ in table)
+                names = [name for name, _ in table]  # a field called y displaces the coordinate
+                writer.writerow(_inert(x + "_" * (x in names[i:])) for i, x in enumerate(names, 1))
             columns = (x.tolist() if isinstance(x, np.ndarray) else x for _, x in table)
             writer.writerows(map(_inert, row) for row in zip(*columns, strict=True))
 

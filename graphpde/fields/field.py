@@ -118,8 +118,8 @@ class Field:
         vertices
             Labels; all vertices by default.
         source, diffusion, potential
-            If none is given, a solution uses the equation that it solves. Otherwise, and for any
-            other field, they default to 0, 1 and 0.
+            If none is given, a solution uses the equation that it solves, and sums and multiples
+            of solutions use theirs. Otherwise, and for any other field, they default to 0, 1, 0.
         """
         given = {"source": source, "diffusion": diffusion, "potential": potential}
         given = {keyword: data for keyword, data in given.items() if data is not None}
@@ -210,9 +210,12 @@ class Field:
         if hasattr(other, "at_time"):
             return other._combined(other_factor, self, factor)
         if is_number(other):
-            return Field(combine([(factor, self.function)], other_factor * other))
+            flux = None if self._flux is None else factor * self._flux
+            return Field(combine([(factor, self.function)], other_factor * other), flux)
         if function := function_in(other, self._topology, "the other operand"):
-            return Field(combine([(factor, self.function), (other_factor, function)]))
+            known = self._flux is not None and other._flux is not None
+            flux = factor * self._flux + other_factor * other._flux if known else None  # type: ignore[operator]
+            return Field(combine([(factor, self.function), (other_factor, function)]), flux)
         return NotImplemented
 
     def _select(self, vertices: Any) -> Array | slice:

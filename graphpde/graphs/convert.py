@@ -19,6 +19,10 @@ from graphpde.topology.labels import number_ends
 
 
 def from_edges(edges: Any, vertices: Any, attributes: Mapping[str, Any] | None) -> Draft:
+    if type(edges) is dict:
+        raise GraphError(
+            "edges must be pairs; for a dictionary d, pass list(d), lengths=d.values()"
+        )
     pairs = edges.tolist() if isinstance(edges, np.ndarray) else list(edges)
     for pair in pairs:
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
@@ -85,6 +89,8 @@ def from_igraph(graph: Any) -> Draft:
 
 
 def from_scipy(matrix: Any, labels: Any = None, loops: bool | None = None) -> Draft:
+    if hasattr(matrix, "iloc"):  # a data frame
+        labels, matrix = matrix.index if labels is None else labels, matrix.to_numpy()
     try:
         entries = sparse.coo_array(matrix, copy=True)
     except (TypeError, ValueError):
@@ -117,7 +123,7 @@ def undirected(draft: Draft) -> Draft:
 
 def rows_by_label(pos: Any, labels: Sequence[Any]) -> Any:
     """Positions in rows as a dictionary by row number, if the labels are such numbers."""
-    if isinstance(pos, Mapping | str) or not hasattr(pos, "__len__"):
+    if isinstance(pos, Mapping | str) or hasattr(pos, "iloc") or not hasattr(pos, "__len__"):
         return pos
     numbered = all(is_integer(label) and 0 <= label < len(pos) for label in labels)
     return dict(enumerate(np.asarray(pos, object))) if numbered else pos

@@ -97,9 +97,9 @@ def _lines(
         properties = dict(properties)
     elif kind in ("FeatureCollection", "GeometryCollection"):
         parts = _list(item, "features" if kind == "FeatureCollection" else "geometries")
-    elif kind in ("LineString", "MultiLineString"):
+    elif kind in ("LineString", "LinearRing", "MultiLineString"):
         coordinates = _list(item, "coordinates")
-        for line in [coordinates] if kind == "LineString" else coordinates:
+        for line in coordinates if kind == "MultiLineString" else [coordinates]:
             if isinstance(line, list | tuple) and not line:
                 skipped["empty"] += 1
             else:

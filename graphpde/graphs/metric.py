@@ -485,10 +485,10 @@ class MetricGraph:
         solver : {"auto", "reduced", "direct", "minres", "gmres"}
             CG on the controls of the condensed problem, or a solver for the optimality system.
         preconditioner : name, None or callable
-            ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"`` or ``"matching"`` for "minres"
-            and "gmres". The first is the default.
+            ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"``, ``"matching"`` or ``"scaled"``
+            for "minres" and "gmres". The default is "simple", and in time "scaled".
         inner : {"factorization", "amg"}
-            How those three invert their blocks.
+            How those four invert their blocks.
         restart : int
             The iterations after which GMRES restarts.
         tol : float, default 1e-8

@@ -13,9 +13,8 @@ import numpy as np
 from graphpde.arrays import Array, is_integer
 from graphpde.errors import GraphError, listing, suggestion
 from graphpde.topology import Draft
-from graphpde.topology.attributes import column, find_name
+from graphpde.topology.attributes import LENGTH_NAMES, column, find_name
 from graphpde.topology.labels import number_ends
-from graphpde.topology.lengths import LENGTH_NAMES
 
 _SIDES = [
     pair.split("/")
@@ -28,14 +27,16 @@ _SIDES = [
 _FILLER = re.compile(r"node|vertex|id|name|label|index")
 _UNITS = r"m|km|cm|mm|um|µm|μm|ft|feet|mi|miles?|(kilo)?met(er|re)s?"
 _ROW_IDS = ("", "id", "index", "no", "nr", "edge", "edgeid", "link", "linkid", "fid", "unnamed0")
+_MEASURES = (*LENGTH_NAMES, "weight", "cost", "x", "y", "z", "lon", "lat")
+_FRACTION = re.compile(r"-?\d+[.,]\d*[1-9]\d*")
 
 
 def _plain(name: Any) -> str:
     return re.sub(r"[\W_]+", "", str(name).casefold())
 
 
-def known_ends(names: Sequence[Any], surely: bool = False) -> tuple[int, int] | None:
-    """The two columns whose names say that they hold the ends, as from_node and to_node do.
+def known_ends(names: Sequence[Any], surely: bool = False) -> list[tuple[int, int]]:
+    """The pairs of columns whose names suggest ends, as from_node and to_node do; the best first.
 
     `surely` leaves out the pairs that could as well be labels, such as J1 and J2.
     """
@@ -54,7 +55,9 @@ def known_ends(names: Sequence[Any], surely: bool = False) -> tuple[int, int] | 
                     continue
                 if rest not in ("x", "y", "z", "lon", "lat", "time", "date", "year"):
                     found.append((rest not in ("", "v", "n"), rank, i, plain.index(partner)))
-    return min(found)[2:] if found else None
+    if surely:  # start_offset and end_offset are no rivals of from and to
+        found = [pair for pair in found if pair[:2] == min(found)[:2] or not pair[0]]
+    return list(dict.fromkeys(pair[2:] for pair in sorted(found)))
 
 
 def find_column(names: Sequence[Any], wanted: Any, keyword: str) -> int:
@@ -79,15 +82,25 @@ def end_columns(table: Mapping[Any, Any], source: Any, target: Any) -> tuple[Any
         if i == j:
             raise GraphError("source= and target= name the same column")
         return names[i], names[j]
-    if known := known_ends(names):
-        return names[known[0]], names[known[1]]
-    likely = [name for name in names if _plain(name) not in (*_ROW_IDS, *LENGTH_NAMES, "weight")]
-    if len(likely) == 2 or len(names) == 2:
-        return tuple(likely if len(likely) == 2 else names)  # type: ignore[return-value]
-    labels = {name: set(map(str, table[name].tolist()[:10_000])) for name in likely[:10]}
-    sharing = [(a, b) for a, b in combinations(labels, 2) if labels[a] & labels[b]]
-    if len(sharing) == 1:
-        return sharing[0]
+    sure = [(names[i], names[j]) for i, j in known_ends(names, surely=True)]
+    if len({_FILLER.sub("", _plain(first)) for first, _ in sure}) < 2:
+        if known := known_ends(names, surely=True) or known_ends(names):
+            return names[known[0][0]], names[known[0][1]]
+        # With unknown names: two columns that share labels, or else the only two that could.
+        labels = {
+            name: set(map(str, table[name].tolist()[:10_000]))
+            for name in names[:12]
+            if _plain(name) not in (*_ROW_IDS, *_MEASURES)
+        }
+        labels = {
+            name: words
+            for name, words in labels.items()
+            if not any(map(_FRACTION.fullmatch, words))
+        }
+        pairs = [(a, b) for a, b in combinations(labels, 2) if labels[a] & labels[b]]
+        kinds = {all(map(str.isdigit, words)) for words in labels.values()}
+        if len(pairs) == 1 or (len(labels) == 2 and (len(kinds) == 1 or len(names) == 2)):
+            return (pairs or list(combinations(labels, 2)))[0]
     raise GraphError(
         f"it is not clear which of the columns {listing(names, 10)} hold the ends of the edges; "
         "name them with source= and target="
@@ -120,8 +133,11 @@ def with_length_column(draft: Draft) -> Draft:
 
 def from_pandas(edges: Any, source: Any, target: Any, nodes: Any) -> Draft:
     """See `MetricGraph.from_pandas`."""
+    if getattr(getattr(edges, "index", None), "nlevels", 1) > 1:  # as OSMnx has (u, v, key)
+        edges = edges.reset_index()
     table = _columns(edges, "edges")
-    tails, heads = (table.pop(name).tolist() for name in end_columns(table, source, target))
+    chosen = end_columns(table, source, target)
+    tails, heads = (table.pop(name).tolist() for name in chosen)
     ends = [label for pair in zip(tails, heads, strict=True) for label in pair]
     if None in ends:
         raise GraphError(f"row {ends.index(None) // 2} lacks an end; fill it in, or drop the row")
@@ -134,8 +150,18 @@ def from_pandas(edges: Any, source: Any, target: Any, nodes: Any) -> Draft:
         if known is not index:
             del vertices[name]
     labels, numbers = numbered(ends, known, nodes is not None)
+    note = f"the ends are the columns {chosen[0]!r} and {chosen[1]!r}"
     lonlat = bool(getattr(getattr(edges, "crs", None), "is_geographic", False))
-    return Draft(labels, numbers[0::2], numbers[1::2], False, table, vertices, geographic=lonlat)
+    return Draft(
+        labels,
+        numbers[0::2],
+        numbers[1::2],
+        False,
+        table,
+        vertices,
+        geographic=lonlat,
+        notes=(note,),
+    )
 
 
 def numbered(ends: Any, known: Sequence[Any], complete: bool) -> tuple[list[Any], Array]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.graphs import tables
-from graphpde.io.cells import as_labels, is_numeric
+from graphpde.io.cells import MISSING, as_labels, is_numeric
 from graphpde.io.source import Source
 from graphpde.io.table import Options, Table
 from graphpde.io.tokens import Cells
@@ -19,6 +19,9 @@ from graphpde.topology import Draft
 from graphpde.topology.attributes import columns, find_name
 from graphpde.topology.labels import number_ends
 from graphpde.topology.placement import LONGITUDE
+
+_LABEL = r"(\([^()]*\)|[^,;\t(){}]+?)"
+_NETWORKX_ROW = re.compile(rf"{_LABEL}([ ,;\t]){_LABEL}\2(\{{.*\}})\s*")
 
 
 def read_edge_list(
@@ -33,7 +36,7 @@ def read_edge_list(
     comments: str | None = None,
 ) -> Draft:
     """One edge per row. The rows are arcs, unless a column ``type`` says ``undirected``."""
-    if re.search(r"^\S+ \S+ \{.*\}$", file.text[:1000], re.M) and source is None:
+    if any(map(_NETWORKX_ROW.fullmatch, file.text[:2000].split("\n")[:20])) and source is None:
         ends, lines, attributes = _networkx_rows(file)
     else:
         options = Options(delimiter, decimal, header, comments)
@@ -63,7 +66,7 @@ def _table_rows(
     def is_header(row: list[str]) -> bool:
         if wanted:
             return all(find_name(row, name) for name in wanted)
-        return tables.known_ends(row, surely=True) is not None
+        return bool(tables.known_ends(row, surely=True))
 
     table = Table(file, options, is_header)
     if not table.lines:
@@ -73,11 +76,18 @@ def _table_rows(
             "an edge needs two cells, and this row has one; is this an edge list? Try delimiter="
         )
         raise file.error(message, table.lines[0])
+    if table.names is None and source is None and len(table.columns) == len(table.lines) > 4:
+        raise file.error(
+            "it is square, like an adjacency matrix; for that, see MetricGraph.from_scipy, "
+            "or pass source=0, target=1 if it is an edge list"
+        )
     cells = table.named(("source", "target", "weight") if source is None else ())
     chosen = tables.end_columns(cells, source, target)
     tails, heads = (_without_point(cells.pop(name)) for name in chosen)
     for name, labels in zip(chosen, (tails, heads), strict=True):
-        if len(empty := labels.rows_with("")):
+        gaps = {"", *MISSING} if any(map(is_numeric, labels.words[:2])) else {""}
+        if gap := gaps.intersection(labels.words):
+            empty = labels.rows_with(min(gap))
             message = f"the cell for {name!r} is empty; fill it in, or take the row out"
             raise file.error(message, table.lines[empty[0]])
     if table.names:
@@ -85,7 +95,11 @@ def _table_rows(
         if len(again := np.intersect1d(tails.rows_with(chosen[0]), heads.rows_with(chosen[1]))):
             raise file.error("the header is repeated; take this line out", table.lines[again[0]])
     ends = _interleaved(tails, heads)
-    if table.in_doubt and len(tails) > 1 and np.isin(ends.codes, ends.codes[:2]).sum() == 2:
+    numbered = [ends[0], ends[1]] == ["0", "1"] and not any(
+        map(is_numeric, ends.words[2:])
+    )  # by pandas
+    in_doubt = table.in_doubt or (numbered and options.header is None)
+    if in_doubt and len(tails) > 1 and np.isin(ends.codes, ends.codes[:2]).sum() == 2:
         raise file.error(
             f"{ends[0]!r} and {ends[1]!r} occur only here, so they may be a header or an edge; "
             "pass header=True or header=False",
@@ -111,10 +125,12 @@ def _networkx_rows(file: Source) -> tuple[Cells, Any, dict]:
         if not line.strip() or line.startswith("#"):
             continue
         try:
-            tail, head, data = line.split(None, 2)
+            tail, gap, head, data = _NETWORKX_ROW.fullmatch(line[:100_000]).groups()  # type: ignore[union-attr]
+            if gap in head and not head.startswith("("):
+                raise ValueError
             data = re.sub(r"\bnp\.(?:float|int)\d+\(([^()]*)\)", r"\1", data)
-            records.append({} if data == "{}" else dict(ast.literal_eval(data[:100_000])))
-        except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            records.append({} if data == "{}" else dict(ast.literal_eval(data)))
+        except (AttributeError, ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             raise file.error(
                 "expected two labels without spaces, and a dictionary", number
             ) from None
@@ -125,8 +141,10 @@ def _networkx_rows(file: Source) -> tuple[Cells, Any, dict]:
 
 def _without_point(cells: Cells) -> Cells:
     """Ids as they were before a data frame made floats of them."""
-    is_float = all(re.fullmatch(r"-?\d+\.0", word) for word in cells.words)
-    return Cells([word[:-2] for word in cells.words], cells.codes) if is_float else cells
+    pattern = re.compile(r"-?\d{1,15}\.0|-?\d\.\d+e\+(0\d|1[0-4])")
+    if all(pattern.fullmatch(word) and float(word).is_integer() for word in cells.words):
+        return Cells([str(int(float(word))) for word in cells.words], cells.codes)
+    return cells
 
 
 def _check_spelling(file: Source, names: list[str]) -> None:
@@ -159,5 +177,7 @@ def read_nodes(edges: Source, nodes: Any, options: Options) -> tuple[list[str], 
     labels = _without_point(cells.pop(name)).tolist()
     if not all(labels):
         raise file.error(f"the cell for {name!r} is empty", table.lines[labels.index("")])
+    if not find_name(cells, "x", "easting", "pos", *LONGITUDE):
+        file.notes.append("it has no columns x and y, or lon and lat; pos= can name others")
     edges.notes += [f"{file.name}: {note}" for note in file.notes]
     return labels, table.typed(cells)

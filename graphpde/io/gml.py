@@ -22,7 +22,7 @@ _TOKEN = re.compile(r'"[^"]*"?|[\[\]]|#.*|[^\s\[\]"]+')
 
 
 def read_gml(file: Source) -> Draft:
-    """The labels are the nodes' ``label`` if all have their own, and else their ``id``."""
+    """The labels are the nodes' ``label`` or ``name`` if all have their own, else their ``id``."""
     graphs = [value for key, value in _parse(file) if key.lower() == "graph"]
     if len(graphs) != 1 or not isinstance(graphs[0], list):
         raise file.error("a GML file has exactly one 'graph [ ... ]'; see format=")
@@ -40,11 +40,12 @@ def read_gml(file: Source) -> Draft:
     except KeyError as error:
         raise file.error(f"a node or an edge lacks its {error}") from None
     labels, numbers = numbered(ends, ids, complete=True)
-    names = [str(node["label"]) for node in nodes if "label" in node]
+    key = "label" if any("label" in node for node in nodes) else "name"
+    names = [str(node[key]) for node in nodes if key in node]
     if len(set(names)) == len(nodes):
         labels = as_labels(names)
         for node in nodes:
-            del node["label"]
+            del node[key]
     elif names:
         file.notes.append("the nodes' labels are not all distinct, so the vertices go by their id")
     for node in nodes:

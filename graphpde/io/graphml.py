@@ -37,6 +37,9 @@ def read_graphml(file: Source) -> Draft:
         file.warn(f"edges end at nodes that are not declared, such as {names[len(document.ids)]!r}")
     records = document.records
     vertices = [*records["node"], *({} for _ in names[len(document.ids) :])]
+    given = [record.get("name") for record in vertices]
+    if names == [f"n{i}" for i in range(len(names))] and len(set(given) - {None}) == len(names):
+        names = [str(record.pop("name")) for record in vertices]  # as igraph writes them
     return Draft(
         as_labels(names),
         ends[0::2],

@@ -133,6 +133,10 @@ def _detect(file: Source) -> str:
         return "mtx"
     if head.startswith("$MeshFormat"):
         raise file.error("it is a Gmsh mesh, and read_graph reads networks")
+    if file.suffix in (".lgl", ".adjlist", ".gexf", ".dot") or re.search(
+        r"^p [a-z]+ \d+ \d+$", head, re.M
+    ):
+        raise file.error("read_graph does not know its format; load it with networkx or igraph")
     head = re.sub(r"^[ \t]*[#%;~].*", "", head, flags=re.M).lstrip()
     for name, (_, _, opening) in FORMATS.items():
         if opening and re.match(opening, head, re.I):

@@ -62,14 +62,14 @@ def _field(record: dict[str, Any], topology: Topology) -> Field:
 def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult:
     topology = graph.topology
     problem = ControlProblem(graph, contents["kind"], read_keywords(contents["problem"], topology))
-    adjoint = _field(contents["adjoint"], topology)
-    return ControlResult(
+    result = ControlResult(
         problem,
         frozen(finite(contents["control"], problem.equation.control_shape, "controls")),
         _field(contents["state"], topology),
-        lambda: adjoint,
         float(contents["objective"]),
         float(contents["residual"]),
         tuple(Step(**step) for step in contents["history"]),
         contents["solver"],
     )
+    vars(result)["adjoint"] = _field(contents["adjoint"], topology)  # as saved, not computed again
+    return result

@@ -152,6 +152,12 @@ class Table:
                 row = dialect.split(line, WHITESPACE)
             else:
                 row = self._quoted_row(line, number, numbered)
+                if (
+                    (bare := row[-1].partition(" # ")[0].strip())
+                    and is_numeric(bare)
+                    and self._marks
+                ):
+                    row[-1] = bare
             if any(row := list(map(str.strip, row))):
                 yield number, row
 
@@ -162,17 +168,27 @@ class Table:
             raise csv.Error("a quotation mark is never closed")
 
         try:
-            return next(csv.reader(feed(), delimiter=self.delimiter, skipinitialspace=True))
+            # A cell may span lines only if it closes cleanly; else a stray quote would eat rows.
+            spans = line.count('"') % 2 == 1
+            return next(
+                csv.reader(feed(), delimiter=self.delimiter, skipinitialspace=True, strict=spans)
+            )
         except csv.Error as error:
-            raise self.source.error(f"{error}; is the file truncated?", number) from None
+            raise self.source.error(
+                f"{error}; close the quote, or is the file truncated?", number
+            ) from None
 
     def _is_header(self, row: Row, numeric: Sequence[int], is_header: HeaderTest) -> bool:
         if len(self.lines) == 1:
             return is_header(row) and max(map(len, row)) > 2 and not any(map(is_numeric, row))
         words_above_numbers = dialect.names_numbers(row, numeric)
         named = is_header(row) and not any(is_numeric(row[i]) for i in numeric if i < 3)
-        if not (words_above_numbers or named):
-            return False
+        stems = [
+            [word.rstrip("0123456789") for word in (cells[0], cells[1])]
+            for cells in self.columns[:2]
+        ]
+        if not (words_above_numbers or named) or all(above == below for above, below in stems):
+            return False  # node1 above node3 is a label
         # Words like source and sink are labels if they turn up again below.
         uses = [
             sum(len(cells.rows_with(word)) for cells in self.columns[:2])

@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, is_color_like, to_rgba_array
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError
 from graphpde.plotting.layout import drawing
 from graphpde.plotting.strokes import Strokes
@@ -45,7 +45,11 @@ def draw_graph(
     axes = _axes(ax, curves.points, curves.geographic, three=False)
     strokes = Strokes.along(curves, fine=False)
     points, positions = _fitted(axes, strokes.points), _fitted(axes, positions)
-    width = 0.7 * _linewidth(curves) if linewidth is None else linewidth
+    if not is_color_like(color):
+        raise ProblemError(
+            "color is one colour; to show data on the edges, use G.field(data).plot()"
+        )
+    width = _linewidth(curves, linewidth, 0.7)
     alpha = float(np.clip(20_000 / topology.n_edges, 0.2, 1))
     _add(axes, strokes.collection(points, colors=color, linewidths=width, alpha=alpha))
     if topology.n_vertices <= 200:
@@ -101,7 +105,7 @@ class Scene:
         samples = (function.evaluate(*self._places) for function in functions)
         low, high = _range(np.array([(values.min(), values.max()) for values in samples]))
         norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
-        width = _linewidth(curves) if linewidth is None else linewidth
+        width = _linewidth(curves, linewidth)
         self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
         extent, scale = self._points, aspect(self._points, curves.geographic)
         if raised:
@@ -120,6 +124,12 @@ class Scene:
             )
             bar.outline.set_visible(False)
         _frame(axes, extent, scale, title, heights=raised)
+
+    def colours(self) -> Array:
+        """The colours of the marks and of the scale, as rows (red, green, blue)."""
+        marks = to_rgba_array([colour for *_, colour in _CONTROL_MARKS])
+        scale = ScalarMappable(Normalize(0, 1), self._style["cmap"]).to_rgba(np.linspace(0, 1, 140))
+        return np.vstack([marks, scale])[:, :3]
 
     def show(self, function: Function, controls: Marks | None = None) -> None:
         """Draw a function in place of the last."""
@@ -176,10 +186,14 @@ def _range(values: Array) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _linewidth(curves: Curves) -> float:
-    """Thinner for many edges, and for edges that are long against the picture."""
+def _linewidth(curves: Curves, given: float | None, factor: float = 1.0) -> float:
+    """By default thinner for many edges, and for edges that are long against the picture."""
+    if given is not None:
+        if not is_number(given):
+            raise ProblemError(f"linewidth is one number for all edges, not {given!r:.60}")
+        return given
     ink = curves.lengths(False).sum() / np.ptp(curves.points, axis=0).max()
-    return float(np.clip(min(11 * len(curves.counts) ** -0.27, 80 / ink), 0.25, 3.5))
+    return factor * float(np.clip(min(11 * len(curves.counts) ** -0.27, 80 / ink), 0.25, 3.5))
 
 
 def _marker_area(count: int) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import sys
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -9,9 +10,10 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.animation import FuncAnimation, PillowWriter
+from matplotlib.animation import AbstractMovieWriter, FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from PIL import Image
 
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError
@@ -26,6 +28,32 @@ class Animation(FuncAnimation):
 
     def _repr_html_(self) -> str:
         return self.to_jshtml()
+
+
+class _GifWriter(AbstractMovieWriter):
+    """Writes all frames with one palette. With one for each, the colours would flicker."""
+
+    def __init__(self, fps: Any, colours: Array) -> None:
+        super().__init__(fps)
+        greys = np.linspace(0, 1, 32)[:, None].repeat(3, axis=1)
+        smoothed = [1 - share * (1 - colours[::4]) for share in (0.7, 0.35)]  # at a line's rim
+        palette = np.vstack([colours, *smoothed, greys])
+        self._palette, self._frames = Image.new("P", (1, 1)), list[Image.Image]()
+        self._palette.putpalette(np.round(255 * palette).astype(np.uint8).tobytes())
+
+    def setup(self, fig: Any, outfile: Any, dpi: float | None = None) -> None:
+        super().setup(fig, outfile, dpi)
+
+    def grab_frame(self, **options: Any) -> None:
+        self.fig.savefig(pixels := io.BytesIO(), **options | {"format": "rgba", "dpi": self.dpi})
+        frame = Image.frombytes("RGBA", self.frame_size, pixels.getvalue()).convert("RGB")
+        self._frames.append(frame.quantize(palette=self._palette, dither=Image.Dither.NONE))
+
+    def finish(self) -> None:
+        first, *others = self._frames
+        first.save(
+            self.outfile, save_all=True, append_images=others, duration=1000 / self.fps, loop=0
+        )
 
 
 def animate(
@@ -63,7 +91,7 @@ def animate(
     animation = Animation(figure, show, len(times), interval=1000 / fps)
     if path is not None:
         with replacing(path) as scratch, Progress(None, "frames", len(times)) as bar:
-            writer = PillowWriter(fps)  # type: ignore[arg-type]
+            writer = _GifWriter(fps, scene.colours())
             animation.save(scratch, writer, dpi=90, progress_callback=lambda *_: bar.step())
     if style.get("ax") is None and (path is not None or "ipykernel" in sys.modules):
         plt.close(figure)  # or a notebook would show a still beside it
@@ -82,17 +110,17 @@ def draw_controls(
         axes.add_collection(lines := LineCollection(paths, **style))
         return lines
 
-    if len(names) <= 10:
+    if len(names) <= 10 or len(values) == 1:
         shown: list[Any] = [
             axes.plot(moments, np.repeat(column, 2), lw=1.6)[0] for column in values.T
         ]
-        labels = [str(name) for name in names]
+        shown, labels = shown[:10], [str(name) for name in names[:10]]
     else:
-        stairs(values, colors="#2a6f97", linewidths=0.8, alpha=np.clip(12 / len(names), 0.04, 0.6))
+        paths = [np.column_stack([times[1:], column]) for column in values.T]  # stairs would blur
+        alpha = float(np.clip(4 / np.sqrt(len(names)), 0.05, 0.7))
+        axes.add_collection(LineCollection(paths, colors="#2a6f97", linewidths=0.6, alpha=alpha))
         shown = [axes.plot([], [], color="#2a6f97", lw=0.8)[0]]
-        shown += axes.plot(
-            moments, np.repeat(np.median(values, axis=1), 2), color="#e8402a", lw=1.8
-        )
+        shown += axes.plot(times[1:], np.median(values, axis=1), color="#e8402a", lw=1.8)
         labels = [f"{len(names):,} controls", "their median"]
     touched = np.hstack([bound[:, (values == bound).any(axis=0)] for bound in (low, high)])
     if touched.size:

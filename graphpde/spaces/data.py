@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, is_mask
 from graphpde.errors import ProblemError, counted, suggestion
 from graphpde.spaces.base import Function
 from graphpde.spaces.points import Points, vertex_points
@@ -52,7 +52,8 @@ def on_edges(
         if data.ndim:
             return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}")
     if isinstance(data, str):
-        values = _attribute(topology.edge_attributes, data, keyword, "edge")
+        attributes = {"length": topology.lengths, **topology.edge_attributes}
+        values = _attribute(attributes, data, keyword, "edge")
     else:
         values = _floats(data, keyword)
     if values.ndim == 0:
@@ -85,6 +86,11 @@ def on_vertices(
     return _finite(values, keyword, lambda i: f"at the vertex {names[vertices[i]]!r}", infinite)
 
 
+def labelled(data: Any) -> Any:
+    """A pandas Series as the dictionary that it is; other data as it is."""
+    return data.to_dict() if hasattr(data, "to_dict") and data.ndim == 1 else data
+
+
 def by_label(
     data: Mapping[Any, Any], keyword: str, topology: Topology, infinite: bool = False
 ) -> tuple[Array, Array]:
@@ -112,17 +118,19 @@ def truth(values: Array, keyword: str) -> Array:
 
 def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
     """The distinct vertices that labels name, or that lie in a region."""
+    if is_mask(selection) and hasattr(selection, "to_dict"):
+        selection = [label for label, chosen in selection.items() if chosen]
     is_name = isinstance(selection, str) and (
         find_name(topology.vertex_attributes, selection)
         or find_name(topology.edge_attributes, selection)
     )
     is_region = is_name or callable(selection) or function_in(selection, topology, keyword)
-    if not _is_mask(selection) and (selection in topology.labels or not is_region):
+    if not is_mask(selection) and (selection in topology.labels or not is_region):
         return topology.labels.find_distinct(selection, keyword)
     by_edge = (
         not find_name(topology.vertex_attributes, selection)
         if is_name
-        else np.size(selection) == topology.n_edges != topology.n_vertices and _is_mask(selection)
+        else np.size(selection) == topology.n_edges != topology.n_vertices and is_mask(selection)
     )
     if by_edge:
         inside = truth(on_edges(selection, keyword, topology), keyword) > 0
@@ -131,16 +139,14 @@ def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
     return np.flatnonzero(truth(on_vertices(selection, keyword, topology, everywhere), keyword))
 
 
-def _is_mask(selection: Any) -> bool:
-    if isinstance(selection, list | tuple):
-        return bool(selection) and all(isinstance(x, bool | np.bool_) for x in selection)
-    return isinstance(selection, bool) or getattr(selection, "dtype", None) == np.dtype(bool)
-
-
 def _floats(data: Any, keyword: str) -> Array:
     try:
         if data is not None and not np.iscomplexobj(data):
-            return np.array(data, float)
+            return (
+                np.ma.filled(data.astype(float), np.nan)
+                if np.ma.isMA(data)
+                else np.array(data, float)
+            )
     except (TypeError, ValueError):
         pass
     raise ProblemError(

@@ -22,7 +22,7 @@ from graphpde.topology import Draft
 if TYPE_CHECKING:
     from graphpde.spaces.extended import ExtendedGraph
 
-_LANES = 128
+_LANES = 256
 _WORTH_A_THREAD = 150_000  # slots
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from graphpde.arrays import Array, frozen
 
 Attributes: TypeAlias = Mapping[Any, Array]
+LENGTH_NAMES = ("length", "len", "distance", "dist")
 
 
 def column(values: Iterable[Any]) -> Array:
@@ -50,6 +51,20 @@ def records(attributes: Attributes, count: int) -> list[dict[Any, Any]]:
 def take(attributes: Attributes, indices: Array) -> dict[Any, Array]:
     """The attributes of some of the items."""
     return {name: column(values[indices]) for name, values in attributes.items()}
+
+
+def equal(values: Array, first: Array, second: Array) -> Array:
+    """Whether a column agrees between two lists of items."""
+    if values.dtype != object:
+        return values[first] == values[second]
+    pairs = zip(values[first].tolist(), values[second].tolist(), strict=True)
+    return np.array([a is b or (a == b) is True for a, b in pairs], bool)
+
+
+def differing(attributes: Attributes, first: Array, second: Array) -> list[Any]:
+    """The names, other than of lengths and curves, whose values differ between paired items."""
+    names = [name for name in attributes if not find_name([name], "geometry", *LENGTH_NAMES)]
+    return [name for name in names if not equal(attributes[name], first, second).all()]
 
 
 def numbers(values: Array) -> Array:

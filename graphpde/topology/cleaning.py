@@ -6,6 +6,7 @@ import numpy as np
 
 from graphpde.arrays import Array, ranks
 from graphpde.errors import GraphError, counted, listing, warn
+from graphpde.topology.attributes import differing
 from graphpde.topology.network import Topology, components
 
 MERGED = "merged"  # how the note on opposite arcs begins
@@ -35,11 +36,15 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     backwards, is_loop = tails > heads, tails == heads
     backwards[is_loop] = ranks(group[is_loop]) % 2 == 1
     couple = group + ranks(2 * group + backwards)
-    kept = np.delete(np.arange(network.n_edges), arcs[ranks(couple) > 0])
-    if len(kept) == network.n_edges:
+    second = ranks(couple) > 0
+    if not second.any():
         return network
-    count = counted(network.n_edges - len(kept), "pair")
-    return network.with_edges(kept).noting(f"{MERGED} {count} of opposite arcs")
+    first = np.empty(len(arcs), int)
+    first[couple[~second]] = arcs[~second]
+    note = f"{MERGED} {counted(int(second.sum()), 'pair')} of opposite arcs"
+    if names := differing(network.edge_attributes, first[couple[second]], arcs[second]):
+        note += f", keeping the first arc's {listing(names)} where they differ"
+    return network.with_edges(np.delete(np.arange(network.n_edges), arcs[second])).noting(note)
 
 
 def contract_zero_lengths(network: Topology) -> Topology:

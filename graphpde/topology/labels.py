@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, is_mask
 from graphpde.errors import GraphError, ProblemError, listing
 
 
@@ -55,7 +55,11 @@ class Labels:
         return tuple(map(self.names.__getitem__, indices.tolist()))
 
     def find(self, labels: Any, keyword: str, error: type[ValueError] = ProblemError) -> Array:
-        """The indices of one label or of many. A set is put in the order of the vertices."""
+        """The indices of one label, of many, or of a mask. A set is put in the vertices' order."""
+        if is_mask(labels) and not any(isinstance(name, bool) for name in self.names[:2]):
+            if np.shape(labels) != (len(self),):
+                raise error(f"{keyword} is true or false, but not once for each of the vertices")
+            return np.flatnonzero(labels)
         wanted = self._as_list(labels)
         try:
             indices = np.fromiter(map(self._index.__getitem__, wanted), np.intp, len(wanted))

@@ -9,11 +9,9 @@ import numpy as np
 
 from graphpde.arrays import Array, is_number
 from graphpde.errors import GraphError, counted, suggestion
-from graphpde.topology.attributes import column, find_name, numbers
+from graphpde.topology.attributes import LENGTH_NAMES, column, find_name, numbers
 from graphpde.topology.curves import could_be_degrees
 from graphpde.topology.network import Topology
-
-LENGTH_NAMES = ("length", "len", "distance", "dist")
 
 
 def measure(network: Topology, length: Any, lines: Sequence[int] | None = None) -> Array:

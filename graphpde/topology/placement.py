@@ -45,7 +45,9 @@ def place(network: Topology, pos: Any, geographic: bool, curves: Curves | None =
 def _position_attributes(attributes: Attributes) -> Any:
     if name := find_name(attributes, "pos", "position", "coords", "coordinates"):
         return name
-    x, y, z = (find_name(attributes, axis) for axis in "xyz")
+    x, y, z = (
+        find_name(attributes, *names) for names in (("x", "easting"), ("y", "northing"), "z")
+    )
     if x and y:
         return (x, y, z) if z else (x, y)
     lon, lat = find_name(attributes, *LONGITUDE), find_name(attributes, *LATITUDE)
@@ -65,6 +67,8 @@ def _positions(network: Topology, pos: Any) -> Array:
             raise GraphError(f"pos: no vertex has {name!r}; {suggestion(name, attributes)}")
         return attributes[found]
 
+    if hasattr(pos, "iloc") and set(pos.index) >= set(network.labels.names):  # a pandas object
+        pos = dict(zip(pos.index, pos.to_numpy(), strict=True))
     if isinstance(pos, str):
         pos = named(pos)
     elif _are_names(pos) and 1 <= len(pos) <= 3:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, offsets
-from graphpde.errors import GraphError, counted, suggestion
-from graphpde.topology.attributes import column, find_name, numbers
+from graphpde.errors import GraphError, counted, listing, suggestion
+from graphpde.topology.attributes import LENGTH_NAMES, column, differing, equal, find_name, numbers
 from graphpde.topology.curves import Curves
-from graphpde.topology.lengths import LENGTH_NAMES
 from graphpde.topology.network import Topology
 
 
@@ -30,7 +29,7 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
         if (found := find_name(network.edge_attributes, name)) is None:
             advice = suggestion(name, network.edge_attributes)
             raise GraphError(f"by={name!r}, but no edge attribute has that name; {advice}")
-        inside &= _equal(network.edge_attributes[found], one // 2, other // 2)
+        inside &= equal(network.edge_attributes[found], one // 2, other // 2)
     rings = np.bincount(network.components, ~inside) == 0
     inside[np.unique(network.components, return_index=True)[1][rings]] = False
     if not inside.any():
@@ -54,7 +53,10 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
         },
     )
     removed = counted(int(inside.sum()), "vertex", "vertices")
-    return merged.with_vertices(np.flatnonzero(~inside)).noting(f"simplified away {removed}")
+    note = f"simplified away {removed}"
+    if mixed := differing(network.edge_attributes, one[inside] // 2, other[inside] // 2):
+        note += f"; {listing(mixed)} varied along chains, and became a mean or None (see by=)"
+    return merged.with_vertices(np.flatnonzero(~inside)).noting(note)
 
 
 def _chains(onward: Array) -> tuple[Array, Array]:
@@ -72,20 +74,17 @@ def _chains(onward: Array) -> tuple[Array, Array]:
     return np.array(entered), np.array(starts)
 
 
-def _equal(values: Array, first: Array, second: Array) -> Array:
-    if values.dtype != object:
-        return values[first] == values[second]
-    pairs = zip(values[first].tolist(), values[second].tolist(), strict=True)
-    return np.array([a is b or (a == b) is True for a, b in pairs], bool)
-
-
 def _attribute(network: Topology, name: Any, edges: Array, starts: Array, lengths: Array) -> Array:
     values = network.edge_attributes[name]
-    is_length = np.array_equal(numbers(values), network.lengths) and np.ptp(network.lengths) > 0
+    is_length = (
+        values.dtype.kind == "f"
+        and np.array_equal(values, network.lengths)
+        and np.ptp(network.lengths) > 0
+    )
     if is_length or (find_name([name], *LENGTH_NAMES) and np.isfinite(numbers(values)).all()):
         return column(np.add.reduceat(numbers(values)[edges], starts[:-1]))
     leaders = edges[starts[:-1]]
-    alike = _equal(values, edges, np.repeat(leaders, np.diff(starts)))
+    alike = equal(values, edges, np.repeat(leaders, np.diff(starts)))
     alike = np.logical_and.reduceat(alike, starts[:-1])
     if alike.all() or values.dtype.kind not in "iuf":
         return column(np.where(alike, values[leaders].astype(object), np.array(None)))
