@@ -40,7 +40,7 @@ def compare(
     theirs, (_, state) = timed(
         lambda _: baseline.parabolic_control(*arrays, intervals, BETA, potential, SOURCE, steps),
         build,
-        1,
+        3,
     )
     errors = " / ".join(f"{np.abs(y - truth).max():.0e}" for y in (state, values))
     goal = verdict(f"{target}", theirs >= target * ours) if target else "none"

@@ -90,6 +90,19 @@ def test_exact_solutions_and_their_sums(knot, tmp_path):
     assert gp.load(tmp_path / "f.gpde").norm("H1") == gap.norm("H1")
 
 
+def test_files_of_format_version_1():
+    folder = Path(__file__).parent / "saved"
+    graph = gp.load(folder / "graph-1.gpde")
+    assert graph.edges == (("a", (1, 2)), ((1, 2), 3.5))
+    assert (graph.lengths.tolist(), graph.edge_attributes["kind"].tolist()) == ([1, 2], ["x", None])
+    assert gp.load(folder / "field-1.gpde").at(1, 1.0) == pytest.approx(1.0)
+    for name in ("steady-1.gpde", "time-1.gpde"):
+        result = gp.load(folder / name)
+        again = result.problem.solve()
+        assert again.objective == pytest.approx(result.objective, rel=1e-12)
+        np.testing.assert_allclose(again.adjoint, result.adjoint, atol=1e-8)
+
+
 def test_a_failed_save_leaves_the_earlier_file(graph, tmp_path, monkeypatch):
     path = tmp_path / "g.gpde"
     graph.save(path)

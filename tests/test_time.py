@@ -159,6 +159,15 @@ def test_heat_is_conserved(knot, mass):
     np.testing.assert_allclose(y.flux(5)[1:, 0], np.arange(50), atol=1e-10)
 
 
+def test_lengths_from_a_millionth_to_a_million():
+    G = gp.MetricGraph.from_edges([(0, 1), (1, 2), (2, 3), (3, 4)], [1, 1e-6, 1, 1e6])
+    H = gp.MetricGraph.from_edges([(0, 1), (1, 3), (3, 4)], [1, 1, 1e6])
+    first, second = (
+        x.dirichlet_control(0.1, controls=[0], time=TimeGrid(1, 8), mass="lumped") for x in (G, H)
+    )
+    np.testing.assert_allclose(first.control, second.control, rtol=1e-5)
+
+
 def test_a_long_time_ends_in_the_steady_state(knot):
     keywords = {"source": 1, "potential": 0.5, "dirichlet": {0: 1}}
     late = knot.solve(time=TimeGrid(1e4, 10), **keywords)[-1]

@@ -12,18 +12,27 @@ from matplotlib.colors import Normalize, is_color_like, to_rgba_array
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from graphpde.arrays import Array, is_number
+from graphpde.arrays import Array
 from graphpde.errors import ProblemError
+from graphpde.plotting.canvas import (
+    add_legend,
+    fitted,
+    frame,
+    line_width,
+    mark,
+    marker_area,
+    new_axes,
+    value_range,
+)
 from graphpde.plotting.layout import drawing
 from graphpde.plotting.strokes import Strokes
 from graphpde.spaces.base import Function
 from graphpde.topology import Topology
-from graphpde.topology.curves import Curves, aspect
+from graphpde.topology.curves import aspect
 
 #: Controlled vertices, and for each −1, 0 or +1: the bound that it is at.
 Marks: TypeAlias = tuple[Array, Array]
 
-_INK = "#1a1a1a"
 _CONTROL_MARKS = (
     (0, "control", "o", "white"),
     (1, "at the upper bound", "^", "#e8402a"),
@@ -42,26 +51,26 @@ def draw_graph(
 ) -> Axes:
     """Draw the edges, and mark the boundary."""
     positions, curves = drawing(topology)
-    axes = _axes(ax, curves.points, curves.geographic, three=False)
+    axes = new_axes(ax, curves.points, curves.geographic, three=False)
     strokes = Strokes.along(curves, fine=False)
-    points, positions = _fitted(axes, strokes.points), _fitted(axes, positions)
+    points, positions = fitted(axes, strokes.points), fitted(axes, positions)
     if not is_color_like(color):
         raise ProblemError(
             "color is one colour; to show data on the edges, use G.field(data).plot()"
         )
-    width = _linewidth(curves, linewidth, 0.7)
+    width = line_width(curves, linewidth, 0.7)
     alpha = float(np.clip(20_000 / topology.n_edges, 0.2, 1))
     _add(axes, strokes.collection(points, colors=color, linewidths=width, alpha=alpha))
     if topology.n_vertices <= 200:
-        axes.scatter(*positions.T, s=_marker_area(topology.n_vertices) / 3, color=color, zorder=3)
-    _mark(axes, positions[topology.boundary], "boundary", "o", "white", len(topology.boundary))
+        axes.scatter(*positions.T, s=marker_area(topology.n_vertices) / 3, color=color, zorder=3)
+    mark(axes, positions[topology.boundary], "boundary", "o", "white", len(topology.boundary))
     if topology.n_vertices <= 30 if labels is None else labels:
         box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
         above = offset_copy(axes.transData, axes.figure, y=7, units="points")
         text = {"ha": "center", "va": "bottom", "fontsize": 9, "bbox": box, "transform": above}
         for label, point in zip(topology.labels.names, positions, strict=True):
             axes.text(*point, str(label), parse_math=False, zorder=6, **text)
-    _frame(axes, points, aspect(points, curves.geographic), title)
+    frame(axes, points, aspect(points, curves.geographic), title)
     add_legend(axes)
     return axes
 
@@ -95,17 +104,17 @@ class Scene:
     ) -> None:
         topology = functions[0].space.topology
         positions, curves = drawing(topology)
-        self.axes = axes = _axes(ax, curves.points, curves.geographic, three=raised)
+        self.axes = axes = new_axes(ax, curves.points, curves.geographic, three=raised)
         self.raised = raised = raised or (axes.name == "3d" and positions.shape[1] == 2)
         self._strokes = strokes = Strokes.along(curves, fine=True)
         self._places = strokes.edge, strokes.fraction * topology.lengths[strokes.edge]
-        self._points, self._positions = _fitted(axes, strokes.points), _fitted(axes, positions)
+        self._points, self._positions = fitted(axes, strokes.points), fitted(axes, positions)
         self._shown: list[Any] = []
 
         samples = (function.evaluate(*self._places) for function in functions)
-        low, high = _range(np.array([(values.min(), values.max()) for values in samples]))
+        low, high = value_range(np.array([(values.min(), values.max()) for values in samples]))
         norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
-        width = _linewidth(curves, linewidth)
+        width = line_width(curves, linewidth)
         self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
         extent, scale = self._points, aspect(self._points, curves.geographic)
         if raised:
@@ -123,7 +132,7 @@ class Scene:
                 ScalarMappable(norm, cmap), ax=axes, label=label or "", **place
             )
             bar.outline.set_visible(False)
-        _frame(axes, extent, scale, title, heights=raised)
+        frame(axes, extent, scale, title, heights=raised)
 
     def colours(self) -> Array:
         """The colours of the marks and of the scale, as rows (red, green, blue)."""
@@ -147,7 +156,7 @@ class Scene:
                     [x, x], [y, y], [self._floor, z], color="#8a9099", lw=0.6, ls=":", zorder=1.5
                 )
             for side, name, marker, colour in _CONTROL_MARKS:
-                _mark(axes, positions[vertices[sides == side]], name, marker, colour, len(vertices))
+                mark(axes, positions[vertices[sides == side]], name, marker, colour, len(vertices))
         self._shown = [artist for artist in axes.get_children() if artist not in before]
 
 
@@ -155,92 +164,5 @@ def _lifted(points: Array, heights: Array | float) -> Array:
     return np.column_stack([points[:, :2], np.broadcast_to(heights, len(points))])
 
 
-def _axes(ax: Axes | None, points: Array, geographic: bool, three: bool) -> Any:
-    if ax is not None:
-        if three and ax.name != "3d":
-            raise ProblemError("raised=True needs 3D axes: plt.subplot(projection='3d'), or no ax=")
-        return ax
-    import matplotlib.pyplot as plt
-
-    across, up = (np.ptp(points, axis=0) * aspect(points, geographic))[:2]
-    height = 6.0 if three or not across else float(np.clip(6 * up / across + 0.6, 3.0, 7.0))
-    figure = plt.figure(figsize=(7.2, height), layout="constrained")
-    return figure.add_subplot(projection="3d", elev=36, azim=-68) if three else figure.add_subplot()
-
-
-def _fitted(axes: Any, points: Array) -> Array:
-    """The points with as many coordinates as the axes have."""
-    return np.pad(points, ((0, 0), (0, 1)))[:, : 3 if axes.name == "3d" else 2]
-
-
 def _add(axes: Any, lines: Any) -> None:
-    axes.add_collection(lines, autolim=False)
-
-
-def _range(values: Array) -> tuple[float, float]:
-    """The range of the values, widened if it is mere rounding."""
-    low, high = float(values.min()), float(values.max())
-    if high - low > 1e-7 * max(abs(low), abs(high)):
-        return low, high
-    margin = 0.05 * abs(low) or 1.0
-    return low - margin, high + margin
-
-
-def _linewidth(curves: Curves, given: float | None, factor: float = 1.0) -> float:
-    """By default thinner for many edges, and for edges that are long against the picture."""
-    if given is not None:
-        if not is_number(given):
-            raise ProblemError(f"linewidth is one number for all edges, not {given!r:.60}")
-        return given
-    ink = curves.lengths(False).sum() / np.ptp(curves.points, axis=0).max()
-    return factor * float(np.clip(min(11 * len(curves.counts) ** -0.27, 80 / ink), 0.25, 3.5))
-
-
-def _marker_area(count: int) -> float:
-    return float(np.clip(260 / np.sqrt(max(count, 1)), 3, 55))
-
-
-def _mark(axes: Any, points: Array, name: str, marker: str, colour: str, crowd: int) -> None:
-    if len(points):
-        area = _marker_area(crowd) * (1.0 if marker == "o" else 1.35)
-        flat = {"depthshade": False} if axes.name == "3d" else {}
-        style = {"facecolors": colour, "edgecolors": _INK, "linewidths": np.sqrt(area) / 8}
-        axes.scatter(*points.T, s=area, marker=marker, label=name, zorder=4, **style, **flat)
-
-
-def _frame(
-    axes: Any, points: Array, scale: Array, title: str | None, heights: bool = False
-) -> None:
-    """Frame the points, with `scale` as the drawn length of a unit along each axis."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    margin = 0.04 * ((high - low) * scale).max() / scale
-    low, high = low - margin, high + margin
-    if axes.name == "3d":
-        axes.computed_zorder = False
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-        axes.set_box_aspect((high - low) * scale, zoom=1.08)
-        axes.set(xticks=[], yticks=[])
-        for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
-            axis.pane.set_visible(False)
-        axes.xaxis.line.set_visible(False)
-        axes.yaxis.line.set_visible(False)
-        axes.grid(False)
-    else:
-        axes.update_datalim([low, high])
-        axes.margins(0)
-        axes.autoscale_view()
-        axes.set_aspect(scale[1] / scale[0])
-    if not heights:
-        axes.set_axis_off()
-    if title:
-        axes.set_title(title)
-
-
-def add_legend(axes: Any, heights: bool = False) -> None:
-    """Explain the marks, if there are any, below the picture."""
-    if axes.get_legend_handles_labels()[0]:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.05 * heights), "ncols": 3}
-        legend = axes.legend(frameon=False, fontsize=9, handletextpad=0.1, borderaxespad=0, **place)
-        for handle in legend.legend_handles:
-            if hasattr(handle, "set_sizes"):
-                handle.set_sizes([40])
+    axes.add_collection(lines, autolim=False)  # the frame is set apart, and paths hold NaN

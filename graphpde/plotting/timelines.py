@@ -18,7 +18,8 @@ from PIL import Image
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError
 from graphpde.files import PathLike, replacing
-from graphpde.plotting.network import Marks, Scene, add_legend
+from graphpde.plotting.canvas import INK, add_legend
+from graphpde.plotting.network import Marks, Scene
 from graphpde.progress import Progress
 from graphpde.spaces.base import Function
 
@@ -45,7 +46,8 @@ class _GifWriter(AbstractMovieWriter):
         super().setup(fig, outfile, dpi)
 
     def grab_frame(self, **options: Any) -> None:
-        self.fig.savefig(pixels := io.BytesIO(), **options | {"format": "rgba", "dpi": self.dpi})
+        options.update(format="rgba", dpi=self.dpi)
+        self.fig.savefig(pixels := io.BytesIO(), **options)
         frame = Image.frombytes("RGBA", self.frame_size, pixels.getvalue()).convert("RGB")
         self._frames.append(frame.quantize(palette=self._palette, dither=Image.Dither.NONE))
 
@@ -126,7 +128,7 @@ def draw_controls(
     if touched.size:
         touched = np.unique(touched, axis=1)
         touched[np.isinf(touched)] = np.nan
-        shown.append(stairs(touched, colors="#1a1a1a", linewidths=0.9, linestyles="--", zorder=3))
+        shown.append(stairs(touched, colors=INK, linewidths=0.9, linestyles="--", zorder=3))
         labels.append("bound")
     legend = axes.legend(shown, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     for text in legend.get_texts():

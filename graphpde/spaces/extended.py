@@ -91,7 +91,7 @@ class ExtendedGraph(Space):
         nodes, cells = np.concatenate(self.interval_ends), np.arange(self.n_intervals)
         signs = np.repeat([1.0, -1.0], self.n_intervals)
         shape = (self.n_nodes, self.n_intervals)
-        matrix = sparse.csr_array((signs, (nodes, np.tile(cells, 2))), shape=shape)
+        matrix = sparse.coo_array((signs, (nodes, np.tile(cells, 2))), shape=shape).tocsr()
         matrix.eliminate_zeros()
         return matrix
 

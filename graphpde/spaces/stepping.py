@@ -96,7 +96,8 @@ class EdgeStepper(Stepper):
             return None
         sweeping = 2.5 * self.size + 8 * m + 20_000
         if is_uniform(space.steps, space.intervals, terms.diffusion, terms.potential):
-            if steps > 2000 or 0.15 * steps * n > sweeping:
+            # Its tables have steps² entries, and should not outweigh the states.
+            if steps > max(64, self.size / 8) or 0.15 * steps * n > sweeping:
                 return None
             return AlikeEdges(
                 self._one_edge._response(), self.ends, terms.observe[self._edges], self._time
