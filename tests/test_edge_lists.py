@@ -90,6 +90,9 @@ def test_code_pages():
         ("(0, 0) (0, 1) {}\n", (("(0, 0)", "(0, 1)"),)),
         ("from_id,to_id,from_name,to_name\n1,2,x,y\n", ((1, 2),)),
         ("user,item,rating\nann,tea,4.5\nbo,tea,2\n", (("ann", "tea"), ("bo", "tea"))),
+        ("from to\n---- --\n1 2\n2 3\n", ((1, 2), (2, 3))),
+        ('"from" "to" "length"\n"1" "a" "b" 1.5\n', (("a", "b"),)),
+        (",0,1\n0,5,6\n1,6,7\n", ((5, 6), (6, 7))),
         ("a b\n", (("a", "b"),)),
         ("New York,Boston\nBoston,NA\n", (("New York", "Boston"), ("Boston", "NA"))),
         ("source,target\nx,y\n", (("x", "y"),)),
@@ -104,6 +107,7 @@ def test_labels_and_columns(text, edges):
 
 
 def test_a_weight_is_no_length_unless_it_is_named():
+    assert read("# from to length (m)\n5 6 1.5\n").total_length == 1.5
     assert read("1 2 5\n2 3 7\n").lengths.tolist() == [1, 1]
     assert read("1 2 5\n2 3 7\n", length="weight").lengths.tolist() == [5, 7]
     G = read("k,p,q\n4,1,2\n5,2,3\n", source="Q", target=1, length="k")
@@ -174,6 +178,11 @@ def test_a_bad_row_is_named(text, message):
         ("1 2\n#2 3\n3 4\n", "line 2 was skipped", 2),
         ("3\n1 2\n2 3\n", "line 1 was taken for a title", 2),
         ("My map\nfrom to\nx y\ny z\n", "line 1 was taken for a title", 2),
+        ("Network 1\n1 2\n2 3\n3 1\n", "title or a count", 4),
+        ("4 3\n1 2\n2 3\n2 4\n", "title or a count", 4),
+        ("A pp B\nB pp C\n", "third holds labels", 2),
+        ("from,to\na,b # main\nb,c\n", "read as a label", 2),
+        ("from,to,pipe_length\na,b,3\n", "length='pipe_length'", 1),
         ("7 1\n07 1\n", "two vertices", 2),
     ],
 )

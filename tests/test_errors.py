@@ -55,6 +55,7 @@ import graphpde as gp
         ({"solver": "minres", "restart": 5}, "restart="),
         ({"preconditioner": lambda r: -r}, "positive definite"),
         ({"preconditioner": lambda r: r[:2]}, "must map 4 values"),
+        ({"target": 1e200}, "overflows"),
         ({"tol": 0}, "tol"),
         ({"max_iterations": 0}, "max_iterations"),
     ],

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import meshio
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from PIL import Image
 from scipy.sparse.linalg import LinearOperator
@@ -234,6 +235,26 @@ def test_forms_of_data_in_time(knot):
     assert result.control[:, 1].tolist() == [0.5, 1, 1.5, 2]
 
 
+def test_pandas_objects_are_not_fields_in_time(knot):
+    time, widths = TimeGrid(1, 3), np.arange(1.0, 7)
+    expected = knot.solve(
+        widths, diffusion=widths, dirichlet={3: [1, 2, 3]}, flux={0: 2}, time=time
+    )
+    series, frame = pd.Series(widths), pd.DataFrame({3: [1, 2, 3]})
+    y = knot.solve(series, diffusion=series, dirichlet=frame, flux=pd.Series({0: 2}), time=time)
+    np.testing.assert_array_equal(y, expected)
+
+
+def test_times_are_the_nearest_numbers():
+    assert TimeGrid(1, 10).times.tolist() == [k / 10 for k in range(11)]
+
+
+def test_saved_data_stays_with_its_times(knot, tmp_path):
+    knot.dirichlet_control(0.1, target=lambda p: p.t, time=TimeGrid(1, 4)).save(tmp_path / "r")
+    with pytest.raises(gp.ProblemError, match="pass it again"):
+        gp.load(tmp_path / "r").problem.replace(time=TimeGrid(2, 4))
+
+
 def test_fields_in_time(knot):
     y = knot.field(lambda p: 1 + p.t, time=TimeGrid(2, 4))
     assert isinstance(y, gp.Field)
@@ -264,6 +285,7 @@ def test_fields_in_time(knot):
         ({"source": np.ones((3, 6))}, "each of the 10 steps"),
         ({"source": lambda p: 1 / (p.t - 0.5)}, "infinite"),
         ({"target": np.ones((10, 6)), "time": TimeGrid(1, 10, "trapezoid")}, "11 times"),
+        ({"bounds": (None, np.ones(6)), "time": TimeGrid(1, 6)}, "as a column"),
         ({"bounds": (lambda p: p.t, 0.55)}, "at t=0.6"),
         ({"time": TimeGrid(1, 10**6), "intervals": 10**6}, "GB of memory"),
     ],

@@ -24,6 +24,14 @@ def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
     topology, controls, shape = equation.space.topology, equation.controls, equation.control_shape
 
     def side(data: Any, name: str, default: float) -> Array:
+        if (
+            equation.time
+            and isinstance(data, list | np.ndarray)
+            and np.shape(data) == shape[:1] != shape[1:]
+        ):
+            raise ProblemError(
+                f"{name} has one value per step; give it as a column, values[:, None]"
+            )
         rows = in_time(
             data, name, equation.time, lambda x: _side(x, name, default, topology, controls)
         )

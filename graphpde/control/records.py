@@ -56,6 +56,8 @@ def problem_record(
 def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, Any]:
     """The keywords that state a saved problem again."""
 
+    time = TimeGrid(*record.get("time", (1.0, 1)))
+
     def labels(vertices: Array) -> list[Any]:
         return list(topology.labels.of(indices(vertices, topology.n_vertices, "vertices")))
 
@@ -65,7 +67,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         return Sampled(finite(values, (len(values),), "data"), record["mesh"]["intervals"])
 
     def by_step(items: list[Any]) -> Any:
-        return items[0] if len(items) == 1 else Series(items)
+        return items[0] if len(items) == 1 else Series(items, time.times)
 
     def by_label(vertices: Array, rows: Array) -> dict[Any, Any]:
         return dict(zip(labels(vertices), map(by_step, rows.T.tolist()), strict=True))
@@ -82,7 +84,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     if "time" in record:
         initial = {"mesh": record["mesh"], "values": record["initial"]}
         keywords |= {
-            "time": TimeGrid(*record["time"]),
+            "time": time,
             "initial": Field(read_function(initial, topology)),
         }
     return keywords | record["settings"]

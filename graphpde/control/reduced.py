@@ -9,6 +9,7 @@ import numpy as np
 
 from graphpde.arrays import Array, largest
 from graphpde.equations.base import StateEquation
+from graphpde.errors import ProblemError
 
 
 class Point(NamedTuple):
@@ -43,7 +44,11 @@ class ReducedObjective:
     @cached_property
     def origin(self) -> Point:
         """The point without control."""
-        return self.at(np.zeros(len(self.low)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            point = self.at(np.zeros(len(self.low)))
+        if not np.isfinite(point.value):
+            raise ProblemError("the objective overflows; rescale the lengths or the data")
+        return point
 
     @cached_property
     def least_curvature(self) -> Array:

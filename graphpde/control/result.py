@@ -159,26 +159,24 @@ class ControlResult:
             raise ProblemError(f"{request} needs a problem with time=; this one is steady")
         return self.state
 
-    def _by_time(self, values: Array) -> Array:
-        """A row for each time of the state. At t₀ it is that of the first step."""
-        return np.vstack([values[0], values]) if self.problem.time else values[None]
-
     def _marks(self) -> list[tuple[Array, Array]]:
-        return [(self.problem.equation.controls, sides) for sides in self._by_time(self.active)]
+        """For each time of the state. At t₀ no control is at a bound."""
+        rows = np.pad(self.active, ((1, 0), (0, 0))) if self.problem.time else [self.active]
+        return [(self.problem.equation.controls, sides) for sides in rows]
 
     def _layers(self) -> Layers | Film:
         size, vertices = self.problem.graph.topology.n_vertices, self.problem.equation.controls
 
-        def layers(state: Field, adjoint: Field, values: Array) -> Layers:
+        def layers(state: Field, adjoint: Field, values: list[Any] | None) -> Layers:
             control, marked = np.full(size, None), np.zeros(size, int)
-            control[vertices], marked[vertices] = values.tolist(), 1
+            control[vertices], marked[vertices] = values, 1
             functions = {"state": state.function, "adjoint": adjoint.function}
             return Layers(functions, {"control": control, "is_control": marked})
 
         if isinstance(self.state, TimeField) and isinstance(self.adjoint, TimeField):
-            frames = map(layers, self.state, self.adjoint, self._by_time(self.control))
+            frames = map(layers, self.state, self.adjoint, [None, *self.control.tolist()])
             return Film(self.state.times, list(frames))
-        return layers(self.state, self.adjoint, self.control)
+        return layers(self.state, self.adjoint, self.control.tolist())
 
     def __repr__(self) -> str:
         steps = f" x {counted(len(self.control), 'step')}" if self.problem.time else ""

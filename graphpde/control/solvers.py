@@ -156,7 +156,8 @@ def all_at_once(
     """MINRES or GMRES on the optimality system.
 
     It runs until the preconditioned residual meets the tolerance, and from there on for as long
-    as the gradient, computed afresh, does not.
+    as the gradient, computed afresh, does not. If that stops falling, the assembled matrix is at
+    the end of its accuracy, and the optimizer's next step refines the result.
     """
 
     def solve(point: Point, free: Array) -> Newton:
@@ -166,6 +167,7 @@ def all_at_once(
             lambda x: unknown * (system.apply(x)), rhs, lambda r: unknown * precondition(r)
         )
         count, goal, solution = 0, stopping.tol, lambda: np.zeros(system.size)
+        last = np.inf
         for count, (residual, solution) in enumerate(islice(iterates, stopping.max_iterations), 1):
             stopping.progress.step(residual)
             if residual <= goal:
@@ -173,9 +175,9 @@ def all_at_once(
                 reached = objective.at(point.control + step)
                 error = largest(free * objective.scaled(reached.gradient))
                 excess = error / (stopping.tol * objective.size(reached.control))
-                if excess <= 1 or residual < _EPS:
+                if excess <= 1 or 10 < last < 2 * excess or residual < _EPS:
                     return Newton(step, count, True)
-                goal = residual / excess
+                goal, last = residual / excess, excess
         return Newton(solution()[system.controls], count, count < stopping.max_iterations)
 
     return solve

@@ -12,7 +12,7 @@ from graphpde.errors import ProblemError, check_choice
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.records import function_record
 from graphpde.files import PathLike
-from graphpde.spaces.base import Function
+from graphpde.spaces.base import Function, Timed
 from graphpde.spaces.data import function_in
 from graphpde.spaces.functions import Piecewise, combine, integrate
 from graphpde.spaces.system import sample_terms
@@ -207,7 +207,7 @@ class Field:
         return {"function": function_record(self.function), "flux": self._flux}
 
     def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
-        if hasattr(other, "at_time"):
+        if isinstance(other, Timed) and isinstance(other, Field):
             return other._combined(other_factor, self, factor)
         if is_number(other):
             flux = None if self._flux is None else factor * self._flux

@@ -13,13 +13,14 @@ from graphpde.fields.export import Film, Layers
 from graphpde.fields.field import Field
 from graphpde.files import PathLike
 from graphpde.spaces import Space
+from graphpde.spaces.base import Timed
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
 
-class TimeField(Field):
+class TimeField(Field, Timed):
     """A `Field` at each of several `times`. ``y[k]`` is the one at ``y.times[k]``.
 
     Whatever gives numbers for a Field gives them here with one more axis in front, for the time.
@@ -60,6 +61,8 @@ class TimeField(Field):
         if not isinstance(index, slice):
             if not isinstance(index, int | np.integer):
                 raise TypeError(f"y[k] takes the number of a step, not {index!r}; see y.at_time(t)")
+            if not -len(self) <= index < len(self):
+                raise IndexError(f"there is no step {index}; the field has {len(self)} times")
             return self.frames[index]
         if not self.frames[index] or (index.step or 1) < 0:
             raise IndexError("a slice of a field must run forwards, and hold at least one time")
@@ -69,7 +72,9 @@ class TimeField(Field):
         """The field at a time, interpolated linearly between its own."""
         times = self.times
         slack = 1e-12 * times[-1]
-        if not (is_number(time) and times[0] - slack <= time <= times[-1] + slack):
+        if not is_number(time):
+            raise ProblemError(f"the time must be one number, not {time!r:.60}")
+        if not times[0] - slack <= time <= times[-1] + slack:
             raise ProblemError(
                 f"the field runs from t={times[0]:g} to {times[-1]:g}, not to {time}"
             )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, is_integer
-from graphpde.errors import GraphError, listing, suggestion
+from graphpde.errors import GraphError, listing, suggestion, warn
 from graphpde.topology import Draft
 from graphpde.topology.attributes import LENGTH_NAMES, column, find_name
 from graphpde.topology.labels import number_ends
@@ -128,6 +128,11 @@ def with_length_column(draft: Draft) -> Draft:
         if found
         else "no column is called length, so all are 1"
     )
+    near = [
+        name for name in attributes if re.search("length|distance|l.nge|longueur", _plain(name))
+    ]
+    if near and not found:
+        warn(f"{note}; if {near[0]!r} holds the lengths, pass length={near[0]!r}, or else length=1")
     return replace(draft, length=found[0] if found else None, notes=(*draft.notes, note))
 
 

@@ -19,7 +19,8 @@ def split(line: str, delimiter: str) -> Row:
     """The cells of one line."""
     if delimiter == WHITESPACE:
         line = re.sub(r"\s#\s[^\"]*$", "", line)
-        return [a or b for a, b in re.findall(r'"([^"]*)"|(\S+)', line)]
+        # A unit in brackets belongs to the name before it.
+        return [a or b for a, b in re.findall(r'"([^"]*)"|(\S+(?: [(\[][^\W\d]+[)\]])?)', line)]
     try:
         return [
             cell.strip()

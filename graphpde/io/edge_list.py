@@ -105,7 +105,34 @@ def _table_rows(
             "pass header=True or header=False",
             table.lines[0],
         )
+    if table.names is None and source is None and options.header is None:
+        _check_guesses(table, ends)
     return ends, table.lines, table.typed(cells)
+
+
+def _check_guesses(table: Table, ends: Cells) -> None:
+    """Without a header, warn of signs that the first row or the first two columns are no edges."""
+    first, rows = (ends[0], ends[1]), len(table.lines)
+    words = ends.words[:100]
+    is_count = first == (str(len(ends.words)), str(rows - 1))
+    is_title = (
+        not is_numeric(first[0])
+        and len(ends.rows_with(first[0])) == 1
+        and all(map(is_numeric, words[1:]))
+    )
+    if rows > 3 and (is_count or is_title):
+        table.source.warn(
+            f"line {table.lines[0]} was read as an edge, but may be a title or a count; "
+            "pass header=True if so, and header=False if not"
+        )
+    if len(table.columns) > 2 and rows > 1:
+        tails, heads, third = (set(cells.words[:1000]) for cells in table.columns[:3])
+        suspect = min(len(tails), len(heads)) == 1 or not all(map(is_numeric, third))
+        if suspect and third & (tails | heads) and tails.isdisjoint(heads):
+            table.source.warn(
+                "the first two columns were read as the ends, but the third holds labels too; "
+                "source= and target= choose the columns by their numbers"
+            )
 
 
 def _interleaved(tails: Cells, heads: Cells) -> Cells:
@@ -149,6 +176,8 @@ def _without_point(cells: Cells) -> Cells:
 
 def _check_spelling(file: Source, names: list[str]) -> None:
     """Labels are text, so 7 and 07 are two vertices, as are Mill and mill. That is seldom meant."""
+    if commented := next((name for name in names if " # " in name), None):
+        file.warn(f"{commented!r} was read as a label; put a comment on a line of its own")
     folded = [name.casefold().removesuffix(".0").lstrip("0") for name in names]
     if len(set(folded)) == len(names):
         return

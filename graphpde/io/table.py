@@ -70,7 +70,14 @@ class Table:
         numeric = dialect.numeric_columns(rows)
         start = dialect.find_start(rows, is_header)
         above, offset = sample[start][0], sample[start][1].start()
-        self.columns, self.lines = self._cells(text[offset:].rstrip("\n"), above)
+        body = text[offset:].rstrip("\n")
+        if (
+            self.delimiter == WHITESPACE
+            and body[0] == '"'
+            and len(rows[start]) == len(rows[-1]) - 1
+        ):
+            body = '"" ' + body  # R gives the column of row names no name
+        self.columns, self.lines = self._cells(body, above)
 
         self.names: list[str] | None = None
         #: Whether nothing but the user can tell if the first row is a header.
@@ -108,7 +115,7 @@ class Table:
         return typed_columns(table, self._options.decimal, self.delimiter, ambiguous)
 
     def _has_content(self, line: str) -> bool:
-        return bool(line.strip(' \t,;|"')) and not self._is_comment(line)
+        return bool(line.strip(' \t,;|"-=')) and not self._is_comment(line)
 
     def _is_comment(self, line: str) -> bool:
         line = line.lstrip()
@@ -121,7 +128,7 @@ class Table:
             rf"(^|\s)({'|'.join(map(re.escape, self._marks))})", text
         )
         columns = None if commented else regular_columns(text, self.delimiter)
-        if columns and "" not in columns[0].words:
+        if columns and all(word.strip("-=") for word in columns[0].words):
             return columns, range(start + 1, start + 1 + len(columns[0]))
         numbers: list[int] = []
         cells, width, needed = [], 0, 0
@@ -146,7 +153,7 @@ class Table:
         for number, line in numbered:
             if not self._has_content(line):
                 continue
-            if '"' not in line and "#" not in line:
+            if not re.search(r'["#(\[]', line):
                 row = line.split() if self.delimiter == WHITESPACE else line.split(self.delimiter)
             elif self.delimiter == WHITESPACE:
                 row = dialect.split(line, WHITESPACE)
@@ -179,6 +186,8 @@ class Table:
             ) from None
 
     def _is_header(self, row: Row, numeric: Sequence[int], is_header: HeaderTest) -> bool:
+        if row == ["", *map(str, range(len(row) - 1))]:  # as pandas writes unnamed columns
+            return True
         if len(self.lines) == 1:
             return is_header(row) and max(map(len, row)) > 2 and not any(map(is_numeric, row))
         words_above_numbers = dialect.names_numbers(row, numeric)

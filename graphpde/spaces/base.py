@@ -111,6 +111,14 @@ class Function(ABC):
         """Places on these edges, their ends included, between which the function is smooth."""
 
 
+class Timed(ABC):
+    """A function on a graph that changes in time."""
+
+    @abstractmethod
+    def at_time(self, time: float) -> Any:
+        """The steady data that it is at a time."""
+
+
 class Stepper(ABC):
     """Solves with K + M/τ in two halves, between which the caller solves on `system`.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from graphpde.arrays import Array, is_mask
 from graphpde.errors import ProblemError, counted, suggestion
-from graphpde.spaces.base import Function
+from graphpde.spaces.base import Function, Timed
 from graphpde.spaces.points import Points, vertex_points
 from graphpde.topology import Topology
 from graphpde.topology.attributes import Attributes, find_name, numbers
@@ -26,7 +26,7 @@ class Sampled:
 
 def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
     """The function behind `data`, if that is a Field."""
-    if hasattr(data, "at_time"):
+    if isinstance(data, Timed):
         raise ProblemError(f"{keyword} must be steady here; take one time, as in y[-1]")
     function = getattr(data, "function", None)
     if not isinstance(function, Function):
@@ -61,7 +61,8 @@ def on_edges(
     if values.shape != (topology.n_edges,):
         raise ProblemError(
             f"{keyword} has shape {values.shape}, and the graph has "
-            f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge, or a function"
+            f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge or a function"
+            " (in time, also a TimeField, or such a row for each step)"
         )
     return _finite(values, keyword, lambda i: f"on {topology.edge_name(i)}")
 
@@ -173,8 +174,8 @@ def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Ar
     except (TypeError, ValueError, AttributeError) as error:
         raise ProblemError(
             f"the function given as {keyword} failed: {error}. It gets one argument "
-            "p whose p.x, p.y, p.z, p.edge, p.s and p.length are arrays, so use numpy's "
-            "functions, and np.where in place of if"
+            "p whose p.x, p.y, p.z, p.edge, p.s, p.length are arrays and p.t a number, so use "
+            "numpy's functions, and np.where in place of if"
         ) from error
     values = _floats(result, f"the result of {keyword}")
     if values.shape not in ((), points.edge.shape):

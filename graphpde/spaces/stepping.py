@@ -102,7 +102,7 @@ class EdgeStepper(Stepper):
             return AlikeEdges(
                 self._one_edge._response(), self.ends, terms.observe[self._edges], self._time
             )
-        if 1.2 * steps * m + 20 * m > sweeping:
+        if steps * (1.2 * m + 150) + 20 * m > sweeping:
             return None
         return UnlikeEdges(self._response(), self.ends, terms.observe[self._edges], self._time)
 

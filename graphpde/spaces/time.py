@@ -11,6 +11,7 @@ import numpy as np
 from graphpde.arrays import Array, is_integer, is_number
 from graphpde.errors import ProblemError, check_choice
 from graphpde.memory import require_memory
+from graphpde.spaces.base import Timed
 from graphpde.spaces.points import Points
 
 T = TypeVar("T")
@@ -53,7 +54,8 @@ class TimeGrid:
     @property
     def times(self) -> Array:
         """t₀ to t_steps."""
-        return np.linspace(0, float(self.end), self.steps + 1)
+        # Dividing last gives 0.3, and not 0.1 * 3, so that data like p.t <= 0.3 does as it says.
+        return np.append(float(self.end) * np.arange(self.steps) / self.steps, float(self.end))
 
     @property
     def weights(self) -> Array:
@@ -74,9 +76,10 @@ def check_time(time: Any, initial: Any = None) -> TimeGrid | None:
 
 @dataclass(frozen=True)
 class Series:
-    """Any data for each of the last so many times of a grid."""
+    """What is left of data in a saved problem: its values at the last so many of `times`."""
 
     items: list[Any]
+    times: Array
 
 
 def in_time(
@@ -99,8 +102,8 @@ def in_time(
 
 
 def at_start(data: Any, keyword: str, time: TimeGrid) -> Any:
-    """Data as it is at t₀."""
-    return _Clock(keyword, time, 0).bind(data)
+    """Data with p.t = 0."""
+    return _Clock(keyword, time, 0).bind(data) if callable(data) else data
 
 
 def at_step(samples: list[T], step: int, time: TimeGrid) -> T:
@@ -118,13 +121,20 @@ class _Clock:
 
     def bind(self, data: Any, label: Any = None, rank: int = 2) -> Any:
         """An array with `rank` axes has a row for each time."""
+        if hasattr(data, "columns") and list(data.columns) != list(range(data.shape[1])):
+            data = dict(data.items())  # a data frame with a column for each label
         if isinstance(data, Mapping):
             return {key: self.bind(value, key, 1) for key, value in data.items()}
-        if hasattr(data, "at_time"):
+        if isinstance(data, Timed):
             return data.at_time(self._read())
         if callable(data):
             return lambda p: data(self._places.setdefault(label, p).reading(self._read))
         if isinstance(data, Series):
+            if not np.array_equal(data.times, self._times):
+                raise ProblemError(
+                    f"{self._keyword} was saved as its values at the times of one grid; "
+                    "to change the grid, pass it again"
+                )
             return self._row(data.items)
         is_array = isinstance(data, list | tuple) or hasattr(data, "shape")
         return self._row(np.asarray(data)) if is_array and _rank(data) == rank else data
