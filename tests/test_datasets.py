@@ -87,7 +87,7 @@ def test_a_download_is_checked_and_cached(site, monkeypatch):
 
 def test_minnesota_from_its_archive(site, monkeypatch):
     folder, address = site
-    contents = scipy_io.loadmat(real.MINNESOTA.installed()[0])
+    contents = scipy_io.loadmat(real.MINNESOTA.installed()[0], spmatrix=False)
     with tarfile.open(folder / "m", "w:gz") as archive:
         for name, key in (("minnesota", "A"), ("minnesota_coord", "xy")):
             scipy_io.mmwrite(text := io.BytesIO(), contents[key])

@@ -147,7 +147,7 @@ def test_tntp_and_matrices_find_their_coordinates(tmp_path):
     assert G.edge_attributes["capacity"].tolist() == [900, 500]
     (tmp_path / "m.mtx").write_text(MTX)
     scipy_io.mmwrite(tmp_path / "m_coord.mtx", G.positions)
-    matrix = sparse.csc_array(scipy_io.mmread(tmp_path / "m.mtx"))
+    matrix = sparse.csc_array(scipy_io.mmread(tmp_path / "m.mtx", spmatrix=False))
     scipy_io.savemat(tmp_path / "m.mat", {"Problem": {"A": matrix, "aux": {"coord": G.positions}}})
     for name in ("m.mtx", "m.mat"):
         assert gp.read_graph(tmp_path / name, length="euclidean").lengths.tolist() == [5, 4]

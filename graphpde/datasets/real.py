@@ -6,6 +6,7 @@ import importlib.util
 import io
 import tarfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,17 +50,18 @@ def facebook_ego() -> MetricGraph:
 def _read_minnesota(path: Path) -> Network:
     from scipy.io import loadmat, mmread
 
+    read = partial(mmread, spmatrix=False)
     if path.suffix == ".mat":
-        contents = loadmat(path)
+        contents = loadmat(path, spmatrix=False)
         matrix, positions = contents["A"], contents["xy"]
     elif path.suffix == ".mtx":
-        matrix, positions = mmread(path), mmread(path.with_stem(f"{path.stem}_coord"))
+        matrix, positions = read(path), read(path.with_stem(f"{path.stem}_coord"))
     else:
         with tarfile.open(path) as archive:
-            matrix, positions = (
-                mmread(io.BytesIO(archive.extractfile(f"minnesota/{name}.mtx").read()))  # type: ignore[union-attr]
-                for name in ("minnesota", "minnesota_coord")
+            members = (
+                archive.extractfile(f"minnesota/minnesota{end}.mtx") for end in ("", "_coord")
             )
+            matrix, positions = (read(io.BytesIO(member.read())) for member in members if member)
     if positions.shape != (matrix.shape[0], 2):
         raise ValueError("its coordinates do not fit its matrix")
     return np.column_stack(matrix.nonzero()), positions

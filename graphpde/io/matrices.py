@@ -51,7 +51,7 @@ def _matrix(file: Source) -> Any:
     if "," in text[size.end() :]:
         raise file.error("Matrix Market has no commas in its entries; write decimal points")
     try:
-        return mmread(io.BytesIO(text.encode()))
+        return mmread(io.BytesIO(text.encode()), spmatrix=False)
     except (ValueError, OverflowError, RuntimeError) as error:
         raise file.error(f"it is truncated or no valid Matrix Market file: {error}") from None
 
@@ -67,7 +67,7 @@ def read_matlab(file: Source, *, loops: bool | None = None) -> Draft:
                 max(shape, default=0) if kind == "sparse" else float(np.prod(shape, dtype=float))
             )
             require_memory(16 * items, "a variable in it", "it is past the limit")
-        variables = loadmat(data, simplify_cells=True)
+        variables = loadmat(data, simplify_cells=True, spmatrix=False)
     except Exception as error:  # SciPy has many ways to say that it is damaged
         raise file.error(f"it is no readable MATLAB file of version 4 to 7.2: {error}") from None
     if isinstance(problem := variables.get("Problem"), dict):  # as SuiteSparse packs them

@@ -29,9 +29,7 @@ def symmetric_matrix(
     rows = np.concatenate([second, nodes, first], dtype=index, casting="unsafe")
     cols = np.concatenate([first, nodes, second], dtype=index, casting="unsafe")
     entries = np.concatenate([between, diagonal, between])
-    matrix = sparse.csr_array((entries, (rows, cols)), shape=(size, size))
-    matrix.sum_duplicates()  # SciPy 1.13.0 leaves them in, and its graph routines then hang
-    return matrix
+    return sparse.csr_array((entries, (rows, cols)), shape=(size, size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,8 +48,9 @@ def line_width(curves: Curves, given: float | None, factor: float = 1.0) -> floa
         if not is_number(given):
             raise ProblemError(f"linewidth is one number for all edges, not {given!r:.60}")
         return given
+    detail = max(len(curves.counts), len(curves.points) / 4)
     ink = curves.lengths(False).sum() / np.ptp(curves.points, axis=0).max()
-    return factor * float(np.clip(min(11 * len(curves.counts) ** -0.27, 80 / ink), 0.25, 3.5))
+    return factor * float(np.clip(min(11 * detail**-0.27, 80 / ink), 0.25, 3.5))
 
 
 def marker_area(count: int) -> float:

@@ -100,13 +100,12 @@ class EdgeStepper(Stepper):
             if steps > max(64, self.size / 8) or 0.15 * steps * n > sweeping:
                 return None
             return AlikeEdges(
-                self._one_edge._response(), self.ends, terms.observe[self._edges], self._time
+                self._one_edge()._response(), self.ends, terms.observe[self._edges], self._time
             )
         if steps * (1.2 * m + 150) + 20 * m > sweeping:
             return None
         return UnlikeEdges(self._response(), self.ends, terms.observe[self._edges], self._time)
 
-    @cached_property
     def _one_edge(self) -> EdgeStepper:
         space, terms = self.space, self._terms
         topology = Draft((0, 1), np.array([0]), np.array([1])).build(space.topology.lengths[:1])
@@ -128,25 +127,16 @@ class EdgeStepper(Stepper):
     def _eliminate(
         self, previous: Array, drive: Array | None, weight: float | None, out: Array
     ) -> Array:
-        loads, scale = (
-            np.empty(self.ends.shape),
-            self._time.step * (1.0 if weight is None else weight),
-        )
-        drives = (
-            (previous, self._mass, 0.0)
-            if drive is None
-            else (drive, self._mass if weight is None else self._observed, scale)
-        )
-        self._on_tiles(
-            lanes.eliminate,
-            self._factors,
-            self.space.overlap,
-            previous,
-            self._mass,
-            *drives,
-            out,
-            loads,
-        )
+        loads, mass = np.empty(self.ends.shape), self._mass
+        second: tuple[Array, Array, float]
+        if drive is None:
+            second = previous, mass, 0.0
+        elif weight is None:
+            second = drive, mass, self._time.step
+        else:
+            second = drive, self._observed, weight * self._time.step
+        fixed = self._factors, self.space.overlap
+        self._on_tiles(lanes.eliminate, *fixed, previous, mass, *second, out, loads)
         return loads
 
     def _on_tiles(self, sweep: Callable[..., None], *arguments: object) -> None:
