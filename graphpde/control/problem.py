@@ -133,7 +133,7 @@ class ControlProblem:
 
     def objective(self, control: Any) -> float:
         """The objective for a control, whether or not that lies within the bounds."""
-        return self._reduced.at(self._vector(control)).value
+        return self._reduced.value(self._vector(control))
 
     def gradient(self, control: Any) -> Array:
         """The derivatives of `objective` by the entries of the control."""

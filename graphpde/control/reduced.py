@@ -27,11 +27,17 @@ class ReducedObjective:
         self.equation, self.low, self.high = equation, low.ravel(), high.ravel()
         self.cost = beta * (equation.time.step if equation.time else 1.0)
 
+    def value(self, control: Array) -> float:
+        """Solve the state equation alone."""
+        return self.equation.misfit(control) + self._penalty(control)
+
     def at(self, control: Array) -> Point:
         """Solve the state and the adjoint equation."""
         misfit, gradient = self.equation.evaluate(control)
-        value = misfit + self.cost * float(control @ control) / 2
-        return Point(control, value, gradient + self.cost * control)
+        return Point(control, misfit + self._penalty(control), gradient + self.cost * control)
+
+    def _penalty(self, control: Array) -> float:
+        return self.cost * float(control @ control) / 2
 
     def hessian(self, direction: Array) -> Array:
         """The Hessian times a vector."""

@@ -102,8 +102,12 @@ class StateEquation(ABC):
         return (self.time.steps, len(self.controls)) if self.time else (len(self.controls),)
 
     @abstractmethod
+    def misfit(self, control: Array) -> float:
+        """½‖y − target‖²."""
+
+    @abstractmethod
     def evaluate(self, control: Array) -> tuple[float, Array]:
-        """The misfit ½‖y − target‖², and its gradient."""
+        """The misfit and its gradient, from one state."""
 
     @abstractmethod
     def hessian(self, direction: Array) -> Array:

@@ -70,6 +70,9 @@ class ParabolicEquation(StateEquation):
         initial = at_start(0.0 if initial is None else initial, "initial", time)
         self.initial = space.interpolate(initial, "initial").values
 
+    def misfit(self, control: Array) -> float:
+        return self._errors(control)[0]
+
     def evaluate(self, control: Array) -> tuple[float, Array]:
         misfit, errors = self._errors(control)
         return misfit, self._gradient(errors.__getitem__)

@@ -25,6 +25,9 @@ class SteadyEquation(StateEquation):
         self._check_anchored()
         self._load = self._free_load(self.nodes)
 
+    def misfit(self, control: Array) -> float:
+        return self.system.misfit(self._solve(control))
+
     def evaluate(self, control: Array) -> tuple[float, Array]:
         y = self._solve(control)
         return self.system.misfit(y), self.nodes.solve_adjoint(self._misfit_load(y))[1]

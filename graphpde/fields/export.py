@@ -135,9 +135,8 @@ class Layers:
 
             positions, curves = drawing(network)
         edge, fraction = map(np.concatenate, zip(self._nodes(), curves.knots, strict=True))
-        edge, fraction = (
-            x[np.unique(2 * edge + fraction, return_index=True)[1]] for x in (edge, fraction)
-        )
+        distinct = np.unique(2 * edge + fraction, return_index=True)[1]
+        edge, fraction = edge[distinct], fraction[distinct]
         inner = (fraction > 0) & (fraction < 1)
         vertex = np.where(fraction == 0, network.tails[edge], network.heads[edge])
         number = np.where(inner, np.cumsum(inner) - 1, inner.sum() + vertex)

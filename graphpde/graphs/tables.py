@@ -82,29 +82,36 @@ def end_columns(table: Mapping[Any, Any], source: Any, target: Any) -> tuple[Any
         if i == j:
             raise GraphError("source= and target= name the same column")
         return names[i], names[j]
-    sure = [(names[i], names[j]) for i, j in known_ends(names, surely=True)]
-    if len({_FILLER.sub("", _plain(first)) for first, _ in sure}) < 2:
-        if known := known_ends(names, surely=True) or known_ends(names):
+    sure = known_ends(names, surely=True)
+    if len({_FILLER.sub("", _plain(names[i])) for i, _ in sure}) < 2:
+        if known := sure or known_ends(names):
             return names[known[0][0]], names[known[0][1]]
-        # With unknown names: two columns that share labels, or else the only two that could.
-        labels = {
-            name: set(map(str, table[name].tolist()[:10_000]))
-            for name in names[:12]
-            if _plain(name) not in (*_ROW_IDS, *_MEASURES)
-        }
-        labels = {
-            name: words
-            for name, words in labels.items()
-            if not any(map(_FRACTION.fullmatch, words))
-        }
-        pairs = [(a, b) for a, b in combinations(labels, 2) if labels[a] & labels[b]]
-        kinds = {all(map(str.isdigit, words)) for words in labels.values()}
-        if len(pairs) == 1 or (len(labels) == 2 and (len(kinds) == 1 or len(names) == 2)):
-            return (pairs or list(combinations(labels, 2)))[0]
+        if guess := _ends_by_content(table):
+            return guess
     raise GraphError(
         f"it is not clear which of the columns {listing(names, 10)} hold the ends of the edges; "
         "name them with source= and target="
     )
+
+
+def _ends_by_content(table: Mapping[Any, Any]) -> tuple[Any, Any] | None:
+    """Two columns that share labels, or else the only two that could hold the ends."""
+    samples = {
+        name: set(map(str, table[name].tolist()[:10_000]))
+        for name in list(table)[:12]
+        if _plain(name) not in (*_ROW_IDS, *_MEASURES)
+    }
+    labels = {
+        name: words for name, words in samples.items() if not any(map(_FRACTION.fullmatch, words))
+    }
+    pairs = [(a, b) for a, b in combinations(labels, 2) if labels[a] & labels[b]]
+    if len(pairs) == 1:
+        return pairs[0]
+    kinds = {all(map(str.isdigit, words)) for words in labels.values()}
+    if len(labels) == 2 and (len(kinds) == 1 or len(table) == 2):
+        first, second = labels
+        return first, second
+    return None
 
 
 def id_column(names: Sequence[Any]) -> Any:

@@ -118,6 +118,7 @@ class _Clock:
         self.step, self.was_read = step, False
         self._keyword, self._times = keyword, time.times
         self._places: dict[Any, Points] = {}  # kept, so that coordinates are computed once
+        self._tables: dict[Any, Array] = {}  # and so that lists are converted once
 
     def bind(self, data: Any, label: Any = None, rank: int = 2) -> Any:
         """An array with `rank` axes has a row for each time."""
@@ -137,7 +138,11 @@ class _Clock:
                 )
             return self._row(data.items)
         is_array = isinstance(data, list | tuple) or hasattr(data, "shape")
-        return self._row(np.asarray(data)) if is_array and _rank(data) == rank else data
+        if not is_array or _rank(data) != rank:
+            return data
+        if label not in self._tables:
+            self._tables[label] = np.asarray(data)
+        return self._row(self._tables[label])
 
     def _read(self) -> float:
         self.was_read = True

@@ -17,14 +17,13 @@ def snapped(lines: Curves, tolerance: float) -> Curves:
     space = _on_the_sphere(lines.points) if lines.geographic else lines.points
     line = ragged(lines.counts)[0]
     ends = np.column_stack([lines.starts[:-1], lines.starts[1:] - 1]).ravel()
-    close = KDTree(space[ends]).query_pairs(tolerance, output_type="ndarray")
+    end_tree = KDTree(space[ends])
+    close = end_tree.query_pairs(tolerance, output_type="ndarray")
     group = components(len(ends), close[:, 0], close[:, 1])
     home = ends[np.unique(group, return_index=True)[1]]
 
     inner = np.delete(np.arange(len(line)), ends)
-    near = KDTree(space[ends]).sparse_distance_matrix(
-        KDTree(space[inner]), tolerance, output_type="ndarray"
-    )
+    near = end_tree.sparse_distance_matrix(KDTree(space[inner]), tolerance, output_type="ndarray")
     near = near[np.argsort(-near["v"], kind="stable")]  # so that the nearest is written last
     asker, point, size = group[near["i"]].astype(np.int64), inner[near["j"]], len(lines.counts)
     foreign = ~np.isin(asker * size + line[point], group.astype(np.int64) * size + line[ends])
