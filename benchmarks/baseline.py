@@ -45,6 +45,15 @@ def factor(matrix: sparse.csr_array) -> SuperLU:
     return splu(matrix.T, permc_spec=ordering, panel_size=1, relax=1, **options)
 
 
+def eliminate(
+    matrix: sparse.csr_array, fixed: np.ndarray
+) -> tuple[np.ndarray, SuperLU, sparse.csc_array]:
+    """The free nodes, the factor of their block, and their coupling to the fixed ones."""
+    free = np.delete(np.arange(matrix.shape[0]), fixed)
+    rows = matrix[free]
+    return free, factor(rows[:, free]), rows[:, fixed].tocsc()
+
+
 def dirichlet_control(
     edges: np.ndarray,
     lengths: np.ndarray,
@@ -56,11 +65,8 @@ def dirichlet_control(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The optimal control and state for the target 1."""
     operator, mass = assemble(edges, lengths, intervals, potential)
-    size = mass.shape[0]
-    fixed = len(edges) * (intervals - 1) + controls
-    free = np.delete(np.arange(size), fixed)
-    rows = operator[free]
-    lu, coupling = factor(rows[:, free]), rows[:, fixed].tocsc()
+    size, fixed = mass.shape[0], len(edges) * (intervals - 1) + controls
+    free, lu, coupling = eliminate(operator, fixed)
     weights = mass @ np.ones(size)
 
     def state(u: np.ndarray, load: np.ndarray | float) -> np.ndarray:
@@ -94,11 +100,8 @@ def parabolic_control(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same on the time interval (0, 1) from the state 0, by implicit Euler."""
     operator, mass = assemble(edges, lengths, intervals, potential)
-    size = mass.shape[0]
-    fixed = len(edges) * (intervals - 1) + controls
-    free = np.delete(np.arange(size), fixed)
-    rows = (operator + steps * mass)[free]
-    lu, coupling = factor(rows[:, free]), rows[:, fixed].tocsc()
+    size, fixed = mass.shape[0], len(edges) * (intervals - 1) + controls
+    free, lu, coupling = eliminate(operator + steps * mass, fixed)
 
     def states(u: np.ndarray, source: float) -> np.ndarray:
         y = np.zeros((steps + 1, size))

@@ -21,11 +21,17 @@ from uuid import UUID
 import numpy as np
 
 from graphpde.errors import GraphError
-from graphpde.files import PathLike, replacing
+from graphpde.files import (
+    LARGEST_RATIO,
+    STEADY_EXPORTS,
+    TIME_EXPORTS,
+    PathLike,
+    replacing,
+    unpacks_too_far,
+)
 
 VERSION = 1
 MANIFEST = "graphpde.json"
-EXPORT_SUFFIXES = (".csv", ".geojson", ".vtk", ".vtu", ".pvd")
 
 
 def _fraction(text: str) -> Fraction:
@@ -86,7 +92,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
 
 def write(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
     """Save a tree of plain values and arrays."""
-    if Path(path).suffix.lower() in EXPORT_SUFFIXES:
+    if Path(path).suffix.lower() in STEADY_EXPORTS + TIME_EXPORTS:
         raise GraphError(
             f"save writes graphpde's own format, not that of {Path(path).name}; "
             "end the name with .gpde, or use the export method of a field or result"
@@ -105,8 +111,10 @@ def read(data: bytes) -> tuple[str, dict[str, Any]]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if MANIFEST not in archive.namelist():
             raise GraphError("this zip file was not saved by graphpde; unpack it first")
-        if sum(member.file_size for member in archive.infolist()) > 2**24 + 200 * len(data):
-            raise GraphError("it unpacks to more than 200 times its size, which is past the limit")
+        if unpacks_too_far(len(data), sum(member.file_size for member in archive.infolist())):
+            raise GraphError(
+                f"it unpacks to more than {LARGEST_RATIO} times its size, which is past the limit"
+            )
         text = archive.read(MANIFEST)
 
         def decode(node: dict[str, Any]) -> Any:

@@ -49,6 +49,17 @@ def ranks(keys: Array) -> Array:
     return rank
 
 
+def places_in(chosen: Array, size: int) -> Array:
+    """Where each of the numbers below `size` stands in `chosen`, or −1.
+
+    >>> places_in(np.array([2, 0]), 4).tolist()
+    [1, -1, 0, -1]
+    """
+    places = np.full(size, -1, np.int32 if len(chosen) < 2**31 else np.int64)
+    places[chosen] = np.arange(len(chosen))
+    return places
+
+
 def is_uniform(*arrays: Array) -> bool:
     """Whether each array repeats a single value."""
     return all(array.min() == array.max() for array in arrays)

@@ -1,4 +1,4 @@
-"""Write a file so that a failure leaves the earlier one whole."""
+"""What readers and writers of files share: suffixes, a limit on unpacking, and safe replacing."""
 
 from __future__ import annotations
 
@@ -11,6 +11,15 @@ from pathlib import Path
 from typing import TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+STEADY_EXPORTS = (".csv", ".geojson", ".vtk", ".vtu")
+TIME_EXPORTS = (".csv", ".pvd")
+LARGEST_RATIO = 200
+
+
+def unpacks_too_far(packed: int, unpacked: int) -> bool:
+    """Whether `packed` bytes grow past `LARGEST_RATIO` times their size, beyond the first 16 MB."""
+    return unpacked > 2**24 + LARGEST_RATIO * packed
 
 
 @contextmanager

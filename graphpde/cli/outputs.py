@@ -8,7 +8,7 @@ from typing import Any
 
 from graphpde.cli.arguments import UsageError
 from graphpde.cli.inputs import given
-from graphpde.files import replacing
+from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, replacing
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _FILES = ("output", "plot", "plot_controls", "animate")
@@ -21,7 +21,7 @@ def check_outputs(options: argparse.Namespace) -> None:
         raise UsageError("--raised is a kind of picture; add --plot FILE")
     if given(options, "at") and "plot" not in files:
         raise UsageError("--at is the time of a picture; add --plot FILE")
-    exports = (".csv", ".pvd") if given(options, "time") else (".csv", ".geojson", ".vtu", ".vtk")
+    exports = TIME_EXPORTS if given(options, "time") else STEADY_EXPORTS
     saved = (".gpde",) if options.command == "info" else (".gpde", *exports)
     inputs = [Path(name).resolve() for name in given(options, "graph", "nodes").values()]
     for option, name in files.items():

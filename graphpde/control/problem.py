@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import pickle
 from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from graphpde.arrays import Array, LinearMap, frozen
+from graphpde.arrays import Array, LinearMap, frozen, places_in
 from graphpde.control import solvers
 from graphpde.control.active_set import LinearSolver, minimize
 from graphpde.control.bounds import read_bounds
@@ -205,7 +204,7 @@ class ControlProblem:
             vertices, values = by_label(control, "the control", topology)
             if not np.array_equal(np.sort(vertices), np.sort(controls)):
                 raise ProblemError("the control must name each of P.controls, and nothing else")
-            return values[np.argsort(vertices)][np.argsort(np.argsort(controls))]
+            return values[places_in(vertices, topology.n_vertices)[controls]]
         if not isinstance(control, Field) and np.shape(control) not in ((), controls.shape):
             raise ProblemError(
                 f"the control has shape {np.shape(control)}; "
@@ -265,6 +264,17 @@ def _state_equation(graph: Graph, keywords: Keywords) -> StateEquation:
             f"{reason}, so there is nothing to control; name some vertices, as in "
             f"controls={list(topology.labels.names[:2])!r} or controls=G.sample_vertices(k)"
         )
-    space = graph._space(keywords.intervals, keywords.h, keywords.mass)
-    names = list(inspect.signature(state_equation).parameters)[2:]
-    return state_equation(space, controls, **{name: getattr(keywords, name) for name in names})
+    return state_equation(
+        graph._space(keywords.intervals, keywords.h, keywords.mass),
+        controls,
+        source=keywords.source,
+        diffusion=keywords.diffusion,
+        potential=keywords.potential,
+        dirichlet=keywords.dirichlet,
+        robin=keywords.robin,
+        flux=keywords.flux,
+        time=keywords.time,
+        initial=keywords.initial,
+        target=keywords.target,
+        observe=keywords.observe,
+    )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from graphpde import archive
-from graphpde.arrays import Array
+from graphpde.arrays import Array, places_in
 from graphpde.control.active_set import Step
 from graphpde.errors import ProblemError, counted
 from graphpde.fields import Field, TimeField
@@ -102,16 +102,12 @@ class ControlResult:
         """Draw the controls with the given labels, or all, over time, and return the axes."""
         from graphpde.plotting import draw_controls
 
-        times, labels = (
-            self._state_in_time("plot_controls").times,
-            self.problem.graph.topology.labels,
-        )
+        times = self._state_in_time("plot_controls").times
         chosen = np.arange(len(self.controls))
         if controls is not None:
-            place = dict(zip(self.problem.equation.controls.tolist(), chosen, strict=True))
-            chosen = np.array(
-                [place.get(v, -1) for v in labels.find(controls, "controls").tolist()], int
-            )
+            topology = self.problem.graph.topology
+            places = places_in(self.problem.equation.controls, topology.n_vertices)
+            chosen = places[topology.labels.find(controls, "controls")]
             if not len(chosen) or chosen.min() < 0:
                 raise ProblemError("controls must name some of result.controls, and nothing else")
         low, high = self.problem.bounds

@@ -17,7 +17,7 @@ import numpy as np
 
 from graphpde.arrays import Array, offsets, ragged
 from graphpde.errors import GraphError, ProblemError, listing
-from graphpde.files import PathLike, replacing
+from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.spaces.base import Function
 from graphpde.spaces.functions import integrate
 from graphpde.topology import Topology
@@ -53,7 +53,7 @@ class Layers:
 
     def export(self, path: PathLike, along_edges: bool) -> None:
         """Write the format that the end of the name stands for."""
-        suffix = _suffix(path, (".csv", ".geojson", ".vtk", ".vtu"), along_edges)
+        suffix = _suffix(path, STEADY_EXPORTS, along_edges)
         with replacing(path) as scratch:
             if suffix == ".csv":
                 _write_csv(scratch, self._network, [self._table(along_edges)])
@@ -169,7 +169,7 @@ class Film:
     def export(self, path: PathLike, along_edges: bool) -> None:
         """Write one CSV table, or ``NAME.pvd`` with the files ``NAME_0000.vtu``, ... beside it."""
         path, timed = Path(path), zip(self.times.tolist(), self.frames, strict=True)
-        suffix = _suffix(path, (".csv", ".pvd"), along_edges)
+        suffix = _suffix(path, TIME_EXPORTS, along_edges)
         with ExitStack() as files:  # no file is replaced until all are written
             scratch = files.enter_context(replacing(path))
             if suffix == ".csv":

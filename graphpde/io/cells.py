@@ -30,6 +30,11 @@ def is_numeric(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
+def quoted_words(line: str) -> list[str]:
+    """Split at white space, except between double quotes."""
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
+
+
 def as_labels(names: list[str]) -> list[Hashable]:
     """The names as integers if all are written as such, and else as they are: 007 stays text."""
     with suppress(ValueError):

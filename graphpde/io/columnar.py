@@ -97,11 +97,8 @@ def read_tntp(file: Source, *, nodes: Any = None) -> Draft:
             f"it declares {int(declared[1]):,} links and has {len(numbers):,}; "
             "it is truncated, or <NUMBER OF LINKS> is wrong"
         )
-    if nodes is None and file.path:
-        beside = file.path.with_name(re.sub(r"_net\b", "_node", file.path.name))
-        if beside != file.path and beside.is_file():
-            nodes = beside
-            file.notes.append(f"the positions are from {beside.name}")
+    if nodes is None:
+        nodes = file.positions_beside(r"_net\b", "_node")
     known, vertices = ([], {}) if nodes is None else read_nodes(file, nodes, Options())
     ends = np.column_stack([table.pop("init_node"), table.pop("term_node")]).astype(int).ravel()
     listed = as_labels(known) or np.unique(ends).tolist()

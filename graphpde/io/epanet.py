@@ -10,7 +10,7 @@ import numpy as np
 
 from graphpde.arrays import offsets
 from graphpde.graphs.tables import numbered
-from graphpde.io.cells import as_labels, is_numeric
+from graphpde.io.cells import as_labels, is_numeric, quoted_words
 from graphpde.io.source import Source
 from graphpde.topology import Draft
 from graphpde.topology.attributes import columns
@@ -76,7 +76,7 @@ def _sections(file: Source) -> dict[str, list[_Row]]:
     sections: dict[str, list[_Row]] = {name: [] for name in _LAYOUTS}
     section = ""
     for number, line in enumerate(file.text.split("\n"), 1):
-        words = [a or b for a, b in re.findall(r'"([^"]*)"|(\S+)', line.partition(";")[0])]
+        words = quoted_words(line.partition(";")[0])
         if words and words[0].startswith("["):
             if (section := words[0].strip("[]").lower()) == "end":
                 return sections

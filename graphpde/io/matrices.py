@@ -19,11 +19,8 @@ from graphpde.topology import Draft
 def read_matrix_market(file: Source, *, nodes: Any = None, loops: bool | None = None) -> Draft:
     """`nodes` is a Matrix Market array of coordinates; by default ``NAME_coord.mtx`` beside it."""
     draft = _draft(file, _matrix(file), loops)
-    if nodes is None and file.path:
-        beside = file.path.with_name(file.path.name.replace(".mtx", "_coord.mtx"))
-        if beside != file.path and beside.is_file():
-            nodes = beside
-            file.notes.append(f"the positions are from {beside.name}")
+    if nodes is None:
+        nodes = file.positions_beside(r"\.mtx", "_coord.mtx")
     if nodes is None:
         return draft
     coordinates = _matrix(Source.open(nodes, file.encoding))

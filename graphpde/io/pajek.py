@@ -6,14 +6,13 @@ edges apart in one file.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
-from graphpde.io.cells import as_labels, is_numeric
+from graphpde.io.cells import as_labels, is_numeric, quoted_words
 from graphpde.io.source import Source
 from graphpde.topology import Draft
 from graphpde.topology.attributes import columns
@@ -27,7 +26,7 @@ def read_pajek(file: Source) -> Draft:
     vertices: dict[int, dict[str, Any]] = {}
     links: list[tuple[int, int, dict[str, Any], bool, int]] = []
     for number, line in enumerate(file.text.split("\n"), 1):
-        words = [a or b for a, b in re.findall(r'"([^"]*)"|(\S+)', line)]
+        words = quoted_words(line)
         if not words or line.lstrip().startswith(("%", "#")):
             continue
         try:

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from graphpde.errors import GraphError, warn
+from graphpde.files import LARGEST_RATIO, unpacks_too_far
 from graphpde.memory import require_memory
 
-LARGEST_RATIO = 200  # of unpacked to packed size, beyond the first 16 MB
 DEEPEST_NESTING = 100
 SPARE_VERTICES = 10**6  # that a header may declare beyond those its edges can touch
 
@@ -90,6 +90,16 @@ class Source:
         warn(f"{self.name}: {message}")
         self.notes.append(message)
 
+    def positions_beside(self, pattern: str, replacement: str) -> Path | None:
+        """The file of positions whose name follows from this one's, if it exists."""
+        if not self.path:
+            return None
+        beside = self.path.with_name(re.sub(pattern, replacement, self.path.name))
+        if beside == self.path or not beside.is_file():
+            return None
+        self.notes.append(f"the positions are from {beside.name}")
+        return beside
+
     def check_vertex_count(self, declared: int, touched: int, line: int | None = None) -> None:
         """Refuse a header that would make us allocate far more than the file holds."""
         if declared > touched + SPARE_VERTICES:
@@ -112,7 +122,7 @@ class Source:
                 while part := stream.read(2**22):
                     parts.append(part)
                     size += len(part)
-                    if size > 2**24 + LARGEST_RATIO * packed.tell():
+                    if unpacks_too_far(packed.tell(), size):
                         raise self.error(
                             f"it unpacks to more than {LARGEST_RATIO} times its size, which is "
                             "past the limit; if you trust it, unpack it yourself"

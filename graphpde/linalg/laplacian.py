@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, largest
+from graphpde.arrays import Array, LinearMap, largest, places_in
 from graphpde.errors import ConvergenceError
 from graphpde.linalg.factorization import cholesky, separator_size
 from graphpde.linalg.krylov import cg
@@ -62,7 +62,7 @@ class Laplacian:
 
     def restricted(self, nodes: Array) -> Laplacian:
         """The block of these rows and columns."""
-        index = self._places(nodes)
+        index = places_in(nodes, len(self.shunts))
         first, second = index[self.first], index[self.second]
         shunts = self.shunts + self._sum(self.first, self.weights * (second < 0))
         shunts += self._sum(self.second, self.weights * (first < 0))
@@ -71,17 +71,11 @@ class Laplacian:
 
     def between(self, rows: Array, columns: Array) -> sparse.csr_array:
         """The block between two sets of nodes that do not overlap."""
-        row = self._places(rows)[np.concatenate([self.first, self.second])]
-        column = self._places(columns)[np.concatenate([self.second, self.first])]
+        row = places_in(rows, len(self.shunts))[np.concatenate([self.first, self.second])]
+        column = places_in(columns, len(self.shunts))[np.concatenate([self.second, self.first])]
         links = np.flatnonzero((row >= 0) & (column >= 0))
         entries = -self.weights[links % len(self.first)]
         return sparse.csr_array((entries, (row[links], column[links])), (len(rows), len(columns)))
-
-    def _places(self, nodes: Array) -> Array:
-        """Where each node stands in `nodes`, or −1."""
-        places = np.full(len(self.shunts), -1, np.int32 if len(nodes) < 2**31 else np.int64)
-        places[nodes] = np.arange(len(nodes))
-        return places
 
     def _sum(self, nodes: Array, values: Array) -> Array:
         return np.bincount(nodes, values, len(self.shunts))

@@ -106,12 +106,6 @@ def draw_controls(
     """Draw columns of values, each constant over a step, with the bounds that they touch."""
     axes = ax or plt.figure(figsize=(6.4, 3.8), layout="constrained").add_subplot()
     moments = np.repeat(times, 2)[1:-1]
-
-    def stairs(columns: Array, **style: Any) -> LineCollection:
-        paths = [np.column_stack([moments, np.repeat(column, 2)]) for column in columns.T]
-        axes.add_collection(lines := LineCollection(paths, **style))
-        return lines
-
     if len(names) <= 10 or len(values) == 1:
         shown: list[Any] = [
             axes.plot(moments, np.repeat(column, 2), lw=1.6)[0] for column in values.T
@@ -128,7 +122,9 @@ def draw_controls(
     if touched.size:
         touched = np.unique(touched, axis=1)
         touched[np.isinf(touched)] = np.nan
-        shown.append(stairs(touched, colors=INK, linewidths=0.9, linestyles="--", zorder=3))
+        stairs = [np.column_stack([moments, np.repeat(column, 2)]) for column in touched.T]
+        dashes = LineCollection(stairs, colors=INK, linewidths=0.9, linestyles="--", zorder=3)
+        shown.append(axes.add_collection(dashes))
         labels.append("bound")
     legend = axes.legend(shown, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     for text in legend.get_texts():
