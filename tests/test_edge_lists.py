@@ -121,6 +121,18 @@ def test_what_networkx_writes(tmp_path, delimiter):
     assert gp.read_graph(tmp_path / "g.edgelist").lengths.tolist() == [2.5, 1]
 
 
+def test_options_count_in_what_networkx_writes(tmp_path):
+    path = tmp_path / "g.edgelist"
+    path.write_text("a b {}\n#c a {}\n%d a {}\n")
+    assert gp.read_graph(path, delimiter=" ", header=False).vertices == ("a", "b", "%d")
+    assert gp.read_graph(path, comments="%").vertices == ("a", "b", "#c")
+    assert gp.read_graph(path, comments="").n_edges == 3
+    path.write_text("a b {}\nb c {}\n")
+    for name, value in {"header": True, "decimal": ",", "delimiter": ";", "target": 1}.items():
+        with pytest.raises(gp.GraphError, match=f"{name}="):
+            gp.read_graph(path, **{name: value})
+
+
 @pytest.mark.parametrize(
     ("text", "message", "options", "n_edges"),
     [

@@ -36,10 +36,16 @@ def read_edge_list(
     comments: str | None = None,
 ) -> Draft:
     """One edge per row. The rows are arcs, unless a column ``type`` says ``undirected``."""
-    if any(map(_NETWORKX_ROW.fullmatch, file.text[:2000].split("\n")[:20])) and source is None:
-        ends, lines, attributes = _networkx_rows(file)
+    options = Options(delimiter, decimal, header, comments)
+    by_networkx = any(map(_NETWORKX_ROW.fullmatch, file.text[:2000].split("\n")[:20]))
+    if by_networkx and source is None and target is None:
+        if header or (decimal == "," and nodes is None):
+            raise file.error(
+                "it has dictionaries as networkx writes them, so no header and no decimal comma; "
+                "leave out header= and decimal="
+            )
+        ends, lines, attributes = _networkx_rows(file, options)
     else:
-        options = Options(delimiter, decimal, header, comments)
         ends, lines, attributes = _table_rows(file, options, source, target)
     known, vertices = (
         ([], {}) if nodes is None else read_nodes(file, nodes, Options(decimal=decimal))
@@ -145,11 +151,13 @@ def _interleaved(tails: Cells, heads: Cells) -> Cells:
     return Cells(list(map(words.__getitem__, order.tolist())), np.argsort(order)[codes])
 
 
-def _networkx_rows(file: Source) -> tuple[Cells, Any, dict]:
+def _networkx_rows(file: Source, options: Options) -> tuple[Cells, Any, dict]:
     """Lines like ``a b {'weight': 2}``, as networkx writes them."""
+    options.check(file)
+    mark = "#" if options.comments is None else options.comments
     ends, lines, records = [], [], []
     for number, line in enumerate(file.text.split("\n"), 1):
-        if not line.strip() or line.startswith("#"):
+        if not line.strip() or (mark and line.startswith(mark)):
             continue
         try:
             tail, gap, head, data = _NETWORKX_ROW.fullmatch(line[:100_000]).groups()  # type: ignore[union-attr]
@@ -161,6 +169,8 @@ def _networkx_rows(file: Source) -> tuple[Cells, Any, dict]:
             raise file.error(
                 "expected two labels without spaces, and a dictionary", number
             ) from None
+        if options.delimiter not in (None, gap, gap.replace("\t", " ")):
+            raise file.error(f"the delimiter here is {gap!r}; leave out delimiter=", number)
         ends += [tail, head]
         lines.append(number)
     return Cells.of(ends), lines, columns(records)

@@ -1,7 +1,7 @@
 """Pajek networks.
 
-networkx's reader skips ``*Edgeslist`` and ``*Arcslist``, and neither it nor igraph's keeps arcs and
-edges apart in one file.
+networkx's reader takes a third vertex in ``*Edgeslist`` for a weight, and neither it nor igraph's
+keeps arcs and edges apart in one file.
 """
 
 from __future__ import annotations

@@ -106,17 +106,18 @@ def draw_controls(
     """Draw columns of values, each constant over a step, with the bounds that they touch."""
     axes = ax or plt.figure(figsize=(6.4, 3.8), layout="constrained").add_subplot()
     moments = np.repeat(times, 2)[1:-1]
-    if len(names) <= 10 or len(values) == 1:
+    if len(names) <= 10:
         shown: list[Any] = [
             axes.plot(moments, np.repeat(column, 2), lw=1.6)[0] for column in values.T
         ]
-        shown, labels = shown[:10], [str(name) for name in names[:10]]
-    else:
-        paths = [np.column_stack([times[1:], column]) for column in values.T]  # stairs would blur
+        labels = [str(name) for name in names]
+    else:  # stairs would blur, unless there is only one step
+        x, rows = (times[1:], values) if len(values) > 1 else (times, values[[0, 0]])
+        paths = [np.column_stack([x, column]) for column in rows.T]
         alpha = float(np.clip(4 / np.sqrt(len(names)), 0.05, 0.7))
         axes.add_collection(LineCollection(paths, colors="#2a6f97", linewidths=0.6, alpha=alpha))
         shown = [axes.plot([], [], color="#2a6f97", lw=0.8)[0]]
-        shown += axes.plot(times[1:], np.median(values, axis=1), color="#e8402a", lw=1.8)
+        shown += axes.plot(x, np.median(rows, axis=1), color="#e8402a", lw=1.8)
         labels = [f"{len(names):,} controls", "their median"]
     touched = np.hstack([bound[:, (values == bound).any(axis=0)] for bound in (low, high)])
     if touched.size:
