@@ -11,7 +11,7 @@ from graphpde import datasets
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 from graphpde.fields import Field, TimeField
-from graphpde.graphs import MetricGraph
+from graphpde.graphs import GridGraph, MetricGraph
 from graphpde.io import load, read_graph
 from graphpde.spaces import ExtendedGraph
 from graphpde.spaces.time import TimeGrid
@@ -26,6 +26,7 @@ __all__ = [
     "Field",
     "GraphError",
     "GraphWarning",
+    "GridGraph",
     "MetricGraph",
     "ProblemError",
     "TimeField",

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import graphpde as gp
-from graphpde.control import active_set
+from graphpde.control.active_set import ActiveSetMethod
 
 
 def random_problem(seed):
@@ -154,8 +154,8 @@ def test_controls_as_regions():
 
 @pytest.mark.parametrize("seed", [192, 240, 276, 363, 409, 760, 1035])
 def test_problems_on_which_plain_active_sets_cycle(seed, monkeypatch):
-    rescued, descend = [], active_set._descend
-    monkeypatch.setattr(active_set, "_descend", lambda *a: rescued.append(1) or descend(*a))
+    rescued, descend = [], ActiveSetMethod._descend
+    monkeypatch.setattr(ActiveSetMethod, "_descend", lambda *a: rescued.append(1) or descend(*a))
     rng = np.random.default_rng(seed)
     G = oracle.random_graph(rng, n=16, extra=8, lengths=(0.01, 10))
     observe = np.array([u % 2 and v % 2 for u, v in G.edges], bool) | (rng.random(G.n_edges) < 0.1)

@@ -1,4 +1,4 @@
-"""Interpret the keyword ``bounds``."""
+"""Interpret the keywords ``bounds`` and ``state_bounds``."""
 
 from __future__ import annotations
 
@@ -7,64 +7,120 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
+from graphpde.arrays import Array, frozen, is_number
+from graphpde.control.state_bounds import StateBounds
 from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, listing
-from graphpde.spaces.data import by_label, labelled, on_vertices
+from graphpde.spaces.confined import Confined
+from graphpde.spaces.data import Sampled, by_label, function_in, labelled, on_vertices, one_each
+from graphpde.spaces.patches import Border, Patch, Region
 from graphpde.spaces.time import in_time
-from graphpde.topology import Topology
 
 
 def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
     """The lower and the upper bound of each control, infinite where there is none."""
+    low, high = _read(bounds, "bounds", "control", equation, equation.actuator.patch)
+    return frozen(low.reshape(equation.control_shape)), frozen(high.reshape(equation.control_shape))
+
+
+def read_state_bounds(
+    bounds: Any, penalty: float | None, equation: StateEquation
+) -> StateBounds | None:
+    """The bounds on the state, if any is finite."""
     if bounds is None:
-        bounds = (None, None)
+        return None
+    space = equation.space
+    low, high = _read(bounds, "state_bounds", "node", equation, Region.read(space, None, ""))
+    if np.isinf(low).all() and np.isinf(high).all():
+        return None
+    return StateBounds(low, high, equation.step_weights * space.weights, float(penalty or 0))
+
+
+def _read(
+    bounds: Any, keyword: str, subject: str, equation: StateEquation, patch: Patch
+) -> list[Array]:
+    bounds, time = (None, None) if bounds is None else bounds, equation.time
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise ProblemError("bounds must be a pair (low, high), each None or data, as in (0, None)")
-    topology, controls, shape = equation.space.topology, equation.controls, equation.control_shape
+        raise ProblemError(
+            f"{keyword} must be a pair (low, high), each None or data, as in (0, None)"
+        )
+    shape, adjective = (equation.steps, len(patch.nodes)), "state " * (subject == "node")
 
     def side(data: Any, name: str, default: float) -> Array:
-        if (
-            equation.time
-            and isinstance(data, list | np.ndarray)
-            and np.shape(data) == shape[:1] != shape[1:]
-        ):
+        given = np.shape(data) if isinstance(data, list | np.ndarray) else None
+        if time and given == shape[:1] != shape[1:]:
             raise ProblemError(
                 f"{name} has one value per step; give it as a column, values[:, None]"
             )
-        rows = in_time(
-            data, name, equation.time, lambda x: _side(x, name, default, topology, controls)
-        )
-        return np.broadcast_to(rows, (1, *shape))[0].copy()
+        data = data if time and given == shape else patch.space.topology.flat(data)
+        rows = in_time(data, name, time, lambda x: _side(x, name, default, patch))
+        return np.broadcast_to(rows, shape).copy()
 
-    low, high = (
-        side(bounds[0], "the lower bound", -np.inf),
-        side(bounds[1], "the upper bound", np.inf),
-    )
+    low = side(bounds[0], f"the lower {adjective}bound", -np.inf)
+    high = side(bounds[1], f"the upper {adjective}bound", np.inf)
     crossed = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
     if len(crossed):
         i = crossed[0]
-        step, place = divmod(i, len(controls))
-        when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
+        step, place = divmod(i, shape[1])
+        label = patch.space.node_labels(patch.nodes[[place]])[0]
+        when = f" at t={time.times[step + 1]:g}" if time else ""
         raise ProblemError(
-            f"the bounds cross at the control {topology.labels.names[controls[place]]!r}{when}: no "
-            f"number lies from {low.flat[i]:g} to {high.flat[i]:g}; give (low, high), low ≤ high"
+            f"the {adjective}bounds cross at the {subject} {label!r}{when}: "
+            f"no number lies from {low.flat[i]:g} to {high.flat[i]:g}; give (low, high), low ≤ high"
         )
-    return frozen(low), frozen(high)
+    return [low, high]
 
 
-def _side(data: Any, name: str, default: float, topology: Topology, controls: Array) -> Array:
+def _side(data: Any, name: str, default: float, patch: Patch) -> Array:
+    space, topology, count = patch.space, patch.space.topology, len(patch.nodes)
     if data is None:
-        return np.full(len(controls), default)
+        return np.full(count, default)
     if not isinstance(data := labelled(data), Mapping):
-        return on_vertices(data, name, topology, controls, infinite=True)
+        return on_patch_nodes(data, name, patch, np.maximum if default < 0 else np.minimum)
+    everywhere = np.full(
+        space.n_nodes if isinstance(patch, Region) else topology.n_vertices, default
+    )
+    nodes = patch.vertices if isinstance(patch, Border) else patch.nodes
+    start = len(everywhere) - topology.n_vertices
     data = {label: default if value is None else value for label, value in data.items()}
+    for side in [key for key in data if topology.cells and isinstance(key, str)]:
+        vertices = Border.read(space, side, name).vertices
+        everywhere[vertices] = on_vertices(data.pop(side), name, topology, vertices, infinite=True)
+        if not np.isin(vertices, nodes).all():
+            raise ProblemError(
+                f"{name} names {side!r}, where there is no control; name controls only"
+            )
     vertices, values = by_label(data, name, topology, infinite=True)
-    if len(strangers := np.setdiff1d(vertices, controls)):
+    if len(strangers := vertices[~np.isin(start + vertices, nodes)]):
         raise ProblemError(
             f"{name} names {listing(topology.labels.of(strangers))}, where there is no control; "
             "name controls only"
         )
-    everywhere = np.full(topology.n_vertices, default)
-    everywhere[vertices] = values
-    return everywhere[controls]
+    everywhere[start + vertices] = values
+    return everywhere[nodes]
+
+
+def on_patch_nodes(data: Any, name: str, patch: Patch, tighter: np.ufunc | None = None) -> Array:
+    """Data, or one value for each node, at the nodes of a patch.
+
+    It is a bound if there is a way to choose the `tighter` of two values, and may then be infinite.
+    """
+    space, infinite = patch.space, tighter is not None
+    if isinstance(data, Sampled) and data.values.shape == patch.nodes.shape:
+        return data.values
+    if isinstance(patch, Border):
+        return on_vertices(data, name, space.topology, patch.vertices, infinite)
+    is_array = isinstance(data, list | tuple | np.ndarray)
+    if is_number(data) or (is_array and np.shape(data) == patch.nodes.shape):
+        return one_each(
+            data,
+            name,
+            len(patch.nodes),
+            lambda i: f"at the node {space.node_labels(patch.nodes[[i]])[0]!r}",
+            infinite,
+        )
+    if tighter is None:
+        function = function_in(data, space.topology, name)
+        data = function.spread if isinstance(function, Confined) else data
+        return space.interpolate(data, name).values[patch.nodes]
+    return space.envelope(space.at_nodes(data, name, infinite), tighter)[patch.nodes]

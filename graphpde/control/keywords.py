@@ -10,13 +10,16 @@ import numpy as np
 
 from graphpde.arrays import is_integer, is_number
 from graphpde.control.preconditioners import INNER_SOLVERS, SCHUR_APPROXIMATIONS
+from graphpde.control.reduced import ReducedObjective
 from graphpde.errors import ProblemError, check_choice, suggestion
 
 #: The keywords on which the state equation and the misfit do not depend.
 SOLUTION_KEYWORDS = frozenset(
     [
         "beta",
+        "regularization",
         "bounds",
+        "penalty",
         "method",
         "solver",
         "preconditioner",
@@ -45,6 +48,7 @@ class Keywords:
     """See `MetricGraph.dirichlet_control`."""
 
     beta: float
+    regularization: str = "L2"
     controls: Any = None
     target: Any = 1.0
     observe: Any = None
@@ -55,6 +59,8 @@ class Keywords:
     robin: Any = 0.0
     flux: Any = 0.0
     bounds: Any = None
+    state_bounds: Any = None
+    penalty: float | None = None
     time: Any = None
     initial: Any = None
     intervals: Any = None
@@ -91,6 +97,14 @@ class Keywords:
                 raise ProblemError(f"{name} must be a whole number, 1 or more, not {value!r}")
         if self.progress not in (None, True, False):
             raise ProblemError(f"progress must be True, False or None, not {self.progress!r}")
+        if self.penalty is not None:
+            if not (is_number(self.penalty) and 0 < self.penalty < np.inf):
+                raise ProblemError(
+                    f"penalty must be a positive number or None, not {self.penalty!r}"
+                )
+            if self.state_bounds is None:
+                raise ProblemError("penalty= softens state_bounds=; give those, or leave it out")
+        check_choice("regularization", self.regularization, ("L2", "H1"))
         check_choice("method", self.method, ("auto", "newton"))
         check_choice("solver", self.solver, ("auto", "reduced", "direct", "minres", "gmres"))
         if self.inner is not None:
@@ -104,22 +118,23 @@ class Keywords:
         """Whether the preconditioner is the user's function or matrix."""
         return callable(self.preconditioner) or np.ndim(self.preconditioner) == 2
 
-    @property
-    def best_block(self) -> str:
+    def best_block(self, objective: ReducedObjective) -> str:
         """The default among the block preconditioners."""
+        if objective.cost.is_function or objective.bounds:
+            return "robust"
         return "simple" if self.time is None else "scaled"
 
-    def choose_solver(self, n_controls: int) -> tuple[str, Any]:
-        """The solver and the preconditioner, with "auto" settled. They must suit each other."""
-        solver, preconditioner = self.solver, self.preconditioner
+    def choose_solver(self, objective: ReducedObjective) -> tuple[str, Any]:
+        """The solver, and its preconditioner. They must suit each other."""
+        solver, preconditioner, count = self.solver, self.preconditioner, objective.cost.count
         name = preconditioner if isinstance(preconditioner, str) else None
         if solver == "auto":
-            size = getattr(preconditioner, "shape", (n_controls,))[0]
-            whole = name in SCHUR_APPROXIMATIONS or self.inner or size != n_controls
+            size = getattr(preconditioner, "shape", (count,))[0]
+            whole = name in SCHUR_APPROXIMATIONS or self.inner or size != count
             solver = "gmres" if self.restart else "minres" if whole else "reduced"
-        known = {"reduced": ("jacobi",), "direct": (None,)}.get(solver, SCHUR_APPROXIMATIONS)
+        known = {"reduced": ("auto", "jacobi"), "direct": (None,)}.get(solver, SCHUR_APPROXIMATIONS)
         if name == "auto":
-            preconditioner = name = known[0] if len(known) == 1 else self.best_block
+            preconditioner = name = known[0] if len(known) < 3 else self.best_block(objective)
         if solver == "direct" and preconditioner is not None:
             raise ProblemError("solver='direct' takes no preconditioner; leave one of them out")
         if name is not None and name not in known:

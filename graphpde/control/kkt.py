@@ -8,44 +8,54 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
+from graphpde.control.cost import Cost
+from graphpde.control.steps import NewtonSystem
 from graphpde.equations.base import StateEquation
-
-
-def each(matrix: sparse.sparray, rows: Array) -> Array:
-    """The matrix times each row."""
-    return np.array([matrix @ row for row in rows])
+from graphpde.linalg.operators import assembled, each
 
 
 class OptimalitySystem:
     """The symmetric saddle-point system for (y_F, u, −p_F), where F is the free nodes::
 
-        [ M_FF  M_FD         K_FFᵀ ]
-        [ M_DF  M_DD + βI    K_FDᵀ ]
-        [ K_FF  K_FD         0     ]
+        [ M_FF  M_FD      Kᵀ ]
+        [ M_DF  M_DD + R  Cᵀ ]
+        [ K     C         0  ]
 
-    In time, each of the three unknowns runs through all steps, the K are block bidiagonal, and the
-    whole is multiplied by τ. Only `matrix` forms those blocks.
+    R is the cost. A control that is the state's value on the nodes D has C = K_FD. Any other has
+    no part in M, and C is minus the matrix that turns it into a load. In time, each of the three
+    unknowns runs through all steps, K is block bidiagonal, and the whole is multiplied by τ. Only
+    `matrix` forms those blocks.
     """
 
-    def __init__(self, equation: StateEquation, beta: float) -> None:
-        self.steps = equation.time.steps if equation.time else 1
-        equation.space.require_memory(500 + 300 * self.steps, "the optimality system")
-        self.equation, self.beta = equation, beta
-        self.nodes, inertia, self.scale, self.weights, load, target = equation.matrices()
+    def __init__(self, equation: StateEquation, cost: Cost) -> None:
+        self.equation, self.cost, self.steps = equation, cost, equation.steps
+        per_node = 170 * 3**equation.space.dimension + 300 * self.steps
+        equation.space.require_memory(per_node, "the optimality system")
+        self.nodes, inertia, self.scale, self.weights, load, target, self.floating = (
+            equation.matrices()
+        )
         nodes = self.nodes
         self.n_free, self._primal = len(nodes.free), np.concatenate([nodes.free, nodes.controlled])
-        self.controls = slice(self.steps * self.n_free, self.steps * len(self._primal))
+        self._width = self.n_free + len(equation.actuator.patch.nodes)
+        self.controls = slice(self.steps * self.n_free, self.steps * self._width)
         self.size = self.controls.start + self.controls.stop
-        self.rhs = self.scale * self._joined(target[:, self._primal], load)
+        self.rhs = self.scale * self._joined(self.on_primal(target), load)
 
         # One step's blocks, with the columns (y_F, u).
-        self.mass = self.on_primal(nodes.system.mass)
-        self.now = sparse.hstack([nodes.block.matrix, nodes.coupling], format="csr")
-        self.before = None if inertia is None else inertia[nodes.free][:, self._primal]
+        self.mass = self.primal_block(assembled(nodes.system.mass))
+        self.stiffness, self.coupling = nodes.block.matrix, assembled(nodes.coupling)
+        self.now = sparse.hstack([self.stiffness, self.coupling], format="csr")
+        self.before = None if inertia is None else self.primal_block(inertia)[: self.n_free]
 
-    def on_primal(self, matrix: sparse.csr_array) -> sparse.csr_array:
+    def primal_block(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """The rows and columns (y_F, u) of a matrix on all nodes."""
-        return matrix[self._primal][:, self._primal]
+        block = matrix[self._primal][:, self._primal]
+        block.resize(self._width, self._width)
+        return block
+
+    def on_primal(self, rows: Array) -> Array:
+        """The columns (y_F, u) of rows on all nodes."""
+        return np.pad(rows[:, self._primal], ((0, 0), (0, self._width - len(self._primal))))
 
     def split(self, x: Array) -> list[Array]:
         """The three unknowns, each with a row for each step."""
@@ -53,7 +63,7 @@ class OptimalitySystem:
         return [part.reshape(self.steps, -1) for part in parts]
 
     def constraint(self, primal: Array) -> Array:
-        """[K_FF K_FD] times rows (y_F, u)."""
+        """[K C] times rows (y_F, u)."""
         result = each(self.now, primal)
         if self.before is not None and self.steps > 1:
             result[1:] -= each(self.before, primal[:-1])
@@ -73,23 +83,58 @@ class OptimalitySystem:
         upper = self.weights[:, None] * each(self.mass, primal) + self.constraint_transposed(
             adjoint
         )
-        upper[:, self.n_free :] += self.beta * control
+        upper[:, self.n_free :] += self.cost.beta * each(self.cost.block, control)
         return self.scale * self._joined(upper, self.constraint(primal))
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """The assembled matrix."""
-        constraint = sparse.kron(sparse.eye_array(self.steps), self.now, "csr")
+        steps = sparse.eye_array(self.steps)
+        constraint = sparse.kron(steps, self.now, "csr")
         if self.before is not None:
-            constraint = constraint - sparse.kron(
-                sparse.eye_array(self.steps, k=-1), self.before, "csr"
-            )
+            constraint -= sparse.kron(sparse.eye_array(self.steps, k=-1), self.before, "csr")
         places = np.arange(self.controls.stop).reshape(self.steps, -1)
         order = self._joined(places, np.empty(0, int))
-        cost = sparse.diags_array(self.beta * (np.arange(len(order)) >= self.controls.start))
+        cost = sparse.kron(steps, self.cost.beta * self.cost.block.matrix, "csr")
         objective = sparse.kron(sparse.diags_array(self.weights), self.mass, "csr")[order][:, order]
-        blocks = [[objective + cost, constraint[:, order].T], [constraint[:, order], None]]
+        objective += sparse.block_diag([sparse.csr_array((self.controls.start,) * 2), cost], "csr")
+        blocks = [[objective, constraint[:, order].T], [constraint[:, order], None]]
         return sparse.csr_array(self.scale * sparse.block_array(blocks))
+
+    def unknowns(self, newton: NewtonSystem) -> Array:
+        """The mask of those that a Newton step may change."""
+        unknown = np.ones(self.size, bool)
+        unknown[self.controls] = newton.free[: self.cost.count]
+        return unknown
+
+    def added(self, newton: NewtonSystem) -> Array | None:
+        """What a Newton step adds to the diagonal."""
+        if newton.added is None and newton.springs is None:
+            return None
+        added = np.zeros(self.size)
+        if newton.springs is not None:
+            added[: self.controls.stop] = self._joined(self.on_primal(newton.springs), np.empty(0))
+        if newton.added is not None:
+            added[self.controls] += newton.added[: self.cost.count]
+        return added
+
+    def embedded(self, load: Array) -> Array:
+        """The right-hand side whose solution holds the step for a load on the controls."""
+        rhs = np.zeros(self.size)
+        rhs[self.controls] = load[: self.cost.count]
+        if floating := self.floating:
+            rhs[: self.n_free] = (floating.lifted(load[self.cost.count :]) * floating.means)[
+                self.nodes.free
+            ]
+        return rhs
+
+    def step(self, solution: Array) -> Array:
+        """The transpose of `embedded`."""
+        if not (floating := self.floating):
+            return solution[self.controls]
+        y = np.zeros(self.nodes.system.size)
+        y[self.nodes.free] = solution[: self.n_free]
+        return np.r_[solution[self.controls], floating.totals(y * floating.means)]
 
     def _joined(self, primal: Array, adjoint: Array) -> Array:
         parts = primal[:, : self.n_free], primal[:, self.n_free :], adjoint

@@ -1,100 +1,200 @@
-"""Block-diagonal preconditioners for the optimality system, steady and in time."""
+"""Block preconditioners for the optimality system, steady and in time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
-from graphpde.control.kkt import OptimalitySystem, each
+from graphpde.control.kkt import OptimalitySystem
 from graphpde.control.reduced import ReducedObjective
+from graphpde.control.steps import NewtonSystem
 from graphpde.errors import ProblemError
 from graphpde.linalg.chebyshev import chebyshev
-from graphpde.linalg.factorization import cholesky, lu
+from graphpde.linalg.factorization import cholesky, lu, transposed
 from graphpde.linalg.krylov import cg
-from graphpde.linalg.multigrid import multigrid
+from graphpde.linalg.multigrid import Multigrid
+from graphpde.linalg.operators import Operator, each
+from graphpde.linalg.shifted import ShiftedSolvers
+from graphpde.linalg.sparse_solver import factored, factoring_cost
 
-SCHUR_APPROXIMATIONS = ("simple", "two-term", "matching", "scaled")
+SCHUR_APPROXIMATIONS = ("simple", "two-term", "matching", "robust", "scaled")
 INNER_SOLVERS = ("factorization", "amg")
 
 #: The weight of unobserved mass here, where the mass matrix must be regular.
 _UNOBSERVED = 1e-4
+_CYCLES = 3
+_MASS_ERROR = 1e-3
 
 
 class BlockPreconditioner:
-    """blockdiag(M_FF, D, S)⁻¹. Call it with the mask of the controls that may move.
+    """blockdiag(Y, U, S)⁻¹, for the Newton system that it is called with.
 
-    D is the diagonal of M_DD + βI − M_DF diag(M_FF)⁻¹ M_FD, and S is, by `name`:
+    Y is the state's block. U is the control's, with the diagonal of M_DD − M_DF diag(M_FF)⁻¹ M_FD
+    in place of M_DD. S stands for the Schur complement K Y⁻¹ Kᵀ + C U⁻¹ Cᵀ, and is by `name`:
 
-    - ``"simple"``: K_FF M_FF⁻¹ K_FFᵀ
-    - ``"two-term"``: K_FF M_FF⁻¹ K_FFᵀ + K_FD D⁻¹ K_FDᵀ
-    - ``"matching"``: (K_FF + N) diag(M_FF)⁻¹ (K_FF + N)ᵀ, with the diagonal N that matches the
-      lumped second term.
-    - ``"scaled"``: as "simple", but D is the row sums of the reduced Hessian. The paper's D falls
-      with h and beta, which moves one eigenvalue per control and step far out. MINRES hardly minds,
-      but restarted GMRES has to find them again after each restart.
+    - ``"simple"``: its first term.
+    - ``"two-term"``: both, with the diagonal of U.
+    - ``"matching"``: (K + N) Y⁻¹ (K + N)ᵀ, where N Y⁻¹ N matches the lumped second term.
+    - ``"robust"``: G Y⁻¹ G (K + M)⁻¹ G with G = K + beta^(−1/3) M, for distributed control under
+      H1. Elsewhere it is "matching", which under L2 is robust as it is.
+    - ``"scaled"``: as "simple", but U is the row sums of the reduced Hessian. The diagonal above
+      falls with h and beta, which moves one eigenvalue per control and step far out. MINRES hardly
+      minds, but restarted GMRES has to find them again after each restart.
     """
 
     def __init__(
-        self, system: OptimalitySystem, objective: ReducedObjective, name: str, inner: str
+        self, system: OptimalitySystem, objective: ReducedObjective, name: str, inner: str | None
     ) -> None:
+        equation, cost, n = system.equation, objective.cost, system.n_free
+        self._system, self._objective, self._cost, self._space = (
+            system,
+            objective,
+            cost,
+            equation.space,
+        )
+        self._distributed = equation.actuator.kind == "distributed"
+        self._name = (
+            "matching" if name == "robust" and not (self._distributed and cost.smooths) else name
+        )
         if inner == "amg" and not system.nodes.definite:
             raise ProblemError(
                 "inner='amg' needs potential ≥ 0 and robin ≥ 0; use inner='factorization'"
             )
-        self._system, self._name, n = system, name, system.n_free
-        self._invert: Callable[[sparse.sparray], LinearMap] = (
-            _multigrid if inner == "amg" else cholesky if system.nodes.definite else lu
+        affordable = factoring_cost(n, self._space.dimension) < 2 or not system.nodes.definite
+        self._exact = affordable if inner is None else inner == "factorization"
+        self._solvers = ShiftedSolvers(
+            self._shifted, self._factored if self._exact else None, _CYCLES
         )
-        observed = system.equation.terms.observe.all()
-        mass = system.mass if observed else system.on_primal(system.equation.mass(_UNOBSERVED))
+
+        observed = equation.terms.observe.all()
+        mass = system.mass if observed else system.primal_block(equation.mass(_UNOBSERVED))
         self._mass, self._weights = mass[:n, :n], system.weights[:, None]
         local = mass.diagonal()[n:] - mass[n:, :n].power(2) @ (1 / self._mass.diagonal())
-        self._diagonal = self._weights * local + system.beta
-        if name == "scaled":
-            self._diagonal = objective.curvature.reshape(system.steps, -1) / system.scale
-        self._solve_mass = (
-            chebyshev(self._mass, 0.5, 1.5) if inner == "amg" else cholesky(self._mass)
-        )
+        self._local = self._weights * local
+        # The mass is lumped to its row sums; under values at vertices, to its diagonal.
+        self._by_diagonal = equation.actuator.kind == "dirichlet" and not cost.is_function
+        self._lumped = self._mass.diagonal() if self._by_diagonal else mass[:n].sum(axis=1)
         self._inertia = None if system.before is None else system.before[:, :n]
 
-    def __call__(self, free: Array) -> LinearMap:
-        system = self._system
-        free = free.reshape(self._diagonal.shape)
-        changing = {"two-term": self._two_term, "matching": self._matching}
-        schur = changing[self._name](free) if self._name in changing else self._simple
+    def __call__(self, newton: NewtonSystem) -> LinearMap:
+        system, (state, control, schur) = self._system, self.blocks(newton)
 
         def apply(residual: Array) -> Array:
-            state, control, adjoint = system.split(residual / system.scale)
-            state = np.array([self._solve_mass(row) for row in state]) / self._weights
-            return np.concatenate([state, control / self._diagonal, schur(adjoint)], axis=None)
+            parts = system.split(residual / system.scale)
+            return np.concatenate([state(parts[0]), control(parts[1]), schur(parts[2])], axis=None)
 
         return apply
 
-    @cached_property
-    def _simple(self) -> LinearMap:
-        return self._product(self._system.nodes.block.matrix, self._mass)
+    def blocks(self, newton: NewtonSystem) -> tuple[LinearMap, LinearMap, LinearMap]:
+        """The inverses of Y, U and S, without the factor τ. Each acts on a row for each step."""
+        system, cost, added = self._system, self._cost, self._system.added(newton)
+        springs, extra = (None, 0.0) if added is None else system.split(added / system.scale)[:2]
+        springs = springs if springs is not None and springs.any() else None
+        extra, free = extra + self._local, cost.rows(newton.free)
+        diagonal = extra + cost.rows(cost.row_sums) / system.scale
+        if cost.smooths:
+            diagonal += (
+                cost.rows(cost.diagonal) / system.scale - cost.beta * cost.patch.mass.diagonal()
+            )
+        if self._name == "scaled":
+            diagonal = extra - self._local + cost.rows(self._objective.curvature) / system.scale
+        if self._name == "two-term":
+            schur = self._two_term(free, diagonal, springs)
+        elif self._name == "matching":
+            schur = self._matching(free / diagonal, springs)
+        elif self._name == "robust":
+            schur = self._robust(free / (extra + cost.rows(cost.row_sums) / system.scale), springs)
+        else:
+            schur = self._simple(springs)
+        return self._state(springs), self._control(newton, extra, diagonal), schur
 
-    def _matching(self, free: Array) -> LinearMap:
-        """In time, N is that of the step with the most weight on each control."""
-        coupling, lumped_mass = abs(self._system.nodes.coupling), self._mass.diagonal()
-        lumped = coupling @ ((free / self._diagonal).max(axis=0) * coupling.sum(axis=0))
-        matched = self._system.nodes.block.matrix + sparse.diags_array(
-            np.sqrt(lumped * lumped_mass)
+    def _state(self, springs: Array | None) -> LinearMap:
+        if springs is None and self._exact and self._space.dimension == 1:
+            return lambda rows: np.array([self._mass_factor(row) for row in rows]) / self._weights
+        diagonal = self._weights * self._mass.diagonal() + (0.0 if springs is None else springs)
+        return chebyshev(
+            partial(self._weighed, springs), 1 / diagonal, self._space.mass_spectrum, _MASS_ERROR
         )
-        return self._product(matched, sparse.diags_array(lumped_mass))
 
-    def _two_term(self, free: Array) -> LinearMap:
+    def _control(self, newton: NewtonSystem, extra: Array, diagonal: Array) -> LinearMap:
+        cost, scale = self._cost, self._system.scale
+        if not cost.is_function or self._name == "scaled":
+            return lambda rows: rows / diagonal
+        added = cost.padded(scale * extra) if extra.any() else None
+        solve = cost.inverse(newton.free, added, _MASS_ERROR, self._smoother)
+        return lambda rows: cost.rows(solve(cost.padded(scale * rows)))
+
+    def _smoother(self, operator: Operator) -> LinearMap:
+        return self._whole_smoother if operator is self._cost.block else self._inverted(operator)
+
+    @cached_property
+    def _whole_smoother(self) -> LinearMap:
+        return self._inverted(self._cost.block)
+
+    def _inverted(self, operator: Operator) -> LinearMap:
+        if self._exact:
+            return factored(operator.matrix, operator.dimension, True)
+        return Multigrid(operator.matrix, _CYCLES)
+
+    @cached_property
+    def _mass_factor(self) -> LinearMap:
+        return cholesky(self._mass)
+
+    def _weighed(self, springs: Array | None, rows: Array) -> Array:
+        """Y times rows."""
+        weighed = self._weights * each(self._mass, rows)
+        return weighed if springs is None else weighed + springs * rows
+
+    def _heaviness(self, springs: Array | None) -> Array:
+        """Y, lumped."""
+        return self._weights * self._lumped + (0.0 if springs is None else springs)
+
+    def _second_term(self, gains: Array) -> Array:
+        """C diag(`gains`) Cᵀ, lumped."""
+        coupling = abs(self._system.coupling)
+        return each(coupling, gains * coupling.sum(axis=0))
+
+    def _simple(self, springs: Array | None) -> LinearMap:
+        shifts = np.zeros((self._system.steps, self._system.n_free))
+        if floating := self._system.floating:  # K alone is singular
+            shifts[:, floating.pins] = self._system.stiffness.diagonal()[floating.pins]
+        return self._product(self._solvers(shifts), partial(self._weighed, springs))
+
+    def _matching(self, gains: Array, springs: Array | None) -> LinearMap:
+        heaviness = self._heaviness(springs)
+        solvers = self._solvers(np.sqrt(self._second_term(gains) * heaviness), self._negligible)
+        return self._product(
+            solvers, heaviness.__mul__ if self._by_diagonal else partial(self._weighed, springs)
+        )
+
+    def _robust(self, gains: Array, springs: Array | None) -> LinearMap:
+        """(K + M) G⁻¹ M is M − (g − 1) M G⁻¹ M, which stays symmetric under multigrid."""
+        heaviness, volumes = self._heaviness(springs), self._volumes
+        diffusion = float(self._system.equation.terms.diffusion.mean())
+        rates = np.cbrt(diffusion * self._second_term(gains) * heaviness / volumes**2)
+        solvers = self._solvers(rates * volumes, self._negligible)
+        reaches = [np.sqrt(np.maximum(shift / volumes - diffusion, 0)) for shift, _ in solvers]
+        roots, mass = np.sqrt(heaviness / volumes), self._whole_mass
+
+        def middle(rows: Array) -> Array:
+            result = each(mass, roots * rows)
+            for row, reach, (_, solve) in zip(result, reaches, solvers, strict=True):
+                row -= mass @ (reach * solve(reach * row))
+            return roots * result
+
+        return self._product(solvers, middle)
+
+    def _two_term(self, free: Array, diagonal: Array, springs: Array | None) -> LinearMap:
         """By the Woodbury formula, with CG on the system for the controls."""
-        system, diagonal = self._system, self._diagonal.ravel()
+        system, diagonal, simple = self._system, diagonal.ravel(), self._simple(springs)
 
         def spread(v: Array) -> Array:
             primal = np.pad(free * v.reshape(free.shape), ((0, 0), (system.n_free, 0)))
-            return self._simple(system.constraint(primal))
+            return simple(system.constraint(primal))
 
         def collect(rows: Array) -> Array:
             return (free * system.constraint_transposed(rows)[:, system.n_free :]).ravel()
@@ -105,10 +205,9 @@ class BlockPreconditioner:
         scale = np.maximum(capacitance(np.ones(free.size)), diagonal)
 
         def apply(rows: Array) -> Array:
-            first, amounts = self._simple(rows), np.zeros(free.size)
-            for iterate in islice(
-                cg(capacitance, collect(first), lambda v: v / scale), 10 * free.size + 100
-            ):
+            first, amounts = simple(rows), np.zeros(free.size)
+            iterates = cg(capacitance, collect(first), lambda v: v / scale)
+            for iterate in islice(iterates, 10 * free.size + 100):
                 amounts = iterate.solution()
                 if iterate.residual < 1e-13:
                     break
@@ -116,18 +215,61 @@ class BlockPreconditioner:
 
         return apply
 
-    def _product(self, stiffness: sparse.sparray, mass: sparse.sparray) -> LinearMap:
-        """K⁻ᵀ M K⁻¹, where K has `stiffness` on its diagonal: steps forwards, then backwards."""
-        solve = self._invert(stiffness)
+    def _product(self, solvers: list[tuple[Array, LinearMap]], middle: LinearMap) -> LinearMap:
+        """K⁻ᵀ middle K⁻¹, with these solvers on the diagonal of K: forwards, then backwards."""
+        forwards = [solve for _, solve in solvers]
+        backwards = (
+            [transposed(solve) for solve in forwards[::-1]]
+            if not self._symmetric
+            else forwards[::-1]
+        )
 
-        def march(rows: Array) -> Array:
+        def march(rows: Array, solves: list[LinearMap], inertia: sparse.sparray) -> Array:
             result = np.empty_like(rows)
-            for k, row in enumerate(rows):
-                result[k] = solve(row + self._inertia @ result[k - 1] if k else row)
+            for k, (row, solve) in enumerate(zip(rows, solves, strict=True)):
+                result[k] = solve(row + inertia @ result[k - 1] if k else row)
             return result
 
-        return lambda rows: march((self._weights * each(mass, march(rows)))[::-1])[::-1]
+        before = self._inertia
+        after = None if before is None else before.T
+        return lambda rows: march(middle(march(rows, forwards, before))[::-1], backwards, after)[
+            ::-1
+        ]
 
+    @property
+    def _symmetric(self) -> bool:
+        return self._system.nodes.block.symmetric
 
-def _multigrid(matrix: sparse.sparray) -> LinearMap:
-    return multigrid(matrix, cycles=3)
+    @cached_property
+    def _volumes(self) -> Array:
+        return self._space.weights[self._system.nodes.free]
+
+    @cached_property
+    def _whole_mass(self) -> sparse.csr_array:
+        """The mass matrix of the free nodes, whether or not they are observed."""
+        system = self._system
+        if system.equation.terms.observe.all():
+            return self._mass
+        return system.equation.mass(1.0)[system.nodes.free][:, system.nodes.free]
+
+    @cached_property
+    def _negligible(self) -> Array:
+        """A shift that is small beside the rest of the matrix."""
+        return (
+            0.2
+            * np.maximum(self._system.nodes.operator @ np.ones(self._system.nodes.system.size), 0)[
+                self._system.nodes.free
+            ]
+        )
+
+    def _shifted(self, shift: Array) -> sparse.sparray:
+        """K plus a mass matrix with about these row sums, if the control is a source."""
+        if not self._distributed or self._name not in ("matching", "robust"):
+            return self._system.stiffness + sparse.diags_array(shift)
+        root = sparse.diags_array(np.sqrt(shift / self._volumes))
+        return self._system.stiffness + root @ self._whole_mass @ root
+
+    def _factored(self, matrix: sparse.sparray) -> LinearMap:
+        if not self._system.nodes.definite:
+            return lu(matrix)
+        return factored(matrix, self._space.dimension, self._symmetric)

@@ -4,35 +4,38 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Hashable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from graphpde.arrays import Array, LinearMap, frozen, places_in
-from graphpde.control import solvers
-from graphpde.control.active_set import LinearSolver, minimize
-from graphpde.control.bounds import read_bounds
+from graphpde.arrays import Array, LinearMap, frozen, largest, places_in
+from graphpde.control.bounds import on_patch_nodes
 from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords, snapshot
 from graphpde.control.kkt import OptimalitySystem
+from graphpde.control.optimizers import optimize
 from graphpde.control.preconditioners import (
     INNER_SOLVERS,
     SCHUR_APPROXIMATIONS,
     BlockPreconditioner,
 )
 from graphpde.control.records import problem_record, read_keywords
-from graphpde.control.reduced import ReducedObjective
+from graphpde.control.reduced import Point
 from graphpde.control.result import ControlResult
+from graphpde.control.state_bounds import Springs
+from graphpde.control.statement import controlled_equation, reduced_objective
+from graphpde.control.steps import NewtonSystem, Stopping
 from graphpde.equations.base import StateEquation
-from graphpde.equations.statement import state_equation
+from graphpde.equations.nodes import KINDS
 from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
 from graphpde.fields import Field
-from graphpde.linalg import krylov
+from graphpde.fields.timed import StepField
 from graphpde.progress import Progress
-from graphpde.spaces import Space
-from graphpde.spaces.data import by_label, find_vertices, labelled, on_vertices
+from graphpde.spaces import space_on
+from graphpde.spaces.confined import on_patch
+from graphpde.spaces.data import by_label, labelled
 from graphpde.spaces.time import in_time
 from graphpde.topology import Topology
 
@@ -43,8 +46,6 @@ class Graph(Protocol):
     @property
     def topology(self) -> Topology: ...
 
-    def _space(self, intervals: Any, h: Any, mass: str) -> Space: ...
-
 
 class ControlProblem:
     """An optimal control problem. Get one from `MetricGraph.control_problem`.
@@ -54,7 +55,7 @@ class ControlProblem:
     graph, kind, beta, time
         As they were given.
     controls : tuple
-        The labels of the controlled vertices. Control vectors follow this order.
+        The labels of the controlled nodes. Control vectors follow this order.
     bounds : tuple of ndarray
         The lower and upper bound of each control, infinite where there is none; in time, by step.
     """
@@ -66,24 +67,21 @@ class ControlProblem:
         keywords: Mapping[str, Any],
         equation: StateEquation | None = None,
     ) -> None:
-        check_choice("kind", kind, ("dirichlet",))
+        check_choice("kind", kind, KINDS)
         self.graph, self.kind, self._given = graph, kind, snapshot(keywords)
-        self._keywords = Keywords.read(self._given)
-        self.beta = float(self._keywords.beta)
-        self.equation = equation or _state_equation(graph, self._keywords)
-        self.time = self.equation.time
-        self.bounds = read_bounds(self._keywords.bounds, self.equation)
-        self._solver, self._preconditioner = self._keywords.choose_solver(self.bounds[0].size)
-        self._reduced = ReducedObjective(self.equation, self.beta, *self.bounds)
-        if self.beta == 0 and not self.equation.terms.observe.all():
-            raise ProblemError(
-                "with beta=0, the controls are not determined by a part of the state; "
-                "give a positive beta, or leave out observe="
-            )
+        self._keywords = read = Keywords.read(self._given)
+        self.equation = equation or controlled_equation(
+            space_on(graph.topology, read.intervals, read.h, read.mass), kind, read
+        )
+        self.beta, self.time = float(read.beta), self.equation.time
+        self._reduced = reduced_objective(self.equation, read)
+        self._solver, self._preconditioner = read.choose_solver(self._reduced)
+        admissible = self._reduced.admissible
+        self.bounds = self._shaped(admissible.low), self._shaped(admissible.high)
 
     @cached_property
     def controls(self) -> tuple[Hashable, ...]:
-        return self.graph.topology.labels.of(self.equation.controls)
+        return self.equation.space.node_labels(self.equation.actuator.patch.nodes)
 
     def solve(self, **changes: Any) -> ControlResult:
         """Find the optimum. Keywords, if any, go to `replace` first.
@@ -97,17 +95,17 @@ class ControlProblem:
             return self.replace(**changes).solve()
         tol, limit = self._keywords.tol, self._keywords.max_iterations
         with Progress(self._keywords.progress, f"{self._solver} solver") as progress:
-            stopping = solvers.Stopping(tol, limit or 20_000, progress)
-            linear_solver = self._linear_solver(stopping)
-            point, history, failure = minimize(self._reduced, linear_solver, tol, limit or 10_000)
+            stopping = Stopping(tol, limit or 20_000, progress)
+            point, history, failure = optimize(self._reduced, self._keywords, stopping)
         result = ControlResult(
             self,
-            frozen(point.control.reshape(self.equation.control_shape)),
+            self._control(point.control),
             self.equation.state(point.control),
             point.value,
             self._reduced.residual(point),
             history,
             self._solver,
+            point,
         )
         if failure:
             raise ConvergenceError(
@@ -136,8 +134,12 @@ class ControlProblem:
 
     def gradient(self, control: Any) -> Array:
         """The derivatives of `objective` by the entries of the control."""
-        gradient = self._reduced.at(self._vector(control)).gradient
-        return gradient if self._is_flat(control) else gradient.reshape(self.equation.control_shape)
+        vector, slopes = self._vector(control), self._reduced.admissible.slopes
+        gradient = self._penalized(vector).gradient
+        gradient = self._shaped(
+            gradient if slopes is None else gradient + slopes * np.sign(vector)
+        ).copy()
+        return gradient.ravel() if self._is_flat(control) else gradient
 
     def kkt(self) -> tuple[sparse.csr_array | LinearOperator, Array]:
         """The matrix and the right-hand side of the optimality system without the bounds.
@@ -145,7 +147,7 @@ class ControlProblem:
         Its unknowns are the state at the free nodes, the control, and minus the adjoint at the
         free nodes. The matrix is symmetric. In time it is an operator, on all steps at once.
         """
-        system = OptimalitySystem(self.equation, self.beta)
+        system = OptimalitySystem(self.equation, self._reduced.cost)
         return _symmetric(system.apply, system.size) if self.time else system.matrix, system.rhs
 
     def preconditioner(self, name: str | None = None, inner: str | None = None) -> LinearOperator:
@@ -153,22 +155,23 @@ class ControlProblem:
 
         Parameters
         ----------
-        name : {"simple", "two-term", "matching", "scaled"}
+        name : {"simple", "two-term", "matching", "robust", "scaled"}
         inner : {"factorization", "amg"}
             How its blocks are inverted. Both default to the problem's own, or else as in `solve`.
         """
-        own = self._preconditioner
-        name = name or (
-            own if isinstance(own, str) and own != "jacobi" else self._keywords.best_block
-        )
-        inner = inner or self._keywords.inner or "factorization"
+        objective, own = self._reduced, self._preconditioner
+        if name is None:
+            named = isinstance(own, str) and own in SCHUR_APPROXIMATIONS
+            name = own if named else self._keywords.best_block(objective)
         check_choice("name", name, SCHUR_APPROXIMATIONS)
-        check_choice("inner", inner, INNER_SOLVERS)
-        system = OptimalitySystem(self.equation, self.beta)
-        everything = np.ones(len(self._reduced.low), bool)
-        return _symmetric(
-            BlockPreconditioner(system, self._reduced, name, inner)(everything), system.size
+        if inner := inner or self._keywords.inner:
+            check_choice("inner", inner, INNER_SOLVERS)
+        system, zero = (
+            OptimalitySystem(self.equation, objective.cost),
+            np.zeros(objective.cost.size),
         )
+        blocks = BlockPreconditioner(system, objective, name, inner)
+        return _symmetric(blocks(NewtonSystem(zero, zero, zero == 0)), system.size)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Pickle the statement, not the factorization. Lambdas go as their values on the mesh."""
@@ -180,69 +183,96 @@ class ControlProblem:
         return type(self), (self.graph, self.kind, keywords)
 
     def _record(self) -> dict[str, Any]:
-        return problem_record(self._keywords, self.equation, self.bounds)
+        return problem_record(self._keywords, self._reduced)
 
     def __repr__(self) -> str:
         steps = f", {counted(self.time.steps, 'step')}" if self.time else ""
+        name = f"{self.kind if self.kind == 'distributed' else self.kind.title()} control"
         return (
-            f"<ControlProblem: {counted(len(self.equation.controls), 'Dirichlet control')}, "
+            f"<ControlProblem: {counted(self.equation.control_shape[-1], name)}, "
             f"beta {self.beta:g}; {self.equation.space.describe()}{steps}>"
         )
 
+    def _shaped(self, vector: Array) -> Array:
+        return frozen(vector[: self.equation.n_controls].reshape(self.equation.control_shape))
+
+    def _control(self, vector: Array) -> Any:
+        """A control as users get it."""
+        values, patch = self._shaped(vector), self.equation.actuator.patch
+        if not patch.dimension:
+            return values
+        if self.time is None:
+            return Field(on_patch(patch, values))
+        return StepField(
+            self.time.times[1:], [Field(on_patch(patch, row)) for row in values], values
+        )
+
+    def _adjoint(self, point: Point) -> Field:
+        objective, levels = self._reduced, None
+        if objective.admissible.balance:
+            levels = objective.admissible.multiplier(
+                point.control, point.gradient, objective.curvature
+            )
+        return self.equation.adjoint(
+            point.control, point.multipliers if objective.bounds else None, levels
+        )
+
+    def _penalized(self, vector: Array) -> Point:
+        bounds = self._reduced.bounds
+        if not (bounds and bounds.penalty):
+            return self._reduced.at(vector)
+        return self._reduced.at(vector, Springs(bounds, bounds.penalty, np.zeros(1)).pull)
+
     def _is_flat(self, control: Any) -> bool:
-        return isinstance(control, np.ndarray) and control.shape == self._reduced.low.shape
+        return isinstance(control, np.ndarray) and control.shape == (self.equation.n_controls,)
 
     def _vector(self, control: Any) -> Array:
         shape = self.equation.control_shape
         control = control.reshape(shape) if self._is_flat(control) else control
+        if getattr(control, "shape", None) != shape:
+            control = self.graph.topology.flat(control)
         rows = in_time(control, "the control", self.time, self._row)
-        return np.broadcast_to(rows, (1, *shape)).ravel()
+        vector = np.broadcast_to(rows, (1, *shape)).ravel()
+        return self._levelled(vector) if self.equation.balance else vector
 
     def _row(self, control: Any) -> Array:
-        topology, controls = self.graph.topology, self.equation.controls
+        patch = self.equation.actuator.patch
         if isinstance(control := labelled(control), Mapping):
-            vertices, values = by_label(control, "the control", topology)
-            if not np.array_equal(np.sort(vertices), np.sort(controls)):
+            if patch.nodes.min() < (start := patch.space.n_nodes - self.graph.topology.n_vertices):
+                raise ProblemError("give this control as an array, a function or a Field")
+            vertices, values = by_label(control, "the control", self.graph.topology)
+            if not np.array_equal(np.sort(vertices), np.sort(patch.nodes - start)):
                 raise ProblemError("the control must name each of P.controls, and nothing else")
-            return values[places_in(vertices, topology.n_vertices)[controls]]
-        if not isinstance(control, Field) and np.shape(control) not in ((), controls.shape):
+            return values[places_in(vertices, self.graph.topology.n_vertices)[patch.nodes - start]]
+        wrong = not isinstance(control, Field) and np.shape(control) not in ((), patch.nodes.shape)
+        if wrong and not patch.dimension:
             raise ProblemError(
                 f"the control has shape {np.shape(control)}; "
-                f"give one value for each of the {len(controls)} in P.controls"
+                f"give one value for each of the {len(patch.nodes)} in P.controls"
             )
-        return on_vertices(control, "the control", topology, controls)
+        return on_patch_nodes(control, "the control", patch)
 
-    def _linear_solver(self, stopping: solvers.Stopping) -> LinearSolver:
-        objective, chosen = self._reduced, self._preconditioner
-
-        def given(size: int, acts_on: str) -> LinearMap:
-            if chosen is None:
-                return krylov.identity
-            return solvers.user_preconditioner(chosen, size, acts_on)
-
-        if self._solver == "reduced":
-            if isinstance(chosen, str):
-                adaptive = self._keywords.preconditioner == "auto"
-                return solvers.ReducedCG(objective, objective.scaled, stopping, adaptive)
-            precondition = given(len(objective.low), "the controls")
-            return solvers.ReducedCG(objective, precondition, stopping, adaptive=False)
-        system = OptimalitySystem(self.equation, self.beta)
-        if self._solver == "direct":
-            return solvers.direct(system, stopping)
-        method: Any = krylov.minres
-        if self._solver == "gmres":
-            restart = self._keywords.restart or int(np.clip(4e8 / system.size, 20, 200))
-            self.equation.space.require_memory(
-                16 * system.steps * min(restart, system.size), "GMRES"
+    def _levelled(self, control: Array) -> Array:
+        """The control, and the best levels for the components that float."""
+        objective, balance = self._reduced, self.equation.balance
+        assert balance is not None
+        vector, count = objective.cost.padded(control), len(control)
+        excess = balance.sums(vector) - balance.goal
+        if (abs(excess) > 1e-8 * (balance.sums(abs(vector)) + abs(balance.goal))).any():
+            raise ProblemError(
+                "this control has no steady state: with potential 0 and no fixed value, it must "
+                f"balance the source and the flux, and is off by {largest(excess):g}"
             )
-            method = partial(krylov.gmres, restart=restart)
-        if isinstance(chosen, str):
-            for_free = BlockPreconditioner(
-                system, objective, chosen, self._keywords.inner or "factorization"
-            )
-            return solvers.all_at_once(objective, system, method, for_free, stopping)
-        fixed = given(system.size, "the unknowns of P.kkt()")
-        return solvers.all_at_once(objective, system, method, lambda _: fixed, stopping)
+        levels, previous = np.arange(len(vector)) >= count, np.empty(0)
+        for _ in range(100):  # Newton's method on a convex, piecewise quadratic function
+            point, bounds, springs = self._penalized(vector), objective.bounds, None
+            if bounds and bounds.penalty:
+                springs = (point.multipliers != 0) * bounds.weights / bounds.penalty
+            curvature = objective.hessian(levels.astype(float), springs)[count:]
+            if np.array_equal(curvature, previous):
+                break
+            vector[count:] -= point.gradient[count:] / (previous := curvature)
+        return vector
 
 
 def _symmetric(apply: LinearMap, size: int) -> LinearOperator:
@@ -250,31 +280,3 @@ def _symmetric(apply: LinearMap, size: int) -> LinearOperator:
         return apply(np.asarray(vector, float).ravel())
 
     return LinearOperator((size, size), matvec, matvec, dtype=float)
-
-
-def _state_equation(graph: Graph, keywords: Keywords) -> StateEquation:
-    topology = graph.topology
-    if keywords.controls is None:
-        controls = topology.boundary
-    else:
-        controls = find_vertices(keywords.controls, "controls", topology)
-    if not len(controls):
-        reason = "the graph has no boundary" if keywords.controls is None else "controls is empty"
-        raise ProblemError(
-            f"{reason}, so there is nothing to control; name some vertices, as in "
-            f"controls={list(topology.labels.names[:2])!r} or controls=G.sample_vertices(k)"
-        )
-    return state_equation(
-        graph._space(keywords.intervals, keywords.h, keywords.mass),
-        controls,
-        source=keywords.source,
-        diffusion=keywords.diffusion,
-        potential=keywords.potential,
-        dirichlet=keywords.dirichlet,
-        robin=keywords.robin,
-        flux=keywords.flux,
-        time=keywords.time,
-        initial=keywords.initial,
-        target=keywords.target,
-        observe=keywords.observe,
-    )

@@ -9,62 +9,79 @@ import numpy as np
 
 from graphpde.arrays import Array, is_number, is_uniform
 from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords
-from graphpde.equations.base import StateEquation
+from graphpde.control.reduced import ReducedObjective
+from graphpde.equations.conditions import Conditions
 from graphpde.equations.parabolic import ParabolicEquation
 from graphpde.fields import Field
-from graphpde.fields.records import mesh_record, read_function
+from graphpde.fields.records import mesh_record, patch_record, read_function, read_patch
+from graphpde.spaces import space_on
 from graphpde.spaces.data import Sampled
+from graphpde.spaces.patches import Border
 from graphpde.spaces.time import Series, TimeGrid
 from graphpde.topology import Topology
 from graphpde.topology.records import finite, indices
 
 
-def problem_record(
-    keywords: Keywords, equation: StateEquation, bounds: tuple[Array, Array]
-) -> dict[str, Any]:
+def problem_record(keywords: Keywords, objective: ReducedObjective) -> dict[str, Any]:
     """The problem with all of its data as numbers. A user's own preconditioner is left out."""
+    equation, admissible = objective.equation, objective.admissible
     settings = {name: getattr(keywords, name) for name in sorted(SOLUTION_KEYWORDS)}
     settings["beta"] = float(keywords.beta)
     del settings["bounds"]
     if keywords.own_preconditioner:
         settings["preconditioner"] = "auto"
-    conditions, time = equation.conditions, equation.time
-    inflows = np.array(conditions.flux)
-    inlets, robin = np.flatnonzero(inflows.any(axis=0)), np.flatnonzero(conditions.robin)
     data = {name: [values] for name, values in vars(equation.terms).items()}
     record: dict[str, Any] = {
         "settings": settings,
         "mesh": mesh_record(equation.space),
-        "controls": equation.controls,
-        "bounds": [side.reshape(-1, len(equation.controls)) for side in bounds],
+        **patch_record(equation.actuator.patch),
+        "bounds": [objective.cost.rows(side) for side in (admissible.low, admissible.high)],
         "data": data,
-        "conditions": {
-            "dirichlet": [conditions.fixed, np.array(conditions.values)],
-            "robin": [robin, conditions.robin[None, robin]],
-            "flux": [inlets, inflows[:, inlets]],
-        },
+        "conditions": _conditions_record(equation.conditions),
     }
+    if equation.conditions.transfer.size:
+        record["transfer"] = equation.conditions.transfer.ravel()
+    if keywords.state_bounds is not None:
+        bounds = objective.bounds
+        record["state_bounds"] = (
+            [_brief(side) for side in (bounds.low, bounds.high)] if bounds else [None, None]
+        )
     for name in ("dirichlet", "robin", "flux"):  # a number follows the boundary if controls change
         if is_number(value := getattr(keywords, name)):
             settings[name] = float(value)
-    if time and isinstance(equation, ParabolicEquation):
+    if isinstance(equation, ParabolicEquation):
+        time = equation.time
         data |= {"source": equation.sources, "target": equation.targets}
         record |= {"time": [float(time.end), time.steps, time.rule], "initial": equation.initial}
     return record
 
 
+def _conditions_record(conditions: Conditions) -> dict[str, list[Array]]:
+    inflows = np.array(conditions.flux)
+    inlets, robin = np.flatnonzero(inflows.any(axis=0)), np.flatnonzero(conditions.robin)
+    return {
+        "dirichlet": [conditions.fixed, np.array(conditions.values)],
+        "robin": [robin, conditions.robin[None, robin]],
+        "flux": [inlets, inflows[:, inlets]],
+    }
+
+
+def _brief(rows: Array) -> Array | float:
+    return rows.item(0) if is_uniform(rows) else rows[:1] if (rows == rows[0]).all() else rows
+
+
 def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, Any]:
     """The keywords that state a saved problem again."""
-
-    time = TimeGrid(*record.get("time", (1.0, 1)))
+    time, intervals = TimeGrid(*record.get("time", (1.0, 1))), record["mesh"].get("intervals")
+    patch = read_patch(record, space_on(topology, **record["mesh"]))
 
     def labels(vertices: Array) -> list[Any]:
         return list(topology.labels.of(indices(vertices, topology.n_vertices, "vertices")))
 
     def data(values: Array) -> Any:
-        if len(values) == topology.n_edges:
-            return values
-        return Sampled(finite(values, (len(values),), "data"), record["mesh"]["intervals"])
+        if topology.cells or len(values) == topology.n_edges:
+            return values.item() if topology.cells and len(values) == 1 else values
+        return Sampled(finite(values, (len(values),), "data"), intervals)
 
     def by_step(items: list[Any]) -> Any:
         return items[0] if len(items) == 1 else Series(items, time.times)
@@ -72,19 +89,36 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     def by_label(vertices: Array, rows: Array) -> dict[Any, Any]:
         return dict(zip(labels(vertices), map(by_step, rows.T.tolist()), strict=True))
 
-    keywords = {**record["mesh"], "controls": labels(record["controls"])}
-    keywords["bounds"] = [
-        rows.item(0) if is_uniform(rows) else by_label(record["controls"], rows)
-        for rows in record["bounds"]
-    ]
+    def by_node(rows: Any) -> Any:
+        rows = _brief(rows) if isinstance(rows, np.ndarray) else rows
+        return by_step([Sampled(row) for row in rows]) if isinstance(rows, np.ndarray) else rows
+
+    def sampled(name: str, vertices: Array, rows: Array) -> Any:
+        """On cells, labels would give densities, and these are loads."""
+        whole = np.full((len(rows), topology.n_vertices), np.nan if name == "dirichlet" else 0.0)
+        whole[:, indices(vertices, topology.n_vertices, "vertices")] = rows
+        transfer = record.get("transfer", []) if name == "robin" else []
+        return by_step([Sampled(np.r_[row, transfer]) for row in whole])
+
+    keywords = dict(record["mesh"])
+    if isinstance(patch, Border) and not topology.cells:
+        keywords["controls"] = labels(patch.vertices)
+        keywords["bounds"] = [
+            rows.item(0) if is_uniform(rows) else by_label(patch.vertices, rows)
+            for rows in record["bounds"]
+        ]
+    else:
+        keywords["controls"] = patch if isinstance(patch, Border) else data(record["region"])
+        keywords["bounds"] = list(map(by_node, record["bounds"]))
+    if "state_bounds" in record:
+        keywords["state_bounds"] = list(map(by_node, record["state_bounds"]))
     for name, samples in record["data"].items():
         keywords[name] = by_step([data(values) for values in samples])
     for name, (vertices, rows) in record["conditions"].items():
-        keywords[name] = by_label(vertices, rows)
+        keywords[name] = (
+            sampled(name, vertices, rows) if topology.cells else by_label(vertices, rows)
+        )
     if "time" in record:
         initial = {"mesh": record["mesh"], "values": record["initial"]}
-        keywords |= {
-            "time": time,
-            "initial": Field(read_function(initial, topology)),
-        }
+        keywords |= {"time": time, "initial": Field(read_function(initial, topology))}
     return keywords | record["settings"]

@@ -3,86 +3,170 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, largest
+from graphpde.arrays import Array, LinearMap, largest
+from graphpde.control.admissible import Admissible
+from graphpde.control.cost import Cost
+from graphpde.control.state_bounds import StateBounds
 from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError
+from graphpde.linalg.krylov import identity
+
+if TYPE_CHECKING:
+    from graphpde.control.steps import NewtonSystem
 
 
 class Point(NamedTuple):
-    """A control, with the objective and the gradient that were computed from it."""
+    """A control, with what was computed from it.
+
+    The gradient leaves out the L1 cost. Under state bounds, it has the part of their `multipliers`.
+    """
 
     control: Array
     value: float
     gradient: Array
+    states: Array = np.empty(0)
+    multipliers: Array = np.empty(0)
 
 
 class ReducedObjective:
-    """j(u) = misfit(u) + ½ beta |u|², which is quadratic, for low ≤ u ≤ high."""
+    """j(u) = misfit(u) + ½ u · R u, plus the L1 cost and the penalty on the state."""
 
-    def __init__(self, equation: StateEquation, beta: float, low: Array, high: Array) -> None:
-        self.equation, self.low, self.high = equation, low.ravel(), high.ravel()
-        self.cost = beta * (equation.time.step if equation.time else 1.0)
+    def __init__(
+        self,
+        equation: StateEquation,
+        cost: Cost,
+        admissible: Admissible,
+        bounds: StateBounds | None,
+    ) -> None:
+        self.equation, self.cost, self.admissible, self.bounds = equation, cost, admissible, bounds
 
     def value(self, control: Array) -> float:
         """Solve the state equation alone."""
-        return self.equation.misfit(control) + self._penalty(control)
+        value = self.equation.misfit(control) + float(control @ (self.cost @ control)) / 2
+        if self.bounds and self.bounds.penalty:
+            value += self.bounds.value(self.equation.states(control))
+        return value + self.admissible.value(control)
 
-    def at(self, control: Array) -> Point:
-        """Solve the state and the adjoint equation."""
-        misfit, gradient = self.equation.evaluate(control)
-        return Point(control, misfit + self._penalty(control), gradient + self.cost * control)
+    def at(self, control: Array, pull: LinearMap | None = None) -> Point:
+        """Solve the state and the adjoint equation. `pull` gives the multipliers for the states."""
+        seen: list[Array] = []
 
-    def _penalty(self, control: Array) -> float:
-        return self.cost * float(control @ control) / 2
+        def watch(states: Array) -> Array:
+            seen.extend((states, pull(states) if pull else np.zeros_like(states)))
+            return seen[1]
 
-    def hessian(self, direction: Array) -> Array:
-        """The Hessian times a vector."""
-        return self.equation.hessian(direction) + self.cost * direction
+        value, gradient = self.equation.evaluate(control, watch if self.bounds else None)
+        costs = self.cost @ control
+        value += float(control @ costs) / 2 + self.admissible.value(control)
+        value += self.bounds.value(seen[0]) if self.bounds else 0.0
+        return Point(control, value, gradient + costs, *seen)
 
-    def clip(self, control: Array) -> Array:
+    def hessian(self, direction: Array, springs: Array | None = None) -> Array:
+        """The Hessian times a vector, with `springs` added to the diagonal of the states' mass."""
+        image = self.equation.hessian(direction, None if springs is None else springs.__mul__)
+        image += self.cost @ direction
+        return image
+
+    def project(self, control: Array) -> Array:
         """The nearest admissible control."""
-        return np.clip(control, self.low, self.high)
+        return self.admissible.project(control, self.curvature)
+
+    def tangent(self, system: NewtonSystem) -> tuple[LinearMap, LinearMap]:
+        """The projection onto the free steps that keep any balance, and its transpose."""
+        if self.admissible.balance is None:
+            return identity, identity
+        metric = self.cost.weights + (self.cost.weights == 0)
+        if system.added is not None:
+            metric = self.least_curvature + system.added
+        return self.admissible.tangent(system.free / metric, system.free)
 
     @cached_property
     def origin(self) -> Point:
-        """The point without control."""
+        """The point without control, or with the least that has a state."""
+        control = np.zeros(self.cost.size)
         with np.errstate(over="ignore", invalid="ignore"):
-            point = self.at(np.zeros(len(self.low)))
+            point = self.at(self.project(control) if self.admissible.balance else control)
         if not np.isfinite(point.value):
             raise ProblemError("the objective overflows; rescale the lengths or the data")
         return point
 
     @cached_property
+    def local_curvature(self) -> Array:
+        """See `StateEquation.local_curvature`. For a level, it is the Hessian's diagonal."""
+        local = self.equation.local_curvature()
+        if self.cost.size == self.cost.count:
+            return local
+        levels = (np.arange(self.cost.size) >= self.cost.count).astype(float)
+        return np.r_[local, self.equation.hessian(levels)[self.cost.count :]]
+
+    @cached_property
     def least_curvature(self) -> Array:
-        """A diagonal that lies below the Hessian if everything is observed."""
-        return self.cost + self.equation.local_curvature() / 2
+        """A positive diagonal that lies about below the Hessian if everything is observed."""
+        least = self.cost.row_sums + self.local_curvature / 2
+        return np.where(least > 0, least, 1e-9 * self.curvature)
+
+    @cached_property
+    def gain(self) -> float:
+        """About the largest ratio of the misfit's Hessian to the control's mass matrix."""
+        weights = self.cost.weights
+        scale = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
+        if self.admissible.balance is None:
+            return largest(scale * self._row_sums)
+        # The constants are not among the steps that keep the balance, so take two power steps.
+        probe = scale * self.equation.hessian(
+            np.random.default_rng(0).random(len(scale)) * (scale > 0)
+        )
+        return largest(scale * self.equation.hessian(probe)) / (largest(probe) or 1.0)
 
     @cached_property
     def curvature(self) -> Array:
-        """The Hessian's row sums: a diagonal above it, as long as its entries are positive."""
-        row_sums = np.abs(self.hessian(np.ones(len(self.low))))
-        return np.maximum(row_sums, self.cost + self.equation.local_curvature())
+        """A diagonal about above the Hessian: for controls at vertices, its row sums."""
+        cost = self.cost
+        above = (
+            self.gain * cost.weights
+            if cost.is_function or self.admissible.balance
+            else self._row_sums
+        )
+        above = np.maximum(above, self.local_curvature) + np.maximum(cost.row_sums, cost.diagonal)
+        return np.where(above > 0, above, above.max() or 1.0)
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return np.abs(self.equation.hessian(np.ones(self.cost.size)))
 
     def scaled(self, gradient: Array) -> Array:
         """A gradient in the units of the control."""
-        return gradient / self.curvature
+        cost, scaled = self.cost, gradient / self.curvature
+        if cost.smooths:  # a diagonal would hide smooth errors on a fine mesh
+            smooth = cost.by_step(cost.smoother, gradient, 1 / (cost.tau * (cost.beta + self.gain)))
+            scaled[: cost.count] = smooth[: cost.count]
+        return scaled
 
     @cached_property
     def _data_size(self) -> float:
         """The size of control that the target asks for, or the source, whichever is larger."""
         wanted = self.equation.target_gradient()
-        return largest(np.maximum(abs(wanted), abs(self.origin.gradient - wanted)) / self.curvature)
+        return max(largest(self.scaled(part)) for part in (wanted, self.origin.gradient - wanted))
 
     def size(self, control: Array) -> float:
         """The scale on which errors in the control are judged."""
         return max(largest(control), self._data_size) or 1.0
 
+    def state_size(self, states: Array) -> float:
+        """The scale on which errors in the state are judged."""
+        return max(largest(states), largest(self.origin.states), self.equation.target_size()) or 1.0
+
     def residual(self, point: Point) -> float:
-        """The largest relative move of a projected, diagonally scaled gradient step."""
-        u = point.control
-        move = np.clip(self.scaled(point.gradient), u - self.high, u - self.low)
-        return largest(move) / self.size(u)
+        """The largest relative move of a scaled proximal gradient step, or a state's error."""
+        move = self.admissible.move(point.control, point.gradient, self.curvature)
+        if self.cost.smooths:
+            move = self.scaled(move * self.curvature)
+        residual = largest(move) / self.size(point.control)
+        if self.bounds is None:
+            return residual
+        error = self.bounds.error(point.states, point.multipliers)
+        return max(residual, error / self.state_size(point.states))

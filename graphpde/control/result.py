@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from graphpde import archive
-from graphpde.arrays import Array, places_in
-from graphpde.control.active_set import Step
+from graphpde.arrays import Array
+from graphpde.control.reduced import Point
+from graphpde.control.steps import Step
 from graphpde.errors import ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.fields.export import Film, Layers
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from graphpde.control.problem import ControlProblem
+    from graphpde.plotting.scene import Marks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,15 +36,17 @@ class ControlResult:
     ----------
     problem : ControlProblem
     controls : tuple
-        The labels of the controlled vertices.
-    control : ndarray
-        Their optimal values, in that order; in time, a row for each step.
+        The labels of the controlled nodes.
+    control : ndarray or Field
+        An array for controls at separate vertices, and a `Field` for a function. Either way,
+        ``np.asarray`` gives the values in the order of `controls`; in time, a row for each step.
     active : ndarray
         For each control, −1 if it is at its lower bound, +1 at its upper bound, and 0 otherwise.
     state, adjoint : Field
-        The adjoint p solves the state equation with the source ``state − target``, and is 0 at
-        controlled and fixed vertices. Inside the bounds, ``beta * control`` is its flux. In
-        time both are a `TimeField`, and the adjoint at t₀ repeats that of the first step.
+        The adjoint p solves the state equation with the source ``state − target``, and is 0 where
+        the state is given. Inside the bounds, ``beta * control`` is its flux for a Dirichlet
+        control, and −p for the others under L2. In time both are a `TimeField`, and the adjoint
+        at t₀ repeats that of the first step.
     objective : float
     residual : float
         The largest move of a scaled projected gradient step, relative to the size of the control.
@@ -57,12 +61,13 @@ class ControlResult:
     """
 
     problem: ControlProblem
-    control: Array
+    control: Any
     state: Field
     objective: float
     residual: float
     history: tuple[Step, ...]
     solver: str
+    _point: Point | None = None
 
     @property
     def controls(self) -> tuple[Hashable, ...]:
@@ -70,12 +75,13 @@ class ControlResult:
 
     @property
     def active(self) -> Array:
-        low, high = self.problem.bounds
-        return np.where(self.control >= high, 1, np.where(self.control <= low, -1, 0))
+        (low, high), values = self.problem.bounds, np.asarray(self.control)
+        return np.where(values >= high, 1, np.where(values <= low, -1, 0))
 
     @cached_property
     def adjoint(self) -> Field:
-        return self.problem.equation.adjoint(self.control.ravel())
+        assert self._point is not None
+        return self.problem._adjoint(self._point)
 
     @property
     def iterations(self) -> int:
@@ -99,22 +105,25 @@ class ControlResult:
         return state.plot(ax, time=time, controls=marks[step], **style)
 
     def plot_controls(self, ax: Axes | None = None, controls: Any = None) -> Axes:
-        """Draw the controls with the given labels, or all, over time, and return the axes."""
+        """Draw the controls with the given labels, or all, over time, and return the axes.
+
+        A steady control that is a function is drawn as by its own ``plot``.
+        """
         from graphpde.plotting import draw_controls
 
+        if isinstance(self.control, Field) and self.problem.time is None and controls is None:
+            return self.control.plot(ax, label="control")
         times = self._state_in_time("plot_controls").times
-        chosen = np.arange(len(self.controls))
+        values, (low, high) = np.asarray(self.control), self.problem.bounds
+        chosen = np.arange(values.shape[1])
         if controls is not None:
             topology = self.problem.graph.topology
-            places = places_in(self.problem.equation.controls, topology.n_vertices)
+            places = self._places()
             chosen = places[topology.labels.find(controls, "controls")]
             if not len(chosen) or chosen.min() < 0:
                 raise ProblemError("controls must name some of result.controls, and nothing else")
-        low, high = self.problem.bounds
         names = [self.controls[i] for i in chosen]
-        return draw_controls(
-            times, self.control[:, chosen], low[:, chosen], high[:, chosen], names, ax
-        )
+        return draw_controls(times, values[:, chosen], low[:, chosen], high[:, chosen], names, ax)
 
     def animate(self, path: PathLike | None = None, **style: Any) -> FuncAnimation:
         """Animate the state with the controls marked. See `TimeField.animate`."""
@@ -140,7 +149,7 @@ class ControlResult:
             "graph": topology_record(problem.graph.topology),
             "kind": problem.kind,
             "problem": problem._record(),
-            "control": self.control,
+            "control": np.asarray(self.control),
             "state": self.state._record(),
             "adjoint": self.adjoint._record(),
             "objective": self.objective,
@@ -155,31 +164,47 @@ class ControlResult:
             raise ProblemError(f"{request} needs a problem with time=; this one is steady")
         return self.state
 
-    def _marks(self) -> list[tuple[Array, Array]]:
+    def _places(self) -> Array:
+        """For each vertex, its place among the controls, or −1."""
+        space, nodes = self.problem.equation.space, self.problem.equation.actuator.patch.nodes
+        size = space.topology.n_vertices
+        vertices = nodes - (space.n_nodes - size)
+        places = np.full(size, -1)
+        places[vertices[vertices >= 0]] = np.flatnonzero(vertices >= 0)
+        return places
+
+    def _marks(self) -> list[Marks]:
         """For each time of the state. At t₀ no control is at a bound."""
+        from graphpde.plotting.scene import Marks
+
         rows = np.pad(self.active, ((1, 0), (0, 0))) if self.problem.time else [self.active]
-        return [(self.problem.equation.controls, sides) for sides in rows]
+        return [Marks(self.problem.equation.actuator.patch, sides) for sides in rows]
 
     def _layers(self) -> Layers | Film:
-        size, vertices = self.problem.graph.topology.n_vertices, self.problem.equation.controls
+        places, control = self._places(), self.control
+        marked = (places >= 0).astype(int)
 
-        def layers(state: Field, adjoint: Field, values: list[Any] | None) -> Layers:
-            control, marked = np.full(size, None), np.zeros(size, int)
-            control[vertices], marked[vertices] = values, 1
-            functions = {"state": state.function, "adjoint": adjoint.function}
-            return Layers(functions, {"control": control, "is_control": marked})
+        def layers(state: Field, adjoint: Field, now: Any) -> Layers:
+            functions, columns = {"state": state.function, "adjoint": adjoint.function}, {}
+            if self.problem.kind == "distributed":
+                functions["control"] = (control[0] * 0.0 if now is None else now).function
+            else:
+                columns["control"] = np.full(len(places), None)
+                if now is not None:
+                    columns["control"][places >= 0] = np.asarray(now)[places[places >= 0]]
+            return Layers(functions, {**columns, "is_control": marked})
 
         if isinstance(self.state, TimeField) and isinstance(self.adjoint, TimeField):
-            frames = map(layers, self.state, self.adjoint, [None, *self.control.tolist()])
+            frames = map(layers, self.state, self.adjoint, [None, *control])
             return Film(self.state.times, list(frames))
-        return layers(self.state, self.adjoint, self.control.tolist())
+        return layers(self.state, self.adjoint, control)
 
     def __repr__(self) -> str:
         steps = f" x {counted(len(self.control), 'step')}" if self.problem.time else ""
         held = int(np.count_nonzero(self.active))
         return (
             f"<ControlResult: objective {self.objective:.9g}, "
-            f"{counted(len(self.controls), 'control')}{steps} in "
+            f"{counted(self.active.shape[-1], 'control')}{steps} in "
             f"[{self.control.min():.4g}, {self.control.max():.4g}]"
             + (f", {held} at a bound" if held else "")
             + f", residual {self.residual:.0e}>"

@@ -1,8 +1,8 @@
-"""The conditions at the vertices: fixed values, Robin coefficients and inflows."""
+"""The conditions at vertices and on the boundary: fixed values, Robin terms and inflows."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,74 +10,166 @@ import numpy as np
 
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError, listing
-from graphpde.spaces.data import by_label, labelled, on_vertices
+from graphpde.spaces import Space
+from graphpde.spaces.cells import CellSpace
+from graphpde.spaces.data import Sampled, at_places, by_label, function_in, labelled, on_vertices
+from graphpde.spaces.patches import NONE, Border
+from graphpde.spaces.points import CellPoints
 from graphpde.spaces.time import TimeGrid, in_time
-from graphpde.topology import Topology
-
-NO_VERTICES = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """y = `values` at the vertices `fixed`, and ``∂y/∂n + robin y = flux`` at all that are free.
+    """y = `values` at the vertices `fixed`, and ``∂y/∂n + robin y = flux`` where it is free.
 
-    `values` and `flux` have an array for each step in time, or one for all.
+    `values` and `flux` have an array for each step in time, or one for all. `flux` is the load on
+    each vertex. `robin` acts at single vertices, and `transfer` at the facets' quadrature points.
     """
 
     fixed: Array
     values: list[Array]
     robin: Array
     flux: list[Array]
+    transfer: Array
 
     @classmethod
     def read(
         cls,
-        topology: Topology,
+        space: Space,
         dirichlet: Any,
         robin: Any,
         flux: Any,
-        controls: Array = NO_VERTICES,
+        controlled: Border | None = None,
+        by_value: bool = True,
         time: TimeGrid | None = None,
     ) -> Conditions:
-        """Interpret the three keywords, given the vertices whose values are `controls`."""
-        taken = np.zeros(topology.n_vertices, bool)
-        taken[controls] = True
-        found = [(NO_VERTICES, np.empty(0))]
+        """Interpret the three keywords, given the part whose values or inflows are `controlled`."""
+        nowhere, flat = Border(space, NONE), space.topology.flat
+        controlled = controlled or nowhere
+        found = [(NONE, np.empty(0))]
         if dirichlet is not None:
             found = in_time(
-                dirichlet, "dirichlet", time, lambda x: _located(x, "dirichlet", topology, taken)
+                flat(dirichlet), "dirichlet", time, lambda x: _fixed(x, controlled, by_value)
             )
-        fixed = found[0][0]
-        taken[fixed] = True
+        fixed, reader = found[0][0], None
+        if not (_is_zero(robin) and _is_zero(flux)):
+            held = np.union1d(fixed, controlled.vertices if by_value else NONE)
+            reader = _Natural(Border.of_vertices(space, held))
+        zero = np.zeros(space.topology.n_vertices)
+        at_vertices, transfer = reader.sample(robin, "robin") if reader else (zero, np.empty(0))
+        inflows = in_time(flat(flux), "flux", time, reader.load) if reader else [zero]
+        return cls(fixed, [values for _, values in found], at_vertices, inflows, transfer)
 
-        def everywhere(data: Any, keyword: str) -> Array:
-            result = np.zeros(topology.n_vertices)
-            if data is not None and not (is_number(data) and data == 0):
-                vertices, values = _located(data, keyword, topology, taken)
-                result[vertices] = values
-            return result
-
-        inflows = in_time(flux, "flux", time, lambda x: everywhere(x, "flux"))
-        return cls(fixed, [values for _, values in found], everywhere(robin, "robin"), inflows)
+    @property
+    def least_robin(self) -> float:
+        return float(min(self.robin.min(), self.transfer.min(initial=0.0)))
 
 
-def _located(data: Any, keyword: str, topology: Topology, taken: Array) -> tuple[Array, Array]:
-    """The vertices that `data` is for, none of them `taken`, and its values there."""
-    if isinstance(data := labelled(data), Mapping):
-        vertices, values = by_label(data, keyword, topology)
-        if taken[vertices].any():
+def _is_zero(data: Any) -> bool:
+    return data is None or (is_number(data) and data == 0)
+
+
+def _parts(data: Any, keyword: str, taken: Border) -> Iterator[tuple[Border, Any, str]]:
+    """The parts of the boundary that `data` is for, each with its own data and that one's name."""
+    space = taken.space
+    topology = space.topology
+    if not isinstance(data := labelled(data), Mapping):
+        if not len((rest := taken.rest()).vertices):
+            reason = (
+                "all of it is controlled or fixed"
+                if len(topology.boundary)
+                else "this graph has none"
+            )
             raise ProblemError(
-                f"{keyword} names {listing(topology.labels.of(vertices[taken[vertices]]))}, where "
-                "the value is already controlled or fixed; give each vertex one condition "
-                "(controls= is the whole boundary unless you set it)"
+                f"{keyword} is given as data on the boundary, but {reason}; "
+                f"name the vertices, as in {keyword}={{label: value}}"
+                + (", or narrow controls= or dirichlet= to some sides" if topology.cells else "")
             )
-        return vertices, values
-    boundary = topology.boundary
-    vertices = boundary[~taken[boundary]]
-    if not len(vertices):
-        reason = "all of it is controlled or fixed" if len(boundary) else "this graph has none"
-        raise ProblemError(
-            f"{keyword} is given as data on the boundary, but {reason}; "
-            f"name the vertices, as in {keyword}={{label: value}}"
+        yield rest, data, keyword
+        return
+    sides = [key for key in data if topology.cells and isinstance(key, str)]
+    for side in sides:
+        part = Border.read(space, side, keyword)
+        if np.isin(part.facets, taken.facets).all():
+            raise _clash(keyword, [side])
+        yield (
+            Border.of_facets(space, np.setdiff1d(part.facets, taken.facets)),
+            data[side],
+            f"{keyword}[{side!r}]",
         )
-    return vertices, on_vertices(data, keyword, topology, vertices)
+    vertices, values = by_label({x: data[x] for x in data if x not in sides}, keyword, topology)
+    part = Border.of_vertices(space, vertices)
+    shared = np.isin(vertices, taken.vertices)
+    if (clashes := shared & (part.alone | np.isin(part.facets, taken.facets).any())).any():
+        raise _clash(keyword, topology.labels.of(vertices[clashes]))
+    yield part, values, keyword
+
+
+def _clash(keyword: str, names: Any) -> ProblemError:
+    return ProblemError(
+        f"{keyword} names {listing(names)}, where the value is already controlled or fixed; give "
+        "each place one condition (controls= is the whole boundary unless you set it)"
+    )
+
+
+def _fixed(data: Any, controlled: Border, by_value: bool) -> tuple[Array, Array]:
+    """Where two parts meet, a controlled value wins, and otherwise the later part."""
+    topology = controlled.space.topology
+    if isinstance(data, Sampled):
+        values = data.values
+    else:
+        values = np.full(topology.n_vertices, np.nan)
+        for part, own, name in _parts(data, "dirichlet", controlled):
+            values[part.vertices] = on_vertices(own, name, topology, part.vertices)
+    free = np.isnan(values)
+    free[controlled.vertices if by_value else NONE] = True
+    return np.flatnonzero(~free), values[~free]
+
+
+class _Natural:
+    """Samples ``robin`` and ``flux`` on the boundary outside the part `held`."""
+
+    def __init__(self, held: Border) -> None:
+        self._held, self._space = held, held.space
+        self._facets = held.space.facets() if isinstance(held.space, CellSpace) else None
+
+    def load(self, data: Any) -> Array:
+        """An inflow as the load on each vertex."""
+        at_vertices, at_facets = self.sample(data, "flux")
+        if self._facets and at_facets.size:
+            return at_vertices + self._facets.load(at_facets)
+        return at_vertices
+
+    def sample(self, data: Any, keyword: str) -> tuple[Array, Array]:
+        """The values at single vertices, and at the facets' quadrature points if there are any."""
+        topology, facets = self._space.topology, self._facets
+        shape = (len(facets.corners), len(facets.rule.weights)) if facets else (0, 1)
+        at_vertices, at_facets = np.zeros(topology.n_vertices), np.zeros(shape)
+        if isinstance(data, Sampled):
+            at_vertices, at_facets = np.split(data.values, [topology.n_vertices])
+            return at_vertices, at_facets.reshape(-1, shape[1])
+        for part, own, name in () if _is_zero(data) else _parts(data, keyword, self._held):
+            if len(part.facets) and (callable(own) or function_in(own, topology, name)):
+                at_facets[part.facets] = self._between_vertices(own, name, part.facets)
+                continue
+            values = np.zeros(topology.n_vertices)
+            values[part.vertices] = on_vertices(own, name, topology, part.vertices)
+            at_vertices[part.vertices[part.alone]] = values[part.vertices[part.alone]]
+            if facets:
+                at_facets[part.facets] = values[facets.corners[part.facets]] @ facets.rule.shapes.T
+        return at_vertices, at_facets if at_facets.any() else at_facets[:0]
+
+    def _between_vertices(self, data: Any, keyword: str, chosen: Array) -> Array:
+        """A function is sampled inside the facets, so that it may jump at a corner."""
+        space = self._space
+        assert isinstance(space, CellSpace)
+        facets = space.facets(chosen)
+        if function := function_in(data, space.topology, keyword):
+            places = [facets.quadrature_points(axis).ravel() for axis in range(space.dimension)]
+            values = function.at_points(np.column_stack(places))
+        else:
+            count = len(chosen) * len(facets.rule.weights)
+            values = at_places(
+                data, keyword, CellPoints(space.dimension, count, facets.quadrature_points)
+            )
+        return values.reshape(len(chosen), -1)

@@ -1,4 +1,4 @@
-"""The equation ∂y/∂t − (diffusion y')' + potential y = source by implicit Euler, and its adjoint.
+"""The equation ∂y/∂t − div(diffusion ∇y) + potential y = source by implicit Euler; its adjoint.
 
 Nothing here knows the kind of graph: the space's `Stepper` does the work of a step.
 """
@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.equations.base import Matrices, Nodes, StateEquation, require_finite
+from graphpde.arrays import Array, LinearMap, largest
+from graphpde.equations.base import Matrices, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
+from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.errors import ProblemError
 from graphpde.fields import TimeField
 from graphpde.memory import require_memory
 from graphpde.progress import Progress
 from graphpde.spaces import Space
 from graphpde.spaces.base import Convolution
+from graphpde.spaces.plain_stepping import PlainStepper
 from graphpde.spaces.system import Terms
 from graphpde.spaces.time import TimeGrid, at_start, at_step, in_time
 
@@ -44,14 +46,15 @@ class ParabolicEquation(StateEquation):
         space: Space,
         terms: Terms,
         conditions: Conditions,
-        controls: Array,
+        actuator: Actuator,
+        whole: bool,
         time: TimeGrid,
         source: Any,
         target: Any,
         initial: Any,
     ) -> None:
-        super().__init__(space, terms, conditions, controls)
         self.time = time
+        super().__init__(space, terms, conditions, actuator, whole)
         if (growth := -terms.potential.min()) * time.step >= 1:
             raise ProblemError(
                 f"implicit Euler cannot follow the growth that the potential {-growth:g} causes; "
@@ -60,47 +63,65 @@ class ParabolicEquation(StateEquation):
         require_memory(
             24 * space.n_nodes * (time.steps + 1),
             f"{time.steps:,} steps on {space.n_nodes:,} nodes",
-            "use fewer steps or intervals",
+            f"use fewer steps, or {space.coarser_advice}",
         )
-        self._stepper = space.stepper(terms, time)
-        self.nodes = Nodes(self._stepper.system, conditions, controls)
-        first = 0 if time.weights[0] else 1
-        self.sources = in_time(source, "source", time, lambda x: space.at_nodes(x, "source"))
-        self.targets = in_time(target, "target", time, lambda x: space.at_nodes(x, "target"), first)
+        stepper = None if whole else space.stepper(terms, time)
+        self._stepper = stepper or PlainStepper(space, terms, time)
+        self.nodes = Nodes(self._stepper.system, conditions, actuator)
+        first, flat = 0 if time.weights[0] else 1, space.topology.flat
+        self.sources = in_time(flat(source), "source", time, lambda x: space.at_nodes(x, "source"))
+        self.targets = in_time(
+            flat(target), "target", time, lambda x: space.at_nodes(x, "target"), first
+        )
         initial = at_start(0.0 if initial is None else initial, "initial", time)
         self.initial = space.interpolate(initial, "initial").values
 
     def misfit(self, control: Array) -> float:
-        return self._errors(control)[0]
+        return self._errors(self._trajectory(control)[0])[0]
 
-    def evaluate(self, control: Array) -> tuple[float, Array]:
-        misfit, errors = self._errors(control)
-        return misfit, self._gradient(errors.__getitem__)
+    def evaluate(self, control: Array, pull: LinearMap | None = None) -> tuple[float, Array]:
+        trajectory, loads = self._trajectory(control, pull=pull)
+        misfit, errors = self._errors(trajectory)
+        return misfit, self._gradient(errors.__getitem__, loads)
 
-    def hessian(self, direction: Array) -> Array:
+    def hessian(self, direction: Array, pull: LinearMap | None = None) -> Array:
         if self._convolution:
             return self._convolved(self._convolution, direction)
-        states = self._trajectory(direction, homogeneous=True)
-        return self._gradient(states.__getitem__)
+        trajectory, loads = self._trajectory(direction, homogeneous=True, pull=pull)
+        return self._gradient(trajectory.__getitem__, loads)
+
+    def states(self, control: Array, homogeneous: bool = False) -> Array:
+        return np.array([solved.kept for solved in self._forward(control, homogeneous)])
+
+    def pull_back(self, loads: Array) -> Array:
+        zero = np.zeros(self._stepper.size)
+        return self._gradient(lambda _: zero, loads)
 
     def target_gradient(self) -> Array:
         return -self._gradient(self._packed(self.targets))
 
-    def local_curvature(self) -> Array:
-        diagonal = self.nodes.system.mass.diagonal()[self.nodes.controlled]
-        return self.time.step * np.outer(self.time.weights[1:], diagonal).ravel()
+    def target_size(self) -> float:
+        return max(map(largest, self.targets))
 
     def state(self, control: Array, progress: bool | None = False) -> TimeField:
         with Progress(progress, "time steps", self.time.steps) as bar:
-            return self._field(self._forward(control), bar, self.initial)
+            rows = control.reshape(self.control_shape)
+            return self._field(self._forward(control), bar, self.initial, rows)
 
-    def adjoint(self, control: Array) -> TimeField:
-        steps = self._backward(self._errors(control)[1].__getitem__)
+    def adjoint(
+        self, control: Array, loads: Array | None = None, levels: Array | None = None
+    ) -> TimeField:
+        errors = self._errors(self._trajectory(control)[0])[1]
+        steps = self._backward(errors.__getitem__, loads)
         return self._field((solved for solved, _ in steps), Progress(False, ""))
+
+    def damped(self, potential: Array) -> ParabolicEquation:
+        parts = self.space, replace(self.terms, potential=potential), self.conditions, self.actuator
+        return ParabolicEquation(*parts, True, self.time, 0.0, 0.0, 0.0)
 
     def matrices(self) -> Matrices:
         time, conditions, terms = self.time, self.conditions, self.terms.shifted(1 / self.time.step)
-        nodes = Nodes(self.space.assemble(terms), conditions, self.controls)
+        nodes = Nodes(self.space.assemble(terms), conditions, self.actuator)
         inertia, previous = self.mass(unobserved=1.0) / time.step, self.initial
         sources = [self.space.assemble(replace(terms, source=x)).load for x in self.sources]
         targets = [self.space.assemble(replace(terms, target=x)).target for x in self.targets]
@@ -145,30 +166,38 @@ class ParabolicEquation(StateEquation):
             stepper.complete(y, out)
             yield Solved(k, out, y, load)
 
-    def _backward(self, drive: Callable[[int], Array]) -> Iterator[tuple[Solved, Array]]:
+    def _backward(
+        self, drive: Callable[[int], Array], loads: Array | None
+    ) -> Iterator[tuple[Solved, Array]]:
         """The transpose of the forward steps, each with the load that it leaves on the controls."""
         stepper, weights = self._stepper, self.time.weights
         later, out = np.zeros(stepper.size), np.empty(stepper.size)
         for k in range(self.time.steps, 0, -1):
             load = stepper.reduce(later, drive(k), weights[k], out)
+            if loads is not None:
+                load += loads[k - 1] / self.time.step
             p, left = self.nodes.solve_adjoint(load)
             stepper.complete(p, out)
             yield Solved(k, out, p, load), left
             later, out = out, later
 
-    def _gradient(self, drive: Callable[[int], Array]) -> Array:
-        return self.time.step * np.concatenate([left for _, left in self._backward(drive)][::-1])
+    def _gradient(self, drive: Callable[[int], Array], loads: Array | None = None) -> Array:
+        gradient = np.empty(self.control_shape)
+        for solved, left in self._backward(drive, loads):
+            gradient[solved.step - 1] = self.time.step * left
+        return gradient.ravel()
 
-    def _trajectory(self, control: Array, homogeneous: bool = False) -> Array:
-        """The states at all times, in the stepper's order."""
+    def _trajectory(
+        self, control: Array, homogeneous: bool = False, pull: LinearMap | None = None
+    ) -> tuple[Array, Array | None]:
+        """The states at all times in the stepper's order, and the loads of the `pull` on them."""
         store = np.empty((self.time.steps + 1, self._stepper.size))
-        for _ in self._forward(control, homogeneous, store):
-            pass
-        return store
+        states = [solved.kept for solved in self._forward(control, homogeneous, store) if pull]
+        return store, pull(np.array(states)) if pull else None
 
-    def _errors(self, control: Array) -> tuple[float, Array]:
-        """The misfit, and y − target at the times that count."""
-        errors, target, total = self._trajectory(control), self._packed(self.targets), 0.0
+    def _errors(self, errors: Array) -> tuple[float, Array]:
+        """The misfit of a trajectory, which becomes y − target at the times that count."""
+        target, total = self._packed(self.targets), 0.0
         for k, weight in enumerate(self.time.weights):
             if weight:
                 errors[k] -= target(k)
@@ -195,17 +224,21 @@ class ParabolicEquation(StateEquation):
         return self.time.step * gradient.ravel()
 
     def _field(
-        self, steps: Iterable[Solved], bar: Progress, initial: Array | None = None
+        self,
+        steps: Iterable[Solved],
+        bar: Progress,
+        initial: Array | None = None,
+        control: Array | None = None,
     ) -> TimeField:
         """What has no value of its own at t₀ takes that of the first step there."""
-        rows, system = self.time.steps + 1, self.nodes.system
+        rows = self.time.steps + 1
         values, flux = (
             np.empty((rows, self.space.n_nodes)),
             np.empty((rows, len(self.conditions.robin))),
         )
         for k, vector, kept, load in steps:
             self._stepper.unpack(vector, kept, values[k])
-            flux[k] = (system.operator @ kept - load)[self.nodes.first_vertex :]
+            flux[k] = self.nodes.inflow(kept, load, None if control is None else control[k - 1])
             bar.step()
         values[0], flux[0] = values[1] if initial is None else initial, flux[1]
         return TimeField.from_values(self.space, self.time.times, values, flux)

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from graphpde.arrays import Array
 from graphpde.equations.base import StateEquation
-from graphpde.equations.conditions import NO_VERTICES, Conditions
+from graphpde.equations.conditions import Conditions
+from graphpde.equations.nodes import Actuator
 from graphpde.equations.parabolic import ParabolicEquation
 from graphpde.equations.steady import SteadyEquation
 from graphpde.spaces import Space
+from graphpde.spaces.patches import Border
 from graphpde.spaces.system import sample_terms
 from graphpde.spaces.time import check_time
 
 
 def state_equation(
     space: Space,
-    controls: Array = NO_VERTICES,
+    actuator: Actuator | None = None,
     *,
     source: Any,
     diffusion: Any,
@@ -28,12 +29,17 @@ def state_equation(
     initial: Any,
     target: Any = 0.0,
     observe: Any = None,
+    whole: bool = False,
 ) -> StateEquation:
-    """Sample and check all data."""
+    """Sample and check all data. A `whole` equation keeps all nodes of the space."""
     time = check_time(time, initial)
-    conditions = Conditions.read(space.topology, dirichlet, robin, flux, controls, time)
+    kind, patch = actuator = actuator or Actuator.none(space)
+    border = patch if isinstance(patch, Border) else None
+    conditions = Conditions.read(space, dirichlet, robin, flux, border, kind == "dirichlet", time)
+    steady = {"source": source, "target": target} if time is None else {}
+    terms = sample_terms(space, diffusion, potential, observe=observe, **steady)
+    space.advise(terms)
+    parts = space, terms, conditions, actuator, whole or kind == "distributed"
     if time is None:
-        terms = sample_terms(space, diffusion, potential, source, target, observe)
-        return SteadyEquation(space, terms, conditions, controls)
-    terms = sample_terms(space, diffusion, potential, observe=observe)
-    return ParabolicEquation(space, terms, conditions, controls, time, source, target, initial)
+        return SteadyEquation(*parts)
+    return ParabolicEquation(*parts, time, source, target, initial)

@@ -1,93 +1,107 @@
-"""The steady state equation −(diffusion y')' + potential y = source, and its adjoint."""
+"""The steady state equation −div(diffusion ∇y) + potential y = source, and its adjoint."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.equations.base import Matrices, Nodes, StateEquation, require_finite
+from graphpde.arrays import Array, LinearMap, largest
+from graphpde.equations.base import Matrices, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
-from graphpde.errors import ProblemError, counted, listing
+from graphpde.equations.floating import Floating
+from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.fields import Field
 from graphpde.progress import Progress
 from graphpde.spaces import Space
 from graphpde.spaces.system import Terms
-from graphpde.topology.network import components
 
 
 class SteadyEquation(StateEquation):
-    """States and adjoints are vectors on the nodes of the space's smallest system."""
+    """States and adjoints are vectors on the nodes of its `system`."""
 
-    def __init__(self, space: Space, terms: Terms, conditions: Conditions, controls: Array) -> None:
-        self.system = space.condense(terms)
-        self.nodes = Nodes(self.system, conditions, controls)
-        super().__init__(space, terms, conditions, controls)
-        self._check_anchored()
+    def __init__(
+        self, space: Space, terms: Terms, conditions: Conditions, actuator: Actuator, whole: bool
+    ) -> None:
+        super().__init__(space, terms, conditions, actuator, whole)
+        self.system = space.assemble(terms) if whole else space.condense(terms)
+        self.nodes = Nodes(self.system, conditions, actuator)
         self._load = self._free_load(self.nodes)
+        self._floating = Floating.find(self.nodes, conditions, whole)
+        if self._floating:
+            self.nodes.solver, self.balance = self._floating, self._floating.balance(self._load)
 
     def misfit(self, control: Array) -> float:
         return self.system.misfit(self._solve(control))
 
-    def evaluate(self, control: Array) -> tuple[float, Array]:
+    def evaluate(self, control: Array, pull: LinearMap | None = None) -> tuple[float, Array]:
         y = self._solve(control)
-        return self.system.misfit(y), self.nodes.solve_adjoint(self._misfit_load(y))[1]
+        load = self._misfit_load(y)
+        return self.system.misfit(y), self._back(load + pull(y[None])[0] if pull else load)
 
-    def hessian(self, direction: Array) -> Array:
-        return self.nodes.solve_adjoint(self.system.mass @ self.nodes.solve(0.0, direction))[1]
+    def hessian(self, direction: Array, pull: LinearMap | None = None) -> Array:
+        y = self._solve(direction, homogeneous=True)
+        load = self.system.mass @ y
+        return self._back(load + pull(y[None])[0] if pull else load)
+
+    def states(self, control: Array, homogeneous: bool = False) -> Array:
+        return self._solve(control, homogeneous)[None]
+
+    def pull_back(self, loads: Array) -> Array:
+        return self._back(loads[0])
 
     def target_gradient(self) -> Array:
-        return self.nodes.solve_adjoint(-self.system.target)[1]
+        return self._back(-self.system.target)
 
-    def local_curvature(self) -> Array:
-        return self.system.mass.diagonal()[self.nodes.controlled]
+    def target_size(self) -> float:
+        return largest(self.terms.target)
 
     def state(self, control: Array, progress: bool | None = False) -> Field:
         with Progress(progress, "solving", 1) as bar:
             y = self._solve(control)
             bar.step()
-        flux = self.system.operator @ y - self.system.load
-        return Field(self.system.state(y), flux[self.nodes.first_vertex :])
+        flux = self.nodes.inflow(y, self.system.load, control[: self.n_controls])
+        return Field(self.system.state(y), flux)
 
-    def adjoint(self, control: Array) -> Field:
+    def adjoint(
+        self, control: Array, loads: Array | None = None, levels: Array | None = None
+    ) -> Field:
         y = self._solve(control)
-        load = self._misfit_load(y)
+        load = self._misfit_load(y) + (0.0 if loads is None else loads[0])
         p, _ = self.nodes.solve_adjoint(load)
-        flux = self.system.operator @ p - load
-        return Field(self.system.adjoint(y, p), flux[self.nodes.first_vertex :])
+        if self._floating and levels is not None:
+            p += self._floating.lifted(levels)
+        return Field(self.system.adjoint(y, p), self.nodes.inflow(p, load))
 
     def matrices(self) -> Matrices:
-        nodes = Nodes(self.space.assemble(self.terms), self.conditions, self.controls)
+        nodes, floating = self.nodes, self._floating
+        if self.system.size < self.space.n_nodes:
+            nodes = Nodes(self.space.assemble(self.terms), self.conditions, self.actuator)
+            floating = floating and Floating(nodes, floating.names, self.whole)
         target = nodes.system.target - nodes.system.mass @ nodes.known(self.conditions.values[0])
-        return Matrices(nodes, None, 1.0, np.ones(1), self._free_load(nodes)[None], target[None])
+        load = self._free_load(nodes)
+        return Matrices(nodes, None, 1.0, np.ones(1), load[None], target[None], floating)
+
+    def damped(self, potential: Array) -> SteadyEquation:
+        terms = replace(self.terms, potential=potential)
+        return SteadyEquation(self.space, terms, self.conditions, self.actuator, whole=True)
 
     def _free_load(self, nodes: Nodes) -> Array:
         return nodes.free_load(
             nodes.system.load, self.conditions.values[0], self.conditions.flux[0]
         )
 
-    def _solve(self, control: Array) -> Array:
-        return require_finite(self.nodes.solve(self._load, control, self.conditions.values[0]))
+    def _solve(self, control: Array, homogeneous: bool = False) -> Array:
+        control, levels = control[: self.n_controls], control[self.n_controls :]
+        if homogeneous:
+            y = self.nodes.solve(0.0, control)
+        else:
+            y = require_finite(self.nodes.solve(self._load, control, self.conditions.values[0]))
+        return y + self._floating.lifted(levels) if self._floating else y
+
+    def _back(self, load: Array) -> Array:
+        left = self.nodes.solve_adjoint(load)[1]
+        return np.r_[left, self._floating.totals(load)] if self._floating else left
 
     def _misfit_load(self, y: Array) -> Array:
         return self.system.mass @ y - self.system.target
-
-    def _check_anchored(self) -> None:
-        """Refuse a component on which a constant could be added to any solution."""
-        anchored = self.nodes.operator.shunts != 0
-        if anchored.all() or self.terms.potential.all():
-            return
-        topology, system = self.space.topology, self.system
-        anchored[np.setdiff1d(np.arange(system.size), self.nodes.free, assume_unique=True)] = True
-        component = components(system.size, system.first, system.second)
-        floating = np.bincount(component, anchored)[component[self.nodes.first_vertex :]] == 0
-        if floating.any():
-            of_vertices = topology.components
-            first = np.flatnonzero(of_vertices == of_vertices[floating.argmax()])
-            others = len(np.unique(of_vertices[floating])) - 1
-            raise ProblemError(
-                f"the state is not unique on the component with the vertices "
-                f"{listing(topology.labels.of(first))}"
-                + (f", and on {counted(others, 'other component')}" if others else "")
-                + ": it has potential 0 and no fixed or controlled vertex; fix or control one, "
-                "give a positive potential, or use G.largest_component()"
-            )

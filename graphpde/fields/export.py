@@ -19,11 +19,22 @@ from graphpde.arrays import Array, offsets, ragged
 from graphpde.errors import GraphError, ProblemError, listing
 from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.spaces.base import Function
-from graphpde.spaces.functions import integrate
 from graphpde.topology import Topology
 from graphpde.topology.attributes import records
+from graphpde.topology.cells import Cells
 
 Table: TypeAlias = list[tuple[str, Any]]
+#: Points, blocks of cells, and data at the points and on the cells.
+Mesh: TypeAlias = tuple[Array, list[tuple[str, Array]], dict[str, Array], dict[str, list[Array]]]
+
+#: By dimension and number of corners: VTK's name, and our corners in its order.
+_VTK_CELLS = {
+    (1, 2): ("line", [0, 1]),
+    (2, 3): ("triangle", [0, 1, 2]),
+    (2, 4): ("quad", [0, 2, 3, 1]),
+    (3, 4): ("tetra", [0, 1, 2, 3]),
+    (3, 8): ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
+}
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,7 @@ class Layers:
         """The network, with each function's values on the vertices and its means on the edges."""
         network = self._network
         means = {
-            name: integrate(function, function.evaluate) / network.lengths
+            name: function.along_edges(function.evaluate) / network.lengths
             for name, function in self.functions.items()
         }
         return replace(
@@ -125,9 +136,30 @@ class Layers:
         return {"type": "FeatureCollection", "features": features}
 
     def _write_vtk(self, path: Path) -> None:
-        """Lines through the nodes and the curves' corners. The vertices are the last points."""
         import meshio
 
+        cells = self._network.cells
+        points, blocks, columns, by_cell = self._filled(cells) if cells else self._lines()
+        named = {re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII): x for name, x in columns.items()}
+        mesh = meshio.Mesh(
+            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), blocks, named, by_cell
+        )
+        mesh.write(path, "vtk42" if path.suffix.lower() == ".vtk" else "vtu")
+
+    def _filled(self, cells: Cells) -> Mesh:
+        kind, order = _VTK_CELLS[cells.dimension, cells.corners.shape[1]]
+        columns = {
+            name: np.nan_to_num(x.astype(float)) for name, x in self._vertex_columns().items()
+        }
+        corners = cells.corners[:, order]
+        if not cells.boxes and cells.dimension > 1:  # VTK wants them positively oriented
+            spans = cells.points[corners[:, 1:]] - cells.points[corners[:, :1]]
+            flipped = np.linalg.det(spans) < 0
+            corners[flipped, :2] = corners[flipped, 1::-1]
+        return cells.points, [(kind, corners)], columns, {}
+
+    def _lines(self) -> Mesh:
+        """Lines through the nodes and the curves' corners. The vertices are the last points."""
         network = self._network
         positions, curves = network.positions, network.geometry
         if positions is None or curves is None:
@@ -145,15 +177,9 @@ class Layers:
         inside, columns = self._sampled(edge[inner], fraction[inner]), {}
         for name, values in self._vertex_columns().items():
             between = inside.get(name, np.zeros(inner.sum()))
-            columns[re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII)] = np.r_[
-                between, np.nan_to_num(values.astype(float))
-            ]
-        meshio.Mesh(
-            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))),
-            [("line", np.column_stack([number[first], number[first + 1]]))],
-            columns,
-            {"edge": [edge[first]]},
-        ).write(path, "vtk42" if path.suffix.lower() == ".vtk" else "vtu")
+            columns[name] = np.r_[between, np.nan_to_num(values.astype(float))]
+        lines = np.column_stack([number[first], number[first + 1]])
+        return points, [("line", lines)], columns, {"edge": [edge[first]]}
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from graphpde.fields.export import Film, Layers
 from graphpde.fields.records import function_record
 from graphpde.files import PathLike
 from graphpde.spaces.base import Function, Timed
+from graphpde.spaces.confined import Confined
 from graphpde.spaces.data import function_in
-from graphpde.spaces.functions import Piecewise, combine, integrate
+from graphpde.spaces.functions import combine
 from graphpde.spaces.system import sample_terms
 from graphpde.topology import libraries
 from graphpde.topology.records import topology_record
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Field:
-    """A continuous function on a graph: a state, an adjoint, a mode, or interpolated data.
+    """A continuous function on a graph: a state, an adjoint, a control, a mode, or data.
 
     Fields on one graph can be added and subtracted, also across meshes, and scaled or shifted by
     numbers. A Field is accepted wherever data is.
@@ -53,7 +55,8 @@ class Field:
     def values(self) -> Array:
         """The values at the nodes of the extended graph: the inner ones, then the vertices.
 
-        A solution with ``intervals="exact"`` has no nodes but the vertices.
+        A grid, a mesh and a solution with ``intervals="exact"`` have no nodes but the vertices. A
+        control has values at its own nodes only, in the order of ``result.controls``.
         """
         return self.function.values
 
@@ -78,27 +81,30 @@ class Field:
         ----------
         edge
             An index into ``G.edges``, an array of such, or a pair ``(u, v)``. Without `s`:
-            the coordinates of a point, or one row for each of many. They are moved to the nearest
-            place on the network.
+            the coordinates of a point, or one row for each of many. On a network they are moved to
+            the nearest place.
         s
             Distances from the edge's first vertex, or from u.
         """
-        edges, distances = self._nearest(edge) if s is None else self._along(edge, s)
-        values = self.function.evaluate(edges.ravel(), distances.ravel()).reshape(edges.shape)
+        values = self._sampler(edge, s)(self.function)
         return values if values.ndim else float(values)
 
     def norm(self, kind: str = "L2") -> float:
-        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + y'²)^½, without quadrature error."""
+        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + |∇y|²)^½, without quadrature error."""
         check_choice("kind", kind, ("L2", "H1"))
-        function = self.function
-        square = integrate(function, lambda edge, s: function.evaluate(edge, s) ** 2)
-        if kind == "H1":
-            square += integrate(function, lambda edge, s: function.slope(edge, s) ** 2)
-        return float(np.sqrt(square.sum()))
+        return float(np.sqrt(self.function.square(slopes=kind == "H1")))
 
     def integral(self) -> float:
-        """The integral over the whole graph."""
-        return float(integrate(self.function, self.function.evaluate).sum())
+        """The integral over the whole graph; for a control, over where it lives."""
+        return self.function.integral()
+
+    def min(self, *axis: Any, **options: Any) -> Any:
+        """The least of `values`."""
+        return self.values.min(*axis, **options)
+
+    def max(self, *axis: Any, **options: Any) -> Any:
+        """The greatest of `values`."""
+        return self.values.max(*axis, **options)
 
     def flux(
         self,
@@ -126,14 +132,19 @@ class Field:
         if self._flux is not None and not given:
             return self._flux[self._select(vertices)]
         system = self.space.assemble(terms := sample_terms(self.space, **given))
-        if isinstance(self.function, Piecewise) or system.size > self._topology.n_vertices:
+        if isinstance(self.function, Confined):
+            raise ProblemError("a control on a part of the graph has no flux; ask the state")
+        if self.function.nodal or system.size > self._topology.n_vertices:
             flux = (system.operator @ self.values - system.load)[-self._topology.n_vertices :]
         else:
             flux = self._pointwise_flux(terms.diffusion)
         return flux[self._select(vertices)]
 
     def plot(self, ax: Axes | None = None, *, raised: bool = False, **style: Any) -> Axes:
-        """Draw the field in colour along the edges, and return the axes.
+        """Draw the field, and return the axes.
+
+        A network is coloured along its edges. A field on cells is a curve in 1D, filled contours
+        in 2D, and slices in 3D. A control on their boundary is unrolled.
 
         Parameters
         ----------
@@ -142,8 +153,9 @@ class Field:
         raised
             Draw the field in 3D, as a height above the graph.
         **style
-            ``cmap``, ``vmin``, ``vmax``, ``linewidth``, ``colorbar``, ``label`` (of the
-            values) and ``title``.
+            ``cmap``, ``vmin``, ``vmax``, ``colorbar``, ``label`` (of the values) and ``title``;
+            ``linewidth`` for networks and curves; ``levels`` for contours; and in 3D ``x``, ``y``
+            or ``z``, the places of the slices. A single slice is drawn flat.
         """
         from graphpde.plotting import draw_function
 
@@ -213,7 +225,8 @@ class Field:
             flux = None if self._flux is None else factor * self._flux
             return Field(combine([(factor, self.function)], other_factor * other), flux)
         if function := function_in(other, self._topology, "the other operand"):
-            known = self._flux is not None and other._flux is not None
+            same = function.space.topology.same_network(self._topology)
+            known = same and self._flux is not None and other._flux is not None
             flux = factor * self._flux + other_factor * other._flux if known else None  # type: ignore[operator]
             return Field(combine([(factor, self.function), (other_factor, function)]), flux)
         return NotImplemented
@@ -242,20 +255,33 @@ class Field:
             )
         return index, np.clip(length - s if backwards else s, 0, length)
 
-    def _nearest(self, points: Any) -> tuple[Array, Array]:
-        geometry, points = self._topology.geometry, np.asarray(points, float)
-        if geometry is None:
+    def _sampler(self, edge: Any, s: Any) -> Callable[[Function], Array]:
+        if s is None:
+            points = self._points(edge)
+            rows = points.reshape(-1, points.shape[-1])
+            if self._topology.cells:
+                return lambda function: function.at_points(rows).reshape(points.shape[:-1])
+            assert self._topology.geometry is not None
+            edges, fraction = (
+                x.reshape(points.shape[:-1]) for x in self._topology.geometry.nearest(rows)
+            )
+            s = fraction * self._topology.lengths[edges]
+        else:
+            edges, s = self._along(edge, s)
+        return lambda function: function.evaluate(edges.ravel(), s.ravel()).reshape(edges.shape)
+
+    def _points(self, points: Any) -> Array:
+        positions, points = self._topology.positions, np.asarray(points, float)
+        if positions is None:
             raise ProblemError("the graph has no positions; build it with pos=, or use at(edge, s)")
-        dimension = geometry.points.shape[1]
+        dimension = positions.shape[1]
         if dimension == 1 and points.shape[-1:] != (1,):
             points = points[..., None]
         if points.shape[-1:] != (dimension,) or not points.size or not np.isfinite(points).all():
             raise ProblemError(
                 f"points must be rows of {dimension} finite coordinates; or use at(edge, s)"
             )
-        edge, fraction = geometry.nearest(points.reshape(-1, dimension))
-        s = fraction * self._topology.lengths[edge]
-        return edge.reshape(points.shape[:-1]), s.reshape(points.shape[:-1])
+        return points
 
     def _pointwise_flux(self, diffusion: Array) -> Array:
         """The limit of the discrete flux, for a field without a mesh."""

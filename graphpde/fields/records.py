@@ -5,19 +5,42 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from graphpde.spaces import ExtendedGraph, Space, network_space
+from graphpde.spaces import ExtendedGraph, Space, space_on
 from graphpde.spaces.base import Function
+from graphpde.spaces.confined import Confined
 from graphpde.spaces.exact import ExactFunction, ExactSpace
-from graphpde.spaces.functions import Combination, Piecewise
+from graphpde.spaces.functions import Combination
+from graphpde.spaces.patches import NONE, Border, Patch, Region
 from graphpde.topology import Topology
-from graphpde.topology.records import finite
+from graphpde.topology.records import finite, indices
 
 
 def mesh_record(space: Space) -> dict[str, Any]:
     """The keywords that give this space."""
     if isinstance(space, ExtendedGraph):
         return {"intervals": space.intervals, "mass": "lumped" if space.lumped else "consistent"}
+    if space.topology.cells:
+        return {"mass": "lumped" if space.lumped else "consistent"}
     return {"intervals": "exact"}
+
+
+def patch_record(patch: Patch) -> dict[str, Any]:
+    if isinstance(patch, Region):
+        return {"region": patch.inside}
+    assert isinstance(patch, Border)
+    return {"controls": patch.vertices, "facets": patch.facets}
+
+
+def read_patch(record: Mapping[str, Any], space: Space) -> Patch:
+    if "region" in record:
+        return Region(space, record["region"])
+    vertices, cells = (
+        indices(record["controls"], space.topology.n_vertices, "vertices"),
+        space.topology.cells,
+    )
+    return Border(
+        space, vertices, indices(record["facets"], len(cells.facets), "facets") if cells else NONE
+    )
 
 
 def function_record(function: Function) -> dict[str, Any]:
@@ -25,6 +48,8 @@ def function_record(function: Function) -> dict[str, Any]:
         parts = [[factor, function_record(part)] for factor, part in function.parts]
         return {"parts": parts, "constant": function.constant}
     record = {"mesh": mesh_record(function.space), "values": function.values}
+    if isinstance(function, Confined):
+        record["patch"] = patch_record(function.patch)
     if isinstance(function, ExactFunction):
         record |= {name: getattr(function, name) for name in ("diffusion", "potential", "drive")}
     return record
@@ -34,10 +59,13 @@ def read_function(record: Mapping[str, Any], topology: Topology) -> Function:
     if "parts" in record:
         parts = [(float(factor), read_function(part, topology)) for factor, part in record["parts"]]
         return Combination(parts, float(record["constant"]))
-    space, m = network_space(topology, **record["mesh"]), topology.n_edges
+    space, m = space_on(topology, **record["mesh"]), topology.n_edges
+    if "patch" in record:
+        patch = read_patch(record["patch"], space)
+        return Confined(patch, finite(record["values"], patch.nodes.shape, "values"))
     values = finite(record["values"], (space.n_nodes,), "values")
-    if isinstance(space, ExtendedGraph):
-        return Piecewise(space, values)
+    if not isinstance(space, ExactSpace):
+        return space.function(values)
     a, c = (finite(record[name], (m,), "coefficients") for name in ("diffusion", "potential"))
     drive = finite(record["drive"], (4, m), "coefficients")
     return ExactFunction(ExactSpace(topology), values, a, c, drive)

@@ -66,7 +66,7 @@ class TimeField(Field, Timed):
             return self.frames[index]
         if not self.frames[index] or (index.step or 1) < 0:
             raise IndexError("a slice of a field must run forwards, and hold at least one time")
-        return TimeField(self.times[index], self.frames[index])
+        return type(self)(self.times[index], self.frames[index])
 
     def at_time(self, time: float) -> Field:
         """The field at a time, interpolated linearly between its own."""
@@ -90,9 +90,8 @@ class TimeField(Field, Timed):
         return np.array([frame.at_vertices()[chosen] for frame in self])
 
     def at(self, edge: Any, s: Any = None) -> Any:
-        edges, distances = self._nearest(edge) if s is None else self._along(edge, s)
-        rows = [frame.function.evaluate(edges.ravel(), distances.ravel()) for frame in self]
-        return np.reshape(rows, (len(self), *edges.shape))
+        sample = self._sampler(edge, s)
+        return np.array([sample(frame.function) for frame in self])
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
         """The norm at each time; or, `over_time`, (τ Σ norm²)^½ over all times but the first."""
@@ -148,4 +147,24 @@ class TimeField(Field, Timed):
                 )
             others = list(other)
         pairs = zip(self, others, strict=True)
-        return TimeField(self.times, [a._combined(factor, b, other_factor) for a, b in pairs])
+        return type(self)(self.times, [a._combined(factor, b, other_factor) for a, b in pairs])
+
+
+class StepField(TimeField):
+    """A control in time. ``u[k]`` holds throughout the step that ends at ``u.times[k]``."""
+
+    def at_time(self, time: float) -> Field:
+        """The field of the step that a time belongs to."""
+        if not (is_number(time) and 0 <= time <= self.times[-1] * (1 + 1e-12)):
+            raise ProblemError(
+                f"the control runs from t=0 to {self.times[-1]:g}, not to {time!r:.60}"
+            )
+        return self.frames[int(np.searchsorted(self.times[:-1], time * (1 - 1e-12)))]
+
+    def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
+        """The norm in each step; or, `over_time`, (τ Σ norm²)^½."""
+        norms = super().norm(kind)
+        return float(np.sqrt(np.diff(self.times, prepend=0) @ norms**2)) if over_time else norms
+
+    def _record(self) -> dict[str, Any]:
+        return {**super()._record(), "stepwise": True}

@@ -20,7 +20,8 @@ from graphpde.errors import GraphError, ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.files import PathLike
 from graphpde.graphs import convert, lines, tables
-from graphpde.spaces import ExtendedGraph, Space, network_space
+from graphpde.spaces import ExtendedGraph, Space, space_on
+from graphpde.spaces.exact import ExactSpace
 from graphpde.spaces.system import sample_terms
 from graphpde.spaces.time import TimeGrid, at_step, check_time, in_time
 from graphpde.topology import Topology, libraries
@@ -84,7 +85,7 @@ class MetricGraph:
         boundary
             Labels. By default, where the vertex attribute ``boundary`` is True, or the leaves.
         """
-        return cls(convert.from_networkx(graph).build(length, pos, reciprocal, boundary))
+        return cls._network(convert.from_networkx(graph).build(length, pos, reciprocal, boundary))
 
     @classmethod
     def from_igraph(
@@ -100,7 +101,7 @@ class MetricGraph:
 
         The labels are the vertex attribute ``name`` if its values are distinct, else the indices.
         """
-        return cls(convert.from_igraph(graph).build(length, pos, reciprocal, boundary))
+        return cls._network(convert.from_igraph(graph).build(length, pos, reciprocal, boundary))
 
     @classmethod
     def from_scipy(
@@ -130,7 +131,7 @@ class MetricGraph:
         draft = convert.from_scipy(matrix, labels, loops)
         if np.ndim(length) == 1 and len(length) != len(draft.tails):
             draft = convert.undirected(draft)
-        return cls(draft.build(length, pos, reciprocal, boundary))
+        return cls._network(draft.build(length, pos, reciprocal, boundary))
 
     @classmethod
     def from_edges(
@@ -158,7 +159,7 @@ class MetricGraph:
         draft = convert.from_edges(edges, vertices, attributes)
         if vertices is None:
             pos = convert.rows_by_label(pos, draft.labels)
-        return cls(draft.build(lengths, pos, boundary=boundary))
+        return cls._network(draft.build(lengths, pos, boundary=boundary))
 
     @classmethod
     def from_pandas(
@@ -190,7 +191,7 @@ class MetricGraph:
         """
         draft = replace(tables.from_pandas(edges, source, target, nodes), directed=directed)
         draft = tables.with_length_column(draft) if length is None else draft
-        return cls(draft.build(length, pos, boundary=boundary))
+        return cls._network(draft.build(length, pos, boundary=boundary))
 
     @classmethod
     def from_lines(
@@ -220,7 +221,7 @@ class MetricGraph:
             Labels, which are 0, 1, ... in the order in which the lines reach the vertices.
         """
         draft = lines.from_lines(shapes, length, snap, crossings, geojson=False)
-        return cls(draft.build(boundary=boundary))
+        return cls._network(draft.build(boundary=boundary))
 
     @property
     def topology(self) -> Topology:
@@ -228,10 +229,10 @@ class MetricGraph:
         topology: Topology = vars(self)["_topology"]
         return topology
 
-    @property
+    @cached_property
     def vertices(self) -> tuple[Hashable, ...]:
         """The labels of the vertices."""
-        return self.topology.labels.names
+        return tuple(self.topology.labels.names)
 
     @cached_property
     def edges(self) -> tuple[tuple[Hashable, Hashable], ...]:
@@ -295,7 +296,7 @@ class MetricGraph:
 
     def largest_component(self) -> Self:
         """The connected component with the most vertices."""
-        return type(self)(self.topology.largest_component())
+        return self._of(self.topology.largest_component())
 
     def simplify(self, keep: Any = None, by: str | Iterable[str] = ()) -> Self:
         """Merge each chain of vertices of degree 2 into one curved edge of the same length.
@@ -316,7 +317,7 @@ class MetricGraph:
         >>> gp.MetricGraph.from_edges(zip("abcd", "bcde")).simplify(keep="c").edges
         (('a', 'c'), ('c', 'e'))
         """
-        return type(self)(simplify(self.topology, keep, by))
+        return self._of(simplify(self.topology, keep, by))
 
     def save(self, path: PathLike) -> None:
         """Save the graph for `graphpde.load`. A failure leaves an earlier file whole."""
@@ -357,16 +358,19 @@ class MetricGraph:
             In place of that, the greatest length of an interval.
         mass : {"consistent", "lumped"}
         """
-        space = self._space(intervals, h, mass)
+        space = self._meshed(intervals, h, mass)
         if not isinstance(space, ExtendedGraph):
-            raise ProblemError("this needs a mesh; give a number of intervals in place of 'exact'")
+            raise ProblemError(
+                "extended cuts the edges of a network, and this graph has cells; its matrices are "
+                "G.stiffness and G.mass"
+            )
         return space
 
     def field(
         self, data: Any, *, intervals: Any = None, h: Any = None, time: TimeGrid | None = None
     ) -> Field:
         """Interpolate data. Where its edges disagree, a vertex takes the mean of their values."""
-        space = self.extended(intervals, h=h)
+        space, data = self._meshed(intervals, h), self.topology.flat(data)
         frames = in_time(
             data, "data", check_time(time), lambda x: Field(space.interpolate(x, "data")), 0
         )
@@ -420,7 +424,7 @@ class MetricGraph:
         array([0. , 1.5, 2. ])
         """
         equation = state_equation(
-            self._space(intervals, h, mass),
+            space_on(self.topology, intervals, h, mass),
             source=source,
             diffusion=diffusion,
             potential=potential,
@@ -455,12 +459,12 @@ class MetricGraph:
         >>> (values / np.pi**2).round(3)
         array([0.25, 1.  , 1.  , 2.25])
         """
-        conditions = Conditions.read(self.topology, dirichlet, robin, None)
-        space = self.extended(intervals, h=h, mass=mass)
+        space = self._meshed(intervals, h, mass)
+        conditions = Conditions.read(space, dirichlet, robin, None)
         return eigenmodes(space, sample_terms(space, diffusion, potential), conditions, count)
 
     def control_problem(self, kind: str, **keywords: Any) -> ControlProblem:
-        """State the problem of `dirichlet_control` (``kind="dirichlet"``) without solving it."""
+        """State a "dirichlet", "neumann" or "distributed" problem without solving it."""
         return ControlProblem(self, kind, keywords)
 
     def dirichlet_control(self, beta: float, **keywords: Any) -> ControlResult:
@@ -507,6 +511,39 @@ class MetricGraph:
         """
         return self.control_problem("dirichlet", beta=beta, **keywords).solve()
 
+    def neumann_control(self, beta: float, **keywords: Any) -> ControlResult:
+        """Choose the inflow u at some vertices, or through a part of the boundary.
+
+        There, diffusion ∂y/∂n + robin y = flux + u. The keywords are those of `dirichlet_control`.
+        With potential 0 and no fixed value, the inflow balances the source, and the level of the
+        state is chosen with it.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> r = gp.datasets.star(4).neumann_control(beta=1e-2, source=-1.0)
+        >>> r.control
+        array([1., 1., 1., 1.])
+        """
+        return self.control_problem("neumann", beta=beta, **keywords).solve()
+
+    def distributed_control(self, beta: float, **keywords: Any) -> ControlResult:
+        """Choose a source u, everywhere or on the region `controls`.
+
+        The keywords are those of `dirichlet_control`. A region may also be given as labels, for all
+        that lies between them, or on a network as a list of edges.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> S = gp.GridGraph((33, 33))
+        >>> hill = lambda p: np.sin(np.pi * p.x) * np.sin(np.pi * p.y)
+        >>> r = S.distributed_control(beta=1e-4, target=hill, dirichlet=0)
+        >>> round(r.control.at([0.5, 0.5]), 3)
+        19.013
+        """
+        return self.control_problem("distributed", beta=beta, **keywords).solve()
+
     def __repr__(self) -> str:
         return (
             f"<MetricGraph: {counted(self.n_vertices, 'vertex', 'vertices')}, "
@@ -516,5 +553,17 @@ class MetricGraph:
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"graphs are immutable; build a new one to change {name}")
 
-    def _space(self, intervals: Any, h: Any, mass: str) -> Space:
-        return network_space(self.topology, intervals, h, mass)
+    def _meshed(self, intervals: Any, h: Any, mass: str = "consistent") -> Space:
+        if isinstance(space := space_on(self.topology, intervals, h, mass), ExactSpace):
+            raise ProblemError("this needs a mesh; give a number of intervals in place of 'exact'")
+        return space
+
+    @classmethod
+    def _of(cls, topology: Topology) -> Self:
+        graph = object.__new__(cls)
+        MetricGraph.__init__(graph, topology)
+        return graph
+
+    @classmethod
+    def _network(cls, topology: Topology) -> Self:
+        return cls(topology)

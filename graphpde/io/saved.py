@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from graphpde import archive
-from graphpde.arrays import frozen
 from graphpde.control import ControlProblem, ControlResult
-from graphpde.control.active_set import Step
 from graphpde.control.records import read_keywords
+from graphpde.control.steps import Step
 from graphpde.errors import GraphError
 from graphpde.fields import Field, TimeField
 from graphpde.fields.records import read_function
-from graphpde.graphs import MetricGraph
+from graphpde.fields.timed import StepField
+from graphpde.graphs import MetricGraph, graph_of
 from graphpde.io.source import Source
 from graphpde.topology import Topology
 from graphpde.topology.records import finite, read_topology
@@ -38,7 +38,7 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
         raise file.error("it was not saved by graphpde; for other formats, use read_graph")
     try:
         kind, contents = archive.read(file.content)
-        graph = MetricGraph(read_topology(contents["graph"]))
+        graph = graph_of(read_topology(contents["graph"]))
         if graph_only or kind == "graph":
             return graph
         if kind == "field":
@@ -53,7 +53,8 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
 def _field(record: dict[str, Any], topology: Topology) -> Field:
     if "frames" in record:
         frames = [_field(frame, topology) for frame in record["frames"]]
-        return TimeField(finite(record["times"], (len(frames),), "times"), frames)
+        kind = StepField if record.get("stepwise") else TimeField
+        return kind(finite(record["times"], (len(frames),), "times"), frames)
     flux = record["flux"]
     flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")
     return Field(read_function(record["function"], topology), flux)
@@ -64,7 +65,9 @@ def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult:
     problem = ControlProblem(graph, contents["kind"], read_keywords(contents["problem"], topology))
     result = ControlResult(
         problem,
-        frozen(finite(contents["control"], problem.equation.control_shape, "controls")),
+        problem._control(
+            finite(contents["control"], problem.equation.control_shape, "controls").ravel()
+        ),
         _field(contents["state"], topology),
         float(contents["objective"]),
         float(contents["residual"]),

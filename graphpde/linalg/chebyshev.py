@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
-from scipy import sparse
+import math
 
 from graphpde.arrays import Array, LinearMap
 
 
-def chebyshev(matrix: sparse.sparray, low: float, high: float, steps: int = 12) -> LinearMap:
-    """Approximate the inverse, given that diag⁻¹ · matrix has its spectrum in [low, high]."""
-    centre, radius = (high + low) / 2, (high - low) / 2
-    inverse_diagonal = 1 / matrix.diagonal()
+def chebyshev(
+    apply: LinearMap, inverse_diagonal: Array, spectrum: tuple[float, float], error: float
+) -> LinearMap:
+    """Approximate the inverse to a relative `error`, given the `spectrum` of diagonal⁻¹ · matrix.
 
-    def apply(rhs: Array) -> Array:
+    Where `inverse_diagonal` is 0, the row and the column are left out.
+    """
+    low, high = spectrum
+    if low == high:
+        return lambda rhs: inverse_diagonal * rhs
+    centre, radius = (high + low) / 2, (high - low) / 2
+    steps = math.ceil(math.acosh(1 / error) / math.acosh(centre / radius))
+
+    def solve(rhs: Array) -> Array:
         ratio = radius / centre
-        x = update = inverse_diagonal * rhs / centre
+        update = inverse_diagonal * rhs / centre
+        x = update.copy()
         for _ in range(steps - 1):
             previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-            correction = inverse_diagonal * (rhs - matrix @ x)
-            update = ratio * (previous * update + 2 / radius * correction)
-            x = x + update
+            correction = rhs - apply(x)
+            correction *= inverse_diagonal
+            correction *= 2 * ratio / radius
+            update *= ratio * previous
+            update += correction
+            x += update
         return x
 
-    return apply
+    return solve

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from graphpde.arrays import LinearMap, largest
+from graphpde.arrays import Array, LinearMap, largest
 from graphpde.errors import ProblemError
 
 _SINGULAR = (
@@ -32,25 +32,40 @@ def cholesky(matrix: sparse.sparray) -> LinearMap:
     return solve
 
 
-def lu(matrix: sparse.sparray, threshold: float = 0.1) -> LinearMap:
-    """Factor a regular matrix whose pattern is about symmetric.
+class LU:
+    """The factors of a regular matrix whose pattern is about symmetric. Call it to solve.
 
     A pivot is taken off the diagonal where that is below `threshold` times its column's largest
     entry. Each such pivot spoils the ordering, and on graphs with hubs that soon fills the factor.
     """
-    if not matrix.shape[0]:
-        return np.copy
-    try:
-        solve: LinearMap = splu(
-            sparse.csc_array(matrix),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=threshold,
-            panel_size=4,
-            options={"SymmetricMode": True},
-        ).solve
-    except RuntimeError:
-        raise ProblemError(_SINGULAR) from None
-    return solve
+
+    def __init__(self, matrix: sparse.sparray, threshold: float = 0.1) -> None:
+        try:
+            self._factors = splu(
+                sparse.csc_array(matrix),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=threshold,
+                panel_size=4,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError:
+            raise ProblemError(_SINGULAR) from None
+
+    def __call__(self, rhs: Array) -> Array:
+        return self._factors.solve(rhs)
+
+    def transposed(self, rhs: Array) -> Array:
+        return self._factors.solve(rhs, "T")
+
+
+def lu(matrix: sparse.sparray, threshold: float = 0.1) -> LinearMap:
+    """An `LU` factorization, also of a matrix without rows."""
+    return LU(matrix, threshold) if matrix.shape[0] else np.copy
+
+
+def transposed(solve: LinearMap) -> LinearMap:
+    """Solve with the transpose. A solver that does not say how is symmetric."""
+    return getattr(solve, "transposed", solve)
 
 
 def checked_lu(matrix: sparse.sparray) -> LinearMap:

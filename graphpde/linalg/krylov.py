@@ -49,9 +49,9 @@ def cg(
     apply: LinearMap,
     rhs: Array,
     precondition: LinearMap = identity,
-    measure: Callable[[Array], float] | None = None,
+    enough: Callable[[Array, Array], bool] | None = None,
 ) -> Iterator[Iterate]:
-    """Conjugate gradients. `measure`, if given, turns the residual vector into the one reported."""
+    """Conjugate gradients, until the plain and the preconditioned residual are `enough`."""
     x, r = np.zeros_like(rhs), rhs.copy()
     direction = precondition(r).copy()
     first = energy = _squared_norm(r, direction)
@@ -64,7 +64,9 @@ def cg(
         r -= (energy / curvature) * image
         z = precondition(r)
         previous, energy = energy, _squared_norm(r, z)
-        yield Iterate(measure(r) if measure else math.sqrt(energy / first), x.copy)
+        yield Iterate(math.sqrt(energy / first), x.copy)
+        if enough and enough(r, z):
+            return
         direction *= energy / previous
         direction += z
 

@@ -14,6 +14,7 @@ from graphpde.arrays import Array, LinearMap, largest, places_in
 from graphpde.errors import ConvergenceError
 from graphpde.linalg.factorization import cholesky, separator_size
 from graphpde.linalg.krylov import cg
+from graphpde.linalg.operators import Operator
 
 _CHEAP_BLOCK = 1000  # the order of a dense block that is factored in a blink
 _SMALL_GRAPH = 10_000  # too few nodes for many such blocks
@@ -33,7 +34,7 @@ def symmetric_matrix(
 
 
 @dataclass(frozen=True, eq=False)
-class Laplacian:
+class Laplacian(Operator):
     """The matrix of the quadratic form ``Σ weights (x[first] − x[second])² + Σ shunts x²``.
 
     Assembled, a weight of 1e6 would round away a shunt of 1e-6 on the same diagonal. In this form
@@ -44,6 +45,7 @@ class Laplacian:
     second: Array
     weights: Array
     shunts: Array
+    dimension = 1
 
     def __matmul__(self, x: Array) -> Array:
         flow = self.weights * (x[self.first] - x[self.second])
@@ -51,17 +53,17 @@ class Laplacian:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """The assembled matrix."""
         weights = np.where(self.first == self.second, 0.0, self.weights)
         diagonal = self.shunts + self._sum(self.first, weights) + self._sum(self.second, weights)
         return symmetric_matrix(self.first, self.second, -weights, diagonal)
 
+    def inverse(self) -> LinearMap:
+        return LaplacianSolver(self)
+
     def plus_diagonal(self, diagonal: Array) -> Laplacian:
-        """The sum with a diagonal matrix."""
         return replace(self, shunts=self.shunts + diagonal)
 
     def restricted(self, nodes: Array) -> Laplacian:
-        """The block of these rows and columns."""
         index = places_in(nodes, len(self.shunts))
         first, second = index[self.first], index[self.second]
         shunts = self.shunts + self._sum(self.first, self.weights * (second < 0))
@@ -70,7 +72,6 @@ class Laplacian:
         return Laplacian(first[inside], second[inside], self.weights[inside], shunts[nodes])
 
     def between(self, rows: Array, columns: Array) -> sparse.csr_array:
-        """The block between two sets of nodes that do not overlap."""
         row = places_in(rows, len(self.shunts))[np.concatenate([self.first, self.second])]
         column = places_in(columns, len(self.shunts))[np.concatenate([self.second, self.first])]
         links = np.flatnonzero((row >= 0) & (column >= 0))

@@ -1,30 +1,63 @@
-"""Algebraic multigrid from PyAMG, as a fixed symmetric linear operator."""
+"""Algebraic multigrid from PyAMG's parts, as a fixed linear operator with an exact transpose."""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
+from graphpde.arrays import Array
+from graphpde.linalg.factorization import lu
 
 
-def multigrid(matrix: sparse.sparray, cycles: int) -> LinearMap:
-    """Approximate the inverse of a positive definite matrix by a number of V-cycles.
+class Multigrid:
+    """Approximates the inverse of a matrix by a number of V-cycles.
 
-    Classical coarsening is nearly exact along edges, and its set-up draws no random numbers.
+    Classical coarsening is nearly exact along edges, and its set-up draws no random numbers. Most
+    of that set-up is saved by taking the interpolations of a hierarchy that is `like` this one.
     """
-    if not matrix.shape[0]:
-        return np.copy
-    import pyamg
 
+    def __init__(self, matrix: sparse.sparray, cycles: int, like: Multigrid | None = None) -> None:
+        import pyamg
+
+        self._cycles, self._matrices = cycles, [_for_pyamg(matrix)]
+        self._smooth = pyamg.relaxation.relaxation.gauss_seidel
+        self._interpolations: list[sparse.csr_array] = like._interpolations if like else []
+        if like is None and matrix.shape[0]:
+            levels = pyamg.ruge_stuben_solver(
+                self._matrices[0], max_coarse=300, max_levels=40
+            ).levels
+            self._matrices = [level.A for level in levels]
+            self._interpolations = [level.P for level in levels[:-1]]
+        for up in self._interpolations[len(self._matrices) - 1 :]:
+            self._matrices.append(_for_pyamg(up.T.tocsr() @ self._matrices[-1] @ up))
+        self._coarsest = lu(self._matrices[-1])
+
+    def __call__(self, rhs: Array) -> Array:
+        x, rhs = np.zeros(len(rhs)), np.ascontiguousarray(rhs)
+        for _ in range(self._cycles):
+            self._cycle(0, x, rhs)
+        return x
+
+    @cached_property
+    def transposed(self) -> Multigrid:
+        return Multigrid(self._matrices[0].T, self._cycles, self)
+
+    def _cycle(self, level: int, x: Array, rhs: Array) -> None:
+        if level == len(self._interpolations):
+            x[:] = self._coarsest(rhs)
+            return
+        matrix, up = self._matrices[level], self._interpolations[level]
+        self._smooth(matrix, x, rhs, sweep="symmetric")
+        correction = np.zeros(up.shape[1])
+        self._cycle(level + 1, correction, up.T @ (rhs - matrix @ x))
+        x += up @ correction
+        self._smooth(matrix, x, rhs, sweep="symmetric")
+
+
+def _for_pyamg(matrix: sparse.sparray) -> sparse.csr_array:
+    """A copy with 32-bit indices."""
     rows = sparse.csr_array(matrix)
-    own = sparse.csr_array(
-        (rows.data.copy(), rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
-    )
-    hierarchy = pyamg.ruge_stuben_solver(own, max_coarse=300, coarse_solver="splu")
-
-    def apply(rhs: Array) -> Array:
-        solution: Array = hierarchy.solve(rhs, tol=0.0, maxiter=cycles)
-        return solution
-
-    return apply
+    indices = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+    return sparse.csr_array((rows.data.copy(), *indices), rows.shape)

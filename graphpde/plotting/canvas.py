@@ -15,17 +15,32 @@ from graphpde.topology.curves import Curves, aspect
 INK = "#1a1a1a"
 
 
-def new_axes(ax: Axes | None, points: Array, geographic: bool, three: bool) -> Any:
+def new_axes(
+    ax: Axes | None,
+    points: Array,
+    geographic: bool,
+    three: bool,
+    width: float = 7.2,
+    view: tuple[float, float] = (36, -68),
+) -> Any:
     """The user's axes, or new ones in a figure of the shape of the points."""
     if ax is not None:
         if three and ax.name != "3d":
-            raise ProblemError("raised=True needs 3D axes: plt.subplot(projection='3d'), or no ax=")
+            raise ProblemError(
+                "this picture needs 3D axes: plt.subplot(projection='3d'), or no ax="
+            )
         return ax
 
     across, up = (np.ptp(points, axis=0) * aspect(points, geographic))[:2]
-    height = 6.0 if three or not across else float(np.clip(6 * up / across + 0.6, 3.0, 7.0))
-    figure = plt.figure(figsize=(7.2, height), layout="constrained")
-    return figure.add_subplot(projection="3d", elev=36, azim=-68) if three else figure.add_subplot()
+    height = (
+        6.0 if three or not across else float(np.clip((width - 1.2) * up / across + 0.6, 3.0, 7.0))
+    )
+    figure = plt.figure(figsize=(width, height), layout="constrained")
+    return (
+        figure.add_subplot(projection="3d", elev=view[0], azim=view[1])
+        if three
+        else figure.add_subplot()
+    )
 
 
 def fitted(axes: Any, points: Array) -> Array:
@@ -91,10 +106,10 @@ def frame(axes: Any, points: Array, scale: Array, title: str | None, heights: bo
         axes.set_title(title)
 
 
-def add_legend(axes: Any, heights: bool = False) -> None:
+def add_legend(axes: Any, drop: float = 0.0) -> None:
     """Explain the marks, if there are any, below the picture."""
     if axes.get_legend_handles_labels()[0]:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.05 * heights), "ncols": 3}
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -drop), "ncols": 3}
         legend = axes.legend(frameon=False, fontsize=9, handletextpad=0.1, borderaxespad=0, **place)
         for handle in legend.legend_handles:
             if hasattr(handle, "set_sizes"):

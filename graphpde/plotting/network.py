@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, is_color_like, to_rgba_array
+from matplotlib.colors import Normalize, is_color_like
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
@@ -22,25 +21,18 @@ from graphpde.plotting.canvas import (
     mark,
     marker_area,
     new_axes,
-    value_range,
 )
 from graphpde.plotting.layout import drawing
+from graphpde.plotting.scene import Marks, Scene, limits
 from graphpde.plotting.strokes import Strokes
 from graphpde.spaces.base import Function
+from graphpde.spaces.confined import on_patch
+from graphpde.spaces.patches import Region
 from graphpde.topology import Topology
 from graphpde.topology.curves import aspect
 
-#: Controlled vertices, and for each −1, 0 or +1: the bound that it is at.
-Marks: TypeAlias = tuple[Array, Array]
 
-_CONTROL_MARKS = (
-    (0, "control", "o", "white"),
-    (1, "at the upper bound", "^", "#e8402a"),
-    (-1, "at the lower bound", "v", "#7fd3ff"),
-)
-
-
-def draw_graph(
+def draw_network(
     topology: Topology,
     ax: Axes | None = None,
     *,
@@ -75,18 +67,8 @@ def draw_graph(
     return axes
 
 
-def draw_function(
-    function: Function, ax: Axes | None = None, *, controls: Marks | None = None, **style: Any
-) -> Axes:
-    """Colour the edges by a function."""
-    scene = Scene([function], ax, **style)
-    scene.show(function, controls)
-    add_legend(scene.axes, scene.raised)
-    return scene.axes
-
-
-class Scene:
-    """Axes with a frame and a colour scale that fit several functions, to show one at a time."""
+class NetworkScene(Scene):
+    """The edges in the colours of a function."""
 
     def __init__(
         self,
@@ -109,10 +91,10 @@ class Scene:
         self._strokes = strokes = Strokes.along(curves, fine=True)
         self._places = strokes.edge, strokes.fraction * topology.lengths[strokes.edge]
         self._points, self._positions = fitted(axes, strokes.points), fitted(axes, positions)
-        self._shown: list[Any] = []
+        self.cmap, self.legend_drop = cmap, -0.05 * raised
 
         samples = (function.evaluate(*self._places) for function in functions)
-        low, high = value_range(np.array([(values.min(), values.max()) for values in samples]))
+        low, high = limits(samples, None, None)
         norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
         width = line_width(curves, linewidth)
         self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
@@ -127,37 +109,31 @@ class Scene:
             ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
             axes.set(zticks=ticks[(ticks >= low) & (ticks <= high)], zlabel=label or "")
         if not raised if colorbar is None else colorbar:
-            place = {"shrink": 0.6, "aspect": 28, "pad": 0.08 if raised else 0.02}
-            bar = axes.figure.colorbar(
-                ScalarMappable(norm, cmap), ax=axes, label=label or "", **place
-            )
-            bar.outline.set_visible(False)
+            self._add_colorbar(norm, label, 0.08 if raised else 0.02)
         frame(axes, extent, scale, title, heights=raised)
 
-    def colours(self) -> Array:
-        """The colours of the marks and of the scale, as rows (red, green, blue)."""
-        marks = to_rgba_array([colour for *_, colour in _CONTROL_MARKS])
-        scale = ScalarMappable(Normalize(0, 1), self._style["cmap"]).to_rgba(np.linspace(0, 1, 140))
-        return np.vstack([marks, scale])[:, :3]
-
-    def show(self, function: Function, controls: Marks | None = None) -> None:
-        """Draw a function in place of the last."""
-        for artist in self._shown:
-            artist.remove()
-        axes, before = self.axes, set(self.axes.get_children())
+    def _draw(self, function: Function, controls: Marks | None) -> None:
+        axes = self.axes
         values, points, positions = function.evaluate(*self._places), self._points, self._positions
         if self.raised:
             points, positions = _lifted(points, values), _lifted(positions, function.at_vertices())
         _add(axes, self._strokes.collection(points, values, **self._style))
         if controls is not None:
-            vertices, sides = controls
+            vertices = controls.points[0]
             for x, y, z in positions[vertices] if self.raised and len(vertices) <= 60 else ():
                 axes.plot(
                     [x, x], [y, y], [self._floor, z], color="#8a9099", lw=0.6, ls=":", zorder=1.5
                 )
-            for side, name, marker, colour in _CONTROL_MARKS:
-                mark(axes, positions[vertices[sides == side]], name, marker, colour, len(vertices))
-        self._shown = [artist for artist in axes.get_children() if artist not in before]
+            controls.draw_points(axes, positions)
+            if isinstance(controls.patch, Region) and not controls.patch.inside.all():
+                inside = on_patch(controls.patch, np.ones(len(controls.sides))).evaluate(
+                    *self._places
+                )
+                halo = np.where(inside[:, None] > 0, points, np.nan)
+                style = {"linewidths": 3 + 1.5 * self._style["linewidths"], "zorder": 1.8}
+                _add(
+                    axes, self._strokes.collection(halo, colors="#f6b3aa", label="control", **style)
+                )
 
 
 def _lifted(points: Array, heights: Array | float) -> Array:

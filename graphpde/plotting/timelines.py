@@ -19,9 +19,11 @@ from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError
 from graphpde.files import PathLike, replacing
 from graphpde.plotting.canvas import INK, add_legend
-from graphpde.plotting.network import Marks, Scene
+from graphpde.plotting.pictures import scene_for
+from graphpde.plotting.scene import Marks
 from graphpde.progress import Progress
 from graphpde.spaces.base import Function
+from graphpde.spaces.patches import Border
 
 
 class Animation(FuncAnimation):
@@ -73,7 +75,7 @@ def animate(
         raise ProblemError(f"fps, the frames per second, must be a positive number, not {fps!r}")
     if path is not None and Path(path).suffix.lower() != ".gif":
         raise ProblemError("animate writes .gif files; for others, call save on what it returns")
-    scene = Scene(functions, **style)
+    scene = scene_for(functions, **style)
     figure = scene.axes.get_figure()
 
     def show(k: int) -> list[Any]:
@@ -82,10 +84,11 @@ def animate(
         return []
 
     if controls:  # the legend has every mark that will occur
-        vertices, sides = map(np.concatenate, zip(*controls, strict=True))
-        sides, first = np.unique(sides, return_index=True)
-        scene.show(functions[0], (vertices[first], sides))
-        add_legend(scene.axes, scene.raised)
+        patch, occurring = controls[0].patch, np.unique([marks.sides for marks in controls])
+        if isinstance(patch, Border) and not patch.dimension:
+            patch = Border(patch.space, np.resize(patch.vertices, len(occurring)))
+        scene.show(functions[0], Marks(patch, np.resize(occurring, len(patch.nodes))))
+        add_legend(scene.axes, scene.legend_drop)
     show(0)
     if style.get("ax") is None:  # lay it out once, so that it does not jitter
         figure.draw_without_rendering()

@@ -6,18 +6,26 @@ from typing import Any
 
 from graphpde.errors import ProblemError, check_choice
 from graphpde.spaces.base import Space
+from graphpde.spaces.cells import CellSpace
 from graphpde.spaces.exact import ExactSpace
 from graphpde.spaces.extended import ExtendedGraph, interval_counts
 from graphpde.topology import Topology
 
-__all__ = ["ExtendedGraph", "Space", "network_space"]
+__all__ = ["ExtendedGraph", "Space", "space_on"]
 
 
-def network_space(
+def space_on(
     topology: Topology, intervals: Any = None, h: Any = None, mass: str = "consistent"
 ) -> Space:
     """The space that the keywords `intervals`, `h` and `mass` ask for."""
     check_choice("mass", mass, ("consistent", "lumped"))
+    if topology.cells:
+        if intervals is not None or h is not None:
+            raise ProblemError(
+                "intervals= and h= cut the edges of a network, and this graph is its own mesh; "
+                "leave them out, and build a finer graph for more accuracy"
+            )
+        return CellSpace(topology, mass == "lumped")
     if intervals is not None and h is not None:
         raise ProblemError("intervals and h both set the mesh; give only one of them")
     if isinstance(intervals, str) and intervals == "exact":

@@ -2,27 +2,70 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from graphpde.arrays import Array, ragged
+from graphpde.arrays import Array, LinearMap, ragged
+from graphpde.linalg.laplacian import Laplacian
 from graphpde.spaces.base import Function
+from graphpde.spaces.condensation import VariableEdges
 from graphpde.spaces.functions import Piecewise
-from graphpde.spaces.system import Stiffness, System, Terms, Tracking
+from graphpde.spaces.pieces import Pieces, Stiffness, Tracking
+from graphpde.spaces.system import Terms
 
 if TYPE_CHECKING:
     from graphpde.spaces.extended import ExtendedGraph
 
 
-class Intervals(System):
+@dataclass(frozen=True, eq=False)
+class ExtendedLaplacian(Laplacian):
+    """The operator of `system` on all inner nodes and the vertices `kept`. It solves by condensing.
+
+    `added` is what has been put on its diagonal at those vertices.
+    """
+
+    system: Intervals
+    kept: Array
+    added: Array
+
+    def plus_diagonal(self, diagonal: Array) -> Laplacian:
+        inner, vertices = np.split(diagonal, [self.system.space.n_inner])
+        if inner.any():
+            return Laplacian(self.first, self.second, self.weights, self.shunts + diagonal)
+        return replace(self, shunts=self.shunts + diagonal, added=self.added + vertices)
+
+    def restricted(self, nodes: Array) -> Laplacian:
+        block, n_inner = super().restricted(nodes), self.system.space.n_inner
+        if not np.array_equal(nodes[:n_inner], np.arange(n_inner)):
+            return block
+        parts, kept = (
+            (block.first, block.second, block.weights, block.shunts),
+            nodes[n_inner:] - n_inner,
+        )
+        return ExtendedLaplacian(*parts, self.system, self.kept[kept], self.added[kept])
+
+    def inverse(self) -> LinearMap:
+        return VariableEdges(self.system.space, self.system.terms).inverse(self.added, self.kept)
+
+
+class Intervals(Pieces):
     """One linear element on each interval, with the coefficients of its midpoint."""
+
+    space: ExtendedGraph
 
     def __init__(self, space: ExtendedGraph, terms: Terms) -> None:
         super().__init__(*space.interval_ends, space.n_nodes)
         self.space, self.terms = space, terms
         self._h = space.expand(space.steps, 0)
+
+    @cached_property
+    def operator(self) -> Laplacian:
+        blocks, n = self.stiffness, self.space.topology.n_vertices
+        parts = self.first, self.second, blocks.conductance, self._gather(*blocks.shunt)
+        return ExtendedLaplacian(*parts, self, np.arange(n), np.zeros(n))
 
     @cached_property
     def stiffness(self) -> Stiffness:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,35 +20,106 @@ if TYPE_CHECKING:
 COARSER = "use fewer intervals or a larger h, or intervals='exact' for data constant on each edge"
 
 
+class Layout(NamedTuple):
+    """Vectors with an entry for each node, or on a network for each node of each edge."""
+
+    nodes: Array | None  # the node of each entry, unless that is its index
+    expand: Callable[[Array], Array]  # makes one from a result of `Space.at_nodes`
+    inertia: Any  # the matrix that turns a source into a load
+    observed: Any  # the mass matrix of the observed region
+
+
 class Space(ABC):
     """Functions on a graph, described by their values at nodes. The vertices are the last nodes."""
 
     topology: Topology
+    dimension = 1
+    lumped = False
+    coarser_advice = COARSER
 
     @property
     @abstractmethod
     def n_nodes(self) -> int:
         """The number of nodes."""
 
+    @property
+    @abstractmethod
+    def weights(self) -> Array:
+        """The integral of each node's basis function."""
+
+    @abstractmethod
+    def components(self, nodes: Array) -> Array:
+        """The number of the connected component of each of some nodes."""
+
+    @property
+    def mass_spectrum(self) -> tuple[float, float]:
+        """Bounds on the eigenvalues of any mass matrix that is divided by its diagonal."""
+        return (1.0, 1.0) if self.lumped else (0.5, 1 + self.dimension / 2)
+
     @abstractmethod
     def at_cells(self, data: Any, keyword: str) -> Array:
         """Sample a coefficient."""
 
     @abstractmethod
-    def at_nodes(self, data: Any, keyword: str) -> Array:
-        """Sample a source or a target, which may jump at a vertex."""
+    def at_nodes(self, data: Any, keyword: str, infinite: bool = False) -> Array:
+        """Sample a source, a target or a bound, which on a network may jump at a vertex."""
+
+    @abstractmethod
+    def envelope(self, samples: Array, choose: np.ufunc) -> Array:
+        """A result of `at_nodes` with one value at each node: at a jump, the one chosen."""
+
+    @abstractmethod
+    def between(self, named: Array) -> Array:
+        """The coefficient that is 1 on the edges or cells whose vertices are all in a mask."""
+
+    @abstractmethod
+    def touched(self, coefficient: Array) -> Array:
+        """The nodes of the intervals or cells on which a coefficient is not 0."""
+
+    @abstractmethod
+    def cell_name(self, coefficient: Array, index: int) -> str:
+        """How messages speak of the place of a coefficient's entry."""
 
     @abstractmethod
     def assemble(self, terms: Terms) -> System:
         """The system for all nodes."""
 
     @abstractmethod
+    def layout(self, terms: Terms) -> Layout:
+        """How to integrate the results of `at_nodes`."""
+
     def condense(self, terms: Terms) -> System:
         """The smallest system that has the same solution and the same objective."""
+        return self.assemble(terms)
 
-    @abstractmethod
-    def stepper(self, terms: Terms, time: TimeGrid) -> Stepper:
-        """What it takes to make an implicit Euler step."""
+    def stepper(self, terms: Terms, time: TimeGrid) -> Stepper | None:
+        """A faster way to make an implicit Euler step than on all nodes, if there is one."""
+        return None
+
+    def reached(self, coefficient: Array) -> Array:
+        """Some vertices, of each component on which a coefficient is not 0 and of no other."""
+        return self.touched(coefficient)
+
+    def coarser(self) -> Space | None:
+        """A space about half as fine, if that is worth having."""
+        return None
+
+    def refined(self, coarse: Space, rows: Array) -> Array:
+        """Interpolate rows of values at the nodes of a `coarser` space."""
+        return np.array([self.interpolate(coarse.function(row), "").values for row in rows])
+
+    @property
+    def separator(self) -> float:
+        """About how many nodes it takes to cut the graph in two."""
+        return float(self.n_nodes ** (1 - 1 / self.dimension))
+
+    def consistent(self) -> Space:
+        """The same space without lumping."""
+        return self
+
+    def node_labels(self, nodes: Array) -> tuple[Hashable, ...]:
+        """What users call these nodes."""
+        return self.topology.labels.of(nodes)
 
     @abstractmethod
     def function(self, values: Array) -> Function:
@@ -71,7 +142,8 @@ class Space(ABC):
 
     def require_memory(self, bytes_per_node: float, what: str) -> None:
         """Refuse work that takes so much memory."""
-        require_memory(bytes_per_node * self.n_nodes, f"{what} on {self.n_nodes:,} nodes", COARSER)
+        what = f"{what} on {self.n_nodes:,} nodes"
+        require_memory(bytes_per_node * self.n_nodes, what, self.coarser_advice)
 
     def chunks(self, size: int) -> Iterator[slice]:
         """Runs of edges with about `size` pieces each."""
@@ -82,9 +154,12 @@ class Space(ABC):
 
 
 class Function(ABC):
-    """A continuous function on a network. Places are an edge and the distance from its tail."""
+    """A continuous function on a graph. Places are an edge and the distance from its tail."""
 
     space: Space
+
+    #: Whether it is the interpolant of its `values`.
+    nodal = False
 
     #: The Gauss points that integrate its square to rounding between two `breaks`.
     gauss_points = 2
@@ -109,6 +184,34 @@ class Function(ABC):
     @abstractmethod
     def breaks(self, edges: slice) -> tuple[Array, Array]:
         """Places on these edges, their ends included, between which the function is smooth."""
+
+    def at_points(self, points: Array) -> Array:
+        """The values at rows of coordinates, for a function on cells."""
+        raise NotImplementedError
+
+    def integral(self) -> float:
+        """The integral over the whole graph."""
+        return float(self.along_edges(self.evaluate).sum())
+
+    def square(self, slopes: bool) -> float:
+        """The squared L2 norm, or with `slopes` the squared H1 norm."""
+        square = self.along_edges(lambda edge, s: self.evaluate(edge, s) ** 2)
+        if slopes:
+            square += self.along_edges(lambda edge, s: self.slope(edge, s) ** 2)
+        return float(square.sum())
+
+    def along_edges(self, integrand: Callable[[Array, Array], Array]) -> Array:
+        """Integrate ``integrand(edge, s)`` over each edge, piecewise between the `breaks`."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.gauss_points)
+        totals = np.zeros(self.space.topology.n_edges)
+        for edges in self.space.chunks(2**16):
+            edge, s = self.breaks(edges)
+            first = np.flatnonzero((edge[:-1] == edge[1:]) & (s[:-1] < s[1:]))
+            edge, start, half = edge[first], s[first], (s[first + 1] - s[first]) / 2
+            for node, weight in zip(nodes, weights, strict=True):
+                parts = weight * half * integrand(edge, start + half * (node + 1))
+                totals[edges] += np.bincount(edge - edges.start, parts)
+        return totals
 
 
 class Timed(ABC):

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from graphpde.arrays import Array, LinearMap, is_uniform, ragged
-from graphpde.linalg.laplacian import Laplacian, LaplacianSolver
 from graphpde.spaces import segments
 from graphpde.spaces.base import Function
 from graphpde.spaces.functions import Piecewise
+from graphpde.spaces.pieces import Pieces, Stiffness, Tracking
 from graphpde.spaces.segments import Decay, Segment
-from graphpde.spaces.system import Stiffness, System, Terms, Tracking
+from graphpde.spaces.system import Terms
 from graphpde.topology import Topology
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _CHUNK = 2**14  # nodes at a time, so that temporaries stay in the cache
 
 
-class SegmentSystem(System):
+class SegmentSystem(Pieces):
     """Edges on which all data is constant, so that each is one `Segment`."""
 
     def __init__(self, topology: Topology, terms: Terms, segment: Segment) -> None:
@@ -52,6 +52,8 @@ class SegmentSystem(System):
 
 class ConstantEdges(SegmentSystem):
     """Linear elements under constant data. The cost of the system is that of the graph alone."""
+
+    space: ExtendedGraph
 
     def __init__(self, space: ExtendedGraph, terms: Terms) -> None:
         self.space = space
@@ -110,8 +112,10 @@ def _blend(weights: Array, u: Array, v: Array, whole: Array, depth: Array) -> Ar
     return values
 
 
-class VariableEdges(System):
+class VariableEdges(Pieces):
     """Linear elements under any data with potential ≥ 0, eliminated by compiled sweeps."""
+
+    space: ExtendedGraph
 
     def __init__(self, space: ExtendedGraph, terms: Terms) -> None:
         space.require_memory(64, "data that varies along the edges")
@@ -156,17 +160,20 @@ class VariableEdges(System):
         misfit = space.by_edge(self.state(y).values) - space.expand(self.terms.target, 1)
         self._substitute(self._eliminate(misfit, self.terms.observe)[0], p, out)
 
-    def inverse(self, vertex_operator: Laplacian, free: Array) -> LinearMap:
-        """Solve for any load at all nodes, with 0 at the vertices that are not `free`."""
-        solve, n_inner = LaplacianSolver(vertex_operator.restricted(free)), self.space.n_inner
+    def inverse(self, added: Array, free: Array) -> LinearMap:
+        """Solve for any load at the inner nodes and the vertices `free`, with 0 at the others.
+
+        `added` goes on the diagonal at those vertices.
+        """
+        solve = self.operator.restricted(free).plus_diagonal(added).inverse()
+        n_inner = self.space.n_inner
 
         def apply(load: Array) -> Array:
             result, ends = np.array(load), np.zeros((2, len(self.first)))
             inner, y = result[:n_inner], np.zeros(self.size)
             self._sweeps.eliminate(self.space.starts, self.factors, inner, ends)
-            y[free] = solve((load[n_inner:] + self._gather(*ends))[free])
+            result[n_inner:] = y[free] = solve(load[n_inner:] + self._gather(*ends)[free])
             self._substitute(inner, y, inner)
-            result[n_inner:] = y
             return result
 
         return apply

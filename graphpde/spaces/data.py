@@ -11,33 +11,109 @@ import numpy as np
 from graphpde.arrays import Array, is_mask
 from graphpde.errors import ProblemError, counted, suggestion
 from graphpde.spaces.base import Function, Timed
-from graphpde.spaces.points import Points, vertex_points
+from graphpde.spaces.points import CellPoints, Points, vertex_points
 from graphpde.topology import Topology
 from graphpde.topology.attributes import Attributes, find_name, numbers
+from graphpde.topology.cells import Cells, mean_at, place_name
 
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """What is left of a function in a saved problem: its values on the mesh with `intervals`."""
+    """What is left of a function in a saved problem: its values on the mesh.
+
+    On a network, that is the mesh with `intervals`.
+    """
 
     values: Array
-    intervals: Array
+    intervals: Array | None = None
 
 
 def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
     """The function behind `data`, if that is a Field."""
     if isinstance(data, Timed):
         raise ProblemError(f"{keyword} must be steady here; take one time, as in y[-1]")
-    function = getattr(data, "function", None)
+    function = getattr(data, "function", data)
     if not isinstance(function, Function):
         return None
-    if not function.space.topology.same_network(topology):
+    own, cells = function.space.topology, topology.cells
+    if cells and own.cells and cells.dimension == own.cells.dimension:
+        return function
+    if not own.same_network(topology):
         raise ProblemError(f"{keyword} is a Field on another graph; give one on this graph")
     return function
 
 
+def at_corners(function: Function, cells: Cells, vertices: Array | slice = slice(None)) -> Array:
+    """The values of a function at the vertices of some cells, which need not be its own."""
+    own = function.space.topology.cells
+    if own and own.same(cells):
+        return function.at_vertices()[vertices]
+    return function.at_points(cells.points[vertices])
+
+
+def on_cells(
+    data: Any,
+    keyword: str,
+    topology: Topology,
+    at_nodes: bool,
+    infinite: bool = False,
+    corners: Array | None = None,
+) -> Array:
+    """A value for each vertex, or for the centre of each cell or row of `corners`; or one."""
+    cells, n = topology.cells, topology.n_vertices
+    assert cells is not None
+
+    def rows() -> Array:
+        return cells.corners if corners is None else corners
+
+    def coordinate(axis: int) -> Array:
+        return cells.points[:, axis] if at_nodes else cells.centres(rows(), axis)
+
+    count = n if at_nodes else cells.count if corners is None else len(corners)
+    if function := function_in(data, topology, keyword):
+        values, by_vertex = at_corners(function, cells), True
+    elif callable(data):
+        values = _call(data, keyword, CellPoints(cells.dimension, count, coordinate))
+        by_vertex = at_nodes
+    elif isinstance(data, str):
+        raise ProblemError(f"{keyword}={data!r} names an attribute, and only networks have those")
+    else:
+        values = _floats(data.values if isinstance(data, Sampled) else cells.flat(data), keyword)
+        by_vertex = values.shape == (n,) and (at_nodes or cells.count != n)
+        if values.shape not in ((), (1,), (n,), (cells.count,)):
+            raise ProblemError(
+                f"{keyword} has shape {values.shape}, and the graph has {n:,} vertices and "
+                f"{cells.count:,} cells; give a number, a function, a Field, or one value for each "
+                "vertex or each cell"
+            )
+    if values.size > 1 and by_vertex and not at_nodes:
+        values = mean_at(values, rows())
+    elif values.size > 1 and at_nodes and not by_vertex:
+        each = rows().ravel()
+        values = np.bincount(each, values.repeat(rows().shape[1])) / np.bincount(each)
+
+    def place(i: int) -> str:
+        return f"at {place_name(np.array([coordinate(a)[i] for a in range(cells.dimension)]))}"
+
+    return _finite(np.atleast_1d(values), keyword, place, infinite)
+
+
+def at_places(data: Callable[[Points], Any], keyword: str, points: Points) -> Array:
+    """The values of a function at some points of a grid or mesh."""
+    values = np.full(len(points), _call(data, keyword, points))
+    return _finite(
+        values,
+        keyword,
+        lambda i: f"at {place_name(np.array([points.x[i], points.y[i], points.z[i]]))}",
+    )
+
+
 def on_edges(
-    data: Any, keyword: str, topology: Topology, points: Callable[[], Points] | None = None
+    data: Any,
+    keyword: str,
+    topology: Topology,
+    points: Callable[[], Points] | None = None,
+    infinite: bool = False,
 ) -> Array:
     """One value per edge; or, for a function or a Field, one for each of `points()`."""
     if isinstance(data, Sampled):
@@ -50,7 +126,7 @@ def on_edges(
         p = points()
         data = function.evaluate(p.edge, p.s) if function else _call(data, keyword, p)
         if data.ndim:
-            return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}")
+            return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}", infinite)
     if isinstance(data, str):
         attributes = {"length": topology.lengths, **topology.edge_attributes}
         values = _attribute(attributes, data, keyword, "edge")
@@ -64,7 +140,7 @@ def on_edges(
             f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge or a function"
             " (in time, also a TimeField, or such a row for each step)"
         )
-    return _finite(values, keyword, lambda i: f"on {topology.edge_name(i)}")
+    return _finite(values, keyword, lambda i: f"on {topology.edge_name(i)}", infinite)
 
 
 def on_vertices(
@@ -72,11 +148,14 @@ def on_vertices(
 ) -> Array:
     """One value for each of `vertices`. They may be `infinite` only if that is true."""
     if function := function_in(data, topology, keyword):
-        values = function.at_vertices()[vertices]
+        cells = topology.cells
+        values = (
+            at_corners(function, cells, vertices) if cells else function.at_vertices()[vertices]
+        )
     elif callable(data):
         values = np.full(len(vertices), _call(data, keyword, vertex_points(topology, vertices)))
     elif not isinstance(data, str):
-        values = _spread(_floats(data, keyword), keyword, topology, vertices)
+        values = _spread(_floats(topology.flat(data), keyword), keyword, topology, vertices)
     elif find_name(topology.vertex_attributes, data):
         values = _attribute(topology.vertex_attributes, data, keyword, "vertex")[vertices]
     else:
@@ -85,6 +164,13 @@ def on_vertices(
         values = _at_ends(per_edge, keyword, topology, vertices)
     names = topology.labels.names
     return _finite(values, keyword, lambda i: f"at the vertex {names[vertices[i]]!r}", infinite)
+
+
+def one_each(
+    data: Any, keyword: str, count: int, place: Callable[[int], str], infinite: bool
+) -> Array:
+    """A number or an array as `count` checked values."""
+    return _finite(np.full(count, _floats(data, keyword)), keyword, place, infinite)
 
 
 def labelled(data: Any) -> Any:
@@ -178,10 +264,10 @@ def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Ar
             "numpy's functions, and np.where in place of if"
         ) from error
     values = _floats(result, f"the result of {keyword}")
-    if values.shape not in ((), points.edge.shape):
+    if values.shape not in ((), (len(points),)):
         raise ProblemError(
             f"the function given as {keyword} returned shape {values.shape} for "
-            f"{counted(len(points.edge), 'point')}; return one value for each"
+            f"{counted(len(points), 'point')}; return one value for each"
         )
     return values
 

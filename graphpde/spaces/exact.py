@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,16 +10,17 @@ import numpy as np
 from graphpde.arrays import Array, frozen
 from graphpde.errors import ProblemError
 from graphpde.spaces import segments
-from graphpde.spaces.base import Function, Space
+from graphpde.spaces.base import Function
 from graphpde.spaces.condensation import SegmentSystem
 from graphpde.spaces.data import on_edges
+from graphpde.spaces.network import NetworkSpace
 from graphpde.spaces.points import Points
 from graphpde.spaces.segments import Segment
 from graphpde.spaces.system import System, Terms
 from graphpde.topology import Topology
 
 
-class ExactSpace(Space):
+class ExactSpace(NetworkSpace):
     """Solutions in closed form along each edge. Its only nodes are the vertices."""
 
     def __init__(self, topology: Topology) -> None:
@@ -28,7 +30,7 @@ class ExactSpace(Space):
     def n_nodes(self) -> int:
         return self.topology.n_vertices
 
-    def at_cells(self, data: Any, keyword: str) -> Array:
+    def at_cells(self, data: Any, keyword: str, infinite: bool = False) -> Array:
         def refuse() -> Array:
             raise ProblemError(
                 "intervals='exact' needs data that is constant on each edge, and this may vary "
@@ -36,7 +38,8 @@ class ExactSpace(Space):
             )
 
         edges = np.arange(self.topology.n_edges)
-        return on_edges(data, keyword, self.topology, lambda: Points(self.topology, edges, refuse))
+        points = partial(Points, self.topology, edges, refuse)
+        return on_edges(data, keyword, self.topology, points, infinite)
 
     at_nodes = at_cells
 
@@ -48,9 +51,17 @@ class ExactSpace(Space):
     assemble = condense
 
     def _needs_a_mesh(self, *_: Any, **__: Any) -> NoReturn:
-        raise ProblemError("intervals='exact' is for steady problems; give a number of intervals")
+        raise ProblemError(
+            "intervals='exact' is for steady problems with controls at vertices and no state "
+            "bounds; give a number of intervals"
+        )
 
-    stepper = function = interpolate = _needs_a_mesh
+    stepper = function = interpolate = envelope = touched = layout = _needs_a_mesh
+
+    @property
+    def weights(self) -> Array:
+        ends = np.r_[self.topology.tails, self.topology.heads]
+        return np.bincount(ends, np.tile(self.topology.lengths / 2, 2))
 
     def resolution(self) -> Array:
         return np.full(self.topology.n_edges, 64)
@@ -61,6 +72,8 @@ class ExactSpace(Space):
 
 class ExactEdges(SegmentSystem):
     """The continuous problem in terms of the values at the vertices."""
+
+    space: ExactSpace
 
     def __init__(self, space: ExactSpace, terms: Terms) -> None:
         self.space = space

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,12 +13,14 @@ from scipy import sparse
 
 from graphpde.arrays import Array, frozen, is_uniform, offsets, ragged
 from graphpde.errors import ProblemError, counted
+from graphpde.linalg.laplacian import symmetric_matrix
 from graphpde.memory import require_memory
 from graphpde.spaces.assembly import Intervals
-from graphpde.spaces.base import COARSER, Space, Stepper
+from graphpde.spaces.base import COARSER, Layout, Stepper
 from graphpde.spaces.condensation import ConstantEdges, VariableEdges
 from graphpde.spaces.data import Sampled, on_edges
 from graphpde.spaces.functions import Piecewise
+from graphpde.spaces.network import NetworkSpace
 from graphpde.spaces.points import Points
 from graphpde.spaces.system import System, Terms
 from graphpde.spaces.time import TimeGrid
@@ -56,7 +59,7 @@ class InnerNode:
     index: int
 
 
-class ExtendedGraph(Space):
+class ExtendedGraph(NetworkSpace):
     """A network with each edge cut into equal intervals. Get one from `MetricGraph.extended`.
 
     The nodes are numbered edge by edge from first vertex to second, without the vertices, which
@@ -118,7 +121,7 @@ class ExtendedGraph(Space):
         self.require_memory(1000, "a networkx graph")
         topology, (first, second) = self.topology, self.interval_ends
         edge, j = ragged(self.intervals - 1)
-        labels = [*map(InnerNode, edge.tolist(), (j + 1).tolist()), *topology.labels.names]
+        labels = self.node_labels(np.arange(self.n_nodes))
         pairs = np.minimum(first, second) * self.n_nodes + np.maximum(first, second)
         graph = nx.Graph() if len(np.unique(pairs)) == len(pairs) else nx.MultiGraph()
         graph.add_nodes_from((label, {}) for label in labels)
@@ -147,8 +150,41 @@ class ExtendedGraph(Space):
     def at_cells(self, data: Any, keyword: str) -> Array:
         return self._sample(data, keyword, 0, 0.5)
 
-    def at_nodes(self, data: Any, keyword: str) -> Array:
-        return self._sample(data, keyword, 1, 0.0)
+    def at_nodes(self, data: Any, keyword: str, infinite: bool = False) -> Array:
+        return self._sample(data, keyword, 1, 0.0, infinite)
+
+    def envelope(self, samples: Array, choose: np.ufunc) -> Array:
+        nodes, values = self.by_edge(np.arange(self.n_nodes)), self.expand(samples, 1)
+        result = np.empty(self.n_nodes)
+        result[nodes] = values
+        choose.at(result, nodes, values)
+        return result
+
+    def touched(self, coefficient: Array) -> Array:
+        inside, touched = self.expand(coefficient, 0) != 0, np.zeros(self.n_nodes, bool)
+        for nodes in self.interval_ends:
+            touched[nodes[inside]] = True
+        return np.flatnonzero(touched)
+
+    @cached_property
+    def weights(self) -> Array:
+        ends = np.r_[self.topology.tails, self.topology.heads]
+        at_vertices = np.bincount(ends, np.tile(self.steps / 2, 2))
+        return frozen(np.concatenate([np.repeat(self.steps, self.intervals - 1), at_vertices]))
+
+    def coarser(self) -> ExtendedGraph | None:
+        if self.n_intervals < 8 * self.topology.n_edges:
+            return None
+        return ExtendedGraph(self.topology, (self.intervals + 1) // 2, self.lumped)
+
+    def consistent(self) -> ExtendedGraph:
+        return ExtendedGraph(self.topology, self.intervals) if self.lumped else self
+
+    def node_labels(self, nodes: Array) -> tuple[Hashable, ...]:
+        inner = nodes[nodes < self.n_inner]  # they come first, or there are none
+        edge = np.searchsorted(self.inner_starts, inner, side="right") - 1
+        labels = map(InnerNode, edge.tolist(), (inner - self.inner_starts[edge] + 1).tolist())
+        return (*labels, *self.topology.labels.of(nodes[len(inner) :] - self.n_inner))
 
     def assemble(self, terms: Terms) -> System:
         return Intervals(self, terms)
@@ -163,6 +199,18 @@ class ExtendedGraph(Space):
         from graphpde.spaces.stepping import EdgeStepper  # numba takes a moment to load
 
         return EdgeStepper(self, terms, time)
+
+    def layout(self, terms: Terms) -> Layout:
+        nodes, h = self.by_edge(np.arange(self.n_nodes)), self.expand(self.steps, 0)
+        start = np.arange(self.n_intervals) + ragged(self.intervals)[0]
+
+        def mass(h: Array) -> sparse.csr_array:
+            own = np.bincount(np.r_[start, start + 1], np.tile(h * (0.5 - self.overlap), 2))
+            return symmetric_matrix(start, start + 1, h * self.overlap, own)
+
+        inertia = mass(h)
+        observed = inertia if terms.observe.all() else mass(h * self.expand(terms.observe, 0))
+        return Layout(nodes, lambda samples: self.expand(samples, 1), inertia, observed)
 
     def function(self, values: Array) -> Piecewise:
         return Piecewise(self, values)
@@ -233,14 +281,17 @@ class ExtendedGraph(Space):
         one, zero = np.ones(self.topology.n_edges), np.zeros(self.topology.n_edges)
         return self.assemble(Terms(one, zero, zero, zero, one))
 
-    def _sample(self, data: Any, keyword: str, extra: int, shift: float) -> Array:
+    def _sample(
+        self, data: Any, keyword: str, extra: int, shift: float, infinite: bool = False
+    ) -> Array:
         if (
             isinstance(data, Sampled)
+            and data.intervals is not None
             and np.array_equal(data.intervals, self.intervals)
             and data.values.shape == (self.n_intervals + extra * self.topology.n_edges,)
         ):
             return data.values
-        return on_edges(data, keyword, self.topology, lambda: self._points(extra, shift))
+        return on_edges(data, keyword, self.topology, lambda: self._points(extra, shift), infinite)
 
     def _points(self, extra: int, shift: float) -> Points:
         """The points ``j + shift`` intervals along each edge, for j < intervals + extra."""

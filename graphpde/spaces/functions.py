@@ -1,4 +1,4 @@
-"""Piecewise linear functions, sums of functions from different spaces, and their integrals."""
+"""Piecewise linear functions, and sums of functions from different spaces."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from graphpde.arrays import Array, frozen, ragged
 from graphpde.spaces.base import Function
+from graphpde.spaces.confined import Confined
+from graphpde.spaces.data import at_corners
 
 if TYPE_CHECKING:
     from graphpde.spaces.extended import ExtendedGraph
@@ -23,6 +25,7 @@ class Piecewise(Function):
     """
 
     space: ExtendedGraph
+    nodal = True
 
     def __init__(
         self, space: ExtendedGraph, nodes: Array, fill: Callable[[Array], None] | None = None
@@ -101,26 +104,28 @@ class Combination(Function):
         return np.sum([factor * term(function) for factor, function in self.parts], axis=0)
 
 
+def _spread(parts: Sequence[tuple[float, Function]]) -> list[tuple[float, Function]]:
+    return [(c, f.spread if isinstance(f, Confined) else f) for c, f in parts]
+
+
 def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> Function:
     """A linear combination, as a plain function of their space where the parts share one."""
     first = parts[0][1]
+    if confined := [function for _, function in parts if isinstance(function, Confined)]:
+        patch = confined[0].patch  # a sum lives where its first such part does
+        terms = [
+            c * patch.space.interpolate(f, "a field").values[patch.nodes] for c, f in _spread(parts)
+        ]
+        return Confined(patch, constant + np.sum(terms, axis=0))
+    if cells := first.space.topology.cells:  # on different grids, the finest interpolates the rest
+        space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
+        cells = space.topology.cells or cells
+        return space.function(
+            constant + np.sum([c * at_corners(f, cells) for c, f in parts], axis=0)
+        )
     if isinstance(first, Piecewise) and all(
         isinstance(f, Piecewise) and np.array_equal(f.space.intervals, first.space.intervals)
         for _, f in parts
     ):
         return Piecewise(first.space, constant + np.sum([c * f.values for c, f in parts], axis=0))
     return Combination(parts, constant)
-
-
-def integrate(function: Function, integrand: Callable[[Array, Array], Array]) -> Array:
-    """Integrate ``integrand(edge, s)`` over each edge, piecewise between the function's breaks."""
-    nodes, weights = np.polynomial.legendre.leggauss(function.gauss_points)
-    totals = np.zeros(function.space.topology.n_edges)
-    for edges in function.space.chunks(2**16):
-        edge, s = function.breaks(edges)
-        first = np.flatnonzero((edge[:-1] == edge[1:]) & (s[:-1] < s[1:]))
-        edge, start, half = edge[first], s[first], (s[first + 1] - s[first]) / 2
-        for node, weight in zip(nodes, weights, strict=True):
-            parts = weight * half * integrand(edge, start + half * (node + 1))
-            totals[edges] += np.bincount(edge - edges.start, parts)
-    return totals

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class Points:
     x, y, z
         Coordinates, which follow curved edges. An axis that the positions lack is 0.
     edge
-        The index of the edge in ``G.edges``. At a vertex, one of the edges that meet there.
+        On a network, the index of the edge in ``G.edges``. At a vertex, one that ends there.
     s, length
         The distance from that edge's first vertex, and its whole length.
     t
@@ -31,6 +32,9 @@ class Points:
         self._topology, self._find_fraction = topology, fraction
         self.edge = frozen(edge)
         self._clock: Callable[[], float] | None = None
+
+    def __len__(self) -> int:
+        return len(self.edge)
 
     @cached_property
     def _fraction(self) -> Array:
@@ -61,7 +65,7 @@ class Points:
         if self._clock is None:
             raise ProblemError(
                 "the data reads p.t, but must be steady: only source, target, dirichlet, flux and "
-                "bounds may change in time, and only with time=gp.TimeGrid(end, steps)"
+                "the bounds may change in time, and only with time=gp.TimeGrid(end, steps)"
             )
         return self._clock()
 
@@ -82,8 +86,28 @@ class Points:
         return frozen(geometry.coordinate(axis, self.edge, self._fraction))
 
 
+class CellPoints(Points):
+    """`count` places in a grid or a mesh, known by a function that gives their coordinates."""
+
+    def __init__(self, dimension: int, count: int, coordinate: Callable[[int], Array]) -> None:
+        self._dimension, self._count, self._find, self._clock = dimension, count, coordinate, None
+
+    def __len__(self) -> int:
+        return self._count
+
+    def _on_networks_only(self) -> NoReturn:
+        raise ProblemError("p.edge, p.s and p.length exist on networks only; use p.x, p.y and p.z")
+
+    edge = s = length = property(_on_networks_only)  # type: ignore[assignment]
+
+    def _coordinate(self, axis: int) -> Array:
+        return frozen(self._find(axis).ravel() if axis < self._dimension else np.zeros(self._count))
+
+
 def vertex_points(topology: Topology, vertices: Array) -> Points:
-    """The given vertices as `Points`, each on the first edge that ends there."""
+    """The given vertices as `Points`; on a network, each on the first edge that ends there."""
+    if cells := topology.cells:
+        return CellPoints(cells.dimension, len(vertices), lambda axis: cells.points[vertices, axis])
     ends = np.column_stack([topology.tails, topology.heads]).ravel()
     end = np.unique(ends, return_index=True)[1][vertices]
     return Points(topology, end // 2, lambda: (end % 2).astype(float))

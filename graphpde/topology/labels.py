@@ -32,11 +32,11 @@ def number_ends(ends: Iterable[Hashable], known: Iterable[Hashable] = ()) -> tup
 class Labels:
     """One name for each vertex, and `aliases` for the vertices that were merged into others."""
 
-    names: tuple[Hashable, ...]
+    names: Sequence[Hashable]
     aliases: Mapping[Hashable, int] = field(default_factory=dict)
 
     @cached_property
-    def _index(self) -> dict[Hashable, int]:
+    def _index(self) -> Mapping[Hashable, int]:
         index = dict(zip(self.names, range(len(self.names)), strict=True))
         index.update(self.aliases)
         return index
@@ -60,7 +60,7 @@ class Labels:
             if np.shape(labels) != (len(self),):
                 raise error(f"{keyword} is true or false, but not once for each of the vertices")
             return np.flatnonzero(labels)
-        wanted = self._as_list(labels)
+        wanted = self.as_list(labels)
         try:
             indices = np.fromiter(map(self._index.__getitem__, wanted), np.intp, len(wanted))
         except (KeyError, TypeError):
@@ -97,7 +97,8 @@ class Labels:
             {name: int(new_index[i]) for name, i in aliases.items() if new_index[i] >= 0},
         )
 
-    def _as_list(self, labels: Any) -> Sequence[Any]:
+    def as_list(self, labels: Any) -> Sequence[Any]:
+        """One label or many, as many."""
         if isinstance(labels, np.ndarray):
             return list(map(tuple, labels.tolist())) if labels.ndim > 1 else labels.ravel().tolist()
         if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from graphpde.arrays import Array, frozen, is_integer
 from graphpde.errors import ProblemError, listing
 from graphpde.topology.attributes import Attributes, take
+from graphpde.topology.cells import Cells
 from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels
 
@@ -29,6 +30,7 @@ class Topology:
 
     `curves` is None where all edges are straight, and `marked` where the boundary is the leaves.
     `geographic` positions are (longitude, latitude). `notes` tell how the input was changed.
+    `cells` fill a grid or a mesh, and are None on a network.
     """
 
     labels: Labels
@@ -42,6 +44,7 @@ class Topology:
     edge_attributes: Attributes = field(default_factory=dict)
     vertex_attributes: Attributes = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    cells: Cells | None = None
 
     def __post_init__(self) -> None:
         for array in (self.tails, self.heads, self.lengths, self.positions, self.marked):
@@ -111,12 +114,18 @@ class Topology:
 
     def same_network(self, other: Topology) -> bool:
         """Whether the two have the same labels, edges and lengths, in the same order."""
+        if self.cells or other.cells:
+            return bool(self.cells and other.cells and self.cells.same(other.cells))
         return self is other or (
             np.array_equal(self.tails, other.tails)
             and np.array_equal(self.heads, other.heads)
             and np.array_equal(self.lengths, other.lengths)
             and self.labels.names == other.labels.names
         )
+
+    def flat(self, data: Any) -> Any:
+        """See `Cells.flat`."""
+        return self.cells.flat(data) if self.cells else data
 
     def with_edges(self, edges: Array) -> Topology:
         """Keep these edges, and all vertices."""

@@ -13,10 +13,13 @@ from graphpde.errors import GraphError, warn
 from graphpde.topology.attributes import Attributes, column
 from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels
+from graphpde.topology.lattice import Lattice
 from graphpde.topology.network import Topology
 
 
 def topology_record(network: Topology) -> dict[str, Any]:
+    if network.cells:
+        return {"grid": network.cells.record()}
     labels = [*network.labels.names, *network.labels.aliases]
     if not can_store(labels):
         label = next(label for label in labels if not can_store(label))
@@ -75,7 +78,17 @@ def indices(values: Any, size: int, what: str) -> Array:
     return array.astype(np.intp)
 
 
+def _read_lattice(shape: Any, extent: Any, diagonal: Any, mask: Any) -> Lattice:
+    extent = finite(extent, (len(shape), 2), "extent")
+    require(len(shape) <= 3 and min(shape) >= 2 and (np.diff(extent) > 0).all(), "axes")
+    require(diagonal in (None, "rising", "falling"), "cells")
+    require(mask is None or (mask.shape == tuple(n - 1 for n in shape) and mask.any()), "cells")
+    return Lattice(tuple(shape), extent, diagonal, None if mask is None else mask.astype(bool))
+
+
 def read_topology(record: Mapping[str, Any]) -> Topology:
+    if "grid" in record:
+        return _read_lattice(**record["grid"]).topology()
     labels = Labels(tuple(record["labels"]), dict(record["aliases"]))
     n, m = len(labels), len(record["tails"])
     require(len({*labels.names, *labels.aliases}) == n + len(labels.aliases), "labels")

@@ -1,0 +1,181 @@
+"""What makes the objective kink in the control: bounds, the L1 cost, and sums that must balance.
+
+Each control lies on one of five *pieces* of the line, which are numbered from left to right: its
+lower bound, below its kink, the kink, above it, and its upper bound. The kink is the admissible
+value nearest to 0, or without an L1 cost the lower bound. So the odd pieces are the free ones.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.equations.floating import Balance
+from graphpde.errors import ProblemError
+
+LOW, BELOW, KINK, ABOVE, HIGH = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Admissible:
+    """low ≤ u ≤ high with the cost Σ slopes |u|, and perhaps a `balance`."""
+
+    low: Array
+    high: Array
+    slopes: Array | None = None
+    balance: Balance | None = None
+
+    @classmethod
+    def of(
+        cls, low: Array, high: Array, slopes: Array | None, balance: Balance | None
+    ) -> Admissible:
+        """Check that the balance can be met, and fix the controls that it leaves no choice."""
+        if balance is None:
+            return cls(low.ravel(), high.ravel(), slopes)
+        levels = np.full(len(balance.goal), np.inf)
+        low, high, goal = np.r_[low, -levels], np.r_[high, levels], balance.goal
+        shared = balance.shares != 0
+        least, most = (balance.sums(np.where(shared, side, 0.0)) for side in (low, high))
+        slack = 1e-13 * balance.sums(
+            np.where(shared & np.isfinite(low), abs(low), 0.0)
+        ) + 1e-13 * abs(goal)
+        if (missed := (goal < least - slack) | (goal > most + slack)).any():
+            i = missed.argmax()
+            raise ProblemError(
+                f"no admissible control has a steady state: with potential 0 and no fixed value, "
+                f"it must total {goal[i]:g} to balance the source and the flux, and its bounds "
+                f"allow {least[i]:g} to {most[i]:g}; widen them, or give dirichlet=, robin= or a "
+                "positive potential"
+            )
+        at_low, at_high = (shared & (abs(x - goal) <= slack)[balance.group] for x in (least, most))
+        low[at_high], high[at_low & ~at_high] = high[at_high], low[at_low & ~at_high]
+        return cls(low, high, slopes, balance)
+
+    @cached_property
+    def is_everything(self) -> bool:
+        """Whether no control has a bound or a kink."""
+        return self.slopes is None and bool(np.isinf(self.low).all() and np.isinf(self.high).all())
+
+    @cached_property
+    def kink(self) -> Array:
+        if self.slopes is None:
+            return self.low
+        return np.where(self.slopes > 0, np.clip(0.0, self.low, self.high), self.low)
+
+    def value(self, control: Array) -> float:
+        """The L1 cost."""
+        return 0.0 if self.slopes is None else float(self.slopes @ np.abs(control))
+
+    def pieces(self, control: Array) -> Array:
+        """The piece of each entry, as if it were clipped."""
+        pieces = (
+            (control > self.kink).astype(np.int8)
+            + (control >= self.kink)
+            + (control > self.low)
+            + (control >= self.high)
+        )
+        first, last = self._range
+        return np.clip(pieces, first, last)
+
+    def possible(self, pieces: Array) -> Array:
+        """The nearest pieces that exist."""
+        pieces = np.clip(pieces, *self._range)
+        at_infinity = (pieces % 2 == 0) & np.isinf(self.face(pieces).low)
+        return pieces + at_infinity * np.where(pieces == HIGH, np.int8(-1), np.int8(1))
+
+    def face(self, pieces: Array) -> Admissible:
+        """The closure of these pieces, without the L1 cost, which is linear there."""
+        low = np.choose(pieces, [self.low, self.low, self.kink, self.kink, self.high])
+        high = np.choose(pieces, [self.low, self.kink, self.kink, self.high, self.high])
+        return replace(self, low=low, high=high, slopes=None)
+
+    def on_face(self, gradient: Array, pieces: Array) -> Array:
+        """The gradient with that of the L1 cost on these pieces."""
+        return gradient if self.slopes is None else gradient + self.slopes * np.sign(pieces - KINK)
+
+    def loosened(self, pieces: Array) -> Array:
+        """The pieces with a free control in each sum, as its multiplier needs one."""
+        if self.balance is None:
+            return pieces
+        shares, group, _ = self.balance
+        stuck = (self.balance.sums(pieces % 2) == 0)[group] & (shares != 0)
+        order = np.flatnonzero(stuck)[np.argsort((self.low == self.high)[stuck], kind="stable")]
+        chosen, pieces = order[np.unique(group[order], return_index=True)[1]], pieces.copy()
+        pieces[chosen] += np.where(pieces[chosen] == self._range[1][chosen], -1, 1).astype(np.int8)
+        return pieces
+
+    def move(self, control: Array, gradient: Array, metric: Array) -> Array:
+        """What a proximal gradient step in a diagonal `metric` takes away from the control."""
+        if self.balance:
+            gradient = self.with_multiplier(gradient, self.multiplier(control, gradient, metric))
+        return self._move(control, gradient / metric, metric)
+
+    def step(self, control: Array, gradient: Array, metric: Array) -> Array:
+        """Where that step ends: exactly on a bound or on 0, if it ends there."""
+        move = self.move(control, gradient, metric)
+        if self.is_everything:
+            return control - move
+        ends = [move >= control - self.low, move <= control - self.high]
+        return np.select(ends, [self.low, self.high], control - move)
+
+    def project(self, control: Array, metric: Array) -> Array:
+        """The nearest admissible control."""
+        if self.balance is None:
+            return np.clip(control, self.low, self.high)
+        return replace(self, slopes=None).step(control, np.zeros(len(control)), metric)
+
+    def with_multiplier(self, gradient: Array, multiplier: Array) -> Array:
+        assert self.balance is not None
+        return gradient + self.balance.shares * multiplier[self.balance.group]
+
+    def multiplier(self, control: Array, gradient: Array, metric: Array) -> Array:
+        """The multiplier of each sum that makes `step` keep it, by Newton's method in a bracket."""
+        assert self.balance is not None
+        sums, goal = self.balance.sums, self.balance.goal
+        drift, plain = self.balance.shares / metric, gradient / metric
+        steepest = sums(drift)
+        guess = (sums(control - plain) - goal) / steepest
+        below, above = np.full(len(goal), -np.inf), np.full(len(goal), np.inf)
+        for count in range(0 if self.is_everything else 200):
+            move = self._move(control, plain + drift * guess[self.balance.group], metric)
+            excess = sums(control - move) - goal
+            held = (move == control - self.low) | (move == control - self.high) | (move == control)
+            slope = sums(drift * ~held)
+            trial = guess + excess / np.where(slope > 0, slope, steepest / 4.0**count)
+            noise = sums(abs(control) + abs(move)) + abs(goal) + slope * abs(guess)
+            done = (abs(excess) <= 1e-15 * noise) | (above - below <= 1e-15 * abs(guess))
+            if done.all():
+                break
+            below, above = np.where(excess > 0, guess, below), np.where(excess > 0, above, guess)
+            strays = ((trial <= below) | (trial >= above)) & np.isfinite(above - below)
+            trial[strays] = (below[strays] + above[strays]) / 2
+            guess = np.where(done, guess, trial)
+        return guess
+
+    def tangent(self, scale: Array, free: Array) -> tuple[LinearMap, LinearMap]:
+        """A projection onto the steps that keep the sums, along `scale`, and its transpose."""
+        assert self.balance is not None
+        shares, group, _ = balance = self.balance
+        normal = scale * shares / balance.sums(scale * shares)[group]
+        return (
+            lambda step: step - normal * balance.sums(step)[group],
+            lambda load: load - free * shares * np.bincount(group, normal * load)[group],
+        )
+
+    @cached_property
+    def _range(self) -> tuple[Array, Array]:
+        return (
+            np.where(self.kink == self.low, np.int8(KINK), np.int8(LOW)),
+            np.where(self.kink == self.high, np.int8(KINK), np.int8(HIGH)),
+        )
+
+    def _move(self, control: Array, move: Array, metric: Array) -> Array:
+        if self.is_everything:
+            return move
+        if self.slopes is not None:
+            shrink = self.slopes / metric
+            move = np.clip(control, move - shrink, move + shrink)
+        return np.clip(move, control - self.high, control - self.low)

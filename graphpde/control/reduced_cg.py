@@ -1,0 +1,175 @@
+"""Newton steps by conjugate gradients on the controls, and the preconditioners for that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy import linalg
+
+from graphpde.arrays import Array, LinearMap, largest
+from graphpde.control.reduced import ReducedObjective
+from graphpde.control.steps import Newton, NewtonSystem, Stopping
+from graphpde.linalg import krylov
+
+Preconditioner: TypeAlias = Callable[[NewtonSystem], LinearMap]
+
+_EPS = float(np.finfo(float).eps)
+
+
+class ReducedCG:
+    """If the preconditioner is `calibrated`, what it gives is an estimate of the error."""
+
+    def __init__(
+        self,
+        objective: ReducedObjective,
+        preconditioner: Preconditioner,
+        stopping: Stopping,
+        calibrated: bool = False,
+    ) -> None:
+        self._objective, self._preconditioner, self._stopping = objective, preconditioner, stopping
+        self._calibrated = calibrated
+
+    def __call__(self, system: NewtonSystem, limit: float = np.inf) -> Newton:
+        objective, stopping, free = self._objective, self._stopping, system.free
+        precondition, (tangent, balanced) = self._preconditioner(system), objective.tangent(system)
+        load, limit = balanced(free * -system.gradient), int(min(limit, stopping.max_iterations))
+        # Against the least curvature, the residual bounds the error of the control itself.
+        attainable = objective.curvature * min(_EPS / stopping.tol, 1)
+        least = (
+            objective.least_curvature
+            if system.added is None
+            else objective.least_curvature + system.added
+        )
+        weights = 1 / np.maximum(least, attainable)
+        goal = stopping.tol * objective.size(system.control) / 2
+        iterates = krylov.cg(
+            lambda v: balanced(system.apply(objective, v)),
+            load,
+            lambda r: tangent(free * precondition(r)),
+            lambda r, z: largest(z if self._calibrated else weights * r) <= goal,
+        )
+        count, last = 0, krylov.Iterate(1.0, lambda: np.zeros(len(free)))
+        for count, last in enumerate(iterates, 1):
+            stopping.progress.step(last.residual)
+            if last.residual <= system.forcing or count > limit:
+                break
+        return Newton(last.solution(), count, count <= limit)
+
+
+def jacobi(objective: ReducedObjective) -> Preconditioner:
+    """The diagonal `ReducedObjective.curvature`."""
+
+    def precondition(system: NewtonSystem) -> LinearMap:
+        diagonal = (
+            objective.curvature if system.added is None else objective.curvature + system.added
+        )
+        return lambda residual: residual / diagonal
+
+    return precondition
+
+
+class ByCost:
+    """For controls that are functions: the inverse of their cost.
+
+    That leaves the few smooth controls to which the state responds strongly. If there are many, as
+    with a small beta, and the control is a source everywhere, they are damped too. With S the map
+    from control to state, the Hessian is about (I + g S)ᵀ R (I + g S) for g = beta^(−1/2), and the
+    inverse of I + g S is I − g S', where S' belongs to the equation with g more potential. Under
+    H1, g is beta^(−1/3), and the R in the middle has g times its mass.
+    """
+
+    def __init__(self, objective: ReducedObjective) -> None:
+        self._objective, self._cost = objective, objective.cost
+
+    def __call__(self, system: NewtonSystem) -> LinearMap:
+        objective, cost = self._objective, self._cost
+        if system.added is None and system.springs is None and system.free.all() and self._pays:
+            return self._levels(self._damped)
+        local, added = objective.local_curvature, system.added
+        if local[: cost.count].any():
+            added = local / 2 if added is None else added + local / 2
+        return self._levels(cost.inverse(system.free, added))
+
+    def _levels(self, solve: LinearMap) -> LinearMap:
+        count = self._cost.count
+        if count == self._cost.size:
+            return solve
+        masses = self._objective.local_curvature[count:]
+        return lambda residual: np.r_[solve(residual)[:count], residual[count:] / masses]
+
+    @cached_property
+    def _pays(self) -> bool:
+        equation, cost = self._objective.equation, self._cost
+        everywhere = (
+            len(cost.patch.nodes) == equation.space.n_nodes and equation.terms.observe.all()
+        )
+        threshold = 1e5 if cost.smooths else 100
+        return bool(
+            everywhere
+            and equation.actuator.kind == "distributed"
+            and self._objective.gain > threshold * cost.beta > 0
+        )
+
+    @cached_property
+    def _damped(self) -> LinearMap:
+        equation, cost = self._objective.equation, self._cost
+        if cost.smooths:
+            diffusion = float(equation.terms.diffusion.mean())
+            shift = np.cbrt(diffusion / cost.beta)
+            smoother = cost.patch.sobolev(1 + shift / diffusion).rough_inverse()
+            middle: LinearMap = partial(cost.by_step, smoother, factor=1 / (cost.beta * cost.tau))
+        else:
+            shift, middle = cost.beta**-0.5, cost.inverse(np.ones(cost.size, bool), None)
+        damped = equation.damped(equation.terms.potential + shift)
+
+        def apply(residual: Array) -> Array:
+            load = residual - shift * cost.padded(cost.rows(damped.pull_back(cost.rows(residual))))
+            control = middle(load)
+            return control - shift * cost.padded(
+                damped.states(control[: cost.count], homogeneous=True)
+            )
+
+        return apply
+
+
+class Dense:
+    """For few controls: the Cholesky factor of the Hessian, which is computed column by column."""
+
+    def __init__(self, objective: ReducedObjective, fallback: Preconditioner) -> None:
+        self._objective, self._fallback = objective, fallback
+
+    def __call__(self, system: NewtonSystem) -> LinearMap:
+        free = system.free
+        hessian = self._hessian[np.ix_(free, free)]
+        if system.added is not None:
+            hessian[np.diag_indices_from(hessian)] += system.added[free]
+        if system.springs is not None:
+            held = np.flatnonzero(system.springs)
+            rows = self._responses[np.ix_(free, held)] * np.sqrt(system.springs.ravel()[held])
+            hessian += rows @ rows.T
+        hessian[np.diag_indices_from(hessian)] *= 1 + 1e-14
+        try:
+            factor = linalg.cho_factor(hessian, overwrite_a=True)
+        except linalg.LinAlgError:
+            return self._fallback(system)
+
+        def apply(residual: Array) -> Array:
+            result = np.zeros(len(free))
+            result[free] = linalg.cho_solve(factor, residual[free], check_finite=False)
+            return result
+
+        return apply
+
+    @cached_property
+    def _hessian(self) -> Array:
+        objective = self._objective
+        columns = np.array([objective.hessian(unit) for unit in np.eye(objective.cost.size)])
+        return columns + np.diag(1e-12 * objective.curvature)  # definite in spite of rounding
+
+    @cached_property
+    def _responses(self) -> Array:
+        equation, units = self._objective.equation, np.eye(self._objective.cost.size)
+        return np.array([equation.states(unit, homogeneous=True).ravel() for unit in units])

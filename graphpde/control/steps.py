@@ -1,0 +1,71 @@
+"""What passes between an optimizer, its linear solver and its caller."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from graphpde.arrays import Array
+from graphpde.control.reduced import Point, ReducedObjective
+from graphpde.progress import Progress
+
+
+class NewtonSystem(NamedTuple):
+    """(Hessian + diag(`added`)) step = −`gradient`, for a step in the entries `free`.
+
+    The Hessian has `springs` on the states, and the step keeps any balance. It is taken from
+    `control`, and is good enough once its error has fallen by the factor `forcing`.
+    """
+
+    control: Array
+    gradient: Array
+    free: Array
+    added: Array | None = None
+    springs: Array | None = None
+    forcing: float = 0.0
+
+    def apply(self, objective: ReducedObjective, step: Array) -> Array:
+        """The matrix times a step."""
+        image = objective.hessian(step, self.springs)
+        if self.added is not None:
+            image += self.added * step
+        image *= self.free
+        return image
+
+
+class Newton(NamedTuple):
+    """The solution of a `NewtonSystem`, and what it took."""
+
+    step: Array
+    iterations: int
+    converged: bool
+
+
+LinearSolver: TypeAlias = Callable[[NewtonSystem], Newton]
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When an iteration ends, and who is told of its steps."""
+
+    tol: float
+    max_iterations: int
+    progress: Progress
+
+
+class Step(NamedTuple):
+    """One step of the optimizer."""
+
+    objective: float
+    residual: float
+    active: int  # the controls that were held at a bound or at 0, and the states held at a bound
+    linear_iterations: int
+
+
+class Outcome(NamedTuple):
+    """The last iterate, which is admissible, and why it is no solution if it is none."""
+
+    point: Point
+    history: tuple[Step, ...]
+    failure: str | None

@@ -1,0 +1,71 @@
+"""What grids and meshes have beyond a network: cells, and named sides."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array
+from graphpde.errors import GraphError
+from graphpde.graphs.metric import MetricGraph
+from graphpde.spaces.cells import CellSpace
+from graphpde.topology import Topology
+from graphpde.topology.cells import Cells
+
+
+class FilledGraph(MetricGraph):
+    """A metric graph whose cells are filled, so that the PDE is posed on them."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return self._cells.dimension
+
+    @property
+    def cells(self) -> Array:
+        """For each cell, the places in `vertices` of its corners."""
+        return self._cells.corners
+
+    @cached_property
+    def sides(self) -> Mapping[str, tuple[Hashable, ...]]:
+        """The labels of the vertices on each named part of the boundary."""
+        cells, labels = self._cells, self.topology.labels
+        sides = {name: np.unique(cells.facets[facets]) for name, facets in cells.sides.items()}
+        return MappingProxyType({name: labels.of(vertices) for name, vertices in sides.items()})
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """The matrix of ∫ ∇y · ∇w, in the order of `vertices`."""
+        return CellSpace(self.topology).form(1.0, 0.0).matrix
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        """The matrix of ∫ y w."""
+        return CellSpace(self.topology).mass.matrix
+
+    def largest_component(self) -> Self:
+        components = self.topology.components
+        inside = components[self.cells[:, 0]] == np.bincount(components).argmax()
+        return self if inside.all() else self._of(self._cells.part(inside).topology())
+
+    def simplify(self, keep: Any = None, by: Any = ()) -> NoReturn:
+        raise GraphError("simplify merges the edges of a network, and these bound cells")
+
+    @classmethod
+    def _network(cls, topology: Topology) -> NoReturn:
+        raise GraphError(
+            f"a network has no cells; call this method on MetricGraph, not on {cls.__name__}"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_topology": self.topology}
+
+    @property
+    def _cells(self) -> Cells:
+        assert self.topology.cells is not None
+        return self.topology.cells

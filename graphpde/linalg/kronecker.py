@@ -1,0 +1,206 @@
+"""Operators on uniform grids, which sine and cosine transforms diagonalize."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.linalg.operators import Assembled, Block, Operator
+
+_WORTH_THREADS = 100_000  # unknowns
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Linear elements on `size` nodes at distance `h`. Beyond an end that is `held` lies a 0.
+
+    `overlap` is that of two hat functions per length: 1/6, or 0 for finite differences.
+    """
+
+    size: int
+    h: float
+    overlap: float
+    held: tuple[bool, bool] = (False, False)
+
+    @property
+    def stiffness(self) -> tuple[float, float]:
+        """The entries on and beside the diagonal."""
+        return 2 / self.h, -1 / self.h
+
+    @property
+    def mass(self) -> tuple[float, float]:
+        return self.h * (1 - 2 * self.overlap), self.h * self.overlap
+
+    @cached_property
+    def shares(self) -> Array:
+        """The part of its two elements that each node has."""
+        shares = np.ones(self.size)
+        shares[[end for end, held in zip((0, -1), self.held, strict=True) if not held]] = 0.5
+        return shares
+
+    def eigenvalues(self, stencil: tuple[float, float]) -> Array:
+        """Those of a matrix divided by `shares`, in the order of the transform."""
+        half = sum(self.held) / 2
+        angles = np.pi * (np.arange(self.size) + half) / (self.size - 1 + 2 * half)
+        return stencil[0] + 2 * stencil[1] - 4 * stencil[1] * np.sin(angles / 2) ** 2
+
+    def matrix(self, stencil: tuple[float, float]) -> sparse.csr_array:
+        beside = np.full(self.size - 1, stencil[1])
+        rows = sparse.diags_array([beside, stencil[0] * self.shares, beside], offsets=[-1, 0, 1])
+        return sparse.csr_array(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Kronecker(Operator):
+    """`diffusion` times the stiffness matrix plus `potential` times the mass, perhaps `lumped`."""
+
+    axes: tuple[Axis, ...]
+    diffusion: float
+    potential: float
+    lumped: bool
+
+    @property
+    def dimension(self) -> int:  # type: ignore[override]
+        return len(self.axes)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        if self.lumped and self.potential:
+            mass = sparse.diags_array(self.potential * self._volumes.ravel(), format="csr")
+            return replace(self, potential=0.0).matrix + mass if self.diffusion else mass
+        mass = sparse.csr_array(np.ones((1, 1)))
+        whole = self.potential * mass
+        for axis in self.axes:
+            whole = sparse.kron(whole, axis.matrix(axis.mass), "csr")
+            if self.diffusion:
+                whole += self.diffusion * sparse.kron(mass, axis.matrix(axis.stiffness), "csr")
+                mass = sparse.kron(mass, axis.matrix(axis.mass), "csr")
+        whole.data[abs(whole.data) < 1e-15 * whole.data.max()] = 0.0  # cubes have such entries
+        whole.eliminate_zeros()
+        return sparse.csr_array(whole)
+
+    def __matmul__(self, x: Array) -> Array:
+        x = x.reshape(self._shape)
+        if not self.lumped:
+            return self._product(x, self.potential).ravel()
+        lumps = self.potential * self._volumes * x
+        return (lumps + self._product(x, 0.0) if self.diffusion else lumps).ravel()
+
+    def diagonal(self) -> Array:
+        masses = math.prod(axis.mass[0] for axis in self.axes)
+        rates = sum(axis.stiffness[0] / axis.mass[0] for axis in self.axes)
+        return self._symbol(masses, rates) * self._shares.ravel()
+
+    def restricted(self, nodes: Array) -> Operator:
+        return self.separable_part(nodes) or super().restricted(nodes)
+
+    def plus(self, matrix: sparse.sparray) -> Operator:
+        return Assembled(self.matrix + matrix, self.dimension, like=self)
+
+    def separable_part(self, nodes: Array) -> Kronecker | None:
+        """The block of these nodes, if they are what is left after whole sides are cut off."""
+        if len(nodes) and (np.diff(nodes) > 0).all():
+            low, high = np.transpose(np.unravel_index(nodes[[0, -1]], self._shape))
+            box = np.arange(self._size).reshape(self._shape)[tuple(map(slice, low, high + 1))]
+            if box.size == len(nodes) and np.array_equal(box.ravel(), nodes):
+                axes = [
+                    replace(
+                        a, size=j - i + 1, held=(a.held[0] or i > 0, a.held[1] or j < a.size - 1)
+                    )
+                    for a, i, j in zip(self.axes, low.tolist(), high.tolist(), strict=True)
+                ]
+                return replace(self, axes=tuple(axes))
+        return None
+
+    def between(self, rows: Array, columns: Array) -> Any:
+        if not len(columns):
+            return sparse.csr_array((len(rows), 0))
+        return Block(self, self._size, rows, columns)
+
+    def grounded(self, pins: Array) -> Operator:
+        return self
+
+    def inverse(self, regular: bool = False) -> LinearMap:
+        """A mode with the eigenvalue 0 is dropped, or if `regular` gets the next one."""
+        from scipy import fft
+
+        masses = np.ix_(*(axis.eigenvalues(axis.mass) for axis in self.axes))
+        rates = np.ix_(*(a.eigenvalues(a.stiffness) / a.eigenvalues(a.mass) for a in self.axes))
+        values = self._symbol(math.prod(masses), sum(rates))
+        lowest = values[values > 0].min() if regular else np.inf
+        gains, shares = 1 / np.where(values == 0, lowest, values), self._shares
+        workers = -1 if self._size > _WORTH_THREADS else 1
+        groups: dict[tuple[bool, bool], list[int]] = {}
+        for number, axis in enumerate(self.axes):
+            groups.setdefault(axis.held, []).append(number)
+
+        def transform(x: Array, sine: Any, cosine: Any) -> Array:
+            for (low, high), axes in groups.items():
+                kind = 1 if low == high else 3
+                x = (sine if low else cosine)(x, kind, axes=axes, overwrite_x=True, workers=workers)
+            return x
+
+        def solve(rhs: Array) -> Array:
+            modes = transform(rhs.reshape(self._shape) / shares, fft.dstn, fft.dctn)
+            modes *= gains
+            return transform(modes, fft.idstn, fft.idctn).ravel()
+
+        solve.method = "transforms"  # type: ignore[attr-defined]
+        return solve
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self._shape)
+
+    @property
+    def _shares(self) -> Array:
+        return reduce(np.multiply.outer, (axis.shares for axis in self.axes))
+
+    @cached_property
+    def _volumes(self) -> Array:
+        return math.prod(axis.h for axis in self.axes) * self._shares
+
+    def _symbol(self, masses: Any, rates: Any) -> Any:
+        """An eigenvalue or diagonal entry, from the mass's and the stiffness's ratio to it."""
+        own = math.prod(axis.h for axis in self.axes) if self.lumped else masses
+        return self.potential * own + self.diffusion * masses * rates
+
+    def _product(self, mass: Array, potential: float) -> Array:
+        """Each factor is scaled to have ones beside its diagonal, which saves passes."""
+        whole, scale = None, 1.0
+        for number, axis in enumerate(self.axes):
+            unit = axis.mass[1] or 1.0
+            if self.diffusion:
+                term = self._along(number, mass, axis.stiffness, axis.stiffness[1])
+                term *= self.diffusion * axis.stiffness[1] / unit
+                if whole is not None:
+                    term += self._along(number, whole, axis.mass, unit)
+                whole = term
+            if potential or number < self.dimension - 1 or whole is None:
+                mass = self._along(number, mass, axis.mass, unit)
+            scale *= unit
+        if whole is None:
+            whole, scale = mass, scale * potential
+        elif potential:
+            whole += potential * mass
+        whole *= scale
+        return whole
+
+    def _along(self, number: int, x: Array, stencil: tuple[float, float], unit: float) -> Array:
+        """Multiply by an axis's matrix over `unit`, which has 0 or 1 beside its diagonal."""
+        axis, before = self.axes[number], (slice(None),) * number
+        out = x * (stencil[0] / unit * axis.shares).reshape(-1, *[1] * (x.ndim - 1 - number))
+        if stencil[1]:
+            out[*before, 1:] += x[*before, :-1]
+            out[*before, :-1] += x[*before, 1:]
+        return out

@@ -1,0 +1,145 @@
+"""Square matrices that know a good way to solve with themselves."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.linalg.sparse_solver import SparseSolver
+
+if TYPE_CHECKING:
+    from graphpde.linalg.kronecker import Kronecker
+
+
+class Operator(ABC):
+    """A matrix, which need not be assembled. `dimension` is that of its graph or domain."""
+
+    dimension: int
+    symmetric: bool = True
+
+    @property
+    @abstractmethod
+    def matrix(self) -> sparse.csr_array:
+        """The assembled matrix."""
+
+    @abstractmethod
+    def __matmul__(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse(self) -> LinearMap:
+        """Solve to nearly full precision, given that no eigenvalue is negative or 0."""
+
+    @property
+    def T(self) -> Any:
+        return self if self.symmetric else self.matrix.T
+
+    def rough_inverse(self) -> LinearMap:
+        """A fixed linear approximation to `inverse`, where that is much cheaper."""
+        return self.inverse()
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def restricted(self, nodes: Array) -> Operator:
+        """The block of these rows and columns."""
+        return Assembled(self.matrix[nodes][:, nodes], self.dimension, self.symmetric)
+
+    def between(self, rows: Array, columns: Array) -> Any:
+        """The block between two sets of nodes that do not overlap."""
+        return self.matrix[rows][:, columns]
+
+    def plus(self, matrix: sparse.sparray) -> Operator:
+        """The sum with a symmetric matrix."""
+        return Assembled(sparse.csr_array(self.matrix + matrix), self.dimension, self.symmetric)
+
+    def plus_diagonal(self, diagonal: Array) -> Operator:
+        """The sum with a diagonal matrix."""
+        return self.plus(sparse.diags_array(diagonal)) if diagonal.any() else self
+
+    def grounded(self, pins: Array) -> Operator:
+        """An operator whose inverse solves with this one for all loads in its range.
+
+        `pins` has one node of each component on which this one is singular.
+        """
+        raised = np.zeros(self.matrix.shape[0])
+        raised[pins] = self.diagonal()[pins]
+        return self.plus_diagonal(raised)
+
+
+class Assembled(Operator):
+    """A sparse matrix. An operator that is `like` it, and has transforms, may precondition it."""
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        dimension: int,
+        symmetric: bool = True,
+        like: Kronecker | None = None,
+    ) -> None:
+        self._like = like
+        self._matrix, self.dimension, self.symmetric = matrix, dimension, symmetric
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return self._matrix
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._matrix @ x
+
+    def inverse(self) -> SparseSolver:
+        like = self._like.inverse(regular=True) if self._like else None
+        return SparseSolver(self._matrix, self.dimension, self.symmetric, like)
+
+    def restricted(self, nodes: Array) -> Operator:
+        like = self._like.separable_part(nodes) if self._like else None
+        return Assembled(self._matrix[nodes][:, nodes], self.dimension, self.symmetric, like)
+
+    def plus(self, matrix: sparse.sparray) -> Operator:
+        return Assembled(self._matrix + matrix, self.dimension, self.symmetric, self._like)
+
+    def rough_inverse(self) -> LinearMap:
+        return self.inverse().roughly
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows and columns of a symmetric operator of order `size`, never assembled if unasked."""
+
+    operator: Any
+    size: int
+    rows: Array
+    columns: Array
+    factor: float = 1.0
+
+    def __matmul__(self, x: Array) -> Array:
+        whole = np.zeros(self.size)
+        whole[self.columns] = x
+        result = (self.operator @ whole)[self.rows]
+        result *= self.factor
+        return result
+
+    @property
+    def T(self) -> Block:
+        return replace(self, rows=self.columns, columns=self.rows)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return self.factor * assembled(self.operator)[self.rows][:, self.columns]
+
+
+def assembled(operator: Any) -> sparse.csr_array:
+    """An operator, a block or a sparse matrix as the last of these."""
+    return sparse.csr_array(operator) if sparse.issparse(operator) else operator.matrix
+
+
+def each(operator: Any, rows: Array) -> Array:
+    """The operator times each row."""
+    if len(rows) == 1:
+        return (operator @ rows[0])[None]
+    return np.array([operator @ row for row in rows])

@@ -1,0 +1,192 @@
+"""Functions on flat pieces: filled contours of a plane domain, a slice, or an unfolded box."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import BoundaryNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from graphpde.arrays import Array, is_integer
+from graphpde.errors import ProblemError
+from graphpde.plotting.canvas import INK, new_axes
+from graphpde.plotting.scene import ACCENT, Marks, Scene, limits
+from graphpde.spaces.base import Function
+from graphpde.spaces.confined import Confined
+from graphpde.spaces.patches import Border, Patch, Region
+from graphpde.topology.cells import Cells
+from graphpde.topology.lattice import Lattice
+
+
+class Sheet(NamedTuple):
+    """Triangles between plane points, or else a raster of them, and a way to values there."""
+
+    x: Array
+    y: Array
+    triangles: Array | None
+    values: Callable[[Function], Array]
+
+
+def triangles_of(corners: Array) -> Array:
+    """Triangles, or boxes cut in two."""
+    return corners if corners.shape[1] == 3 else corners[:, [[0, 2, 3], [0, 3, 1]]].reshape(-1, 3)
+
+
+def polygons_of(corners: Array) -> Array:
+    """The corners of triangles or plane boxes, in their order around them."""
+    return corners[:, [0, 2, 3, 1]] if corners.shape[1] == 4 else corners
+
+
+def region_cells(patch: Region, cells: Cells) -> Array:
+    return cells.corners[np.broadcast_to(patch.inside, cells.count) > 0]
+
+
+def plane_sheet(function: Function, cells: Cells) -> Sheet:
+    """The whole of a plane domain, or the region that a function is confined to."""
+    x, y = cells.points.T
+    if isinstance(function, Confined) and isinstance(function.patch, Region):
+        triangles = triangles_of(region_cells(function.patch, cells))
+        return Sheet(x, y, triangles, lambda f: f.at_vertices())
+    if isinstance(cells, Lattice) and cells.boxes and cells.mask is None:
+        shape = cells.shape
+        return Sheet(
+            x.reshape(shape), y.reshape(shape), None, lambda f: f.at_vertices().reshape(shape)
+        )
+    return Sheet(x, y, triangles_of(cells.corners), lambda f: f.at_vertices())
+
+
+class Contours(Scene):
+    """Filled contours on one sheet, with the `outline` of what it is part of."""
+
+    legend_drop = 0.1
+
+    def __init__(
+        self,
+        functions: Sequence[Function],
+        sheet: Sheet,
+        outline: Array,
+        names: tuple[str, str] | None,
+        ax: Axes | None = None,
+        *,
+        levels: Any = 16,
+        cmap: Any = "viridis",
+        vmin: float | None = None,
+        vmax: float | None = None,
+        colorbar: bool | None = None,
+        label: str | None = None,
+        title: str | None = None,
+    ) -> None:
+        self._sheet, self.cmap = sheet, cmap
+        points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
+        points = np.vstack([points, outline.reshape(-1, 2)])
+        self.axes = axes = new_axes(ax, points, False, three=False, width=5.8 if names else 7.2)
+        used = slice(None) if sheet.triangles is None else np.unique(sheet.triangles)
+        low, high = limits((sheet.values(f)[used] for f in functions), vmin, vmax)
+        self._levels = _levels(levels, low, high)
+        colours = colormaps[cmap] if isinstance(cmap, str) else cmap
+        self._norm = BoundaryNorm(self._levels, colours.N)
+        axes.add_collection(LineCollection(list(outline), colors=INK, linewidths=0.8, zorder=3))
+        (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
+        margin = 0.012 * max(right - left, top - bottom)
+        axes.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))
+        thin = not 0.1 < (right - left) / (top - bottom) < 10
+        axes.set(aspect="auto" if thin else "equal", title=title or "")
+        axes.spines[:].set_visible(False)
+        if names:
+            axes.set(xlabel=names[0], ylabel=names[1])
+        else:
+            axes.set_axis_off()
+        if colorbar is None or colorbar:
+            self._add_colorbar(self._norm, label, 0.03)
+
+    def _draw(self, function: Function, controls: Marks | None) -> None:
+        x, y, triangles, values = self._sheet
+        span = self._levels[-1] - self._levels[0]
+        z = np.clip(values(function), self._levels[0] + 1e-9 * span, self._levels[-1] - 1e-9 * span)
+        z = (
+            np.round(z / span, 9) * span + 1e-10 * span
+        )  # or rounding would speckle a plateau on a level
+        style = {"levels": self._levels, "cmap": self.cmap, "norm": self._norm, "zorder": 2}
+        if triangles is None:
+            filled = self.axes.contourf(x, y, np.ma.masked_invalid(z), **style)
+        else:
+            filled = self.axes.tricontourf(Triangulation(x, y, triangles), z, **style)
+        filled.set(edgecolor="face", linewidth=0.2)
+        cells = function.space.topology.cells
+        if controls is not None and cells and cells.dimension == 2:
+            draw_patch(self.axes, controls.patch, cells)
+            controls.draw_points(self.axes, cells.points)
+
+
+def _levels(levels: Any, low: float, high: float) -> Array:
+    if is_integer(levels) and 2 <= levels <= 200:
+        slack = 1e-9 * (high - low)
+        return np.array(
+            MaxNLocator(levels, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low + slack, high - slack)
+        )
+    if np.ndim(levels) != 1 or len(levels) < 2 or (np.diff(levels) <= 0).any():
+        raise ProblemError("levels is a number of contours from 2 to 200, or their rising values")
+    return np.array(levels, float)
+
+
+def draw_patch(axes: Any, patch: Patch, cells: Cells) -> None:
+    """Outline a region of the plane unless it is everything, or stress a part of the boundary."""
+    if isinstance(patch, Border):
+        lines, style = cells.facets[patch.facets], {"linewidths": 3.0, "capstyle": "projecting"}
+    elif isinstance(patch, Region) and not patch.inside.all():
+        polygons = polygons_of(region_cells(patch, cells))
+        sides = np.sort(np.stack([polygons, np.roll(polygons, 1, axis=1)], axis=-1).reshape(-1, 2))
+        sides, counts = np.unique(sides, axis=0, return_counts=True)
+        lines, style = sides[counts == 1], {"linewidths": 1.6, "capstyle": "round"}
+    else:
+        return
+    if len(lines):
+        shown = LineCollection(
+            list(cells.points[lines]), colors=ACCENT, zorder=3.5, label="control", **style
+        )
+        axes.add_collection(shown).set_clip_on(False)
+
+
+class Relief(Scene):
+    """A function on a plane domain as a surface."""
+
+    def __init__(
+        self,
+        functions: Sequence[Function],
+        sheet: Sheet,
+        ax: Axes | None = None,
+        *,
+        cmap: Any = "viridis",
+        vmin: float | None = None,
+        vmax: float | None = None,
+        colorbar: bool | None = None,
+        label: str | None = None,
+        title: str | None = None,
+    ) -> None:
+        self._sheet, self.cmap = sheet, cmap
+        points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
+        self.axes = axes = new_axes(ax, points, False, three=True)
+        low, high = limits(map(sheet.values, functions), None, None)
+        self._norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
+        width, depth = np.ptp(points, axis=0)
+        axes.set(xlabel="x", ylabel="y", zlabel=label or "", zlim=(low, high), title=title or "")
+        axes.set_box_aspect((width, depth, 0.55 * max(width, depth)), zoom=0.92)
+        for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+            axis.pane.set_visible(False)
+            axis.set_major_locator(MaxNLocator(4))
+        if colorbar:
+            self._add_colorbar(self._norm, label, 0.08)
+
+    def _draw(self, function: Function, controls: Marks | None) -> None:
+        x, y, triangles, values = self._sheet
+        style = {"cmap": self.cmap, "norm": self._norm, "linewidth": 0, "antialiased": False}
+        if triangles is None:
+            self.axes.plot_surface(x, y, values(function), rcount=130, ccount=130, **style)
+        else:
+            self.axes.plot_trisurf(x, y, values(function), triangles=triangles, **style)

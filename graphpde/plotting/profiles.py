@@ -1,0 +1,131 @@
+"""Functions as curves: on a line, or along the unrolled boundary of a plane domain."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from graphpde.arrays import Array
+from graphpde.plotting.scene import ACCENT, Marks, Scene, limits
+from graphpde.spaces.base import Function
+from graphpde.spaces.confined import Confined
+from graphpde.spaces.patches import Region
+from graphpde.topology.cells import Cells
+
+
+class Track(NamedTuple):
+    """Segments between vertices, with the places of their ends along the axis of a picture."""
+
+    ends: Array
+    places: Array
+    name: str
+    stretches: Sequence[tuple[str, float, float]] = ()
+
+
+def line_track(function: Function, cells: Cells) -> Track:
+    ends = cells.corners
+    if isinstance(function, Confined) and isinstance(function.patch, Region):
+        ends = ends[np.broadcast_to(function.patch.inside, len(ends)) > 0]
+    ends = ends[np.argsort(cells.points[ends, 0].min(axis=1))]
+    return Track(ends, cells.points[ends, 0], "x")
+
+
+def boundary_track(cells: Cells, facets: Array) -> Track:
+    """Each loop of the boundary runs anticlockwise from its lowest vertex on the left."""
+    order, ends = map(np.concatenate, zip(*_loops(cells), strict=True))
+    lengths = np.linalg.norm(np.diff(cells.points[ends], axis=1)[:, 0], axis=1)
+    stops = np.cumsum(lengths)
+    places, names = np.column_stack([np.r_[0, stops[:-1]], stops]), np.full(len(order), "", object)
+    for name, side in cells.sides.items():
+        names[side] = name
+    stretches = []
+    for name, run in groupby(range(len(order)), lambda i: str(names[order[i]])):
+        members = list(run)
+        stretches.append((name, places[members[0], 0], places[members[-1], 1]))
+    shown = np.isin(order, facets)
+    return Track(ends[shown], places[shown], "arc length along the boundary", stretches)
+
+
+def _loops(cells: Cells) -> list[tuple[Array, Array]]:
+    facets, at, loops = cells.facets.tolist(), defaultdict(list), []
+    for number, pair in enumerate(facets):
+        for vertex in pair:
+            at[vertex].append(number)
+    for vertex in sorted(at, key=lambda v: tuple(cells.points[v])):
+        order, path = [], [vertex]
+        while at[path[-1]]:
+            order.append(number := at[path[-1]].pop())
+            path.append(sum(facets[number]) - path[-1])
+            at[path[-1]].remove(number)
+        if order:
+            x, y = cells.points[path].T
+            if x[:-1] @ y[1:] < x[1:] @ y[:-1]:
+                order, path = order[::-1], path[::-1]
+            loops.append((np.array(order), np.column_stack([path[:-1], path[1:]])))
+    return loops
+
+
+class Profile(Scene):
+    """A curve over a track."""
+
+    legend_drop = 0.18
+
+    def __init__(
+        self,
+        functions: Sequence[Function],
+        track: Track,
+        ax: Axes | None = None,
+        *,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        linewidth: float = 1.8,
+        color: str | None = None,
+        label: str | None = None,
+        title: str | None = None,
+    ) -> None:
+        self._track, self._style = track, {"linewidth": linewidth, "color": color or "#2a6f97"}
+        fresh = ax is None or not ax.lines
+        self.axes = axes = ax or plt.figure(figsize=(6.4, 3.6), layout="constrained").add_subplot()
+        if color is None and not fresh:  # a second curve in the same axes gets its own colour
+            self._style["color"] = f"C{sum(line.get_gid() == 'field' for line in axes.lines)}"
+        low, high = limits((f.at_vertices()[track.ends] for f in functions), None, None)
+        start, stop = track.places.min(), track.places.max()
+        axes.update_datalim([(start, low), (stop, high)])
+        axes.margins(x=0.01)
+        axes.autoscale_view()
+        if vmin is not None or vmax is not None:
+            axes.set_ylim(vmin, vmax)
+        axes.set(xlabel=track.name, ylabel=label or "", title=title or "")
+        axes.spines[["top", "right"]].set_visible(False)
+        stretches = [x for x in track.stretches if start < x[2] and x[1] < stop]
+        if fresh and 0 < len(stretches) <= 12:
+            for _, _, end in stretches[:-1]:
+                axes.axvline(end, color="#c2c6cc", linewidth=0.8, zorder=0)
+            top = axes.secondary_xaxis("top")
+            middles = [(max(a, start) + min(b, stop)) / 2 for _, a, b in stretches]
+            top.set_xticks(middles, [name for name, _, _ in stretches])
+            top.tick_params(length=0, labelcolor="#555b63")
+            top.spines[:].set_visible(False)
+
+    def _draw(self, function: Function, controls: Marks | None) -> None:
+        ends, places = self._track.ends, self._track.places
+        values = function.at_vertices()
+        gaps = 2 * (
+            1 + np.flatnonzero((ends[1:, 0] != ends[:-1, 1]) | (places[1:, 0] != places[:-1, 1]))
+        )
+        x, y = (np.insert(part.ravel(), gaps, np.nan) for part in (places, values[ends]))
+        self.axes.plot(x, y, gid="field", **self._style)
+        positions = function.space.topology.positions
+        if controls is not None and positions is not None:
+            controls.draw_points(self.axes, np.column_stack([positions, values]))
+            if isinstance(patch := controls.patch, Region) and not patch.inside.all():
+                covered = np.isin(ends, patch.nodes).all(axis=1).repeat(2)
+                style = {"color": ACCENT, "alpha": 0.12, "linewidth": 0, "label": "control"}
+                transform = self.axes.get_xaxis_transform()
+                self.axes.fill_between(places.ravel(), 0, 1, covered, transform=transform, **style)

@@ -1,0 +1,44 @@
+"""What the spaces on a network share, with or without a mesh."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.linalg.factorization import separator_size
+from graphpde.linalg.laplacian import symmetric_matrix
+from graphpde.spaces.base import Space
+
+
+class NetworkSpace(Space):
+    """Sampled data with one value per edge is constant along each."""
+
+    def components(self, nodes: Array) -> Array:
+        topology = self.topology
+        vertices = nodes - (self.n_nodes - topology.n_vertices)
+        if (inner := vertices < 0).any():
+            edges = np.searchsorted(np.cumsum(self.resolution() - 1), nodes[inner], side="right")
+            vertices[inner] = topology.tails[edges]
+        return topology.components[vertices]
+
+    @cached_property
+    def separator(self) -> float:
+        topology = self.topology
+        ones = np.ones(topology.n_edges), np.ones(topology.n_vertices)
+        return separator_size(symmetric_matrix(topology.tails, topology.heads, *ones))
+
+    def between(self, named: Array) -> Array:
+        return (named[self.topology.tails] & named[self.topology.heads]).astype(float)
+
+    def cell_name(self, coefficient: Array, index: int) -> str:
+        return self.topology.edge_name(self._edges(coefficient, np.array([index]))[0])
+
+    def reached(self, coefficient: Array) -> Array:
+        return self.topology.tails[self._edges(coefficient, np.flatnonzero(coefficient))]
+
+    def _edges(self, coefficient: Array, entries: Array) -> Array:
+        if len(coefficient) == self.topology.n_edges:
+            return entries
+        return np.searchsorted(np.cumsum(self.resolution()), entries, side="right")

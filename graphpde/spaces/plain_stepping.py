@@ -1,0 +1,47 @@
+"""Implicit Euler steps on all nodes of any space."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.spaces.base import Space, Stepper
+from graphpde.spaces.system import Terms
+from graphpde.spaces.time import TimeGrid
+
+
+class PlainStepper(Stepper):
+    """Eliminates nothing. Its vectors are laid out like the results of `Space.at_nodes`."""
+
+    def __init__(self, space: Space, terms: Terms, time: TimeGrid) -> None:
+        self.system, self._step = space.assemble(terms.shifted(1 / time.step)), time.step
+        self._layout = space.layout(terms)
+        self.size = space.n_nodes if self._layout.nodes is None else len(self._layout.nodes)
+
+    def pack(self, samples: Array) -> Array:
+        return self._layout.expand(samples)
+
+    def pack_nodes(self, values: Array) -> Array:
+        return values if self._layout.nodes is None else values[self._layout.nodes]
+
+    def unpack(self, vector: Array, kept: Array, out: Array) -> None:
+        out[:] = kept
+
+    def reduce(
+        self, previous: Array, drive: Array | None, weight: float | None, out: Array
+    ) -> Array:
+        nodes, _, inertia, observed = self._layout
+        rate = previous / self._step
+        if weight is None or drive is None:
+            load = inertia @ (rate if drive is None else rate + drive)
+        elif observed is inertia:
+            load = inertia @ (rate + weight * drive)
+        else:
+            load = inertia.T @ rate + weight * (observed @ drive)
+        return load if nodes is None else np.bincount(nodes, load)
+
+    def complete(self, kept: Array, out: Array) -> None:
+        out[:] = self.pack_nodes(kept)
+
+    def square(self, vector: Array) -> float:
+        return float(vector @ (self._layout.observed @ vector))
