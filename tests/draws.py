@@ -57,6 +57,7 @@ def problem(seed, size=1, **forced):
         "mass": pick("mass", "consistent", "consistent", "lumped"),
         "bounds": pick("bounds", (None, None), (None, None), (-0.7, 0.9), (-3.0, None)),
     }
+    both["sparsity"] = pick("sparsity", 0.0, 0.0, 1e-3, 0.03)
     if network:
         both["intervals"] = pick("intervals", 1, 3, 8) * size
     if time:

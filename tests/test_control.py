@@ -154,8 +154,8 @@ def test_controls_as_regions():
 
 @pytest.mark.parametrize("seed", [192, 240, 276, 363, 409, 760, 1035])
 def test_problems_on_which_plain_active_sets_cycle(seed, monkeypatch):
-    rescued, descend = [], ActiveSetMethod._descend
-    monkeypatch.setattr(ActiveSetMethod, "_descend", lambda *a: rescued.append(1) or descend(*a))
+    last, run = [], ActiveSetMethod._run
+    monkeypatch.setattr(ActiveSetMethod, "_run", lambda *a: last.append(a[1].is_last) or run(*a))
     rng = np.random.default_rng(seed)
     G = oracle.random_graph(rng, n=16, extra=8, lengths=(0.01, 10))
     observe = np.array([u % 2 and v % 2 for u, v in G.edges], bool) | (rng.random(G.n_edges) < 0.1)
@@ -170,7 +170,7 @@ def test_problems_on_which_plain_active_sets_cycle(seed, monkeypatch):
     }
     result = G.dirichlet_control(**keywords)
     np.testing.assert_allclose(result.control, oracle.control(G, **keywords).control, atol=1e-9)
-    assert rescued
+    assert not all(last)
 
 
 def test_a_tiny_beta_with_little_observed():

@@ -1,21 +1,24 @@
-"""Semismooth Newton as a primal-dual active set method, with a descent method as its safeguard."""
+"""Semismooth Newton as a primal-dual active set method, on a path of easier problems."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from graphpde.arrays import Array
-from graphpde.control.admissible import Admissible
+from graphpde.control.feasibility import refuse_if_infeasible
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.state_bounds import Springs
 from graphpde.control.steps import LinearSolver, Newton, NewtonSystem, Outcome, Step
 
-_PATIENCE = 8  # steps without progress
-_EASY = 100  # the ratio of curvatures up to which the sets are found without damping
-_FIRST_SOFTNESS, _LAST_SOFTNESS = 1e-2, 1e-8
+UNSETTLED = "the active sets do not settle"
+
+_PATIENCE = 3  # steps in which the changes of the sets do not become fewer
+_STEPS_TO_TRY = 25
+_FIRST_EASE = 1e-2
+_LAST_SOFTNESS = 1e-8  # of exact state bounds
 
 
 class Sets(NamedTuple):
@@ -23,10 +26,6 @@ class Sets(NamedTuple):
 
     pieces: Array
     sides: Array = np.empty(0, np.int8)
-
-    @property
-    def key(self) -> int:
-        return hash((self.pieces.tobytes(), self.sides.tobytes()))
 
     @property
     def active(self) -> int:
@@ -37,114 +36,165 @@ class Sets(NamedTuple):
 
 
 class Start(NamedTuple):
-    """A guess from an easier problem."""
+    """A guess at the solution."""
 
     control: Array
     sets: Sets
-    multipliers: Array | None = None
+    multipliers: Array = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The problem with ½ (u − centre) · damping (u − centre) added, and with softer springs."""
+
+    centre: Array
+    damping: Array | None
+    springs: Springs | None
+    is_last: bool
+
+    def gradient(self, point: Point) -> Array:
+        if self.damping is None:
+            return point.gradient
+        return point.gradient + self.damping * (point.control - self.centre)
 
 
 class ActiveSetMethod:
     """Each step guesses which bounds hold, and minimizes with those as equations.
 
-    That takes few steps, but converges for certain only on M-matrices, which these Hessians are
-    not. Three things help. A tiny beta is approached through a damping that falls from step to
-    step, and a tiny penalty through softer springs. If the sets return all the same, or the
-    residual stops falling, the remaining steps are feasible and lower the objective.
+    That takes few steps, but converges for certain only from nearby, or if the Hessian is about
+    diagonal. So it is run on the stages of the proximal method of multipliers, which converges
+    from anywhere. One number, the *ease*, is a stage's damping relative to the curvature, and the
+    softness of its springs. It falls after a stage is solved, and rises if the sets do not settle.
+
+    While the sets still change, the linear systems are solved only to the relative `forcing`.
     """
 
-    def __init__(self, objective: ReducedObjective, solve: LinearSolver, tol: float) -> None:
+    def __init__(
+        self, objective: ReducedObjective, solve: LinearSolver, tol: float, forcing: float = 0.0
+    ) -> None:
         self._objective, self._admissible = objective, objective.admissible
-        self._solve, self._tol = solve, tol
-        self._springs: Springs | None = None
-        cost, bounds = objective.cost, objective.bounds
-        # Without beta, only a trace of damping keeps the steps unique.
-        definite = cost.beta or (
-            objective.local_curvature.all() and objective.equation.terms.observe.all()
+        self._solve, self._tol, self._forcing = solve, tol, forcing
+        self._history: list[Step] = []
+        self._failure: str | None = None
+        bounds = objective.bounds
+        self._hardest = (bounds.penalty or _LAST_SOFTNESS) if bounds else 1.0
+        self._undamped = 1.0
+        if not self._admissible.is_everything:
+            self._undamped = float((objective.least_curvature / objective.sensitivity).min())
+
+    def minimize(
+        self, max_steps: int, start: Start | None = None, retries: float = np.inf
+    ) -> Outcome:
+        """With a limit on `retries`, it gives up once more stages fail, or they take long."""
+        objective, floor = self._objective, min(self._undamped, self._hardest)
+        ease = (
+            floor
+            if start or not (objective.cost.is_function or objective.bounds)
+            else max(floor, _FIRST_EASE)
         )
-        self._damping = self._last_damping = 0.0 if definite else 1e-10 * (objective.gain or 1.0)
-        self._last_softness = (bounds.penalty or _LAST_SOFTNESS) if bounds else 0.0
-
-    def minimize(self, max_steps: int, start: Start | None = None, persist: bool = True) -> Outcome:
-        """Unless it is to `persist`, it gives up where the descent method would take over."""
-        objective, tol = self._objective, self._tol
-        point, sets = self._begin(start)
-        history: list[Step] = []
-        seen: set[int] = set()
-        descending, on_minimum = False, True
-        best, waited, repeats = np.inf, 0, 0
-        failure: str | None = f"the optimizer reached its limit of {max_steps} steps"
-        while len(history) < max_steps:
-            if descending:
-                point, sets, newton, on_minimum = self._descend(point, on_minimum)
-            else:
-                point, newton = self._primal_dual_step(point, sets)
-            residual = objective.residual(point)
-            history.append(Step(point.value, residual, sets.active, newton.iterations))
-
-            seen.add(sets.key)
-            previous, sets = sets, self._sets(point, objective.least_curvature, sets.pieces)
-            settled = not sets.changes(previous)
-            # Where multipliers vanish, rounding keeps the sets moving; two good steps will do.
-            if residual <= tol and (settled or best <= tol or len(history) == max_steps):
-                point = self._feasible(point)
-                if objective.residual(point) <= tol:
-                    failure = None
-                    break
-            if not newton.converged:
-                failure = f"a linear solve ended unconverged after {newton.iterations} iterations"
-                break
-            if self._tighten(point, settled, not descending or (settled and on_minimum)):
-                seen.clear()
-                continue
-            repeats = repeats + 1 if settled and on_minimum and not residual < best / 2 else 0
-            if repeats == 3 or not np.isfinite(residual):
-                failure = "rounding errors keep the residual from falling"
-                break
-            best, waited = (residual, 0) if residual < best else (best, waited + 1)
-            descending |= not settled and (sets.key in seen or waited > _PATIENCE)
-            if descending and not persist:
-                failure = "the active sets do not settle"
-                break
-        return Outcome(self._feasible(point), tuple(history), failure)
-
-    def _begin(self, start: Start | None) -> tuple[Point, Sets]:
-        objective, bounds, cost = self._objective, self._objective.bounds, self._objective.cost
-        point = objective.at(start.control) if start else objective.origin
-        if bounds:
-            anchor = (
-                point.multipliers if not start or start.multipliers is None else start.multipliers
+        if start is None:
+            point = objective.origin
+            start = Start(
+                point.control,
+                self._sets(point, point.gradient, objective.curvature),
+                point.multipliers,
             )
-            softness = self._last_softness if start else max(_FIRST_SOFTNESS, self._last_softness)
-            self._springs = Springs(bounds, softness, anchor)
-        if start:
-            return point, start.sets
-        kinked = not self._admissible.is_everything
-        if kinked and cost.is_function and not cost.smooths and objective.gain > _EASY * cost.beta:
-            self._damping = objective.gain / _EASY
-        return point, self._sets(point, objective.curvature)
+        else:
+            point = objective.at(start.control)
+        rate, best, repeats, solved_at, tried = 10.0, np.inf, 0, np.inf, False
+        while self._failure is None:
+            stage, before = self._stage(start, ease), len(self._history)
+            reached, sets, solved = self._run(stage, point, start.sets, max_steps)
+            residual = self._history[-1].residual
+            if solved and residual <= self._tol:
+                # A damped stage leaves errors where the curvature is low, so try the last one too.
+                if stage.is_last or tried or len(self._history) == max_steps:
+                    reached = self._feasible(reached)
+                    if objective.residual(reached) <= self._tol:
+                        return Outcome(reached, tuple(self._history), None)
+                ease, tried = floor, True
+            refuse_if_infeasible(objective, reached)
+            if len(self._history) == max_steps:
+                self._failure = (
+                    self._failure or f"the optimizer reached its limit of {max_steps} steps"
+                )
+            if solved:
+                repeats = repeats + 1 if stage.is_last and not residual < best / 2 else 0
+                if repeats == 3:
+                    self._failure = "rounding errors keep the residual from falling"
+                best = min(best, residual) if stage.is_last else np.inf
+                point, start, solved_at = (
+                    reached,
+                    Start(reached.control, sets, reached.multipliers),
+                    ease,
+                )
+                rate = min(3 * rate, 100.0) if len(self._history) - before <= 2 else rate
+                ease = max(ease / rate, floor)
+            elif self._failure is None:
+                rate, retries, self._forcing = max(rate**0.5, 2.0), retries - 1, self._forcing / 100
+                ease = max(4 * ease, min(solved_at / rate, _FIRST_EASE))
+            if self._failure is None and (
+                retries < 0 or (retries < np.inf and len(self._history) > _STEPS_TO_TRY)
+            ):
+                self._failure = UNSETTLED
+        return Outcome(self._feasible(reached), tuple(self._history), self._failure)
 
-    def _tighten(self, point: Point, settled: bool, solved: bool) -> bool:
-        """Go on along the path of easier problems, and tell whether any of it was left."""
-        was_easier = self._damping > self._last_damping
-        if was_easier:
-            self._damping /= 100 if settled else 2
-            if self._damping < max(self._objective.cost.beta, self._last_damping):
-                self._damping = self._last_damping
-        if (springs := self._springs) and solved:
-            was_easier |= springs.softness > self._last_softness
-            softness = max(springs.softness / (100 if settled else 5), self._last_softness)
-            self._springs = Springs(springs.bounds, softness, point.multipliers)
-        return was_easier
+    def _stage(self, start: Start, ease: float) -> Stage:
+        objective, bounds = self._objective, self._objective.bounds
+        is_damped = ease > self._undamped or (ease > 1 and not self._admissible.is_everything)
+        share = max(ease * is_damped, objective.trace)
+        springs = Springs(bounds, max(ease, self._hardest), start.multipliers) if bounds else None
+        is_last = not is_damped and not (bounds and ease > self._hardest)
+        return Stage(
+            start.control, share * objective.sensitivity if share else None, springs, is_last
+        )
 
-    def _sets(self, point: Point, metric: Array, previous: Array | None = None) -> Sets:
+    def _run(
+        self, stage: Stage, point: Point, sets: Sets, max_steps: int
+    ) -> tuple[Point, Sets, bool]:
+        """Step until the sets settle, which on an early stage they need only nearly do."""
+        objective, fewest, waited, good = self._objective, np.inf, 0, False
+        metric = (
+            objective.least_curvature
+            if stage.damping is None
+            else objective.least_curvature + stage.damping
+        )
+        while True:
+            previous, spent = sets, 0
+            for forcing in (self._forcing, 0.0) if self._forcing else (0.0,):
+                point, newton = self._step(stage, point, previous, forcing)
+                sets, spent = (
+                    self._sets(point, stage.gradient(point), metric, previous.pieces),
+                    spent + newton.iterations,
+                )
+                if (changes := sets.changes(previous)) or not (stage.is_last and newton.converged):
+                    break
+            residual = objective.residual(point)
+            self._history.append(Step(point.value, residual, previous.active, spent))
+            last = len(self._history) == max_steps
+            # Where multipliers vanish, rounding keeps the sets moving; two good steps will do.
+            if residual <= self._tol and (good or last or not changes):
+                return point, sets, True
+            if not newton.converged or not np.isfinite(residual):
+                self._failure = (
+                    f"a linear solve ended unconverged after {newton.iterations} iterations"
+                )
+                return point, sets, False
+            if changes <= (0 if stage.is_last else 0.03 * sets.active):
+                return point, sets, True
+            good |= residual <= self._tol
+            fewest, waited = (changes, 0) if changes < fewest else (fewest, waited + 1)
+            if waited == _PATIENCE or last:
+                return point, sets, False
+
+    def _sets(
+        self, point: Point, gradient: Array, metric: Array, previous: Array | None = None
+    ) -> Sets:
         admissible, bounds = self._admissible, self._objective.bounds
         if previous is not None and admissible.is_everything:
             pieces = previous
         else:
-            if self._damping:
-                metric = metric + self._damping * self._objective.cost.weights
-            pieces = admissible.pieces(admissible.step(point.control, point.gradient, metric))
+            pieces = admissible.pieces(admissible.step(point.control, gradient, metric))
             if previous is not None:  # one piece at a time: a jump between bounds invites cycles
                 pieces = np.clip(pieces, previous - 1, previous + 1)
             pieces = admissible.loosened(pieces)
@@ -152,98 +202,33 @@ class ActiveSetMethod:
             Sets(pieces, bounds.sides(point.states, point.multipliers)) if bounds else Sets(pieces)
         )
 
-    def _at(self, control: Array) -> Point:
-        return self._objective.at(control, self._springs.pull if self._springs else None)
+    def _step(self, stage: Stage, point: Point, sets: Sets, forcing: float) -> tuple[Point, Newton]:
+        objective, admissible, springs = self._objective, self._admissible, stage.springs
+        held, free = point.control, sets.pieces % 2 == 1
+        if not admissible.is_everything:
+            held = np.where(free, held, admissible.corners(sets.pieces))
+            held = admissible.restored(held, free, objective.curvature)
+        loads = stiffness = None
+        if springs:
+            point = objective.given(held, point.multipliers * (sets.sides != 0))
+            if sets.sides.any():
+                loads = springs.pull(point.states, sets.sides) - point.multipliers
+                stiffness = springs.stiffness(sets.sides)
+        elif not np.array_equal(held, point.control):
+            point = objective.at(held)
+        gradient = admissible.on_face(stage.gradient(point), sets.pieces)
+        if loads is None and not gradient[free].any():
+            return point, Newton(np.zeros(len(free)), 0, True)
+        newton = self._solve(
+            NewtonSystem(held, gradient, free, stage.damping, stiffness, loads, forcing)
+        )
+        multipliers = point.multipliers
+        if loads is not None:  # they follow the step, as springs would magnify a state's rounding
+            multipliers = multipliers + loads + stiffness * newton.states(objective)
+        return objective.given(held + newton.step, multipliers), newton
 
     def _feasible(self, point: Point) -> Point:
-        low, high = self._admissible.low, self._admissible.high
-        if (
-            self._admissible.is_everything
-            or ((low <= point.control) & (point.control <= high)).all()
-        ):
+        admissible, u = self._admissible, point.control
+        if admissible.is_everything or ((admissible.low <= u) & (u <= admissible.high)).all():
             return point
-        return self._objective.at(
-            self._objective.project(point.control), lambda _: point.multipliers
-        )
-
-    def _newton(self, point: Point, sets: Sets) -> tuple[Newton, Array | None]:
-        """The step on a face, and the stiffness of the springs in it."""
-        free, gradient = sets.pieces % 2 == 1, self._admissible.on_face(point.gradient, sets.pieces)
-        springs = (
-            self._springs.stiffness(sets.sides) if self._springs and sets.sides.any() else None
-        )
-        if not gradient[free].any():
-            return Newton(np.zeros(len(free)), 0, True), springs
-        added = self._damping * self._objective.cost.weights if self._damping else None
-        return self._solve(NewtonSystem(point.control, gradient, free, added, springs)), springs
-
-    def _arrive(self, point: Point, control: Array, springs: Array | None) -> Point:
-        """The multipliers follow the step, as stiff springs would magnify a state's rounding."""
-        multipliers = point.multipliers
-        if springs is not None:
-            rise = self._objective.equation.states(control - point.control, homogeneous=True)
-            multipliers = multipliers + springs * rise
-        return self._objective.at(control, lambda _: multipliers)
-
-    def _primal_dual_step(self, point: Point, sets: Sets) -> tuple[Point, Newton]:
-        held, springs = point.control, self._springs
-        if not self._admissible.is_everything:
-            face, free = self._admissible.face(sets.pieces), sets.pieces % 2 == 1
-            low, high = np.where(free, -np.inf, face.low), np.where(free, np.inf, face.high)
-            held = Admissible(low, high, None, face.balance).project(
-                held, self._objective.curvature
-            )
-        if springs:
-            point = self._objective.at(held, lambda states: springs.pull(states, sets.sides))
-        elif not np.array_equal(held, point.control):
-            point = self._objective.at(held)
-        newton, stiffness = self._newton(point, sets)
-        return self._arrive(point, held + newton.step, stiffness), newton
-
-    def _descend(self, point: Point, release: bool) -> tuple[Point, Sets, Newton, bool]:
-        """A projected Newton step on the current face, after a step off it if `release`."""
-        admissible, metric, springs = self._admissible, self._objective.curvature, self._springs
-        point = self._feasible(point)
-        if springs:
-            point = self._at(point.control)
-        u, gradient = point.control, point.gradient
-        if release and not admissible.is_everything:
-            point = self._search(
-                point, lambda t: admissible.step(u, gradient, metric / t), 2.0**-30
-            )
-        u, pieces = point.control, admissible.loosened(admissible.pieces(point.control))
-        sets = (
-            Sets(pieces, springs.bounds.sides(springs.shifted(point.states)))
-            if springs
-            else Sets(pieces)
-        )
-        face, (newton, stiffness) = admissible.face(pieces), self._newton(point, sets)
-        moving = newton.step != 0
-        room = np.where(newton.step > 0, face.high - u, face.low - u)
-        reach = (room[moving] / newton.step[moving]).min(initial=np.inf)
-        if reach >= 1:
-            full = self._arrive(point, np.clip(u + newton.step, face.low, face.high), stiffness)
-            if not springs or np.array_equal(
-                springs.bounds.sides(full.states, full.multipliers), sets.sides
-            ):
-                return full, sets, newton, True
-        shortest = 2.0**-30 if springs else reach * (1 + 1e-9) + 1e-15
-        point = self._search(point, lambda t: face.project(u + t * newton.step, metric), shortest)
-        return point, sets, newton, False
-
-    def _search(self, point: Point, path: Callable[[float], Array], shortest: float) -> Point:
-        """Backtrack along a path that starts downhill, no further than to `shortest`."""
-        length, slopes = 1.0, self._admissible.slopes
-        while True:
-            trial = self._at(path(length))
-            move = trial.control - point.control
-            linear = move @ point.gradient
-            if slopes is not None:
-                linear += slopes @ (np.abs(trial.control) - np.abs(point.control))
-            # The trapezoidal rule is exact on a quadratic, and free of cancellation.
-            change = linear + move @ (trial.gradient - point.gradient) / 2
-            if self._springs:
-                change += self._springs.bend(point.states, trial.states)
-            if change <= min(1e-2 * linear, 0) or length == shortest:
-                return trial
-            length = max(length / 2, shortest)
+        return self._objective.given(self._objective.project(u), point.multipliers)

@@ -83,14 +83,12 @@ class Admissible:
     def possible(self, pieces: Array) -> Array:
         """The nearest pieces that exist."""
         pieces = np.clip(pieces, *self._range)
-        at_infinity = (pieces % 2 == 0) & np.isinf(self.face(pieces).low)
+        at_infinity = (pieces % 2 == 0) & np.isinf(self.corners(pieces))
         return pieces + at_infinity * np.where(pieces == HIGH, np.int8(-1), np.int8(1))
 
-    def face(self, pieces: Array) -> Admissible:
-        """The closure of these pieces, without the L1 cost, which is linear there."""
-        low = np.choose(pieces, [self.low, self.low, self.kink, self.kink, self.high])
-        high = np.choose(pieces, [self.low, self.kink, self.kink, self.high, self.high])
-        return replace(self, low=low, high=high, slopes=None)
+    def corners(self, pieces: Array) -> Array:
+        """The value that each held piece stands for."""
+        return np.where(pieces == KINK, self.kink, np.where(pieces < KINK, self.low, self.high))
 
     def on_face(self, gradient: Array, pieces: Array) -> Array:
         """The gradient with that of the L1 cost on these pieces."""
@@ -127,6 +125,17 @@ class Admissible:
             return np.clip(control, self.low, self.high)
         return replace(self, slopes=None).step(control, np.zeros(len(control)), metric)
 
+    def restored(self, control: Array, free: Array, metric: Array) -> Array:
+        """The nearest control that keeps the sums, if the entries `free` move without bounds."""
+        if self.balance is None:
+            return control
+        shares, group, goal = self.balance
+        drift = free * shares / metric
+        total = self.balance.sums(drift)
+        return (
+            control + drift * ((goal - self.balance.sums(control)) / (total + (total == 0)))[group]
+        )
+
     def with_multiplier(self, gradient: Array, multiplier: Array) -> Array:
         assert self.balance is not None
         return gradient + self.balance.shares * multiplier[self.balance.group]
@@ -159,7 +168,8 @@ class Admissible:
         """A projection onto the steps that keep the sums, along `scale`, and its transpose."""
         assert self.balance is not None
         shares, group, _ = balance = self.balance
-        normal = scale * shares / balance.sums(scale * shares)[group]
+        total = balance.sums(scale * shares)
+        normal = scale * shares / (total + (total == 0))[group]
         return (
             lambda step: step - normal * balance.sums(step)[group],
             lambda load: load - free * shares * np.bincount(group, normal * load)[group],

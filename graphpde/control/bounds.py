@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_number
+from graphpde.arrays import Array, frozen, is_number, largest
 from graphpde.control.state_bounds import StateBounds
 from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, listing
@@ -33,6 +33,16 @@ def read_state_bounds(
     low, high = _read(bounds, "state_bounds", "node", equation, Region.read(space, None, ""))
     if np.isinf(low).all() and np.isinf(high).all():
         return None
+    fixed, values = equation.nodes.fixed, np.array(equation.conditions.values)
+    if not penalty:
+        slack = 1e-12 * max(largest(values), equation.target_size())  # sin(pi) is not quite 0
+        outside = (values < low[:, fixed] - slack) | (values > high[:, fixed] + slack)
+        if outside.any():
+            raise ProblemError(
+                "the problem is infeasible: dirichlet fixes the state outside state_bounds at "
+                f"{listing(space.node_labels(fixed[outside.any(axis=0)]))}; make them agree"
+            )
+        low[:, fixed], high[:, fixed] = -np.inf, np.inf
     return StateBounds(low, high, equation.step_weights * space.weights, float(penalty or 0))
 
 

@@ -17,10 +17,12 @@ from graphpde.errors import ProblemError, check_choice, suggestion
 SOLUTION_KEYWORDS = frozenset(
     [
         "beta",
+        "sparsity",
         "regularization",
         "bounds",
         "penalty",
         "method",
+        "barrier",
         "solver",
         "preconditioner",
         "inner",
@@ -48,6 +50,7 @@ class Keywords:
     """See `MetricGraph.dirichlet_control`."""
 
     beta: float
+    sparsity: float = 0.0
     regularization: str = "L2"
     controls: Any = None
     target: Any = 1.0
@@ -67,6 +70,7 @@ class Keywords:
     h: Any = None
     mass: str = "consistent"
     method: str = "auto"
+    barrier: float | None = None
     solver: str = "auto"
     preconditioner: Any = "auto"
     inner: str | None = None
@@ -87,8 +91,16 @@ class Keywords:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        if not (is_number(self.beta) and 0 <= self.beta < np.inf):
-            raise ProblemError(f"beta must be a finite number, 0 or more, not {self.beta!r}")
+        for name in ("beta", "sparsity"):
+            if not (is_number(value := getattr(self, name)) and 0 <= value < np.inf):
+                raise ProblemError(f"{name} must be a finite number, 0 or more, not {value!r}")
+        if self.barrier is not None:
+            if not (is_number(self.barrier) and 0 < self.barrier < 1):
+                raise ProblemError(
+                    f"barrier must be a factor between 0 and 1, not {self.barrier!r}"
+                )
+            if self.method == "newton":
+                raise ProblemError("barrier= belongs to method='interior-point'; leave one out")
         if not (is_number(self.tol) and 0 < self.tol < 1):
             raise ProblemError(f"tol must be a number between 0 and 1, not {self.tol!r}")
         for name in ("max_iterations", "restart"):
@@ -105,7 +117,7 @@ class Keywords:
             if self.state_bounds is None:
                 raise ProblemError("penalty= softens state_bounds=; give those, or leave it out")
         check_choice("regularization", self.regularization, ("L2", "H1"))
-        check_choice("method", self.method, ("auto", "newton"))
+        check_choice("method", self.method, ("auto", "newton", "interior-point"))
         check_choice("solver", self.solver, ("auto", "reduced", "direct", "minres", "gmres"))
         if self.inner is not None:
             check_choice("inner", self.inner, INNER_SOLVERS)
@@ -131,7 +143,9 @@ class Keywords:
         if solver == "auto":
             size = getattr(preconditioner, "shape", (count,))[0]
             whole = name in SCHUR_APPROXIMATIONS or self.inner or size != count
-            solver = "gmres" if self.restart else "minres" if whole else "reduced"
+            solver = (
+                "gmres" if self.restart or name == "permuted" else "minres" if whole else "reduced"
+            )
         known = {"reduced": ("auto", "jacobi"), "direct": (None,)}.get(solver, SCHUR_APPROXIMATIONS)
         if name == "auto":
             preconditioner = name = known[0] if len(known) < 3 else self.best_block(objective)
@@ -142,6 +156,8 @@ class Keywords:
                 f"preconditioner={name!r} does not fit solver={solver!r}, which takes "
                 f"{', '.join(map(repr, known))}, None or a function"
             )
+        if name == "permuted" and solver != "gmres":
+            raise ProblemError("preconditioner='permuted' is not symmetric; use solver='gmres'")
         if self.inner and name not in SCHUR_APPROXIMATIONS:
             raise ProblemError(
                 "inner= is part of the named preconditioners of solver='minres' and 'gmres'; "

@@ -118,23 +118,31 @@ class OptimalitySystem:
             added[self.controls] += newton.added[: self.cost.count]
         return added
 
-    def embedded(self, load: Array) -> Array:
-        """The right-hand side whose solution holds the step for a load on the controls."""
+    def embedded(self, load: Array, loads: Array | None) -> Array:
+        """The right-hand side whose solution holds the step for loads on controls and states."""
         rhs = np.zeros(self.size)
         rhs[self.controls] = load[: self.cost.count]
         if floating := self.floating:
             rhs[: self.n_free] = (floating.lifted(load[self.cost.count :]) * floating.means)[
                 self.nodes.free
             ]
+        if loads is not None:
+            rhs[: self.controls.stop] += self._joined(self.on_primal(loads), np.empty(0))
         return rhs
 
+    def states(self, solution: Array) -> Array:
+        """The part of a solution that is the state, on all nodes."""
+        states = np.zeros((self.steps, self.nodes.system.size))
+        states[:, self._primal] = np.hstack(self.split(solution)[:2])[:, : len(self._primal)]
+        return states
+
     def step(self, solution: Array) -> Array:
-        """The transpose of `embedded`."""
+        """The part of a solution that is the control, and any levels."""
         if not (floating := self.floating):
             return solution[self.controls]
-        y = np.zeros(self.nodes.system.size)
-        y[self.nodes.free] = solution[: self.n_free]
-        return np.r_[solution[self.controls], floating.totals(y * floating.means)]
+        return np.r_[
+            solution[self.controls], floating.totals(self.states(solution)[0] * floating.means)
+        ]
 
     def _joined(self, primal: Array, adjoint: Array) -> Array:
         parts = primal[:, : self.n_free], primal[:, self.n_free :], adjoint

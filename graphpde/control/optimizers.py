@@ -7,21 +7,51 @@ from dataclasses import replace
 import numpy as np
 
 from graphpde.arrays import Array
-from graphpde.control.active_set import ActiveSetMethod, Sets, Start
+from graphpde.control.active_set import UNSETTLED, ActiveSetMethod, Sets, Start
+from graphpde.control.interior_point import InteriorPoint
 from graphpde.control.keywords import Keywords
 from graphpde.control.reduced import ReducedObjective
-from graphpde.control.solvers import linear_solver
+from graphpde.control.solvers import Automatic, linear_solver
 from graphpde.control.statement import controlled_equation, reduced_objective
 from graphpde.control.steps import Outcome, Stopping
 from graphpde.errors import ProblemError
 
+_HARD = 3000  # the ratio of the misfit's curvature to beta from which active sets are slow
+
 
 def optimize(objective: ReducedObjective, keywords: Keywords, stopping: Stopping) -> Outcome:
-    """Minimize, from a coarser mesh's optimum where the active sets would otherwise creep."""
-    creeps = objective.bounds or (objective.cost.smooths and not objective.admissible.is_everything)
-    start = _from_coarser(objective, keywords, stopping) if creeps else None
-    method = ActiveSetMethod(objective, linear_solver(objective, keywords, stopping), stopping.tol)
-    return method.minimize(keywords.max_iterations or 10_000, start)
+    """Minimize by the method that the keywords name, or that suits the problem."""
+    solve, limit = linear_solver(objective, keywords, stopping), keywords.max_iterations or 10_000
+    cost, bounds, kinked = objective.cost, objective.bounds, not objective.admissible.is_everything
+    is_automatic = isinstance(solve, Automatic)
+
+    def interior_point(limit: int) -> Outcome:
+        forcing = 1e-3 if is_automatic and not bounds else 1e-8 if bounds else 1e-6
+        return InteriorPoint(objective, solve, stopping.tol, keywords.barrier, forcing).minimize(
+            limit
+        )
+
+    method = "interior-point" if keywords.barrier else keywords.method
+    if method == "interior-point" and (kinked or bounds):
+        return interior_point(limit)
+    nearly_linear = (
+        kinked and cost.is_function and not cost.smooths and objective.gain > _HARD * cost.beta
+    )
+    if method == "auto" and ((bounds and not bounds.penalty) or (nearly_linear and not bounds)):
+        return interior_point(limit)
+    # The sets would creep, a layer of nodes at a time, where multipliers are measures.
+    start = (
+        _from_coarser(objective, keywords, stopping)
+        if bounds or (cost.smooths and kinked)
+        else None
+    )
+    forcing = 1e-3 if is_automatic and cost.is_function and kinked and not bounds else 0.0
+    newton = ActiveSetMethod(objective, solve, stopping.tol, forcing)
+    outcome = newton.minimize(limit, start, retries=np.inf if method == "newton" else 2)
+    if outcome.failure != UNSETTLED:
+        return outcome
+    again = interior_point(limit - len(outcome.history))
+    return again._replace(history=outcome.history + again.history)
 
 
 def _from_coarser(

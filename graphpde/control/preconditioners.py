@@ -21,7 +21,7 @@ from graphpde.linalg.operators import Operator, each
 from graphpde.linalg.shifted import ShiftedSolvers
 from graphpde.linalg.sparse_solver import factored, factoring_cost
 
-SCHUR_APPROXIMATIONS = ("simple", "two-term", "matching", "robust", "scaled")
+SCHUR_APPROXIMATIONS = ("simple", "two-term", "matching", "robust", "scaled", "permuted")
 INNER_SOLVERS = ("factorization", "amg")
 
 #: The weight of unobserved mass here, where the mass matrix must be regular.
@@ -47,7 +47,12 @@ class BlockPreconditioner:
     """
 
     def __init__(
-        self, system: OptimalitySystem, objective: ReducedObjective, name: str, inner: str | None
+        self,
+        system: OptimalitySystem,
+        objective: ReducedObjective,
+        name: str,
+        inner: str | None,
+        triangular: bool = False,
     ) -> None:
         equation, cost, n = system.equation, objective.cost, system.n_free
         self._system, self._objective, self._cost, self._space = (
@@ -56,6 +61,7 @@ class BlockPreconditioner:
             cost,
             equation.space,
         )
+        self._triangular = triangular
         self._distributed = equation.actuator.kind == "distributed"
         self._name = (
             "matching" if name == "robust" and not (self._distributed and cost.smooths) else name
@@ -82,10 +88,13 @@ class BlockPreconditioner:
 
     def __call__(self, newton: NewtonSystem) -> LinearMap:
         system, (state, control, schur) = self._system, self.blocks(newton)
+        free = self._cost.rows(newton.free)
 
         def apply(residual: Array) -> Array:
-            parts = system.split(residual / system.scale)
-            return np.concatenate([state(parts[0]), control(parts[1]), schur(parts[2])], axis=None)
+            first, second, third = system.split(residual / system.scale)
+            y, u = state(first), free * control(second)
+            p = schur(system.constraint(np.hstack([y, u])) - third if self._triangular else third)
+            return np.concatenate([y, u, p], axis=None)
 
         return apply
 

@@ -26,7 +26,7 @@ def problem_record(keywords: Keywords, objective: ReducedObjective) -> dict[str,
     """The problem with all of its data as numbers. A user's own preconditioner is left out."""
     equation, admissible = objective.equation, objective.admissible
     settings = {name: getattr(keywords, name) for name in sorted(SOLUTION_KEYWORDS)}
-    settings["beta"] = float(keywords.beta)
+    settings |= {"beta": float(keywords.beta), "sparsity": float(keywords.sparsity)}
     del settings["bounds"]
     if keywords.own_preconditioner:
         settings["preconditioner"] = "auto"

@@ -63,7 +63,11 @@ class ReducedObjective:
         costs = self.cost @ control
         value += float(control @ costs) / 2 + self.admissible.value(control)
         value += self.bounds.value(seen[0]) if self.bounds else 0.0
-        return Point(control, value, gradient + costs, *seen)
+        return Point(control, float(value), gradient + costs, *seen)
+
+    def given(self, control: Array, multipliers: Array) -> Point:
+        """Like `at`, for known multipliers."""
+        return self.at(control, lambda _: multipliers)
 
     def hessian(self, direction: Array, springs: Array | None = None) -> Array:
         """The Hessian times a vector, with `springs` added to the diagonal of the states' mass."""
@@ -123,16 +127,38 @@ class ReducedObjective:
         return largest(scale * self.equation.hessian(probe)) / (largest(probe) or 1.0)
 
     @cached_property
-    def curvature(self) -> Array:
-        """A diagonal about above the Hessian: for controls at vertices, its row sums."""
+    def sensitivity(self) -> Array:
+        """A positive diagonal about above the misfit's Hessian: at vertices, its row sums."""
         cost = self.cost
         above = (
             self.gain * cost.weights
             if cost.is_function or self.admissible.balance
             else self._row_sums
         )
-        above = np.maximum(above, self.local_curvature) + np.maximum(cost.row_sums, cost.diagonal)
-        return np.where(above > 0, above, above.max() or 1.0)
+        above = np.maximum(above, self.local_curvature)
+        return np.where(above > 0, above, cost.row_sums if cost.beta else above.max() or 1.0)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """A diagonal about above the whole Hessian."""
+        return self.sensitivity + np.maximum(self.cost.row_sums, self.cost.diagonal)
+
+    @cached_property
+    def acts_everywhere(self) -> bool:
+        """Whether the control is a source on the whole graph, and the whole is observed."""
+        equation = self.equation
+        everywhere = len(self.cost.patch.nodes) == equation.space.n_nodes
+        return (
+            equation.actuator.kind == "distributed"
+            and everywhere
+            and bool(equation.terms.observe.all())
+        )
+
+    @cached_property
+    def trace(self) -> float:
+        """The share of `sensitivity` that keeps a Newton step unique where beta does not."""
+        seen = self.local_curvature.all() and self.equation.terms.observe.all()
+        return 0.0 if self.cost.beta or seen else 1e-10
 
     @cached_property
     def _row_sums(self) -> Array:

@@ -35,7 +35,7 @@ class ReducedCG:
     def __call__(self, system: NewtonSystem, limit: float = np.inf) -> Newton:
         objective, stopping, free = self._objective, self._stopping, system.free
         precondition, (tangent, balanced) = self._preconditioner(system), objective.tangent(system)
-        load, limit = balanced(free * -system.gradient), int(min(limit, stopping.max_iterations))
+        load, limit = balanced(system.rhs(objective)), int(min(limit, stopping.max_iterations))
         # Against the least curvature, the residual bounds the error of the control itself.
         attainable = objective.curvature * min(_EPS / stopping.tol, 1)
         least = (
@@ -49,7 +49,9 @@ class ReducedCG:
             lambda v: balanced(system.apply(objective, v)),
             load,
             lambda r: tangent(free * precondition(r)),
-            lambda r, z: largest(z if self._calibrated else weights * r) <= goal,
+            lambda r, z: (
+                largest(z if self._calibrated else weights * r) <= goal * (not system.forcing)
+            ),
         )
         count, last = 0, krylov.Iterate(1.0, lambda: np.zeros(len(free)))
         for count, last in enumerate(iterates, 1):
@@ -57,6 +59,21 @@ class ReducedCG:
             if last.residual <= system.forcing or count > limit:
                 break
         return Newton(last.solution(), count, count <= limit)
+
+
+def with_levels(objective: ReducedObjective, preconditioner: Preconditioner) -> Preconditioner:
+    """Extend a preconditioner for the controls alone to the levels of floating components."""
+    count = objective.cost.count
+    if count == objective.cost.size:
+        return preconditioner
+
+    def precondition(system: NewtonSystem) -> LinearMap:
+        solve, masses = preconditioner(system), objective.local_curvature[count:]
+        if system.springs is not None:
+            masses = masses + objective.equation.pull_back(system.springs)[count:]
+        return lambda residual: np.r_[solve(residual[:count]), residual[count:] / masses]
+
+    return precondition
 
 
 def jacobi(objective: ReducedObjective) -> Preconditioner:
@@ -85,32 +102,26 @@ class ByCost:
         self._objective, self._cost = objective, objective.cost
 
     def __call__(self, system: NewtonSystem) -> LinearMap:
+        solve, cost = self._chosen(system), self._cost
+        if cost.count == cost.size:
+            return solve
+        return lambda residual: solve(cost.padded(residual))[: cost.count]
+
+    def _chosen(self, system: NewtonSystem) -> LinearMap:
         objective, cost = self._objective, self._cost
         if system.added is None and system.springs is None and system.free.all() and self._pays:
-            return self._levels(self._damped)
+            return self._damped
         local, added = objective.local_curvature, system.added
         if local[: cost.count].any():
             added = local / 2 if added is None else added + local / 2
-        return self._levels(cost.inverse(system.free, added))
-
-    def _levels(self, solve: LinearMap) -> LinearMap:
-        count = self._cost.count
-        if count == self._cost.size:
-            return solve
-        masses = self._objective.local_curvature[count:]
-        return lambda residual: np.r_[solve(residual)[:count], residual[count:] / masses]
+        return cost.inverse(system.free, added)
 
     @cached_property
     def _pays(self) -> bool:
-        equation, cost = self._objective.equation, self._cost
-        everywhere = (
-            len(cost.patch.nodes) == equation.space.n_nodes and equation.terms.observe.all()
-        )
-        threshold = 1e5 if cost.smooths else 100
-        return bool(
-            everywhere
-            and equation.actuator.kind == "distributed"
-            and self._objective.gain > threshold * cost.beta > 0
+        threshold = 1e5 if self._cost.smooths else 100
+        return (
+            self._objective.acts_everywhere
+            and self._objective.gain > threshold * self._cost.beta > 0
         )
 
     @cached_property

@@ -40,6 +40,8 @@ class ControlResult:
     control : ndarray or Field
         An array for controls at separate vertices, and a `Field` for a function. Either way,
         ``np.asarray`` gives the values in the order of `controls`; in time, a row for each step.
+    support : tuple
+        Those of `controls` at which the control is not 0; in time, at some step.
     active : ndarray
         For each control, −1 if it is at its lower bound, +1 at its upper bound, and 0 otherwise.
     state, adjoint : Field
@@ -77,6 +79,12 @@ class ControlResult:
     def active(self) -> Array:
         (low, high), values = self.problem.bounds, np.asarray(self.control)
         return np.where(values >= high, 1, np.where(values <= low, -1, 0))
+
+    @cached_property
+    def support(self) -> tuple[Hashable, ...]:
+        acting = np.atleast_2d(np.asarray(self.control)).any(axis=0)
+        equation = self.problem.equation
+        return equation.space.node_labels(equation.actuator.patch.nodes[acting])
 
     @cached_property
     def adjoint(self) -> Field:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap, largest
 from graphpde.control.kkt import OptimalitySystem
 from graphpde.control.reduced import ReducedObjective
-from graphpde.control.steps import LinearSolver, Newton, NewtonSystem, Stopping
+from graphpde.control.steps import Newton, NewtonSystem, Stopping
 from graphpde.equations.base import StateEquation
 from graphpde.linalg.factorization import lu
 from graphpde.linalg.krylov import Iterate
@@ -28,11 +29,22 @@ def direct_memory(equation: StateEquation) -> float:
 
 
 class Factored:
-    """Maps a Newton system to the inverse of its matrix, by sparse LU of the optimality system."""
+    """Maps a Newton system to the inverse of its optimality system, by sparse LU.
+
+    A singular K would need pivoting, which fills the factors. It is grounded instead, and that
+    changes the inverse by a low rank, which GMRES mends along with the rounding errors.
+    """
 
     def __init__(self, system: OptimalitySystem) -> None:
         system.equation.space.require_memory(direct_memory(system.equation), "solver='direct'")
-        self._system = system
+        self._system, self._matrix = system, system.matrix
+        if floating := system.floating:
+            rows, values = (
+                system.controls.stop + floating.pins,
+                system.stiffness.diagonal()[floating.pins],
+            )
+            ground = sparse.csr_array((values, (rows, floating.pins)), self._matrix.shape)
+            self._matrix = self._matrix + ground + ground.T
         self._last: tuple[bytes, LinearMap] | None = None
 
     def __call__(self, newton: NewtonSystem) -> LinearMap:
@@ -45,26 +57,20 @@ class Factored:
         key = unknown.tobytes() + (b"" if added is None else added.tobytes())
         if self._last is None or self._last[0] != key:
             self._last = None  # free the old factors first
-            matrix = system.matrix if added is None else system.matrix + sparse.diags_array(added)
-            threshold = 0.0 if system.nodes.definite and not system.floating else 0.01
-            self._last = key, lu(matrix[rows][:, columns], threshold)
+            matrix = self._matrix if added is None else self._matrix + sparse.diags_array(added)
+            self._last = key, lu(matrix[rows][:, columns], 0.0 if system.nodes.definite else 0.01)
         solve = self._last[1]
 
         def apply(load: Array) -> Array:
             x = np.zeros(system.size)
-            x[columns] = solve(system.embedded(load)[rows])
-            return system.step(x)
+            x[columns] = solve(load[rows])
+            return x
 
         return apply
 
 
-def all_at_once(
-    objective: ReducedObjective,
-    system: OptimalitySystem,
-    method: Callable[[LinearMap, Array, LinearMap], Iterator[Iterate]],
-    preconditioner: Callable[[NewtonSystem], LinearMap],
-    stopping: Stopping,
-) -> LinearSolver:
+@dataclass(frozen=True)
+class AllAtOnce:
     """MINRES or GMRES on the optimality system.
 
     It runs until the preconditioned residual meets the tolerance, and from there on for as long
@@ -72,36 +78,67 @@ def all_at_once(
     the end of its accuracy, and the optimizer's next step refines the result.
     """
 
-    def solve(newton: NewtonSystem) -> Newton:
+    objective: ReducedObjective
+    system: OptimalitySystem
+    method: Callable[[LinearMap, Array, LinearMap], Iterator[Iterate]]
+    preconditioner: Callable[[NewtonSystem], LinearMap]
+    stopping: Stopping
+
+    def __call__(self, newton: NewtonSystem, limit: float = np.inf) -> Newton:
+        objective, system, stopping = self.objective, self.system, self.stopping
         unknown, added, precondition = (
             system.unknowns(newton),
             system.added(newton),
-            preconditioner(newton),
+            self.preconditioner(newton),
         )
-        # From a zero control this is the system as it stands; later, only its residual.
-        plain = newton.gradient is objective.origin.gradient and not newton.control.any()
-        load = newton.free * -newton.gradient
         tangent, balanced = objective.tangent(newton)
-        rhs = unknown * (system.rhs if plain else system.embedded(balanced(load)))
+        limit = int(min(limit, stopping.max_iterations))
+        # From a zero control this is the system as it stands; later, only its residual.
+        if newton.gradient is objective.origin.gradient and not newton.control.any():
+            rhs = unknown * system.rhs
+        else:
+            loads = None if newton.loads is None else -newton.loads
+            rhs = unknown * system.embedded(balanced(newton.free * -newton.gradient), loads)
 
         def apply(x: Array) -> Array:
             return unknown * (system.apply(x) if added is None else system.apply(x) + added * x)
 
-        def error(gradient: Array) -> float:
-            return largest(newton.free * objective.scaled(balanced(gradient)))
+        iterates = self.method(apply, rhs, lambda r: unknown * precondition(unknown * r))
 
-        iterates = method(apply, rhs, lambda r: unknown * precondition(r))
-        count, goal, solution = 0, max(stopping.tol, newton.forcing), lambda: np.zeros(system.size)
+        def found(x: Array, count: int, converged: bool = True) -> Newton:
+            rise = None if newton.springs is None else system.states(x)
+            return Newton(tangent(system.step(x)), count, converged, rise)
+
+        count, goal, solution = 0, newton.forcing or stopping.tol, lambda: np.zeros(system.size)
         last = np.inf
-        for count, (residual, solution) in enumerate(islice(iterates, stopping.max_iterations), 1):
+        for count, (residual, solution) in enumerate(islice(iterates, limit), 1):
             stopping.progress.step(residual)
             if residual <= goal:
-                step = tangent(system.step(solution()))
-                allowed = stopping.tol * objective.size(newton.control + step)
-                excess = error(load - newton.apply(objective, step)) / allowed
-                if newton.forcing or excess <= 1 or 10 < last < 2 * excess or residual < _EPS:
-                    return Newton(step, count, True)
+                result = found(solution(), count)
+                excess = self._excess(newton, result)
+                if excess <= 1 or 10 < last < 2 * excess or residual < _EPS:
+                    return result
                 goal, last = residual / excess, excess
-        return Newton(tangent(system.step(solution())), count, count < stopping.max_iterations)
+        return found(solution(), count, count < limit)
 
-    return solve
+    def _excess(self, newton: NewtonSystem, result: Newton) -> float:
+        """How many times too large the step's error is, by new solves of the state equation."""
+        objective, rough, drift = self.objective, newton.forcing**0.5, 0.0
+        balanced = objective.tangent(newton)[1]
+        rhs = balanced(newton.rhs(objective))
+        left = rhs - balanced(newton._replace(springs=None).apply(objective, result.step))
+        if result.rise is not None:
+            left -= balanced(
+                newton.free * objective.equation.pull_back(newton.springs * result.rise)
+            )
+            gap = largest(result.rise - objective.equation.states(result.step, homogeneous=True))
+            drift = gap / (
+                rough * largest(result.rise) + self.stopping.tol * objective.state_size(result.rise)
+            )
+        if rough:
+            scale = (
+                objective.curvature if newton.added is None else objective.curvature + newton.added
+            ) ** -0.5
+            return max(drift, largest(scale * left) / (rough * largest(scale * rhs) or np.inf))
+        allowed = self.stopping.tol * objective.size(newton.control + result.step)
+        return max(drift, largest(newton.free * objective.scaled(left)) / allowed)

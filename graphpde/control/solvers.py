@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,14 @@ from graphpde.control.keywords import Keywords
 from graphpde.control.kkt import OptimalitySystem
 from graphpde.control.preconditioners import BlockPreconditioner
 from graphpde.control.reduced import ReducedObjective
-from graphpde.control.reduced_cg import ByCost, Dense, Preconditioner, ReducedCG, jacobi
-from graphpde.control.saddle import Factored, all_at_once, direct_memory
+from graphpde.control.reduced_cg import (
+    ByCost,
+    Dense,
+    ReducedCG,
+    jacobi,
+    with_levels,
+)
+from graphpde.control.saddle import AllAtOnce, Factored, direct_memory
 from graphpde.control.steps import LinearSolver, Newton, NewtonSystem, Stopping
 from graphpde.errors import ProblemError
 from graphpde.linalg import krylov
@@ -35,92 +41,102 @@ def linear_solver(
             return Automatic(objective, stopping)
         if chosen == "jacobi":
             return ReducedCG(objective, jacobi(objective), stopping)
-        own, count = _users(chosen, objective.cost.count, "the controls"), objective.cost.count
-        return ReducedCG(objective, lambda _: lambda r: np.r_[own(r[:count]), r[count:]], stopping)
+        own = _users(chosen, objective.cost.count, "the controls")
+        return ReducedCG(objective, with_levels(objective, lambda _: own), stopping)
     system = OptimalitySystem(objective.equation, objective.cost)
     if solver == "direct":
         return _direct(objective, system, stopping)
     method = _gmres(system, keywords.restart) if solver == "gmres" else krylov.minres
     if isinstance(chosen, str):
-        blocks = BlockPreconditioner(system, objective, chosen, keywords.inner)
-        return all_at_once(objective, system, method, blocks, stopping)
-    own = _users(chosen, system.size, "the unknowns of P.kkt()")
-    return all_at_once(objective, system, method, lambda _: own, stopping)
+        at_vertices = (
+            objective.equation.actuator.kind == "dirichlet" and not objective.cost.is_function
+        )
+        triangular = solver == "gmres" and (not at_vertices or keywords.method == "interior-point")
+        blocks = BlockPreconditioner(system, objective, chosen, keywords.inner, triangular)
+        return AllAtOnce(objective, system, method, blocks, stopping)
+    own = _users(chosen, system.size, "the unknowns of P.kkt()", solver == "minres")
+    return AllAtOnce(objective, system, method, lambda _: own, stopping)
+
+
+class Rung(NamedTuple):
+    """A solver, with its cost for one system and that of one iteration, in Hessian products."""
+
+    cost: float
+    iteration: float
+    make: Callable[[], Callable[[NewtonSystem, float], Newton]]
 
 
 class Automatic:
     """Conjugate gradients on the controls, until they have cost as much as something stronger.
 
-    That may be the dense Hessian, if there are few controls, which is paid for once. Or it is a
-    factorization or an iteration on the optimality system, which each step pays for again.
+    That may be the dense Hessian, if there are few controls, which is paid for once. Or it is GMRES
+    on the optimality system, or its factorization, which each step pays for again.
     """
 
     def __init__(self, objective: ReducedObjective, stopping: Stopping) -> None:
         self._objective, self._stopping, cost = objective, stopping, objective.cost
-        self._plain: Preconditioner = ByCost(objective) if cost.is_function else jacobi(objective)
-        self._cg = ReducedCG(objective, self._plain, stopping, calibrated=cost.is_function)
-        self._stronger: LinearSolver | None = None
+        self._plain = (
+            with_levels(objective, ByCost(objective)) if cost.is_function else jacobi(objective)
+        )
+        self._solve: Callable[[NewtonSystem, float], Newton] = ReducedCG(
+            objective, self._plain, stopping, calibrated=cost.is_function
+        )
+        self._iteration, self._rungs = 1.0, self._on_the_whole_system()
         states = objective.bounds.weights.size if objective.bounds else 0
         few = cost.size <= _DENSE_CONTROLS and cost.size * states <= _DENSE_RESPONSES
-        self._savings = max(cost.size, 100) if few else np.inf
+        self._dense_cost = max(cost.size, 100) if few else np.inf
 
     def __call__(self, system: NewtonSystem) -> Newton:
         spent = 0
-        if self._stronger is None:
-            limit, make = min([(self._savings, self._dense), *self._options], key=lambda x: x[0])
-            newton = self._cg(system, limit)
-            self._savings -= (spent := newton.iterations)
-            if newton.converged or spent >= self._stopping.max_iterations:
-                return newton
-            self._stronger = make()
-        newton = self._stronger(system)
-        return newton._replace(iterations=spent + newton.iterations)
+        while True:
+            rung = min(
+                [Rung(self._dense_cost, 0.0, self._dense), *self._rungs], key=lambda x: x.cost
+            )
+            limit = max(rung.cost / self._iteration, 1) if self._iteration else np.inf
+            newton = self._solve(system, limit)
+            spent += newton.iterations
+            self._dense_cost -= self._iteration * newton.iterations
+            if newton.converged or limit >= self._stopping.max_iterations:
+                return newton._replace(iterations=spent)
+            self._solve, self._iteration = rung.make(), rung.iteration
+            self._rungs = [other for other in self._rungs if other is not rung]
 
-    def _dense(self) -> LinearSolver:
+    def _dense(self) -> ReducedCG:
         return ReducedCG(
             self._objective, Dense(self._objective, self._plain), self._stopping, calibrated=True
         )
 
-    @cached_property
-    def _options(self) -> list[tuple[float, Callable[[], LinearSolver]]]:
-        """The solvers on the optimality system, with their costs in Hessian products."""
+    def _on_the_whole_system(self) -> list[Rung]:
         objective, equation, stopping = self._objective, self._objective.equation, self._stopping
-        space, steps, system = (
-            equation.space,
-            equation.steps,
-            partial(OptimalitySystem, equation, objective.cost),
-        )
-        if (
-            n := space.n_nodes
-        ) > equation.nodes.system.size:  # none could match the condensed problem
+        space, steps, n = equation.space, equation.steps, equation.space.n_nodes
+        if n > equation.nodes.system.size:  # none could match the condensed problem
             return []
-        product, direct = steps * (1e-7 * equation.nodes.system.size + 1e-4), np.inf
-        if direct_memory(equation) * n < memory_limit() / 4:
-            width = space.separator
-            direct = (
-                1e-2
-                + 3e-6 * n * steps**1.5
-                + 1e-8 * min((3 * steps * width) ** 3, steps * (3 * n) ** 3)
+        system, rungs = partial(OptimalitySystem, equation, objective.cost), []
+        product = steps * (1e-7 * n + 1e-4)  # in seconds, as `factoring_cost` is
+        if direct_memory(equation) * n < memory_limit() / 3:
+            blocks = min((3 * steps * space.separator) ** 3, steps * (3 * n) ** 3)
+            seconds = 1e-2 + 3e-6 * n * steps**1.5 + 1e-8 * blocks
+            rungs.append(
+                Rung(
+                    max(seconds / product, 30), 0.0, lambda: _direct(objective, system(), stopping)
+                )
             )
-        options = [(max(direct / product, 30), lambda: _direct(objective, system(), stopping))]
-        everywhere = len(objective.cost.patch.nodes) == n and equation.terms.observe.all()
-        if equation.actuator.kind == "distributed" and everywhere:
-            setup = steps * min(factoring_cost(n, space.dimension), 2.0)
+        if objective.acts_everywhere:
 
-            def iterative() -> LinearSolver:
+            def iterative() -> AllAtOnce:
                 whole = system()
-                blocks = BlockPreconditioner(whole, objective, "robust", None)
-                return all_at_once(objective, whole, krylov.minres, blocks, stopping)
+                blocks = BlockPreconditioner(whole, objective, "robust", None, triangular=True)
+                return AllAtOnce(objective, whole, _gmres(whole, None), blocks, stopping)
 
-            options.append((150 * space.dimension + setup / product, iterative))
-        return options
+            setup = steps * min(factoring_cost(n, space.dimension), 2.0)
+            stiff = 10 if objective.bounds else 1  # springs on many nodes slow it down
+            rungs.append(Rung(stiff * 80 * space.dimension + setup / product, 5.0, iterative))
+        return rungs
 
 
-def _direct(
-    objective: ReducedObjective, system: OptimalitySystem, stopping: Stopping
-) -> LinearSolver:
-    """CG mends what the factors lose to rounding. Mostly one iteration does."""
-    return ReducedCG(objective, Factored(system), stopping, calibrated=True)
+def _direct(objective: ReducedObjective, system: OptimalitySystem, stopping: Stopping) -> AllAtOnce:
+    """Mostly one iteration does."""
+    return AllAtOnce(objective, system, _gmres(system, 30), Factored(system), stopping)
 
 
 def _gmres(system: OptimalitySystem, restart: int | None) -> Any:
@@ -129,7 +145,7 @@ def _gmres(system: OptimalitySystem, restart: int | None) -> Any:
     return partial(krylov.gmres, restart=restart)
 
 
-def _users(preconditioner: Any, size: int, acts_on: str) -> LinearMap:
+def _users(preconditioner: Any, size: int, acts_on: str, definite: bool = True) -> LinearMap:
     """Guard a function or matrix that the user gave."""
     if preconditioner is None:
         return krylov.identity
@@ -143,6 +159,12 @@ def _users(preconditioner: Any, size: int, acts_on: str) -> LinearMap:
         result = np.array(function(residual.copy()), float).ravel()
         if len(result) != size or not np.isfinite(result).all():
             raise ProblemError(wanted)
+        rounding = 1e-10 * np.linalg.norm(residual) * np.linalg.norm(result)
+        if definite and residual.any() and not (result.any() and residual @ result >= -rounding):
+            raise ProblemError(
+                "the preconditioner is not positive definite, as CG and MINRES require; "
+                "mend it, or use solver='gmres'"
+            )
         return result
 
     return apply

@@ -75,11 +75,3 @@ class Springs:
         return self.stiffness(sides) * (
             z - np.choose(sides + 1, [self.bounds.low, z, self.bounds.high])
         )
-
-    def bend(self, before: Array, after: Array) -> float:
-        """The change of the energy between two states, less the trapezoidal rule's estimate."""
-        z0, z1 = self.shifted(before), self.shifted(after)
-        turned = self.bounds.sides(z0) != self.bounds.sides(z1)
-        e0, e1 = self.bounds.excess(z0)[turned], self.bounds.excess(z1)[turned]
-        terms = (e0 + e1) * (e1 - e0 - (z1 - z0)[turned])
-        return float(self.bounds.weights[turned] @ terms) / (2 * self.softness)

@@ -37,7 +37,9 @@ def reduced_objective(equation: StateEquation, keywords: Keywords) -> ReducedObj
             "separate vertices; leave it out, or use distributed_control"
         )
     low, high = read_bounds(keywords.bounds, equation)
-    if not cost.beta and not (np.isfinite(low).all() and np.isfinite(high).all()):
+    if not (cost.beta or keywords.sparsity) and not (
+        np.isfinite(low).all() and np.isfinite(high).all()
+    ):
         if equation.actuator.kind == "distributed":
             raise ProblemError(
                 "with beta=0, nothing keeps a distributed control finite; "
@@ -49,8 +51,9 @@ def reduced_objective(equation: StateEquation, keywords: Keywords) -> ReducedObj
                 "give a positive beta or bounds on both sides, or leave out observe="
             )
     bounds = read_state_bounds(keywords.state_bounds, keywords.penalty, equation)
+    slopes = keywords.sparsity * cost.weights if keywords.sparsity else None
     return ReducedObjective(
-        equation, cost, Admissible.of(low, high, None, equation.balance), bounds
+        equation, cost, Admissible.of(low, high, slopes, equation.balance), bounds
     )
 
 

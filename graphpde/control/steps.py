@@ -14,8 +14,9 @@ from graphpde.progress import Progress
 class NewtonSystem(NamedTuple):
     """(Hessian + diag(`added`)) step = −`gradient`, for a step in the entries `free`.
 
-    The Hessian has `springs` on the states, and the step keeps any balance. It is taken from
-    `control`, and is good enough once its error has fallen by the factor `forcing`.
+    The Hessian has `springs` on the states, and the gradient is to get that of `loads` on them.
+    The step keeps any balance. It is taken from `control`, and is good enough once its error has
+    fallen by the factor `forcing`, if there is one.
     """
 
     control: Array
@@ -23,7 +24,13 @@ class NewtonSystem(NamedTuple):
     free: Array
     added: Array | None = None
     springs: Array | None = None
+    loads: Array | None = None
     forcing: float = 0.0
+
+    def rhs(self, objective: ReducedObjective) -> Array:
+        """The right-hand side, with the loads moved to the controls."""
+        pulled = 0.0 if self.loads is None else objective.equation.pull_back(self.loads)
+        return self.free * -(self.gradient + pulled)
 
     def apply(self, objective: ReducedObjective, step: Array) -> Array:
         """The matrix times a step."""
@@ -35,11 +42,23 @@ class NewtonSystem(NamedTuple):
 
 
 class Newton(NamedTuple):
-    """The solution of a `NewtonSystem`, and what it took."""
+    """The solution of a `NewtonSystem`, and what it took.
+
+    A solver that has the states' own step gives it as `rise`. It fits the springs, where one that
+    is computed from an inexact `step` would have its error magnified by them.
+    """
 
     step: Array
     iterations: int
     converged: bool
+    rise: Array | None = None
+
+    def states(self, objective: ReducedObjective) -> Array:
+        return (
+            objective.equation.states(self.step, homogeneous=True)
+            if self.rise is None
+            else self.rise
+        )
 
 
 LinearSolver: TypeAlias = Callable[[NewtonSystem], Newton]

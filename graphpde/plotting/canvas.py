@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
 
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError
@@ -107,10 +108,12 @@ def frame(axes: Any, points: Array, scale: Array, title: str | None, heights: bo
 
 
 def add_legend(axes: Any, drop: float = 0.0) -> None:
-    """Explain the marks, if there are any, below the picture."""
+    """Explain the marks, if there are any, `drop` points below the picture."""
     if axes.get_legend_handles_labels()[0]:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -drop), "ncols": 3}
-        legend = axes.legend(frameon=False, fontsize=9, handletextpad=0.1, borderaxespad=0, **place)
+        below = offset_copy(axes.transAxes, axes.figure, y=-drop, units="points")
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        spacing = {"handletextpad": 0.4, "handlelength": 1.2, "borderaxespad": 0, "ncols": 3}
+        legend = axes.legend(frameon=False, fontsize=9, **spacing, **place)
         for handle in legend.legend_handles:
             if hasattr(handle, "set_sizes"):
                 handle.set_sizes([40])

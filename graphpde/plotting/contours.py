@@ -64,7 +64,7 @@ def plane_sheet(function: Function, cells: Cells) -> Sheet:
 class Contours(Scene):
     """Filled contours on one sheet, with the `outline` of what it is part of."""
 
-    legend_drop = 0.1
+    legend_drop = 34.0
 
     def __init__(
         self,

@@ -26,8 +26,8 @@ from graphpde.plotting.layout import drawing
 from graphpde.plotting.scene import Marks, Scene, limits
 from graphpde.plotting.strokes import Strokes
 from graphpde.spaces.base import Function
-from graphpde.spaces.confined import on_patch
-from graphpde.spaces.patches import Region
+from graphpde.spaces.confined import Confined, on_patch
+from graphpde.spaces.patches import Patch, Region
 from graphpde.topology import Topology
 from graphpde.topology.curves import aspect
 
@@ -91,7 +91,7 @@ class NetworkScene(Scene):
         self._strokes = strokes = Strokes.along(curves, fine=True)
         self._places = strokes.edge, strokes.fraction * topology.lengths[strokes.edge]
         self._points, self._positions = fitted(axes, strokes.points), fitted(axes, positions)
-        self.cmap, self.legend_drop = cmap, -0.05 * raised
+        self.cmap, self.legend_drop = cmap, -18.0 * raised
 
         samples = (function.evaluate(*self._places) for function in functions)
         low, high = limits(samples, None, None)
@@ -117,7 +117,16 @@ class NetworkScene(Scene):
         values, points, positions = function.evaluate(*self._places), self._points, self._positions
         if self.raised:
             points, positions = _lifted(points, values), _lifted(positions, function.at_vertices())
-        _add(axes, self._strokes.collection(points, values, **self._style))
+        coloured = points
+        if isinstance(function, Confined):  # what lies outside its region stays grey
+            coloured = self._within(function.patch, points)
+            _add(
+                axes,
+                self._strokes.collection(
+                    points, colors="#d5d9de", linewidths=self._style["linewidths"]
+                ),
+            )
+        _add(axes, self._strokes.collection(coloured, values, **self._style))
         if controls is not None:
             vertices = controls.points[0]
             for x, y, z in positions[vertices] if self.raised and len(vertices) <= 60 else ():
@@ -126,14 +135,15 @@ class NetworkScene(Scene):
                 )
             controls.draw_points(axes, positions)
             if isinstance(controls.patch, Region) and not controls.patch.inside.all():
-                inside = on_patch(controls.patch, np.ones(len(controls.sides))).evaluate(
-                    *self._places
-                )
-                halo = np.where(inside[:, None] > 0, points, np.nan)
+                halo = self._within(controls.patch, points)
                 style = {"linewidths": 3 + 1.5 * self._style["linewidths"], "zorder": 1.8}
                 _add(
                     axes, self._strokes.collection(halo, colors="#f6b3aa", label="control", **style)
                 )
+
+    def _within(self, patch: Patch, points: Array) -> Array:
+        inside = on_patch(patch, np.ones(len(patch.nodes))).evaluate(*self._places)
+        return np.where(inside[:, None] > 0, points, np.nan)
 
 
 def _lifted(points: Array, heights: Array | float) -> Array:

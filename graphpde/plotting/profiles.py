@@ -74,7 +74,7 @@ def _loops(cells: Cells) -> list[tuple[Array, Array]]:
 class Profile(Scene):
     """A curve over a track."""
 
-    legend_drop = 0.18
+    legend_drop = 34.0
 
     def __init__(
         self,

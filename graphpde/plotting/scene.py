@@ -48,7 +48,7 @@ class Scene(ABC):
     axes: Any
     cmap: Any = "viridis"
 
-    #: How far below the axes the legend goes, as a share of their height.
+    #: How far below the axes the legend goes, in points.
     legend_drop = 0.0
 
     _shown: tuple[Any, ...] = ()

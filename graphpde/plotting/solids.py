@@ -118,7 +118,7 @@ def frame_solid(axes: Any, points: Array, title: str | None) -> None:
     axes.grid(False)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.pane.set(facecolor="#f6f7f9", edgecolor="#c2c6cc", alpha=1)
-        axis.set_major_locator(MaxNLocator(4))
+        axis.set_major_locator(MaxNLocator(4, prune="lower" if axis is axes.yaxis else None))
 
 
 class Solid(Scene):

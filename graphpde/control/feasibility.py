@@ -1,0 +1,48 @@
+"""Prove that no admissible control keeps the state within its bounds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import largest
+from graphpde.control.reduced import Point, ReducedObjective
+from graphpde.errors import ProblemError
+
+_FARTHEST = 1e7  # times the size that the data suggests, for controls without bounds
+
+
+def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
+    """Raise if the multipliers weigh the states so that every control leaves them out of bounds.
+
+    This is Farkas's lemma. Where there is no solution, the multipliers grow towards such weights.
+    """
+    bounds, admissible = objective.bounds, objective.admissible
+    if bounds is None or bounds.penalty:
+        return
+    limits = np.where(point.multipliers > 0, bounds.high, bounds.low)
+    weights = np.where(np.isfinite(limits), point.multipliers, 0.0)
+    beyond = point.states - np.where(weights != 0, limits, point.states)
+    if (
+        not (excess := float(np.vdot(weights, beyond)))
+        > 1e-9 * objective.state_size(point.states) * abs(weights).sum()
+    ):
+        return
+    slopes = objective.equation.pull_back(weights)
+    if admissible.balance:
+        multiplier = admissible.multiplier(point.control, point.gradient, objective.curvature)
+        slopes = admissible.with_multiplier(slopes, multiplier)
+    gap = largest(bounds.excess(objective.origin.states))
+    far = _FARTHEST * max(
+        objective.size(objective.origin.control), gap / (objective.gain**0.5 or 1.0)
+    )
+    best = np.clip(np.where(slopes > 0, -far, far), admissible.low, admissible.high)
+    if (rest := excess + float(slopes @ (best - point.control))) > 1e-6 * excess:
+        step, node = np.unravel_index(np.argmax(weights * beyond), weights.shape)
+        equation = objective.equation
+        when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
+        raise ProblemError(
+            "the problem is infeasible: no admissible control keeps the state within state_bounds. "
+            f"It misses them by at least {rest / abs(weights).sum():.2g}, as around the node "
+            f"{equation.space.node_labels(np.array([node]))[0]!r}{when}; widen bounds or "
+            "state_bounds, add controls, or soften the state bounds with penalty="
+        )
