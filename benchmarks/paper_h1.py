@@ -108,10 +108,11 @@ def table_6() -> None:
 def table_7() -> None:
     paper = {9: (16, 28, 50), 17: (12, 24, 44), 33: (10, 20, 46)}
     by_beta("Table 7: Neumann control in time", "neumann", paper, target=growing_wave, time=steps())
+    data = {"target": growing_wave, "time": steps(100)}
     rows = (
         [
             f"{n}³",
-            f"{iterations(problem(n, 'neumann', 1e-6, target=growing_wave, time=steps(100)))} [{x}]",
+            f"{iterations(problem(n, 'neumann', 1e-6, **data))} [{x}]",
         ]
         for n, x in ((9, 48), (17, 44))
     )

@@ -11,7 +11,7 @@ from graphpde import datasets
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 from graphpde.fields import Field, TimeField
-from graphpde.graphs import GridGraph, MetricGraph
+from graphpde.graphs import GridGraph, MeshGraph, MetricGraph
 from graphpde.io import load, read_graph
 from graphpde.spaces import ExtendedGraph
 from graphpde.spaces.time import TimeGrid
@@ -27,6 +27,7 @@ __all__ = [
     "GraphError",
     "GraphWarning",
     "GridGraph",
+    "MeshGraph",
     "MetricGraph",
     "ProblemError",
     "TimeField",

@@ -5,7 +5,16 @@ import oracle
 
 import graphpde as gp
 
-GRAPHS = ("network", "line", "Q1", "P1", "masked", "cube", "tetrahedra")
+GRAPHS = ("network", "line", "Q1", "P1", "masked", "cube", "tetrahedra", "mesh")
+
+
+def mesh(rng, shape):
+    """A grid of simplices with its inner points moved, and its cells in any order and sense."""
+    grid = gp.GridGraph(shape, element="P1")
+    points, inner = np.array(grid.positions), ((grid.positions % 1) > 0).all(axis=1)
+    points[inner] += rng.uniform(-0.2, 0.2, points[inner].shape) / max(shape)
+    cells = rng.permuted(rng.permutation(grid.cells), axis=1)
+    return gp.MeshGraph(points, cells, {"left": lambda p: p.x == 0})
 
 
 def graph(name, rng, size=1):
@@ -14,6 +23,8 @@ def graph(name, rng, size=1):
         return gp.MetricGraph.from_edges(
             G.edges, G.lengths, vertices=G.vertices, boundary=[0, 2, 3, 5, 6]
         )
+    if name == "mesh":
+        return mesh(rng, (6 * size, 6 * size))
     if name == "line":
         return gp.GridGraph(12 * size, (0, 1.5))
     if name in ("cube", "tetrahedra"):

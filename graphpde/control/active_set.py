@@ -142,7 +142,7 @@ class ActiveSetMethod:
     def _stage(self, start: Start, ease: float) -> Stage:
         objective, bounds = self._objective, self._objective.bounds
         is_damped = ease > self._undamped or (ease > 1 and not self._admissible.is_everything)
-        share = max(ease * is_damped, objective.trace)
+        share = max(ease * is_damped, objective.least_damping)
         springs = Springs(bounds, max(ease, self._hardest), start.multipliers) if bounds else None
         is_last = not is_damped and not (bounds and ease > self._hardest)
         return Stage(
@@ -170,7 +170,7 @@ class ActiveSetMethod:
                 if (changes := sets.changes(previous)) or not (stage.is_last and newton.converged):
                     break
             residual = objective.residual(point)
-            self._history.append(Step(point.value, residual, previous.active, spent))
+            self._history.append(Step(point.value, residual, previous.active, (spent,)))
             last = len(self._history) == max_steps
             # Where multipliers vanish, rounding keeps the sets moving; two good steps will do.
             if residual <= self._tol and (good or last or not changes):

@@ -15,6 +15,7 @@ import numpy as np
 from graphpde.arrays import Array, LinearMap
 from graphpde.equations.floating import Balance
 from graphpde.errors import ProblemError
+from graphpde.linalg.roots import falling_roots
 
 LOW, BELOW, KINK, ABOVE, HIGH = range(5)
 
@@ -37,11 +38,10 @@ class Admissible:
             return cls(low.ravel(), high.ravel(), slopes)
         levels = np.full(len(balance.goal), np.inf)
         low, high, goal = np.r_[low, -levels], np.r_[high, levels], balance.goal
-        shared = balance.shares != 0
-        least, most = (balance.sums(np.where(shared, side, 0.0)) for side in (low, high))
-        slack = 1e-13 * balance.sums(
-            np.where(shared & np.isfinite(low), abs(low), 0.0)
-        ) + 1e-13 * abs(goal)
+        shared, rising = balance.shares != 0, balance.shares > 0
+        first, last = np.where(rising, low, high), np.where(rising, high, low)
+        least, most = (balance.sums(np.where(shared, side, 0.0)) for side in (first, last))
+        slack = 1e-13 * (balance.gross(np.where(np.isfinite(low), low, 0.0)) + abs(goal))
         if (missed := (goal < least - slack) | (goal > most + slack)).any():
             i = missed.argmax()
             raise ProblemError(
@@ -50,8 +50,9 @@ class Admissible:
                 f"allow {least[i]:g} to {most[i]:g}; widen them, or give dirichlet=, robin= or a "
                 "positive potential"
             )
-        at_low, at_high = (shared & (abs(x - goal) <= slack)[balance.group] for x in (least, most))
-        low[at_high], high[at_low & ~at_high] = high[at_high], low[at_low & ~at_high]
+        for total, side in ((least, first), (most, last)):
+            forced = shared & (abs(total - goal) <= slack)[balance.group]
+            low[forced] = high[forced] = side[forced]
         return cls(low, high, slopes, balance)
 
     @cached_property
@@ -99,7 +100,7 @@ class Admissible:
         if self.balance is None:
             return pieces
         shares, group, _ = self.balance
-        stuck = (self.balance.sums(pieces % 2) == 0)[group] & (shares != 0)
+        stuck = (self.balance.gross(pieces % 2) == 0)[group] & (shares != 0)
         order = np.flatnonzero(stuck)[np.argsort((self.low == self.high)[stuck], kind="stable")]
         chosen, pieces = order[np.unique(group[order], return_index=True)[1]], pieces.copy()
         pieces[chosen] += np.where(pieces[chosen] == self._range[1][chosen], -1, 1).astype(np.int8)
@@ -141,28 +142,18 @@ class Admissible:
         return gradient + self.balance.shares * multiplier[self.balance.group]
 
     def multiplier(self, control: Array, gradient: Array, metric: Array) -> Array:
-        """The multiplier of each sum that makes `step` keep it, by Newton's method in a bracket."""
+        """The multiplier of each sum that makes `step` keep it."""
         assert self.balance is not None
-        sums, goal = self.balance.sums, self.balance.goal
-        drift, plain = self.balance.shares / metric, gradient / metric
-        steepest = sums(drift)
-        guess = (sums(control - plain) - goal) / steepest
-        below, above = np.full(len(goal), -np.inf), np.full(len(goal), np.inf)
-        for count in range(0 if self.is_everything else 200):
-            move = self._move(control, plain + drift * guess[self.balance.group], metric)
-            excess = sums(control - move) - goal
+        balance, drift, plain = self.balance, self.balance.shares / metric, gradient / metric
+
+        def excess(guess: Array) -> tuple[Array, Array, Array]:
+            move = self._move(control, plain + drift * guess[balance.group], metric)
             held = (move == control - self.low) | (move == control - self.high) | (move == control)
-            slope = sums(drift * ~held)
-            trial = guess + excess / np.where(slope > 0, slope, steepest / 4.0**count)
-            noise = sums(abs(control) + abs(move)) + abs(goal) + slope * abs(guess)
-            done = (abs(excess) <= 1e-15 * noise) | (above - below <= 1e-15 * abs(guess))
-            if done.all():
-                break
-            below, above = np.where(excess > 0, guess, below), np.where(excess > 0, above, guess)
-            strays = ((trial <= below) | (trial >= above)) & np.isfinite(above - below)
-            trial[strays] = (below[strays] + above[strays]) / 2
-            guess = np.where(done, guess, trial)
-        return guess
+            terms = balance.gross(abs(control) + abs(move)) + abs(balance.goal)
+            return balance.sums(control - move) - balance.goal, balance.sums(drift * ~held), terms
+
+        guess = (balance.sums(control - plain) - balance.goal) / balance.sums(drift)
+        return guess if self.is_everything else falling_roots(excess, guess, balance.sums(drift))
 
     def tangent(self, scale: Array, free: Array) -> tuple[LinearMap, LinearMap]:
         """A projection onto the steps that keep the sums, along `scale`, and its transpose."""

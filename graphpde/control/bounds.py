@@ -13,6 +13,7 @@ from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, listing
 from graphpde.spaces.confined import Confined
 from graphpde.spaces.data import Sampled, by_label, function_in, labelled, on_vertices, one_each
+from graphpde.spaces.inputs import Inputs
 from graphpde.spaces.patches import Border, Patch, Region
 from graphpde.spaces.time import in_time
 
@@ -72,7 +73,7 @@ def _read(
     if len(crossed):
         i = crossed[0]
         step, place = divmod(i, shape[1])
-        label = patch.space.node_labels(patch.nodes[[place]])[0]
+        label = patch.labels(np.array([place]))[0]
         when = f" at t={time.times[step + 1]:g}" if time else ""
         raise ProblemError(
             f"the {adjective}bounds cross at the {subject} {label!r}{when}: "
@@ -82,35 +83,46 @@ def _read(
 
 
 def _side(data: Any, name: str, default: float, patch: Patch) -> Array:
-    space, topology, count = patch.space, patch.space.topology, len(patch.nodes)
     if data is None:
-        return np.full(count, default)
-    if not isinstance(data := labelled(data), Mapping):
-        return on_patch_nodes(data, name, patch, np.maximum if default < 0 else np.minimum)
-    everywhere = np.full(
-        space.n_nodes if isinstance(patch, Region) else topology.n_vertices, default
-    )
-    nodes = patch.vertices if isinstance(patch, Border) else patch.nodes
-    start = len(everywhere) - topology.n_vertices
-    data = {label: default if value is None else value for label, value in data.items()}
-    for side in [key for key in data if topology.cells and isinstance(key, str)]:
-        vertices = Border.read(space, side, name).vertices
-        everywhere[vertices] = on_vertices(data.pop(side), name, topology, vertices, infinite=True)
-        if not np.isin(vertices, nodes).all():
+        return np.full(len(patch.nodes), default)
+    return on_patch_nodes(data, name, patch, np.maximum if default < 0 else np.minimum, default)
+
+
+def _by_name(
+    data: Mapping[Any, Any], name: str, patch: Patch, infinite: bool, default: float
+) -> Array:
+    """A dictionary by label, side or input. What it leaves out has the `default`."""
+    topology, data = patch.space.topology, {key: x for key, x in data.items() if x is not None}
+    values = np.full(len(patch.nodes), default)
+
+    def put(places: Array, given: Any, names: Any) -> None:
+        if (places < 0).any():
             raise ProblemError(
-                f"{name} names {side!r}, where there is no control; name controls only"
+                f"{name} names {listing(names)}, where there is no control; name controls only"
             )
-    vertices, values = by_label(data, name, topology, infinite=True)
-    if len(strangers := vertices[~np.isin(start + vertices, nodes)]):
-        raise ProblemError(
-            f"{name} names {listing(topology.labels.of(strangers))}, where there is no control; "
-            "name controls only"
+        values[places] = given
+
+    if isinstance(patch, Inputs):
+        for key, given in data.items():
+            place = np.array([patch.names.index(key) if key in patch.names else -1])
+            put(place, one_each(given, name, 1, lambda _: "for an input", infinite), [key])
+        return values
+    places = patch.vertex_places()
+    for side in [key for key in data if topology.cells and isinstance(key, str)]:
+        vertices = Border.read(patch.space, side, name).vertices
+        put(
+            places[vertices],
+            on_vertices(data.pop(side), name, topology, vertices, infinite),
+            [side],
         )
-    everywhere[start + vertices] = values
-    return everywhere[nodes]
+    vertices, given = by_label(data, name, topology, infinite)
+    put(places[vertices], given, topology.labels.of(vertices[places[vertices] < 0]))
+    return values
 
 
-def on_patch_nodes(data: Any, name: str, patch: Patch, tighter: np.ufunc | None = None) -> Array:
+def on_patch_nodes(
+    data: Any, name: str, patch: Patch, tighter: np.ufunc | None = None, default: float = 0.0
+) -> Array:
     """Data, or one value for each node, at the nodes of a patch.
 
     It is a bound if there is a way to choose the `tighter` of two values, and may then be infinite.
@@ -118,6 +130,8 @@ def on_patch_nodes(data: Any, name: str, patch: Patch, tighter: np.ufunc | None 
     space, infinite = patch.space, tighter is not None
     if isinstance(data, Sampled) and data.values.shape == patch.nodes.shape:
         return data.values
+    if isinstance(data := labelled(data), Mapping):
+        return _by_name(data, name, patch, infinite, default)
     if isinstance(patch, Border):
         return on_vertices(data, name, space.topology, patch.vertices, infinite)
     is_array = isinstance(data, list | tuple | np.ndarray)
@@ -126,9 +140,11 @@ def on_patch_nodes(data: Any, name: str, patch: Patch, tighter: np.ufunc | None 
             data,
             name,
             len(patch.nodes),
-            lambda i: f"at the node {space.node_labels(patch.nodes[[i]])[0]!r}",
+            lambda i: f"at the node {patch.labels(np.array([i]))[0]!r}",
             infinite,
         )
+    if isinstance(patch, Inputs):
+        raise ProblemError(f"{name} must be a number, one for each of the inputs, or a dictionary")
     if tighter is None:
         function = function_in(data, space.topology, name)
         data = function.spread if isinstance(function, Confined) else data

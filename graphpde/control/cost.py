@@ -20,7 +20,10 @@ class Cost:
     `weights` are its row sums for beta = 1, and so the weights of the L1 norm.
     """
 
-    def __init__(self, equation: StateEquation, beta: float, regularization: str) -> None:
+    def __init__(
+        self, equation: StateEquation, beta: float, regularization: str, prices: Array | None = None
+    ) -> None:
+        """`prices` are the loads of a linear cost, with a row for each step or one for all."""
         self.patch, self.steps, self.count = (
             equation.actuator.patch,
             equation.steps,
@@ -30,7 +33,10 @@ class Cost:
         self.beta, self.tau = beta, equation.time.step if equation.time else 1.0
         self.is_function = self.patch.dimension > 0
         self.smooths = regularization == "H1" and beta > 0
-        self.weights = self.padded(self.tau * self.patch.weights)
+        self.weights, self.prices = self.padded(self.tau * self.patch.weights), prices
+        self.linear = (
+            np.broadcast_to(0.0, self.size) if prices is None else self.padded(self.tau * prices)
+        )
 
     @cached_property
     def block(self) -> Operator:

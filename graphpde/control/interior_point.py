@@ -221,16 +221,15 @@ class InteriorPoint:
     def _gap(self, slacks: Array, duals: Array) -> float:
         return float(np.mean(slacks * duals / self._weights))
 
-    def _step(self, gap: float) -> tuple[int, bool, float]:
+    def _step(self, gap: float) -> tuple[tuple[int, ...], bool, float]:
         """Returns the linear iterations, whether they converged, and the length of the step."""
-        direction, iterations = None, 0
+        counts = []
         if self._reduction:
             goal = self._reduction * gap * self._weights
         else:
-            direction, iterations, _ = self._direction(
-                0.0, max(self._forcing, self._forcing**0.5 / 10)
-            )
+            direction, count, _ = self._direction(0.0, max(self._forcing, self._forcing**0.5 / 10))
             length = min(self._reach(direction), 1.0)
+            counts.append(count)
             reached = self._gap(
                 self._slacks + length * direction.slacks, self._duals + length * direction.duals
             )
@@ -244,7 +243,7 @@ class InteriorPoint:
         self._slacks = self._slacks + length * direction.slacks
         self._duals = self._duals + length * direction.duals
         self._point = self._at(self._point.control + length * direction.control)
-        return iterations + count, converged, float(length)
+        return (*counts, count), converged, float(length)
 
     def _direction(self, goal: Array | float, forcing: float) -> tuple[Direction, int, bool]:
         """The step towards ``slacks * duals = goal``."""
@@ -262,7 +261,7 @@ class InteriorPoint:
         offset += self._by_owner(parts.sign * push / stiffness)
 
         gradient = point.gradient + self._on_controls(self._ties + offset / give)
-        added = self._on_controls(1 / give) + objective.trace * objective.sensitivity
+        added = self._on_controls(1 / give) + objective.least_damping * objective.sensitivity
         springs, loads = (
             self._on_states(x / give) if len(self._states) else None for x in (1, offset)
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -21,6 +21,7 @@ SOLUTION_KEYWORDS = frozenset(
         "regularization",
         "bounds",
         "penalty",
+        "control_cost",
         "method",
         "barrier",
         "solver",
@@ -53,11 +54,19 @@ class Keywords:
     sparsity: float = 0.0
     regularization: str = "L2"
     controls: Any = None
+    inputs: Any = None
+    control_cost: Any = None
+    state_cost: Any = None
     target: Any = 1.0
+    outflow: Any = None
+    outflow_weight: float | None = None
     observe: Any = None
     source: Any = 0.0
     diffusion: Any = 1.0
+    advection: Any = None
     potential: Any = 0.0
+    reaction: Any = None
+    boundary_reaction: Any = None
     dirichlet: Any = None
     robin: Any = 0.0
     flux: Any = 0.0
@@ -69,6 +78,7 @@ class Keywords:
     intervals: Any = None
     h: Any = None
     mass: str = "consistent"
+    discretization: str = "nodal"
     method: str = "auto"
     barrier: float | None = None
     solver: str = "auto"
@@ -116,6 +126,21 @@ class Keywords:
                 )
             if self.state_bounds is None:
                 raise ProblemError("penalty= softens state_bounds=; give those, or leave it out")
+        if self.outflow_weight is not None:
+            if not (is_number(self.outflow_weight) and 0 < self.outflow_weight < np.inf):
+                raise ProblemError(
+                    f"outflow_weight must be a positive number, not {self.outflow_weight!r}"
+                )
+            if self.outflow is None:
+                raise ProblemError("outflow_weight= weighs outflow=; give that, or leave it out")
+        if self.target is None and (
+            self.observe is not None or (self.outflow is None and self.state_cost is None)
+        ):
+            raise ProblemError(
+                "with target=None the state is not tracked; give outflow= or state_cost=, and "
+                "leave out observe="
+            )
+        check_choice("discretization", self.discretization, ("nodal", "variational"))
         check_choice("regularization", self.regularization, ("L2", "H1"))
         check_choice("method", self.method, ("auto", "newton", "interior-point"))
         check_choice("solver", self.solver, ("auto", "reduced", "direct", "minres", "gmres"))
@@ -124,6 +149,30 @@ class Keywords:
         if not (self.preconditioner is None or self.own_preconditioner):
             names = ("auto", "jacobi", *SCHUR_APPROXIMATIONS)
             check_choice("preconditioner", self.preconditioner, names)
+        if self.discretization == "variational":
+            if not self.beta:
+                raise ProblemError(
+                    "a variational control is its adjoint over beta; give a positive beta"
+                )
+            nodal = "regularization state_bounds inputs mass barrier preconditioner inner restart"
+            self.refuse(nodal.split(), method="newton", solver="reduced")
+
+    def refuse(self, names: Iterable[str], **allowed: Any) -> None:
+        """Refuse keywords that the discretization has no use for, or has only one value for."""
+        defaults = {field.name: field.default for field in fields(self)}
+        for name in (*names, *allowed):
+            value = getattr(self, name)
+            is_plain = value is None or isinstance(value, str | int | float)
+            if not (is_plain and value in (defaults[name], allowed.get(name, defaults[name]))):
+                given = f"{name}={value!r}" if is_plain else f"{name}="
+                raise ProblemError(
+                    f"{given} does not go with discretization={self.discretization!r}; leave out "
+                    "one"
+                )
+
+    @property
+    def wants_interior_point(self) -> bool:
+        return self.method == "interior-point" or self.barrier is not None
 
     @property
     def own_preconditioner(self) -> bool:
@@ -132,6 +181,12 @@ class Keywords:
 
     def best_block(self, objective: ReducedObjective) -> str:
         """The default among the block preconditioners."""
+        if (
+            self.solver == "gmres"
+            and objective.cost.is_function
+            and not objective.equation.terms.observe.all()
+        ):
+            return "permuted"
         if objective.cost.is_function or objective.bounds:
             return "robust"
         return "simple" if self.time is None else "scaled"

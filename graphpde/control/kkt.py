@@ -11,6 +11,7 @@ from graphpde.arrays import Array
 from graphpde.control.cost import Cost
 from graphpde.control.steps import NewtonSystem
 from graphpde.equations.base import StateEquation
+from graphpde.equations.goals import Quadratic
 from graphpde.linalg.operators import assembled, each
 
 
@@ -31,10 +32,13 @@ class OptimalitySystem:
         self.equation, self.cost, self.steps = equation, cost, equation.steps
         per_node = 170 * 3**equation.space.dimension + 300 * self.steps
         equation.space.require_memory(per_node, "the optimality system")
-        self.nodes, inertia, self.scale, self.weights, load, target, self.floating = (
+        by_step, inertia, self.scale, self.weights, load, target, extras, self.floating = (
             equation.matrices()
         )
-        nodes = self.nodes
+        self.nodes = nodes = (
+            by_step[0] if self.steps == 1 or by_step[0] is by_step[-1] else equation.nodes
+        )
+        self.definite = all(step.definite for step in by_step)
         self.n_free, self._primal = len(nodes.free), np.concatenate([nodes.free, nodes.controlled])
         self._width = self.n_free + len(equation.actuator.patch.nodes)
         self.controls = slice(self.steps * self.n_free, self.steps * self._width)
@@ -44,8 +48,44 @@ class OptimalitySystem:
         # One step's blocks, with the columns (y_F, u).
         self.mass = self.primal_block(assembled(nodes.system.mass))
         self.stiffness, self.coupling = nodes.block.matrix, assembled(nodes.coupling)
-        self.now = sparse.hstack([self.stiffness, self.coupling], format="csr")
+        blocks = {id(step): step for step in by_step}
+        joined = {
+            key: sparse.hstack([x.block.matrix, assembled(x.coupling)], "csr")
+            for key, x in blocks.items()
+        }
+        self._now = [joined[id(step)] for step in by_step]
         self.before = None if inertia is None else self.primal_block(inertia)[: self.n_free]
+
+        #: For each step, about what a reaction adds to `stiffness`, where that is positive.
+        self.shifts = np.zeros((self.steps, self.n_free))
+        if by_step[0] is not nodes:
+            self.shifts[:] = [
+                np.maximum((x.block.matrix - self.stiffness).sum(axis=1), 0) for x in by_step
+            ]
+        self.rhs[self.controls] -= cost.linear[: cost.count]
+        self._extra = self._extra_block(extras) if extras else None
+
+    def _extra_block(self, extras: tuple[Quadratic, ...]) -> sparse.csr_array:
+        """Their Hessian. Their gradient goes into `rhs`."""
+        size, count, conditions = self.nodes.system.size, self.cost.count, self.equation.conditions
+        known = np.full(
+            (self.steps, size), [self.nodes.known(values) for values in conditions.values]
+        )
+        places = self.on_primal(1.0 + np.arange(self.steps * size).reshape(self.steps, size))
+        nodes = self._joined(places, np.empty(0)).astype(int) - 1
+        columns = np.flatnonzero(nodes >= 0)
+        states = sparse.csr_array(
+            (np.ones(len(columns)), (nodes[columns], columns)), (known.size, self.size)
+        )
+        controls = sparse.eye_array(count, self.size, k=self.controls.start, format="csr")
+        total = sparse.csr_array((self.size, self.size))
+        for extra in extras:
+            rows = extra.on_states @ states
+            rows = rows if extra.on_controls is None else rows + extra.on_controls @ controls
+            total += rows.T @ extra.weight @ rows
+            loads, gradient = extra.derivatives(known, np.zeros(count))
+            self.rhs -= states.T @ loads.ravel() + controls.T @ gradient
+        return total
 
     def primal_block(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """The rows and columns (y_F, u) of a matrix on all nodes."""
@@ -64,14 +104,14 @@ class OptimalitySystem:
 
     def constraint(self, primal: Array) -> Array:
         """[K C] times rows (y_F, u)."""
-        result = each(self.now, primal)
+        result = np.array([now @ row for now, row in zip(self._now, primal, strict=True)])
         if self.before is not None and self.steps > 1:
             result[1:] -= each(self.before, primal[:-1])
         return result
 
     def constraint_transposed(self, adjoint: Array) -> Array:
         """The transpose of `constraint`."""
-        result = each(self.now.T, adjoint)
+        result = np.array([now.T @ row for now, row in zip(self._now, adjoint, strict=True)])
         if self.before is not None and self.steps > 1:
             result[:-1] -= each(self.before.T, adjoint[1:])
         return result
@@ -84,13 +124,14 @@ class OptimalitySystem:
             adjoint
         )
         upper[:, self.n_free :] += self.cost.beta * each(self.cost.block, control)
-        return self.scale * self._joined(upper, self.constraint(primal))
+        image = self.scale * self._joined(upper, self.constraint(primal))
+        return image if self._extra is None else image + self._extra @ x
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """The assembled matrix."""
         steps = sparse.eye_array(self.steps)
-        constraint = sparse.kron(steps, self.now, "csr")
+        constraint = sparse.csr_array(sparse.block_diag(self._now, "csr"))
         if self.before is not None:
             constraint -= sparse.kron(sparse.eye_array(self.steps, k=-1), self.before, "csr")
         places = np.arange(self.controls.stop).reshape(self.steps, -1)
@@ -99,7 +140,8 @@ class OptimalitySystem:
         objective = sparse.kron(sparse.diags_array(self.weights), self.mass, "csr")[order][:, order]
         objective += sparse.block_diag([sparse.csr_array((self.controls.start,) * 2), cost], "csr")
         blocks = [[objective, constraint[:, order].T], [constraint[:, order], None]]
-        return sparse.csr_array(self.scale * sparse.block_array(blocks))
+        matrix = sparse.csr_array(self.scale * sparse.block_array(blocks))
+        return matrix if self._extra is None else matrix + self._extra
 
     def unknowns(self, newton: NewtonSystem) -> Array:
         """The mask of those that a Newton step may change."""
@@ -123,7 +165,7 @@ class OptimalitySystem:
         rhs = np.zeros(self.size)
         rhs[self.controls] = load[: self.cost.count]
         if floating := self.floating:
-            rhs[: self.n_free] = (floating.lifted(load[self.cost.count :]) * floating.means)[
+            rhs[: self.n_free] = (load[self.cost.count :][floating.group] * floating.means)[
                 self.nodes.free
             ]
         if loads is not None:
@@ -140,9 +182,7 @@ class OptimalitySystem:
         """The part of a solution that is the control, and any levels."""
         if not (floating := self.floating):
             return solution[self.controls]
-        return np.r_[
-            solution[self.controls], floating.totals(self.states(solution)[0] * floating.means)
-        ]
+        return np.r_[solution[self.controls], floating.levels(self.states(solution)[0])]
 
     def _joined(self, primal: Array, adjoint: Array) -> Array:
         parts = primal[:, : self.n_free], primal[:, self.n_free :], adjoint

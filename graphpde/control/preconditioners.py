@@ -62,19 +62,17 @@ class BlockPreconditioner:
             equation.space,
         )
         self._triangular = triangular
-        self._distributed = equation.actuator.kind == "distributed"
+        self._distributed = equation.actuator.kind == "distributed" and cost.is_function
         self._name = (
             "matching" if name == "robust" and not (self._distributed and cost.smooths) else name
         )
-        if inner == "amg" and not system.nodes.definite:
+        if inner == "amg" and not system.definite:
             raise ProblemError(
                 "inner='amg' needs potential ≥ 0 and robin ≥ 0; use inner='factorization'"
             )
-        affordable = factoring_cost(n, self._space.dimension) < 2 or not system.nodes.definite
+        affordable = factoring_cost(n, self._space.dimension) < 2 or not system.definite
         self._exact = affordable if inner is None else inner == "factorization"
-        self._solvers = ShiftedSolvers(
-            self._shifted, self._factored if self._exact else None, _CYCLES
-        )
+        self._solvers = self._new_solvers()
 
         observed = equation.terms.observe.all()
         mass = system.mass if observed else system.primal_block(equation.mass(_UNOBSERVED))
@@ -87,7 +85,9 @@ class BlockPreconditioner:
         self._inertia = None if system.before is None else system.before[:, :n]
 
     def __call__(self, newton: NewtonSystem) -> LinearMap:
-        system, (state, control, schur) = self._system, self.blocks(newton)
+        if self._name == "permuted":
+            return self._permuted(newton)
+        system, (state, control, schur) = self._system, self._blocks(newton)
         free = self._cost.rows(newton.free)
 
         def apply(residual: Array) -> Array:
@@ -98,12 +98,12 @@ class BlockPreconditioner:
 
         return apply
 
-    def blocks(self, newton: NewtonSystem) -> tuple[LinearMap, LinearMap, LinearMap]:
-        """The inverses of Y, U and S, without the factor τ. Each acts on a row for each step."""
+    def _diagonals(self, newton: NewtonSystem) -> tuple[Array | None, Array, Array]:
+        """Without the factor τ: what is added to Y, what is added to the cost, and U lumped."""
         system, cost, added = self._system, self._cost, self._system.added(newton)
         springs, extra = (None, 0.0) if added is None else system.split(added / system.scale)[:2]
         springs = springs if springs is not None and springs.any() else None
-        extra, free = extra + self._local, cost.rows(newton.free)
+        extra = extra + self._local
         diagonal = extra + cost.rows(cost.row_sums) / system.scale
         if cost.smooths:
             diagonal += (
@@ -111,6 +111,12 @@ class BlockPreconditioner:
             )
         if self._name == "scaled":
             diagonal = extra - self._local + cost.rows(self._objective.curvature) / system.scale
+        return springs, extra, diagonal
+
+    def _blocks(self, newton: NewtonSystem) -> tuple[LinearMap, LinearMap, LinearMap]:
+        """The inverses of Y, U and S, without the factor τ. Each acts on a row for each step."""
+        system, cost, free = self._system, self._cost, self._cost.rows(newton.free)
+        springs, extra, diagonal = self._diagonals(newton)
         if self._name == "two-term":
             schur = self._two_term(free, diagonal, springs)
         elif self._name == "matching":
@@ -168,14 +174,30 @@ class BlockPreconditioner:
         return each(coupling, gains * coupling.sum(axis=0))
 
     def _simple(self, springs: Array | None) -> LinearMap:
-        shifts = np.zeros((self._system.steps, self._system.n_free))
-        if floating := self._system.floating:  # K alone is singular
-            shifts[:, floating.pins] = self._system.stiffness.diagonal()[floating.pins]
-        return self._product(self._solvers(shifts), partial(self._weighed, springs))
+        return self._product(self._plain, partial(self._weighed, springs))
+
+    @cached_property
+    def _plain(self) -> list[tuple[Array, LinearMap]]:
+        """Solvers for K."""
+        return self._new_solvers()(self._grounded)
+
+    @cached_property
+    def _grounded(self) -> Array:
+        """The shifts that make each step's K, or a regular matrix near it."""
+        system, shifts = self._system, self._system.shifts.copy()
+        if floating := system.floating:
+            shifts[:, floating.pins] = system.stiffness.diagonal()[floating.pins]
+        return shifts
+
+    def _new_solvers(self) -> ShiftedSolvers:
+        return ShiftedSolvers(self._shifted, self._factored if self._exact else None, _CYCLES)
 
     def _matching(self, gains: Array, springs: Array | None) -> LinearMap:
         heaviness = self._heaviness(springs)
-        solvers = self._solvers(np.sqrt(self._second_term(gains) * heaviness), self._negligible)
+        # On a boundary, the paper takes the mass of a whole layer of cells where a node has half.
+        layer = 2.0 if self._cost.is_function and not self._distributed else 1.0
+        shifts = np.sqrt(layer * self._second_term(gains) * heaviness)
+        solvers = self._solvers(self._system.shifts + shifts, self._negligible)
         return self._product(
             solvers, heaviness.__mul__ if self._by_diagonal else partial(self._weighed, springs)
         )
@@ -185,7 +207,7 @@ class BlockPreconditioner:
         heaviness, volumes = self._heaviness(springs), self._volumes
         diffusion = float(self._system.equation.terms.diffusion.mean())
         rates = np.cbrt(diffusion * self._second_term(gains) * heaviness / volumes**2)
-        solvers = self._solvers(rates * volumes, self._negligible)
+        solvers = self._solvers(self._system.shifts + rates * volumes, self._negligible)
         reaches = [np.sqrt(np.maximum(shift / volumes - diffusion, 0)) for shift, _ in solvers]
         roots, mass = np.sqrt(heaviness / volumes), self._whole_mass
 
@@ -225,25 +247,65 @@ class BlockPreconditioner:
         return apply
 
     def _product(self, solvers: list[tuple[Array, LinearMap]], middle: LinearMap) -> LinearMap:
-        """K⁻ᵀ middle K⁻¹, with these solvers on the diagonal of K: forwards, then backwards."""
-        forwards = [solve for _, solve in solvers]
-        backwards = (
-            [transposed(solve) for solve in forwards[::-1]]
-            if not self._symmetric
-            else forwards[::-1]
+        """K⁻ᵀ middle K⁻¹, with these solvers on the diagonal of K."""
+        return lambda rows: self._march(solvers, middle(self._march(solvers, rows)), backwards=True)
+
+    def _march(
+        self, solvers: list[tuple[Array, LinearMap]], rows: Array, backwards: bool = False
+    ) -> Array:
+        """K⁻¹ times rows, or K⁻ᵀ times them."""
+        result, inertia, previous = np.empty_like(rows), self._inertia, None
+        inertia = inertia.T if backwards and inertia is not None else inertia
+        for k in range(len(rows))[:: -1 if backwards else 1]:
+            solve = (
+                transposed(solvers[k][1]) if backwards and not self._symmetric else solvers[k][1]
+            )
+            result[k] = previous = solve(
+                rows[k] if previous is None else rows[k] + inertia @ previous
+            )
+        return result
+
+    def _permuted(self, newton: NewtonSystem) -> LinearMap:
+        """Block elimination with K as the first pivot, which needs no inverse of Y.
+
+        Its Schur complement Kᵀ + Y K⁻¹ N, with N = C U⁻¹ Cᵀ, is taken as (Kᵀ + s Y) K⁻¹ (K + N/s).
+        The number s makes both shifts about equally large.
+        """
+        system, n, free = self._system, self._system.n_free, self._cost.rows(newton.free)
+        springs, extra, diagonal = self._diagonals(newton)
+        control, second = self._control(newton, extra, diagonal), self._second_term(free / diagonal)
+        observed = system.mass[:n, :n]
+        heaviness = self._weights * observed.sum(axis=1) + (0.0 if springs is None else springs)
+        ratio = (
+            np.sqrt(np.mean(second / self._volumes) / (np.mean(heaviness / self._volumes) or 1.0))
+            or 1.0
+        )
+        left, right = (
+            solvers(self._grounded + shifts, self._negligible)
+            for solvers, shifts in zip(
+                (self._solvers, self._other_solvers),
+                (ratio * heaviness, second / ratio),
+                strict=True,
+            )
         )
 
-        def march(rows: Array, solves: list[LinearMap], inertia: sparse.sparray) -> Array:
-            result = np.empty_like(rows)
-            for k, (row, solve) in enumerate(zip(rows, solves, strict=True)):
-                result[k] = solve(row + inertia @ result[k - 1] if k else row)
-            return result
+        def apply(residual: Array) -> Array:
+            first, second, third = system.split(residual / system.scale)
+            u = free * control(second)
+            y = self._march(self._plain, third - system.constraint(np.pad(u, ((0, 0), (n, 0)))))
+            load = (
+                first
+                - self._weights * each(observed, y)
+                - (0.0 if springs is None else springs * y)
+            )
+            inner = np.pad(self._march(left, load, backwards=True), ((0, 0), (0, u.shape[1])))
+            return np.concatenate([y, u, self._march(right, system.constraint(inner))], axis=None)
 
-        before = self._inertia
-        after = None if before is None else before.T
-        return lambda rows: march(middle(march(rows, forwards, before))[::-1], backwards, after)[
-            ::-1
-        ]
+        return apply
+
+    @cached_property
+    def _other_solvers(self) -> ShiftedSolvers:
+        return self._new_solvers()
 
     @property
     def _symmetric(self) -> bool:
@@ -279,6 +341,6 @@ class BlockPreconditioner:
         return self._system.stiffness + root @ self._whole_mass @ root
 
     def _factored(self, matrix: sparse.sparray) -> LinearMap:
-        if not self._system.nodes.definite:
+        if not self._system.definite:
             return lu(matrix)
         return factored(matrix, self._space.dimension, self._symmetric)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from graphpde.arrays import Array, LinearMap, frozen, largest, places_in
+from graphpde.arrays import Array, LinearMap, frozen, largest
 from graphpde.control.bounds import on_patch_nodes
 from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords, snapshot
 from graphpde.control.kkt import OptimalitySystem
@@ -22,20 +22,22 @@ from graphpde.control.preconditioners import (
     BlockPreconditioner,
 )
 from graphpde.control.records import problem_record, read_keywords
-from graphpde.control.reduced import Point
+from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.result import ControlResult
 from graphpde.control.state_bounds import Springs
-from graphpde.control.statement import controlled_equation, reduced_objective
+from graphpde.control.statement import Statement
 from graphpde.control.steps import NewtonSystem, Stopping
-from graphpde.equations.base import StateEquation
+from graphpde.control.variational import VariationalNewton
 from graphpde.equations.nodes import KINDS
 from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
 from graphpde.fields import Field
 from graphpde.fields.timed import StepField
 from graphpde.progress import Progress
 from graphpde.spaces import space_on
+from graphpde.spaces.base import Function
 from graphpde.spaces.confined import on_patch
-from graphpde.spaces.data import by_label, labelled
+from graphpde.spaces.data import labelled
+from graphpde.spaces.projected import Projected
 from graphpde.spaces.time import in_time
 from graphpde.topology import Topology
 
@@ -65,23 +67,27 @@ class ControlProblem:
         graph: Graph,
         kind: str,
         keywords: Mapping[str, Any],
-        equation: StateEquation | None = None,
+        like: Statement | None = None,
     ) -> None:
         check_choice("kind", kind, KINDS)
         self.graph, self.kind, self._given = graph, kind, snapshot(keywords)
         self._keywords = read = Keywords.read(self._given)
-        self.equation = equation or controlled_equation(
-            space_on(graph.topology, read.intervals, read.h, read.mass), kind, read
+        variational = read.discretization == "variational"
+        space = (
+            like.objective.equation.space
+            if like
+            else space_on(graph.topology, read.intervals, read.h, read.mass, variational)
         )
+        self._statement = Statement.read(space, kind, read, like)
+        self._reduced = self._statement.objective
+        self.equation, admissible = self._reduced.equation, self._reduced.admissible
         self.beta, self.time = float(read.beta), self.equation.time
-        self._reduced = reduced_objective(self.equation, read)
         self._solver, self._preconditioner = read.choose_solver(self._reduced)
-        admissible = self._reduced.admissible
         self.bounds = self._shaped(admissible.low), self._shaped(admissible.high)
 
     @cached_property
     def controls(self) -> tuple[Hashable, ...]:
-        return self.equation.space.node_labels(self.equation.actuator.patch.nodes)
+        return self.equation.actuator.patch.labels()
 
     def solve(self, **changes: Any) -> ControlResult:
         """Find the optimum. Keywords, if any, go to `replace` first.
@@ -96,13 +102,13 @@ class ControlProblem:
         tol, limit = self._keywords.tol, self._keywords.max_iterations
         with Progress(self._keywords.progress, f"{self._solver} solver") as progress:
             stopping = Stopping(tol, limit or 20_000, progress)
-            point, history, failure = optimize(self._reduced, self._keywords, stopping)
+            (point, history, failure), linear = optimize(self._statement, stopping)
         result = ControlResult(
             self,
-            self._control(point.control),
-            self.equation.state(point.control),
+            self._control(point.control, point.trace),
+            linear.equation.state(point.control),
             point.value,
-            self._reduced.residual(point),
+            self._statement.residual(linear, point),
             history,
             self._solver,
             point,
@@ -121,16 +127,22 @@ class ControlProblem:
         keywords = dict(self._given)
         if changes.keys() & {"intervals", "h"}:
             keywords.update(intervals=None, h=None)
-        equation = self.equation if changes.keys() <= SOLUTION_KEYWORDS else None
-        return ControlProblem(self.graph, self.kind, keywords | changes, equation)
+        like = self._statement if changes.keys() <= SOLUTION_KEYWORDS else None
+        return ControlProblem(self.graph, self.kind, keywords | changes, like)
 
     def state(self, control: Any) -> Field:
         """The state for a control: an array like ``result.control``, a dictionary, or data."""
-        return self.equation.state(self._vector(control), self._keywords.progress)
+        vector = self._vector(control)
+        return self._statement.linear_at(vector).equation.state(vector, self._keywords.progress)
 
     def objective(self, control: Any) -> float:
         """The objective for a control, whether or not that lies within the bounds."""
-        return self._reduced.value(self._vector(control))
+        linear = self._statement.linear_at(vector := self._vector(control))
+        if projected := self._projected(control):
+            return linear.equation.misfit(vector) + linear.cost.tau * sum(
+                x.pieces.cost for x in projected
+            )
+        return linear.value(vector)
 
     def gradient(self, control: Any) -> Array:
         """The derivatives of `objective` by the entries of the control."""
@@ -145,9 +157,11 @@ class ControlProblem:
         """The matrix and the right-hand side of the optimality system without the bounds.
 
         Its unknowns are the state at the free nodes, the control, and minus the adjoint at the
-        free nodes. The matrix is symmetric. In time it is an operator, on all steps at once.
+        free nodes. The matrix is symmetric. In time it is an operator, on all steps at once. A
+        reaction is linearized at the state without control.
         """
-        system = OptimalitySystem(self.equation, self._reduced.cost)
+        linear = self._statement.linear_at(np.zeros(self.equation.n_controls))
+        system = OptimalitySystem(linear.equation, linear.cost)
         return _symmetric(system.apply, system.size) if self.time else system.matrix, system.rhs
 
     def preconditioner(self, name: str | None = None, inner: str | None = None) -> LinearOperator:
@@ -159,7 +173,10 @@ class ControlProblem:
         inner : {"factorization", "amg"}
             How its blocks are inverted. Both default to the problem's own, or else as in `solve`.
         """
-        objective, own = self._reduced, self._preconditioner
+        objective, own = (
+            self._statement.linear_at(np.zeros(self.equation.n_controls)),
+            self._preconditioner,
+        )
         if name is None:
             named = isinstance(own, str) and own in SCHUR_APPROXIMATIONS
             name = own if named else self._keywords.best_block(objective)
@@ -167,7 +184,7 @@ class ControlProblem:
         if inner := inner or self._keywords.inner:
             check_choice("inner", inner, INNER_SOLVERS)
         system, zero = (
-            OptimalitySystem(self.equation, objective.cost),
+            OptimalitySystem(objective.equation, objective.cost),
             np.zeros(objective.cost.size),
         )
         blocks = BlockPreconditioner(system, objective, name, inner)
@@ -183,7 +200,7 @@ class ControlProblem:
         return type(self), (self.graph, self.kind, keywords)
 
     def _record(self) -> dict[str, Any]:
-        return problem_record(self._keywords, self._reduced)
+        return problem_record(self._statement)
 
     def __repr__(self) -> str:
         steps = f", {counted(self.time.steps, 'step')}" if self.time else ""
@@ -196,32 +213,54 @@ class ControlProblem:
     def _shaped(self, vector: Array) -> Array:
         return frozen(vector[: self.equation.n_controls].reshape(self.equation.control_shape))
 
-    def _control(self, vector: Array) -> Any:
+    def _control(self, vector: Array, trace: Array | None = None) -> Any:
         """A control as users get it."""
-        values, patch = self._shaped(vector), self.equation.actuator.patch
+        values, patch, cost = self._shaped(vector), self.equation.actuator.patch, self._reduced.cost
         if not patch.dimension:
             return values
-        if self.time is None:
-            return Field(on_patch(patch, values))
-        return StepField(
-            self.time.times[1:], [Field(on_patch(patch, row)) for row in values], values
+        functions: list[Function] = [on_patch(patch, row) for row in cost.rows(vector)]
+        if trace is not None and trace.size:
+            functions = list(map(Projected, self._statement.projections, cost.rows(trace)))
+        return (
+            StepField(self.time.times[1:], list(map(Field, functions)))
+            if self.time
+            else Field(functions[0])
         )
+
+    def _projected(self, control: Any) -> list[Projected]:
+        """The steps of a variational control of this very problem, if it is one."""
+        frames = getattr(control, "frames", [control])
+        functions = [
+            x.function for x in frames if isinstance(getattr(x, "function", None), Projected)
+        ]
+        own = [x.projection for x in functions] == list(self._statement.projections)
+        return functions if own else []
+
+    def _multipliers(self, linear: ReducedObjective, point: Point) -> Array | None:
+        """Those of the balance, if there is one."""
+        if linear.admissible.balance is None:
+            return None
+        if self._statement.projections:
+            return VariationalNewton(linear, self._statement.projections).multipliers(point)
+        return linear.admissible.multiplier(point.control, point.gradient, linear.curvature)
 
     def _adjoint(self, point: Point) -> Field:
-        objective, levels = self._reduced, None
-        if objective.admissible.balance:
-            levels = objective.admissible.multiplier(
-                point.control, point.gradient, objective.curvature
-            )
-        return self.equation.adjoint(
-            point.control, point.multipliers if objective.bounds else None, levels
-        )
+        linear = self._statement.linear_at(point.control)
+        loads = point.multipliers if linear.bounds else None
+        return linear.equation.adjoint(point.control, loads, self._multipliers(linear, point))
+
+    def _slopes(self, point: Point) -> Array:
+        """The gradient without the L1 cost, along the steps that keep any balance."""
+        multipliers = self._multipliers(self._reduced, point)
+        if multipliers is None:
+            return self._shaped(point.gradient.copy())
+        return self._shaped(self._reduced.admissible.with_multiplier(point.gradient, multipliers))
 
     def _penalized(self, vector: Array) -> Point:
-        bounds = self._reduced.bounds
+        linear, bounds = self._statement.linear_at(vector), self._reduced.bounds
         if not (bounds and bounds.penalty):
-            return self._reduced.at(vector)
-        return self._reduced.at(vector, Springs(bounds, bounds.penalty, np.zeros(1)).pull)
+            return linear.at(vector)
+        return linear.at(vector, Springs(bounds, bounds.penalty, np.zeros(1)).pull)
 
     def _is_flat(self, control: Any) -> bool:
         return isinstance(control, np.ndarray) and control.shape == (self.equation.n_controls,)
@@ -233,17 +272,17 @@ class ControlProblem:
             control = self.graph.topology.flat(control)
         rows = in_time(control, "the control", self.time, self._row)
         vector = np.broadcast_to(rows, (1, *shape)).ravel()
+        if projected := self._projected(control):
+            vector = self._statement.nodal(np.concatenate([x.pieces.load for x in projected]))
         return self._levelled(vector) if self.equation.balance else vector
 
     def _row(self, control: Any) -> Array:
         patch = self.equation.actuator.patch
         if isinstance(control := labelled(control), Mapping):
-            if patch.nodes.min() < (start := patch.space.n_nodes - self.graph.topology.n_vertices):
-                raise ProblemError("give this control as an array, a function or a Field")
-            vertices, values = by_label(control, "the control", self.graph.topology)
-            if not np.array_equal(np.sort(vertices), np.sort(patch.nodes - start)):
+            values = on_patch_nodes(control, "the control", patch, default=np.nan)
+            if np.isnan(values).any():
                 raise ProblemError("the control must name each of P.controls, and nothing else")
-            return values[places_in(vertices, self.graph.topology.n_vertices)[patch.nodes - start]]
+            return values
         wrong = not isinstance(control, Field) and np.shape(control) not in ((), patch.nodes.shape)
         if wrong and not patch.dimension:
             raise ProblemError(
@@ -258,7 +297,7 @@ class ControlProblem:
         assert balance is not None
         vector, count = objective.cost.padded(control), len(control)
         excess = balance.sums(vector) - balance.goal
-        if (abs(excess) > 1e-8 * (balance.sums(abs(vector)) + abs(balance.goal))).any():
+        if (abs(excess) > 1e-8 * (balance.gross(vector) + abs(balance.goal))).any():
             raise ProblemError(
                 "this control has no steady state: with potential 0 and no fixed value, it must "
                 f"balance the source and the flux, and is off by {largest(excess):g}"

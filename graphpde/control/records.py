@@ -6,41 +6,59 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from graphpde.arrays import Array, is_number, is_uniform
-from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords
-from graphpde.control.reduced import ReducedObjective
+from graphpde.control.keywords import SOLUTION_KEYWORDS
+from graphpde.control.statement import Statement
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.parabolic import ParabolicEquation
+from graphpde.equations.reaction import Unsaved, coefficients
 from graphpde.fields import Field
 from graphpde.fields.records import mesh_record, patch_record, read_function, read_patch
 from graphpde.spaces import space_on
 from graphpde.spaces.data import Sampled
+from graphpde.spaces.inputs import Inputs
 from graphpde.spaces.patches import Border
 from graphpde.spaces.time import Series, TimeGrid
 from graphpde.topology import Topology
 from graphpde.topology.records import finite, indices
 
 
-def problem_record(keywords: Keywords, objective: ReducedObjective) -> dict[str, Any]:
+def problem_record(statement: Statement) -> dict[str, Any]:
     """The problem with all of its data as numbers. A user's own preconditioner is left out."""
-    equation, admissible = objective.equation, objective.admissible
+    keywords, objective = statement.keywords, statement.objective
+    equation, admissible, patch = objective.equation, objective.admissible, objective.cost.patch
     settings = {name: getattr(keywords, name) for name in sorted(SOLUTION_KEYWORDS)}
     settings |= {"beta": float(keywords.beta), "sparsity": float(keywords.sparsity)}
-    del settings["bounds"]
+    settings["discretization"] = keywords.discretization
+    del settings["bounds"], settings["control_cost"]
     if keywords.own_preconditioner:
         settings["preconditioner"] = "auto"
-    data = {name: [values] for name, values in vars(equation.terms).items()}
+    data = {name: [values] for name, values in equation.terms.arrays.items()}
+    if "anisotropy" in data:
+        data["diffusion"] = data.pop("anisotropy")
     record: dict[str, Any] = {
         "settings": settings,
         "mesh": mesh_record(equation.space),
-        **patch_record(equation.actuator.patch),
+        **patch_record(patch.place),
         "bounds": [objective.cost.rows(side) for side in (admissible.low, admissible.high)],
         "data": data,
         "conditions": _conditions_record(equation.conditions),
     }
     if equation.conditions.transfer.size:
         record["transfer"] = equation.conditions.transfer.ravel()
+    if isinstance(patch, Inputs):
+        record["inputs"] = [list(patch.names), patch.fields]
+    if objective.cost.prices is not None:
+        record["control_cost"] = np.array(
+            [patch.mass_inverse(row) for row in objective.cost.prices]
+        )
+    if goals := equation.goals:
+        record["goals"] = dict(vars(goals))
+    for name in ("reaction", "boundary_reaction"):  # a function cannot be saved, and is then None
+        if (given := getattr(keywords, name)) is not None:
+            record[name] = coefficients(given)
     if keywords.state_bounds is not None:
         bounds = objective.bounds
         record["state_bounds"] = (
@@ -53,6 +71,8 @@ def problem_record(keywords: Keywords, objective: ReducedObjective) -> dict[str,
         time = equation.time
         data |= {"source": equation.sources, "target": equation.targets}
         record |= {"time": [float(time.end), time.steps, time.rule], "initial": equation.initial}
+    if keywords.target is None:
+        settings["target"] = settings["observe"] = None
     return record
 
 
@@ -80,7 +100,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
 
     def data(values: Array) -> Any:
         if topology.cells or len(values) == topology.n_edges:
-            return values.item() if topology.cells and len(values) == 1 else values
+            return values[0] if topology.cells and len(values) == 1 else values
         return Sampled(finite(values, (len(values),), "data"), intervals)
 
     def by_step(items: list[Any]) -> Any:
@@ -101,7 +121,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         return by_step([Sampled(np.r_[row, transfer]) for row in whole])
 
     keywords = dict(record["mesh"])
-    if isinstance(patch, Border) and not topology.cells:
+    if isinstance(patch, Border) and not topology.cells and "inputs" not in record:
         keywords["controls"] = labels(patch.vertices)
         keywords["bounds"] = [
             rows.item(0) if is_uniform(rows) else by_label(patch.vertices, rows)
@@ -110,6 +130,19 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     else:
         keywords["controls"] = patch if isinstance(patch, Border) else data(record["region"])
         keywords["bounds"] = list(map(by_node, record["bounds"]))
+    if "inputs" in record:
+        keywords["inputs"] = {
+            name: Sampled(row) for name, row in zip(*record["inputs"], strict=True)
+        }
+    if "control_cost" in record:
+        keywords["control_cost"] = by_step([Sampled(row) for row in record["control_cost"]])
+    if (goals := record.get("goals")) and len(goals["outlets"]):
+        keywords["outflow"] = by_label(goals["outlets"], goals["outflows"])
+        keywords["outflow_weight"] = goals["weight"]
+    if goals and goals["prices"] is not None:
+        keywords["state_cost"] = by_step([Sampled(row) for row in goals["prices"]])
+    for name in {"reaction", "boundary_reaction"} & record.keys():
+        keywords[name] = Unsaved(name) if record[name] is None else Polynomial(record[name])
     if "state_bounds" in record:
         keywords["state_bounds"] = list(map(by_node, record["state_bounds"]))
     for name, samples in record["data"].items():

@@ -23,6 +23,7 @@ class Point(NamedTuple):
     """A control, with what was computed from it.
 
     The gradient leaves out the L1 cost. Under state bounds, it has the part of their `multipliers`.
+    A variational control is the projection of a `trace`, and has a `cost` of its own.
     """
 
     control: Array
@@ -30,6 +31,8 @@ class Point(NamedTuple):
     gradient: Array
     states: Array = np.empty(0)
     multipliers: Array = np.empty(0)
+    trace: Array = np.empty(0)
+    cost: float = 0.0
 
 
 class ReducedObjective:
@@ -44,9 +47,15 @@ class ReducedObjective:
     ) -> None:
         self.equation, self.cost, self.admissible, self.bounds = equation, cost, admissible, bounds
 
+    def on(self, equation: StateEquation) -> ReducedObjective:
+        """The same costs and bounds with another equation."""
+        return ReducedObjective(equation, self.cost, self.admissible, self.bounds)
+
     def value(self, control: Array) -> float:
         """Solve the state equation alone."""
-        value = self.equation.misfit(control) + float(control @ (self.cost @ control)) / 2
+        value = self.equation.misfit(control) + float(
+            control @ (self.cost @ control / 2 + self.cost.linear)
+        )
         if self.bounds and self.bounds.penalty:
             value += self.bounds.value(self.equation.states(control))
         return value + self.admissible.value(control)
@@ -61,9 +70,12 @@ class ReducedObjective:
 
         value, gradient = self.equation.evaluate(control, watch if self.bounds else None)
         costs = self.cost @ control
-        value += float(control @ costs) / 2 + self.admissible.value(control)
+        value += float(control @ (costs / 2 + self.cost.linear)) + self.admissible.value(control)
         value += self.bounds.value(seen[0]) if self.bounds else 0.0
-        return Point(control, float(value), gradient + costs, *seen)
+        states, multipliers = seen or (np.empty(0), np.empty(0))
+        return Point(
+            control, float(value), gradient + costs + self.cost.linear, states, multipliers
+        )
 
     def given(self, control: Array, multipliers: Array) -> Point:
         """Like `at`, for known multipliers."""
@@ -77,6 +89,8 @@ class ReducedObjective:
 
     def project(self, control: Array) -> Array:
         """The nearest admissible control."""
+        if self.admissible.balance is None:
+            return np.clip(control, self.admissible.low, self.admissible.high)
         return self.admissible.project(control, self.curvature)
 
     def tangent(self, system: NewtonSystem) -> tuple[LinearMap, LinearMap]:
@@ -155,7 +169,7 @@ class ReducedObjective:
         )
 
     @cached_property
-    def trace(self) -> float:
+    def least_damping(self) -> float:
         """The share of `sensitivity` that keeps a Newton step unique where beta does not."""
         seen = self.local_curvature.all() and self.equation.terms.observe.all()
         return 0.0 if self.cost.beta or seen else 1e-10

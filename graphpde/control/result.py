@@ -17,6 +17,9 @@ from graphpde.errors import ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.fields.export import Film, Layers
 from graphpde.files import PathLike
+from graphpde.spaces.confined import on_patch
+from graphpde.spaces.inputs import Inputs
+from graphpde.spaces.patches import Region
 from graphpde.topology import libraries
 from graphpde.topology.records import topology_record
 
@@ -82,14 +85,17 @@ class ControlResult:
 
     @cached_property
     def support(self) -> tuple[Hashable, ...]:
-        acting = np.atleast_2d(np.asarray(self.control)).any(axis=0)
-        equation = self.problem.equation
-        return equation.space.node_labels(equation.actuator.patch.nodes[acting])
+        acting = np.flatnonzero(np.atleast_2d(np.asarray(self.control)).any(axis=0))
+        return self.problem.equation.actuator.patch.labels(acting)
 
     @cached_property
     def adjoint(self) -> Field:
+        return self.problem._adjoint(self._solution)
+
+    @property
+    def _solution(self) -> Point:
         assert self._point is not None
-        return self.problem._adjoint(self._point)
+        return self._point
 
     @property
     def iterations(self) -> int:
@@ -97,7 +103,7 @@ class ControlResult:
 
     @property
     def linear_iterations(self) -> list[int]:
-        return [step.linear_iterations for step in self.history]
+        return [count for step in self.history for count in step.solves]
 
     def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
         """Draw the state with the controls marked, and return the axes. See `Field.plot`.
@@ -125,9 +131,16 @@ class ControlResult:
         values, (low, high) = np.asarray(self.control), self.problem.bounds
         chosen = np.arange(values.shape[1])
         if controls is not None:
-            topology = self.problem.graph.topology
-            places = self._places()
-            chosen = places[topology.labels.find(controls, "controls")]
+            patch, labels = self.problem.equation.actuator.patch, self.problem.graph.topology.labels
+            if isinstance(patch, Inputs):
+                chosen = np.array(
+                    [
+                        patch.names.index(x) if x in patch.names else -1
+                        for x in labels.as_list(controls)
+                    ]
+                )
+            else:
+                chosen = patch.vertex_places()[labels.find(controls, "controls")]
             if not len(chosen) or chosen.min() < 0:
                 raise ProblemError("controls must name some of result.controls, and nothing else")
         names = [self.controls[i] for i in chosen]
@@ -158,11 +171,15 @@ class ControlResult:
             "kind": problem.kind,
             "problem": problem._record(),
             "control": np.asarray(self.control),
+            "control_field": self.control._record() if problem._statement.projections else None,
             "state": self.state._record(),
             "adjoint": self.adjoint._record(),
             "objective": self.objective,
             "residual": self.residual,
-            "history": [step._asdict() for step in self.history],
+            "history": [
+                {**step._asdict(), "linear_iterations": step.linear_iterations}
+                for step in self.history
+            ],
             "solver": self.solver,
         }
         archive.write(path, "result", contents)
@@ -172,24 +189,24 @@ class ControlResult:
             raise ProblemError(f"{request} needs a problem with time=; this one is steady")
         return self.state
 
-    def _places(self) -> Array:
-        """For each vertex, its place among the controls, or −1."""
-        space, nodes = self.problem.equation.space, self.problem.equation.actuator.patch.nodes
-        size = space.topology.n_vertices
-        vertices = nodes - (space.n_nodes - size)
-        places = np.full(size, -1)
-        places[vertices[vertices >= 0]] = np.flatnonzero(vertices >= 0)
-        return places
-
     def _marks(self) -> list[Marks]:
         """For each time of the state. At t₀ no control is at a bound."""
         from graphpde.plotting.scene import Marks
 
         rows = np.pad(self.active, ((1, 0), (0, 0))) if self.problem.time else [self.active]
-        return [Marks(self.problem.equation.actuator.patch, sides) for sides in rows]
+        patch = self.problem.equation.actuator.patch
+        if isinstance(patch, Inputs):
+            return [Marks(patch.base, np.zeros(len(patch.base.nodes), int))] * len(rows)
+        return [Marks(patch, sides) for sides in rows]
 
     def _layers(self) -> Layers | Film:
-        places, control = self._places(), self.control
+        patch, control = self.problem.equation.actuator.patch, self.control
+        places = patch.place.vertex_places()
+        if isinstance(patch, Inputs):  # the field that they make up
+            control = control @ patch.fields
+            if isinstance(patch.base, Region):
+                fields = [Field(on_patch(patch.base, row)) for row in np.atleast_2d(control)]
+                control = fields if self.problem.time else fields[0]
         marked = (places >= 0).astype(int)
 
         def layers(state: Field, adjoint: Field, now: Any) -> Layers:

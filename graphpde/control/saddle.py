@@ -58,7 +58,7 @@ class Factored:
         if self._last is None or self._last[0] != key:
             self._last = None  # free the old factors first
             matrix = self._matrix if added is None else self._matrix + sparse.diags_array(added)
-            self._last = key, lu(matrix[rows][:, columns], 0.0 if system.nodes.definite else 0.01)
+            self._last = key, lu(matrix[rows][:, columns], 0.0 if system.definite else 0.01)
         solve = self._last[1]
 
         def apply(load: Array) -> Array:

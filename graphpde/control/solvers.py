@@ -51,7 +51,7 @@ def linear_solver(
         at_vertices = (
             objective.equation.actuator.kind == "dirichlet" and not objective.cost.is_function
         )
-        triangular = solver == "gmres" and (not at_vertices or keywords.method == "interior-point")
+        triangular = solver == "gmres" and (not at_vertices or keywords.wants_interior_point)
         blocks = BlockPreconditioner(system, objective, chosen, keywords.inner, triangular)
         return AllAtOnce(objective, system, method, blocks, stopping)
     own = _users(chosen, system.size, "the unknowns of P.kkt()", solver == "minres")

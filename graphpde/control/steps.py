@@ -79,7 +79,11 @@ class Step(NamedTuple):
     objective: float
     residual: float
     active: int  # the controls that were held at a bound or at 0, and the states held at a bound
-    linear_iterations: int
+    solves: tuple[int, ...]  # the iterations of each linear solve
+
+    @property
+    def linear_iterations(self) -> int:
+        return sum(self.solves)
 
 
 class Outcome(NamedTuple):

@@ -65,6 +65,12 @@ class Conditions:
         return float(min(self.robin.min(), self.transfer.min(initial=0.0)))
 
 
+def boundary_loads(part: Border, data: Any, keyword: str, time: TimeGrid | None) -> list[Array]:
+    """∫ data φ over a part of the boundary for each vertex's φ; for each step, or once for all."""
+    reader = _Natural(part.rest())
+    return in_time(part.space.topology.flat(data), keyword, time, lambda x: reader.load(x, keyword))
+
+
 def _is_zero(data: Any) -> bool:
     return data is None or (is_number(data) and data == 0)
 
@@ -133,9 +139,9 @@ class _Natural:
         self._held, self._space = held, held.space
         self._facets = held.space.facets() if isinstance(held.space, CellSpace) else None
 
-    def load(self, data: Any) -> Array:
+    def load(self, data: Any, keyword: str = "flux") -> Array:
         """An inflow as the load on each vertex."""
-        at_vertices, at_facets = self.sample(data, "flux")
+        at_vertices, at_facets = self.sample(data, keyword)
         if self._facets and at_facets.size:
             return at_vertices + self._facets.load(at_facets)
         return at_vertices

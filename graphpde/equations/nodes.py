@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, places_in
+from graphpde.arrays import Array, LinearMap
 from graphpde.equations.conditions import Conditions
 from graphpde.linalg.factorization import checked_lu, transposed
 from graphpde.linalg.kronecker import Kronecker
 from graphpde.linalg.operators import Block
 from graphpde.spaces import Space
 from graphpde.spaces.cells import CellSpace
-from graphpde.spaces.patches import NONE, Border, Patch
+from graphpde.spaces.inputs import Inputs
+from graphpde.spaces.patches import NONE, Border, Patch, Region
 from graphpde.spaces.system import System
 
 KINDS = ("dirichlet", "neumann", "distributed")
@@ -41,22 +43,47 @@ class Nodes:
     def __init__(self, system: System, conditions: Conditions, actuator: Actuator) -> None:
         self.system, self.actuator, space = system, actuator, system.space
         self.first_vertex = start = system.size - len(conditions.robin)
-        self._driven = actuator.patch.nodes - (space.n_nodes - system.size)
-        self.controlled = self._driven if actuator.kind == "dirichlet" else NONE
+        self.driven = actuator.patch.place.nodes - (space.n_nodes - system.size)
+        self.controlled = self.driven if actuator.kind == "dirichlet" else NONE
         self.fixed = start + conditions.fixed
         self.free = np.delete(np.arange(system.size), np.concatenate([self.controlled, self.fixed]))
         self.operator = system.operator.plus_diagonal(self.padded(conditions.robin))
         if conditions.transfer.size and isinstance(space, CellSpace):
             self.operator = self.operator.plus(space.facets().matrix(0.0, conditions.transfer))
-        self.block = self.operator.restricted(self.free)
-        self.coupling = self._coupling()
-        self._coupling_transposed = self.coupling.T
         self.definite = system.definite and conditions.least_robin >= 0
+        self._inside: sparse.csr_array | None = None
+        self.source = self._inlet = np.broadcast_to(0.0, system.size)  # the loads of reactions
+        self._split()
+
+    def reacting(
+        self,
+        inside: sparse.csr_array,
+        source: Array,
+        rim: sparse.csr_array,
+        inlet: Array,
+        definite: bool,
+    ) -> Nodes:
+        """A copy with more matrices and loads, inside and on the boundary."""
+        other = copy(self)
+        vars(other).pop("solver", None)
+        other.operator, other.definite = self.operator.plus(inside + rim), definite
+        other._inside, other.source, other._inlet = inside, source, inlet
+        other._split()
+        return other
+
+    def _split(self) -> None:
+        self.block = self.operator.restricted(self.free)
+        if self.actuator.kind == "dirichlet":
+            self.coupling = self.operator.between(self.free, self.controlled)
+        elif self._inside is None:
+            self.coupling = self._load_coupling()
+        self._coupling_transposed = self.coupling.T
 
     @cached_property
     def solver(self) -> LinearMap:
         """Solves with `block`."""
-        return self.block.inverse() if self.definite else checked_lu(self.block.matrix)
+        certain = self.definite and (self.block.symmetric or self.block.dimension > 1)
+        return self.block.inverse() if certain else checked_lu(self.block.matrix)
 
     def padded(self, at_vertices: Array) -> Array:
         """Values at the vertices, as a vector on all nodes."""
@@ -71,6 +98,8 @@ class Nodes:
     def free_load(self, load: Array, values: Array, flux: Array) -> Array:
         """A load on all nodes as one on the free nodes, with the fixed values and the inflow."""
         load = load + self.padded(flux)
+        if self._inside is not None:
+            load += self.source + self._inlet
         return (load - self.operator @ self.known(values) if values.any() else load)[self.free]
 
     def solve(self, free_load: Array | float, control: Array, values: Array | float = 0.0) -> Array:
@@ -89,22 +118,42 @@ class Nodes:
         left = load[self.controlled] if len(self.controlled) else 0.0
         return p, left - self._coupling_transposed @ inside
 
-    def inflow(self, y: Array, load: Array, control: Array | None = None) -> Array:
-        """What flows in at each vertex. A distributed `control` is a source, and no such inflow."""
+    def inflow(self, y: Array, load: Array, control: Array) -> Array:
+        """What flows in at each vertex. A distributed control is a source, and no such inflow."""
         flux = self.system.operator @ y - load
-        if control is not None and self.actuator.kind == "distributed":
-            flux[self._driven] -= self.actuator.patch.mass @ control
+        if self._inside is not None or not self.operator.symmetric:
+            flux = self.inflow_matrix @ y - load - self.source
+        if self.actuator.kind == "distributed":
+            plain = isinstance(self.actuator.patch.mass, Kronecker) and self.operator.symmetric
+            flux -= (self.actuator.patch.mass if plain else self.control_loads) @ control
         return flux[self.first_vertex :]
 
-    def _coupling(self) -> Any:
-        kind, patch = self.actuator
-        if kind == "dirichlet":
-            return self.operator.between(self.free, self.controlled)
-        if isinstance(patch.mass, Kronecker):
-            return Block(patch.mass, self.system.size, self.free, self._driven, -1.0)
-        entries = patch.mass.matrix.tocoo()
-        rows = places_in(self.free, self.system.size)[self._driven[entries.row]]
-        places = rows[rows >= 0], entries.col[rows >= 0]
-        return sparse.csr_array(
-            (-entries.data[rows >= 0], places), (len(self.free), len(self._driven))
+    def adjoint_inflow(self, p: Array, load: Array) -> Array:
+        """The same for the adjoint."""
+        flux = self.system.operator.T @ p - load
+        return (flux if self._inside is None else flux + self._inside @ p)[self.first_vertex :]
+
+    @property
+    def inflow_matrix(self) -> sparse.csr_array:
+        """The part of `inflow` that is linear in the state, on all nodes."""
+        matrix = self.system.operator.matrix - sparse.diags_array(self.system.carried_out)
+        return sparse.csr_array(matrix if self._inside is None else matrix + self._inside)
+
+    @cached_property
+    def control_loads(self) -> sparse.csr_array:
+        """The matrix from a control that is a source or an inflow to its load on all nodes."""
+        patch, count = self.actuator.patch, len(self.driven)
+        place = patch.place
+        spread = sparse.csr_array(
+            (np.ones(count), (self.driven, np.arange(count))), (self.system.size, count)
         )
+        loads = spread @ place.mass.matrix
+        if isinstance(place, Region) and (tilt := self.system.tilt(place.inside)) is not None:
+            loads = loads + tilt @ spread
+        return loads @ sparse.csr_array(patch.fields.T) if isinstance(patch, Inputs) else loads
+
+    def _load_coupling(self) -> Any:
+        mass = self.actuator.patch.mass
+        if isinstance(mass, Kronecker) and self.operator.symmetric:
+            return Block(mass, self.system.size, self.free, self.driven, -1.0)
+        return -self.control_loads[self.free]

@@ -6,15 +6,18 @@ Nothing here knows the kind of graph: the space's `Stepper` does the work of a s
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap, largest
 from graphpde.equations.base import Matrices, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
+from graphpde.equations.goals import Goals, Quadratic
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.errors import ProblemError
 from graphpde.fields import TimeField
@@ -68,6 +71,7 @@ class ParabolicEquation(StateEquation):
         stepper = None if whole else space.stepper(terms, time)
         self._stepper = stepper or PlainStepper(space, terms, time)
         self.nodes = Nodes(self._stepper.system, conditions, actuator)
+        self._by_step = [self.nodes] * time.steps
         first, flat = 0 if time.weights[0] else 1, space.topology.flat
         self.sources = in_time(flat(source), "source", time, lambda x: space.at_nodes(x, "source"))
         self.targets = in_time(
@@ -76,15 +80,15 @@ class ParabolicEquation(StateEquation):
         initial = at_start(0.0 if initial is None else initial, "initial", time)
         self.initial = space.interpolate(initial, "initial").values
 
-    def misfit(self, control: Array) -> float:
+    def _misfit(self, control: Array) -> float:
         return self._errors(self._trajectory(control)[0])[0]
 
-    def evaluate(self, control: Array, pull: LinearMap | None = None) -> tuple[float, Array]:
+    def _evaluate(self, control: Array, pull: LinearMap | None) -> tuple[float, Array]:
         trajectory, loads = self._trajectory(control, pull=pull)
         misfit, errors = self._errors(trajectory)
         return misfit, self._gradient(errors.__getitem__, loads)
 
-    def hessian(self, direction: Array, pull: LinearMap | None = None) -> Array:
+    def _hessian(self, direction: Array, pull: LinearMap | None) -> Array:
         if self._convolution:
             return self._convolved(self._convolution, direction)
         trajectory, loads = self._trajectory(direction, homogeneous=True, pull=pull)
@@ -108,9 +112,7 @@ class ParabolicEquation(StateEquation):
             rows = control.reshape(self.control_shape)
             return self._field(self._forward(control), bar, self.initial, rows)
 
-    def adjoint(
-        self, control: Array, loads: Array | None = None, levels: Array | None = None
-    ) -> TimeField:
+    def _adjoint(self, control: Array, loads: Array | None, levels: Array | None) -> TimeField:
         errors = self._errors(self._trajectory(control)[0])[1]
         steps = self._backward(errors.__getitem__, loads)
         return self._field((solved for solved, _ in steps), Progress(False, ""))
@@ -119,23 +121,65 @@ class ParabolicEquation(StateEquation):
         parts = self.space, replace(self.terms, potential=potential), self.conditions, self.actuator
         return ParabolicEquation(*parts, True, self.time, 0.0, 0.0, 0.0)
 
+    def with_nodes(self, nodes: list[Nodes]) -> ParabolicEquation:
+        other = copy(self)
+        other._by_step = nodes
+        return other.with_goals(self.goals)
+
+    def step_load(self, step: int, previous: Array | None) -> tuple[Array, Array, Array]:
+        stepper, time, previous = (
+            self._stepper,
+            self.time,
+            self.initial if previous is None else previous,
+        )
+        source = stepper.pack(at_step(self.sources, step, time))
+        load = stepper.reduce(stepper.pack_nodes(previous), source, None, np.empty(stepper.size))
+        load += self.nodes.padded(at_step(self.conditions.flux, step, time))
+        return load, at_step(self.conditions.values, step, time), previous
+
     def matrices(self) -> Matrices:
         time, conditions, terms = self.time, self.conditions, self.terms.shifted(1 / self.time.step)
-        nodes = Nodes(self.space.assemble(terms), conditions, self.actuator)
-        inertia, previous = self.mass(unobserved=1.0) / time.step, self.initial
-        sources = [self.space.assemble(replace(terms, source=x)).load for x in self.sources]
+        by_step, inertia, previous = self._by_step, self._inertia, self.initial
+        if self.nodes.system.size < self.space.n_nodes:
+            by_step = [Nodes(self.space.assemble(terms), conditions, self.actuator)] * time.steps
         targets = [self.space.assemble(replace(terms, target=x)).target for x in self.targets]
         load, target = [], []
-        for k, weight in enumerate(time.weights[1:], 1):
+        for k, (weight, nodes) in enumerate(zip(time.weights[1:], by_step, strict=True), 1):
             values, flux = at_step(conditions.values, k, time), at_step(conditions.flux, k, time)
             load.append(
-                nodes.free_load(at_step(sources, k, time) + inertia @ previous, values, flux)
+                nodes.free_load(at_step(self._loads, k, time) + inertia @ previous, values, flux)
             )
             previous = nodes.known(values)
             target.append(weight * (at_step(targets, k, time) - nodes.system.mass @ previous))
         return Matrices(
-            nodes, inertia, time.step, time.weights[1:], np.array(load), np.array(target)
+            by_step,
+            inertia,
+            time.step,
+            time.weights[1:],
+            np.array(load),
+            np.array(target),
+            self.extras,
         )
+
+    @cached_property
+    def _inertia(self) -> sparse.csr_array:
+        """What the state before a step is multiplied by, on all nodes."""
+        mass, tilt = (
+            self.mass(unobserved=1.0),
+            self.nodes.system.tilt(np.ones_like(self.terms.observe)),
+        )
+        return (mass if tilt is None else mass + tilt) / self.time.step
+
+    @cached_property
+    def _loads(self) -> list[Array]:
+        """Those of `sources` on all nodes."""
+        return [self.space.assemble(replace(self.terms, source=x)).load for x in self.sources]
+
+    def _quadratics(self, goals: Goals) -> tuple[Quadratic, ...]:
+        at = self.nodes.first_vertex + goals.outlets
+        loads = np.full((self.steps, len(at)), [load[at] for load in self._loads])
+        loads[0] += self._inertia[at] @ self.initial
+        return goals.quadratics(self._by_step, loads, self._inertia, self.step_weights)
 
     def _packed(self, samples: list[Array]) -> Callable[[int], Array]:
         """Data as a function of the step, in the stepper's order."""
@@ -148,11 +192,13 @@ class ParabolicEquation(StateEquation):
         self, control: Array, homogeneous: bool = False, store: Array | None = None
     ) -> Iterator[Solved]:
         """Step from the initial state, in the rows of `store` or in two vectors that take turns."""
-        stepper, nodes, conditions, time = self._stepper, self.nodes, self.conditions, self.time
+        stepper, conditions, time = self._stepper, self.conditions, self.time
         store = np.empty((2, stepper.size)) if store is None else store
         store[0] = 0.0 if homogeneous else stepper.pack_nodes(self.initial)
         source = None if homogeneous else self._packed(self.sources)
-        for k, now in enumerate(control.reshape(self.control_shape), 1):
+        for k, (now, nodes) in enumerate(
+            zip(control.reshape(self.control_shape), self._by_step, strict=True), 1
+        ):
             previous, out = store[(k - 1) % len(store)], store[k % len(store)]
             load = stepper.reduce(previous, source(k) if source else None, None, out)
             if homogeneous:
@@ -176,7 +222,7 @@ class ParabolicEquation(StateEquation):
             load = stepper.reduce(later, drive(k), weights[k], out)
             if loads is not None:
                 load += loads[k - 1] / self.time.step
-            p, left = self.nodes.solve_adjoint(load)
+            p, left = self._by_step[k - 1].solve_adjoint(load)
             stepper.complete(p, out)
             yield Solved(k, out, p, load), left
             later, out = out, later
@@ -238,7 +284,12 @@ class ParabolicEquation(StateEquation):
         )
         for k, vector, kept, load in steps:
             self._stepper.unpack(vector, kept, values[k])
-            flux[k] = self.nodes.inflow(kept, load, None if control is None else control[k - 1])
+            nodes = self._by_step[k - 1]
+            flux[k] = (
+                nodes.adjoint_inflow(kept, load)
+                if control is None
+                else nodes.inflow(kept, load, control[k - 1])
+            )
             bar.step()
         values[0], flux[0] = values[1] if initial is None else initial, flux[1]
         return TimeField.from_values(self.space, self.time.times, values, flux)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from graphpde.arrays import Array, LinearMap, largest
 from graphpde.equations.base import Matrices, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.floating import Floating
+from graphpde.equations.goals import Goals, Quadratic
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.fields import Field
 from graphpde.progress import Progress
@@ -21,25 +23,32 @@ class SteadyEquation(StateEquation):
     """States and adjoints are vectors on the nodes of its `system`."""
 
     def __init__(
-        self, space: Space, terms: Terms, conditions: Conditions, actuator: Actuator, whole: bool
+        self,
+        space: Space,
+        terms: Terms,
+        conditions: Conditions,
+        actuator: Actuator,
+        whole: bool,
+        may_float: bool = True,
     ) -> None:
+        """Unless it `may_float`, a singular operator is left for a reaction to mend."""
         super().__init__(space, terms, conditions, actuator, whole)
         self.system = space.assemble(terms) if whole else space.condense(terms)
         self.nodes = Nodes(self.system, conditions, actuator)
         self._load = self._free_load(self.nodes)
-        self._floating = Floating.find(self.nodes, conditions, whole)
+        self._floating = Floating.find(self.nodes, conditions, whole) if may_float else None
         if self._floating:
             self.nodes.solver, self.balance = self._floating, self._floating.balance(self._load)
 
-    def misfit(self, control: Array) -> float:
+    def _misfit(self, control: Array) -> float:
         return self.system.misfit(self._solve(control))
 
-    def evaluate(self, control: Array, pull: LinearMap | None = None) -> tuple[float, Array]:
+    def _evaluate(self, control: Array, pull: LinearMap | None) -> tuple[float, Array]:
         y = self._solve(control)
         load = self._misfit_load(y)
         return self.system.misfit(y), self._back(load + pull(y[None])[0] if pull else load)
 
-    def hessian(self, direction: Array, pull: LinearMap | None = None) -> Array:
+    def _hessian(self, direction: Array, pull: LinearMap | None) -> Array:
         y = self._solve(direction, homogeneous=True)
         load = self.system.mass @ y
         return self._back(load + pull(y[None])[0] if pull else load)
@@ -63,28 +72,41 @@ class SteadyEquation(StateEquation):
         flux = self.nodes.inflow(y, self.system.load, control[: self.n_controls])
         return Field(self.system.state(y), flux)
 
-    def adjoint(
-        self, control: Array, loads: Array | None = None, levels: Array | None = None
-    ) -> Field:
+    def _adjoint(self, control: Array, loads: Array | None, levels: Array | None) -> Field:
         y = self._solve(control)
         load = self._misfit_load(y) + (0.0 if loads is None else loads[0])
         p, _ = self.nodes.solve_adjoint(load)
         if self._floating and levels is not None:
-            p += self._floating.lifted(levels)
-        return Field(self.system.adjoint(y, p), self.nodes.inflow(p, load))
+            p += self._floating.lifted(levels, adjoint=True)
+        return Field(self.system.adjoint(y, p), self.nodes.adjoint_inflow(p, load))
 
     def matrices(self) -> Matrices:
-        nodes, floating = self.nodes, self._floating
+        nodes, floating, extras = self.nodes, self._floating, self.extras
         if self.system.size < self.space.n_nodes:
             nodes = Nodes(self.space.assemble(self.terms), self.conditions, self.actuator)
             floating = floating and Floating(nodes, floating.names, self.whole)
+            extras = self._quadratics(self.goals, nodes) if self.goals else ()
         target = nodes.system.target - nodes.system.mass @ nodes.known(self.conditions.values[0])
         load = self._free_load(nodes)
-        return Matrices(nodes, None, 1.0, np.ones(1), load[None], target[None], floating)
+        return Matrices([nodes], None, 1.0, np.ones(1), load[None], target[None], extras, floating)
 
     def damped(self, potential: Array) -> SteadyEquation:
         terms = replace(self.terms, potential=potential)
         return SteadyEquation(self.space, terms, self.conditions, self.actuator, whole=True)
+
+    def with_nodes(self, nodes: list[Nodes]) -> SteadyEquation:
+        other = copy(self)
+        other.nodes, other._load = nodes[0], self._free_load(nodes[0])
+        return other.with_goals(self.goals)
+
+    def step_load(self, step: int, previous: Array | None) -> tuple[Array, Array, Array]:
+        load = self.system.load + self.nodes.padded(self.conditions.flux[0])
+        return load, self.conditions.values[0], np.zeros(len(load))
+
+    def _quadratics(self, goals: Goals, nodes: Nodes | None = None) -> tuple[Quadratic, ...]:
+        nodes = nodes or self.nodes
+        loads = nodes.system.load[nodes.first_vertex + goals.outlets]
+        return goals.quadratics([nodes], loads[None], None, self.step_weights)
 
     def _free_load(self, nodes: Nodes) -> Array:
         return nodes.free_load(

@@ -11,6 +11,7 @@ from graphpde.spaces.confined import Confined
 from graphpde.spaces.exact import ExactFunction, ExactSpace
 from graphpde.spaces.functions import Combination
 from graphpde.spaces.patches import NONE, Border, Patch, Region
+from graphpde.spaces.projected import Projected
 from graphpde.topology import Topology
 from graphpde.topology.records import finite, indices
 
@@ -50,6 +51,8 @@ def function_record(function: Function) -> dict[str, Any]:
     record = {"mesh": mesh_record(function.space), "values": function.values}
     if isinstance(function, Confined):
         record["patch"] = patch_record(function.patch)
+    if isinstance(function, Projected):
+        record["projection"] = function.nodal_form()
     if isinstance(function, ExactFunction):
         record |= {name: getattr(function, name) for name in ("diffusion", "potential", "drive")}
     return record
@@ -62,6 +65,8 @@ def read_function(record: Mapping[str, Any], topology: Topology) -> Function:
     space, m = space_on(topology, **record["mesh"]), topology.n_edges
     if "patch" in record:
         patch = read_patch(record["patch"], space)
+        if "projection" in record:
+            return Projected.from_nodal_form(patch, **record["projection"])
         return Confined(patch, finite(record["values"], patch.nodes.shape, "values"))
     values = finite(record["values"], (space.n_nodes,), "values")
     if not isinstance(space, ExactSpace):

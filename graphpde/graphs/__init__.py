@@ -1,12 +1,16 @@
 """The face of the library."""
 
 from graphpde.graphs.grid import GridGraph
+from graphpde.graphs.mesh import MeshGraph
 from graphpde.graphs.metric import MetricGraph
 from graphpde.topology import Topology
+from graphpde.topology.lattice import Lattice
 
-__all__ = ["GridGraph", "MetricGraph", "graph_of"]
+__all__ = ["GridGraph", "MeshGraph", "MetricGraph", "graph_of"]
 
 
 def graph_of(topology: Topology) -> MetricGraph:
     """The graph of the class that fits a topology."""
-    return (GridGraph if topology.cells else MetricGraph)._of(topology)
+    if topology.cells is None:
+        return MetricGraph(topology)
+    return (GridGraph if isinstance(topology.cells, Lattice) else MeshGraph)._of(topology)

@@ -10,7 +10,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, is_integer
 from graphpde.errors import GraphError
 from graphpde.graphs.metric import MetricGraph
 from graphpde.spaces.cells import CellSpace
@@ -47,6 +47,15 @@ class FilledGraph(MetricGraph):
     def mass(self) -> sparse.csr_array:
         """The matrix of ∫ y w."""
         return CellSpace(self.topology).mass.matrix
+
+    def refined(self, times: int = 1) -> Self:
+        """The graph with every edge halved, `times` over. A mesh's vertices keep their labels."""
+        if not is_integer(times) or times < 0:
+            raise GraphError(f"times must be a whole number, 0 or more, not {times!r}")
+        cells = self._cells
+        for _ in range(times):
+            cells = cells.finer()
+        return self._of(cells.topology())
 
     def largest_component(self) -> Self:
         components = self.topology.components

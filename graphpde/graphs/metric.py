@@ -13,9 +13,10 @@ import numpy as np
 from graphpde import archive
 from graphpde.arrays import Array, is_integer
 from graphpde.control import ControlProblem, ControlResult
+from graphpde.control.placement import place_controls
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.eigenmodes import eigenmodes
-from graphpde.equations.statement import state_equation
+from graphpde.equations.statement import semilinear, state_equation
 from graphpde.errors import GraphError, ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.files import PathLike
@@ -383,7 +384,10 @@ class MetricGraph:
         source: Any = 0.0,
         *,
         diffusion: Any = 1.0,
+        advection: Any = None,
         potential: Any = 0.0,
+        reaction: Any = None,
+        boundary_reaction: Any = None,
         dirichlet: Any = None,
         robin: Any = 0.0,
         flux: Any = 0.0,
@@ -433,7 +437,13 @@ class MetricGraph:
             flux=flux,
             time=time,
             initial=initial,
+            advection=advection,
+            reacts=reaction is not None or boundary_reaction is not None,
         )
+        if nonlinear := semilinear(equation, reaction, boundary_reaction):
+            return nonlinear.linearized(nonlinear.solve(np.empty(0), None, progress)).state(
+                np.empty(0)
+            )
         return equation.state(np.empty(0), progress)
 
     def eigenmodes(
@@ -543,6 +553,32 @@ class MetricGraph:
         19.013
         """
         return self.control_problem("distributed", beta=beta, **keywords).solve()
+
+    def place_controls(
+        self, k: int, beta: float, kind: str = "neumann", **keywords: Any
+    ) -> ControlResult:
+        """Choose `k` vertices to control, and solve the problem with those alone.
+
+        The sparsity is lowered until a few times `k` candidates act. Those that do least are
+        dropped, and others are tried in exchange. The choice is good, and need not be the best.
+
+        Parameters
+        ----------
+        kind : {"neumann", "dirichlet"}
+        controls : labels or region, default all vertices that are not fixed
+            The candidates. The chosen ones are the result's ``controls``.
+        **keywords
+            As in `dirichlet_control`.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> path = gp.MetricGraph.from_edges(zip(range(20), range(1, 21)))
+        >>> hill = lambda p: abs(p.edge - 4.5) < 2
+        >>> path.place_controls(1, beta=1e-3, potential=1, target=hill).controls
+        (5,)
+        """
+        return place_controls(self, k, kind, {"beta": beta, **keywords})
 
     def __repr__(self) -> str:
         return (

@@ -9,26 +9,26 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from graphpde.errors import GraphError, check_choice, suggestion, warn
-from graphpde.graphs import MetricGraph
+from graphpde.graphs import MetricGraph, graph_of
 from graphpde.graphs.tables import with_length_column
 from graphpde.io.columnar import read_swc, read_tntp
 from graphpde.io.edge_list import read_edge_list
 from graphpde.io.epanet import read_epanet
 from graphpde.io.geojson import read_geojson
 from graphpde.io.gml import read_gml
+from graphpde.io.gmsh import read_gmsh
 from graphpde.io.graphml import read_graphml
 from graphpde.io.matrices import read_matlab, read_matrix_market
 from graphpde.io.pajek import read_pajek
 from graphpde.io.saved import read_saved
 from graphpde.io.source import FileError, Source
-from graphpde.topology import Draft
 from graphpde.topology.cleaning import MERGED
 
 
 class Format(NamedTuple):
     """A reader, the ends of its files' names, and what their text starts with after comments."""
 
-    read: Callable[..., Draft]
+    read: Callable[..., Any]
     suffixes: tuple[str, ...] = ()
     opening: str | None = None
 
@@ -42,6 +42,7 @@ FORMATS = {
     "gml": Format(read_gml, (".gml",), r"((Creator|Version)\s.*\s+)*graph\s*\["),
     "pajek": Format(read_pajek, (".net", ".paj"), r"\*(vertices|network)\b"),
     "geojson": Format(read_geojson, (".geojson", ".json"), r'\{\s*"|\[\s*[\[{]'),
+    "gmsh": Format(read_gmsh, (".msh",), r"\$MeshFormat"),
     "epanet": Format(read_epanet, (".inp",), r"\[(title|junctions|pipes|reservoirs|options)\]"),
     "swc": Format(read_swc, (".swc",), r"[01]\s+\d+(\s+[-+.\de]+){4}\s+-1[ \t]*\n"),
 }
@@ -58,7 +59,7 @@ def read_graph(
     encoding: str | None = None,
     **options: Any,
 ) -> MetricGraph:
-    """Read a network from a file, which may be compressed with gzip, bzip2 or xz.
+    """Read a network or a mesh from a file, which may be compressed with gzip, bzip2 or xz.
 
     All that reading changed or assumed is in the graph's ``notes``.
 
@@ -67,8 +68,8 @@ def read_graph(
     path_or_file
         A path, or a file that is open for reading.
     format
-        One of edgelist, mtx, mat, graphml, gml, pajek, geojson, epanet, swc and tntp. By default it
-        is told from the content and the name. Of a saved file, the graph is read.
+        One of edgelist, mtx, mat, graphml, gml, pajek, geojson, epanet, swc, tntp and gmsh. By
+        default it is told from the content and the name. Of a saved file, the graph is read.
     length, pos, reciprocal, boundary
         As in `MetricGraph.from_networkx`. The columns of a table are its attributes.
     encoding
@@ -109,7 +110,13 @@ def read_graph(
     if format == "geojson":  # where a line is cut, its length has to be shared out
         options["length"], length = length, None
     _check_options(file, format, options)
+    if format == "gmsh" and any(x is not None for x in (length, pos, reciprocal, boundary)):
+        raise file.error(
+            "a mesh has its own lengths, positions and boundary; leave out the options"
+        )
     try:
+        if format == "gmsh":
+            return graph_of(read_gmsh(file).topology())
         draft = FORMATS[format].read(file, **options)
         if format == "edgelist" and length is None:
             draft = with_length_column(draft)
@@ -128,11 +135,11 @@ def read_graph(
 def _detect(file: Source) -> str:
     if file.content[:6] == b"MATLAB" or (file.suffix == ".mat" and b"\0" in file.content[:200]):
         return "mat"
+    if file.content[:11] == b"$MeshFormat":
+        return "gmsh"
     head = file.text[:200_000].lstrip()
     if re.match(r"%+MatrixMarket", head, re.I):
         return "mtx"
-    if head.startswith("$MeshFormat"):
-        raise file.error("it is a Gmsh mesh, and read_graph reads networks")
     if file.suffix in (".lgl", ".adjlist", ".gexf", ".dot") or re.search(
         r"^p [a-z]+ \d+ \d+$", head, re.M
     ):

@@ -60,18 +60,23 @@ def _field(record: dict[str, Any], topology: Topology) -> Field:
     return Field(read_function(record["function"], topology), flux)
 
 
+def _step(record: dict[str, Any]) -> Step:
+    solves = tuple(record.get("solves", [record["linear_iterations"]]))
+    return Step(record["objective"], record["residual"], record["active"], solves)
+
+
 def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult:
     topology = graph.topology
     problem = ControlProblem(graph, contents["kind"], read_keywords(contents["problem"], topology))
+    values = finite(contents["control"], problem.equation.control_shape, "controls")
+    function = contents.get("control_field")
     result = ControlResult(
         problem,
-        problem._control(
-            finite(contents["control"], problem.equation.control_shape, "controls").ravel()
-        ),
+        _field(function, topology) if function else problem._control(values.ravel()),
         _field(contents["state"], topology),
         float(contents["objective"]),
         float(contents["residual"]),
-        tuple(Step(**step) for step in contents["history"]),
+        tuple(map(_step, contents["history"])),
         contents["solver"],
     )
     vars(result)["adjoint"] = _field(contents["adjoint"], topology)  # as saved, not computed again

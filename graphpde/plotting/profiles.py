@@ -16,6 +16,7 @@ from graphpde.plotting.scene import ACCENT, Marks, Scene, limits
 from graphpde.spaces.base import Function
 from graphpde.spaces.confined import Confined
 from graphpde.spaces.patches import Region
+from graphpde.spaces.projected import Projected
 from graphpde.topology.cells import Cells
 
 
@@ -120,8 +121,19 @@ class Profile(Scene):
             1 + np.flatnonzero((ends[1:, 0] != ends[:-1, 1]) | (places[1:, 0] != places[:-1, 1]))
         )
         x, y = (np.insert(part.ravel(), gaps, np.nan) for part in (places, values[ends]))
-        self.axes.plot(x, y, gid="field", **self._style)
         positions = function.space.topology.positions
+        if isinstance(function, Projected) and positions is not None:  # it has kinks between nodes
+            part = np.linspace(1e-7, 1 - 1e-7, max(4000 // len(ends), 2))
+            points = (
+                positions[ends[:, :1]] * (1 - part)[:, None]
+                + positions[ends[:, 1:]] * part[:, None]
+            )
+            fine = (
+                places[:, :1] + np.diff(places) * part,
+                function.at_points(points.reshape(-1, points.shape[2])),
+            )
+            x, y = (np.insert(row.ravel(), gaps // 2 * len(part), np.nan) for row in fine)
+        self.axes.plot(x, y, gid="field", **self._style)
         if controls is not None and positions is not None:
             controls.draw_points(self.axes, np.column_stack([positions, values]))
             if isinstance(patch := controls.patch, Region) and not patch.inside.all():

@@ -15,7 +15,11 @@ __all__ = ["ExtendedGraph", "Space", "space_on"]
 
 
 def space_on(
-    topology: Topology, intervals: Any = None, h: Any = None, mass: str = "consistent"
+    topology: Topology,
+    intervals: Any = None,
+    h: Any = None,
+    mass: str = "consistent",
+    accurate: bool = False,
 ) -> Space:
     """The space that the keywords `intervals`, `h` and `mass` ask for."""
     check_choice("mass", mass, ("consistent", "lumped"))
@@ -25,7 +29,7 @@ def space_on(
                 "intervals= and h= cut the edges of a network, and this graph is its own mesh; "
                 "leave them out, and build a finer graph for more accuracy"
             )
-        return CellSpace(topology, mass == "lumped")
+        return CellSpace(topology, mass == "lumped", accurate)
     if intervals is not None and h is not None:
         raise ProblemError("intervals and h both set the mesh; give only one of them")
     if isinstance(intervals, str) and intervals == "exact":

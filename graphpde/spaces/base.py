@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from graphpde.arrays import Array
+from graphpde.errors import ProblemError
 from graphpde.memory import require_memory
 from graphpde.topology import Topology
 
 if TYPE_CHECKING:
+    from graphpde.spaces.elements import Elements
     from graphpde.spaces.system import System, Terms
     from graphpde.spaces.time import TimeGrid
 
@@ -63,6 +65,31 @@ class Space(ABC):
     @abstractmethod
     def at_nodes(self, data: Any, keyword: str, infinite: bool = False) -> Array:
         """Sample a source, a target or a bound, which on a network may jump at a vertex."""
+
+    def at_cells_or_matrices(self, data: Any, keyword: str) -> tuple[Array, Array | None]:
+        """Sample a coefficient; or the least eigenvalues of a matrix, and then that too."""
+        if np.ndim(data) == 2 and not hasattr(data, "function"):
+            raise ProblemError(
+                f"{keyword} is a number along an edge; a matrix needs a grid or mesh"
+            )
+        return self.at_cells(data, keyword), None
+
+    def wind(self, data: Any, keyword: str) -> Array:
+        """Sample an advection. On a network it is the velocity from first vertex to second."""
+        return self.at_nodes(data, keyword)
+
+    @property
+    @abstractmethod
+    def elements(self) -> Elements:
+        """The cells or the intervals."""
+
+    @abstractmethod
+    def per_element(self, coefficient: Array) -> Array:
+        """A result of `at_cells` with a value for each of `elements`, or one for all."""
+
+    @abstractmethod
+    def per_corner(self, samples: Array) -> Array:
+        """A result of `at_nodes` at the corners of each of `elements`."""
 
     @abstractmethod
     def envelope(self, samples: Array, choose: np.ufunc) -> Array:

@@ -10,12 +10,16 @@ import numpy as np
 
 from graphpde.arrays import Array, frozen, is_uniform
 from graphpde.errors import ProblemError, counted
+from graphpde.linalg.chebyshev import chebyshev
 from graphpde.linalg.kronecker import Axis, Kronecker
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.spaces.base import Function, Layout, Space
-from graphpde.spaces.data import on_cells
+from graphpde.spaces.data import at_places, on_cells
 from graphpde.spaces.elements import Elements
+from graphpde.spaces.points import CellPoints
 from graphpde.spaces.system import System, Terms
+from graphpde.spaces.transport import carried
+from graphpde.spaces.vectors import matrices_on_cells, vectors_on_cells
 from graphpde.topology import Topology
 from graphpde.topology.cells import place_name
 from graphpde.topology.labels import Labels
@@ -23,14 +27,18 @@ from graphpde.topology.lattice import Lattice
 
 
 class CellSpace(Space):
-    """Its nodes are the vertices. Sampled data with a single entry is the same everywhere."""
+    """Its nodes are the vertices. Sampled data with a single entry is the same everywhere.
+
+    An `accurate` space integrates functions by quadrature, where another interpolates them: a
+    potential has a value at each point of the rule, and a source or a target is projected.
+    """
 
     coarser_advice = "use a coarser grid"
 
-    def __init__(self, topology: Topology, lumped: bool = False) -> None:
+    def __init__(self, topology: Topology, lumped: bool = False, accurate: bool = False) -> None:
         assert topology.cells is not None
         self.topology, self.cells, self.lumped = topology, topology.cells, lumped
-        self.dimension = self.cells.dimension
+        self.dimension, self.accurate = self.cells.dimension, accurate
 
     @property
     def n_nodes(self) -> int:
@@ -46,25 +54,37 @@ class CellSpace(Space):
     def elements(self) -> Elements:
         cells = self.cells
         self.require_memory(60 * 3**self.dimension, "assembling the matrices")
-        return Elements(cells.points, cells.corners, cells.boxes, self.lumped, alike=cells.boxes)
+        return Elements.between(
+            cells.points, cells.corners, cells.boxes, self.lumped, alike=cells.boxes
+        )
 
     def facets(self, chosen: Array | slice = slice(None)) -> Elements:
         """Some facets of the boundary."""
         cells = self.cells
-        return Elements(cells.points, cells.facets[chosen], cells.boxes, self.lumped)
+        facets = Elements.between(cells.points, cells.facets[chosen], cells.boxes, self.lumped)
+        # Data on the boundary may have kinks of its own, and there are few facets.
+        return (
+            replace(facets, points_per_axis=48 if self.dimension == 2 else 4)
+            if self.accurate
+            else facets
+        )
 
     def form(self, diffusion: Array | float, potential: Array | float) -> Operator:
         """The matrix of ∫ diffusion ∇y · ∇w + potential y w."""
         cells, a, c = self.cells, np.atleast_1d(diffusion), np.atleast_1d(potential)
-        if not (isinstance(cells, Lattice) and cells.mask is None and is_uniform(a, c)):
+        if not isinstance(cells, Lattice) or cells.mask is not None or a.ndim > 1:
             return Assembled(self.elements.matrix(a, c), self.dimension)
-        exact = cells.boxes or self.dimension == 1
-        overlap = 1 / 6 if exact else 0.0
+        separable = cells.boxes or self.dimension == 1  # simplices are near to finite differences
+        overlap = 1 / 6 if separable else 0.0
         axes = tuple(Axis(n, h, overlap) for n, h in zip(cells.shape, cells.steps, strict=True))
-        separable = Kronecker(axes, a.item(0), c.item(0), self.lumped or not exact)
-        if exact:
-            return separable
-        return Assembled(self.elements.matrix(a, c), self.dimension, like=separable)
+        if separable and is_uniform(a, c):
+            return Kronecker(axes, a.item(0), c.item(0), self.lumped)
+        like = Kronecker(
+            axes, float(a.mean()), max(float(c.mean()), 0.0), self.lumped or not separable
+        )
+        return Assembled(
+            self.elements.matrix(a, c), self.dimension, like=like if a.max() < 8 * a.min() else None
+        )
 
     @cached_property
     def mass(self) -> Operator:
@@ -93,7 +113,9 @@ class CellSpace(Space):
             return None
         topology = cells.topology()  # the user's labels mean nothing on it
         return CellSpace(
-            replace(topology, labels=Labels(range(-topology.n_vertices, 0))), self.lumped
+            replace(topology, labels=Labels(range(-topology.n_vertices, 0))),
+            self.lumped,
+            self.accurate,
         )
 
     def refined(self, coarse: Space, rows: Array) -> Array:
@@ -104,10 +126,39 @@ class CellSpace(Space):
         return np.array([(row[corners] * weights).sum(axis=1) for row in rows])
 
     def at_cells(self, data: Any, keyword: str) -> Array:
+        if self.accurate and keyword == "potential" and callable(data):
+            values = self._at_points(data, keyword)
+            return values[0, :1] if is_uniform(values) else values
+        if self.accurate and np.shape(data) == (self.cells.count, len(self.elements.rule.weights)):
+            return np.array(data, float)
         return on_cells(data, keyword, self.topology, at_nodes=False)
 
     def at_nodes(self, data: Any, keyword: str, infinite: bool = False) -> Array:
+        if self.accurate and callable(data) and not infinite:
+            load, mass = self.elements.load(self._at_points(data, keyword)), self.mass
+            return chebyshev(mass.__matmul__, 1 / mass.diagonal(), self.mass_spectrum, 1e-14)(load)
         return on_cells(data, keyword, self.topology, at_nodes=True, infinite=infinite)
+
+    def _at_points(self, function: Any, keyword: str) -> Array:
+        count = self.cells.count * len(self.elements.rule.weights)
+        points = CellPoints(self.dimension, count, self.elements.quadrature_points)
+        return at_places(function, keyword, points).reshape(self.cells.count, -1)
+
+    def __reduce__(self) -> tuple[type, tuple[Topology, bool, bool]]:
+        return CellSpace, (self.topology, self.lumped, self.accurate)
+
+    def at_cells_or_matrices(self, data: Any, keyword: str) -> tuple[Array, Array | None]:
+        values = matrices_on_cells(data, keyword, self.topology)
+        return (values, None) if values.ndim == 1 else (np.linalg.eigvalsh(values)[:, 0], values)
+
+    def wind(self, data: Any, keyword: str) -> Array:
+        return vectors_on_cells(data, keyword, self.topology)
+
+    def per_element(self, coefficient: Array) -> Array:
+        return coefficient if coefficient.ndim == 1 else coefficient.mean(axis=1)
+
+    def per_corner(self, samples: Array) -> Array:
+        return np.broadcast_to(samples, self.n_nodes)[self.cells.corners]
 
     def envelope(self, samples: Array, choose: np.ufunc) -> Array:
         return np.broadcast_to(samples, self.n_nodes)
@@ -118,17 +169,23 @@ class CellSpace(Space):
     def touched(self, coefficient: Array) -> Array:
         if len(coefficient) == 1:
             return np.flatnonzero(np.full(self.n_nodes, coefficient[0] != 0))
-        return np.flatnonzero(np.bincount(self.cells.corners[coefficient != 0].ravel()))
+        return np.flatnonzero(
+            np.bincount(self.cells.corners[self.per_element(abs(coefficient)) != 0].ravel())
+        )
 
     def cell_name(self, coefficient: Array, index: int) -> str:
         centre = self.cells.points[self.cells.corners[index]].mean(axis=0)
         return f"the cell around {place_name(centre)}"
 
     def assemble(self, terms: Terms) -> System:
-        return CellSystem(self, terms)
+        return carried(CellSystem(self, terms))
 
     def layout(self, terms: Terms) -> Layout:
-        return Layout(None, partial(np.full, self.n_nodes), self.mass, self.assemble(terms).mass)
+        system = self.assemble(terms)
+        inertia = (
+            self.mass if (tilt := system.tilt(np.ones(1))) is None else self.mass.matrix + tilt
+        )
+        return Layout(None, partial(np.full, self.n_nodes), inertia, system.mass)
 
     def function(self, values: Array) -> CellFunction:
         return CellFunction(self, values)
@@ -154,7 +211,9 @@ class CellSystem(System):
 
     @cached_property
     def operator(self) -> Operator:
-        return self.space.form(self.terms.diffusion, self.terms.potential)
+        terms = self.terms
+        diffusion = terms.diffusion if terms.anisotropy is None else terms.anisotropy
+        return self.space.form(diffusion, terms.potential)
 
     @cached_property
     def load(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,9 @@ class Confined(Function):
     def spread(self) -> Function:
         """The function of the whole space that falls to 0 over the cells next to the patch."""
         return self.space.function(self.patch.extended(self._values))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Confined, (self.patch, self._values)
 
     def at_vertices(self) -> Array:
         return self.spread.at_vertices()

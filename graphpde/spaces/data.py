@@ -98,13 +98,16 @@ def on_cells(
     return _finite(np.atleast_1d(values), keyword, place, infinite)
 
 
-def at_places(data: Callable[[Points], Any], keyword: str, points: Points) -> Array:
+def at_places(
+    data: Callable[[Points], Any], keyword: str, points: Points, infinite: bool = False
+) -> Array:
     """The values of a function at some points of a grid or mesh."""
     values = np.full(len(points), _call(data, keyword, points))
     return _finite(
         values,
         keyword,
         lambda i: f"at {place_name(np.array([points.x[i], points.y[i], points.z[i]]))}",
+        infinite,
     )
 
 
@@ -251,10 +254,11 @@ def _attribute(attributes: Attributes, name: str, keyword: str, owner: str) -> A
     return numbers(attributes[found])
 
 
-def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Array:
+def called(function: Callable[[Points], Any], keyword: str, points: Points) -> Any:
+    """What a user's function returns."""
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported with its place
-            result = function(points)
+            return function(points)
     except ProblemError as error:
         raise ProblemError(f"{keyword}: {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
@@ -263,7 +267,10 @@ def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Ar
             "p whose p.x, p.y, p.z, p.edge, p.s, p.length are arrays and p.t a number, so use "
             "numpy's functions, and np.where in place of if"
         ) from error
-    values = _floats(result, f"the result of {keyword}")
+
+
+def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Array:
+    values = _floats(called(function, keyword, points), f"the result of {keyword}")
     if values.shape not in ((), (len(points),)):
         raise ProblemError(
             f"the function given as {keyword} returned shape {values.shape} for "

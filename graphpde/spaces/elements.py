@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
@@ -26,9 +26,15 @@ class Rule(NamedTuple):
 
 @cache
 def gauss_rule(order: int, boxes: bool, count: int = 2) -> Rule:
-    """`count` points along each of `order` axes, exact for polynomials of degree 2 count − 1."""
+    """`count` points along each of `order` axes, exact for polynomials of degree 2 count − 1.
+
+    With `count` 0, the points are the corners, and the slopes are left out.
+    """
     from scipy.special import roots_jacobi
 
+    if not count:
+        k = 2**order if boxes else order + 1
+        return Rule(np.full(k, 1 / k), np.eye(k), np.zeros((k, k, order)))
     places, weights = np.zeros((1, 0)), np.ones(1)
     for axis in range(order):  # a simplex is a box whose later axes shrink along the earlier ones
         x, w = roots_jacobi(count, 0 if boxes else order - 1 - axis, 0)
@@ -47,30 +53,44 @@ def gauss_rule(order: int, boxes: bool, count: int = 2) -> Rule:
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """Cells or facets. If they are all `alike`, the geometry of the first serves for all."""
+    """Cells, facets or intervals, between `size` nodes that may have `points`.
 
-    points: Array
+    `spans` are their edges from the first corner, as (element, edge, coordinate). There, and in
+    any coefficient, one row may serve for all elements.
+    """
+
+    size: int
     corners: Array
+    spans: Array
     boxes: bool
     lumped: bool
-    alike: bool = False
+    points: Array = field(default_factory=lambda: np.empty((0, 0)))
+    points_per_axis: int = 2
+
+    @classmethod
+    def between(
+        cls, points: Array, corners: Array, boxes: bool, lumped: bool, alike: bool = False
+    ) -> Elements:
+        """If they are all `alike`, the geometry of the first serves for all."""
+        count, first = corners.shape[1], corners[:1] if alike else corners
+        others = 2 ** np.arange(count.bit_length() - 1)[::-1] if boxes else np.arange(1, count)
+        return cls(
+            len(points),
+            corners,
+            points[first[:, others]] - points[first[:, :1]],
+            boxes,
+            lumped,
+            points,
+        )
 
     @property
     def order(self) -> int:
         """Their own dimension."""
-        count = self.corners.shape[1]
-        return count.bit_length() - 1 if self.boxes else count - 1
+        return self.spans.shape[1]
 
     @property
     def rule(self) -> Rule:
-        return gauss_rule(self.order, self.boxes)
-
-    @cached_property
-    def spans(self) -> Array:
-        """The edges from the first corner, as (element, edge, coordinate)."""
-        others = 2 ** np.arange(self.order)[::-1] if self.boxes else 1 + np.arange(self.order)
-        corners = self.corners[:1] if self.alike else self.corners
-        return self.points[corners[:, others]] - self.points[corners[:, :1]]
+        return gauss_rule(self.order, self.boxes, self.points_per_axis)
 
     @cached_property
     def sizes(self) -> Array:
@@ -84,19 +104,27 @@ class Elements:
 
     def quadrature_points(self, axis: int) -> Array:
         """One coordinate of the points of `rule`, exact where an element is flat along it."""
-        values = self.points[:, axis][self.corners]
+        return self.at_points(self.points[:, axis])
+
+    def at_points(self, values: Array) -> Array:
+        """Values at the nodes, interpolated to the points of `rule`."""
+        values = values[self.corners]
         return values[:, :1] + (values - values[:, :1]) @ self.rule.shapes.T
+
+    def integral(self, values: Array) -> float:
+        """∫ f, from f at the points of `rule`."""
+        return float((values @ self.rule.weights * self.sizes).sum())
 
     def load(self, values: Array) -> Array:
         """∫ f φ for each vertex, from f at the points of `rule`."""
         local = (values * self.rule.weights * self.sizes[:, None]) @ self.rule.shapes
-        return np.bincount(self.corners.ravel(), local.ravel(), len(self.points))
+        return np.bincount(self.corners.ravel(), local.ravel(), self.size)
 
     def matrix(self, diffusion: Array | float, potential: Array | float) -> sparse.csr_array:
         """The matrix of ∫ diffusion ∇y · ∇w + potential y w.
 
         Each coefficient is a number or has one value per element; `potential` may also have a
-        column for each point of `rule`.
+        column for each point of `rule`, and `diffusion` a matrix for each element.
         """
         weights, shapes, slopes = self.rule
         k, sizes = self.corners.shape[1], self.sizes[:, None]
@@ -108,14 +136,20 @@ class Elements:
             potential, mass = np.reshape(potential, (-1, 1)), mass.sum(axis=0)
         terms = [(sizes * potential, mass)]
         if self.order and np.any(diffusion):
-            metric = np.linalg.inv(self.spans @ self.spans.mT).reshape(len(sizes), -1)
+            if np.ndim(diffusion) == 3:
+                duals = np.linalg.inv(self.spans)
+                metric = duals.mT @ diffusion @ duals
+            else:
+                metric = np.reshape(diffusion, (-1, 1, 1)) * np.linalg.inv(
+                    self.spans @ self.spans.mT
+                )
             stiffness = np.einsum("q,qia,qjb->abij", weights, slopes, slopes)
-            terms.append((sizes * np.reshape(diffusion, (-1, 1)) * metric, stiffness))
+            terms.append((sizes * metric.reshape(len(metric), -1), stiffness))
         return self.assemble(terms)
 
     def assemble(self, terms: list[tuple[Array, Array]]) -> sparse.csr_array:
         """Sum local matrices, each term's being a row of its factors times its list of matrices."""
-        (count, k), size = self.corners.shape, len(self.points)
+        (count, k), size = self.corners.shape, self.size
         total, step = sparse.csr_array((size, size)), _CHUNK // k**2
         for start in range(0, count, step):
             corners = self.corners[start : start + step].astype(np.int32)

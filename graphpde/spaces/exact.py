@@ -52,11 +52,13 @@ class ExactSpace(NetworkSpace):
 
     def _needs_a_mesh(self, *_: Any, **__: Any) -> NoReturn:
         raise ProblemError(
-            "intervals='exact' is for steady problems with controls at vertices and no state "
-            "bounds; give a number of intervals"
+            "intervals='exact' is for steady problems with controls at vertices, and without state "
+            "bounds, advection or reaction; give a number of intervals"
         )
 
     stepper = function = interpolate = envelope = touched = layout = _needs_a_mesh
+    wind = per_element = per_corner = _needs_a_mesh
+    elements = property(_needs_a_mesh)  # type: ignore[assignment]
 
     @property
     def weights(self) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,17 +13,18 @@ from scipy import sparse
 
 from graphpde.arrays import Array, frozen, is_uniform, offsets, ragged
 from graphpde.errors import ProblemError, counted
-from graphpde.linalg.laplacian import symmetric_matrix
 from graphpde.memory import require_memory
 from graphpde.spaces.assembly import Intervals
 from graphpde.spaces.base import COARSER, Layout, Stepper
 from graphpde.spaces.condensation import ConstantEdges, VariableEdges
 from graphpde.spaces.data import Sampled, on_edges
+from graphpde.spaces.elements import Elements
 from graphpde.spaces.functions import Piecewise
 from graphpde.spaces.network import NetworkSpace
 from graphpde.spaces.points import Points
 from graphpde.spaces.system import System, Terms
 from graphpde.spaces.time import TimeGrid
+from graphpde.spaces.transport import TransportSystem, carried
 from graphpde.topology import Topology
 
 DEFAULT_INTERVALS = 16
@@ -160,6 +161,32 @@ class ExtendedGraph(NetworkSpace):
         choose.at(result, nodes, values)
         return result
 
+    @cached_property
+    def elements(self) -> Elements:
+        spans = self.expand(self.steps, 0)[:, None, None]
+        return Elements(
+            self.n_nodes, np.column_stack(self.interval_ends), spans, False, self.lumped
+        )
+
+    def per_element(self, coefficient: Array) -> Array:
+        return self.expand(coefficient, 0)
+
+    def per_corner(self, samples: Array) -> Array:
+        return self.expand(samples, 1)[self._apart]
+
+    def net_arrivals(self, velocity: Array) -> Array:
+        """At each vertex, the sum of the speeds with which its edges run towards it."""
+        topology, ends = self.topology, self.per_corner(velocity)
+        arriving = np.bincount(topology.heads, ends[self.starts[1:] - 1, 1], topology.n_vertices)
+        return arriving - np.bincount(
+            topology.tails, ends[self.starts[:-1], 0], topology.n_vertices
+        )
+
+    @property
+    def _apart(self) -> Array:
+        """The ends of the intervals, as places in a result of `by_edge`."""
+        return (np.arange(self.n_intervals) + ragged(self.intervals)[0])[:, None] + [0, 1]
+
     def touched(self, coefficient: Array) -> Array:
         inside, touched = self.expand(coefficient, 0) != 0, np.zeros(self.n_nodes, bool)
         for nodes in self.interval_ends:
@@ -187,12 +214,12 @@ class ExtendedGraph(NetworkSpace):
         return (*labels, *self.topology.labels.of(nodes[len(inner) :] - self.n_inner))
 
     def assemble(self, terms: Terms) -> System:
-        return Intervals(self, terms)
+        return carried(Intervals(self, terms))
 
     def condense(self, terms: Terms) -> System:
         if terms.potential.min() < 0:  # an edge alone may then resonate where the network does not
             return self.assemble(terms)
-        constant = all(len(data) == self.topology.n_edges for data in vars(terms).values())
+        constant = all(len(data) == self.topology.n_edges for data in terms.arrays.values())
         return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
 
     def stepper(self, terms: Terms, time: TimeGrid) -> Stepper:
@@ -201,15 +228,13 @@ class ExtendedGraph(NetworkSpace):
         return EdgeStepper(self, terms, time)
 
     def layout(self, terms: Terms) -> Layout:
-        nodes, h = self.by_edge(np.arange(self.n_nodes)), self.expand(self.steps, 0)
-        start = np.arange(self.n_intervals) + ragged(self.intervals)[0]
-
-        def mass(h: Array) -> sparse.csr_array:
-            own = np.bincount(np.r_[start, start + 1], np.tile(h * (0.5 - self.overlap), 2))
-            return symmetric_matrix(start, start + 1, h * self.overlap, own)
-
-        inertia = mass(h)
-        observed = inertia if terms.observe.all() else mass(h * self.expand(terms.observe, 0))
+        nodes = self.by_edge(np.arange(self.n_nodes))
+        apart = replace(self.elements, size=len(nodes), corners=self._apart)
+        inertia = observed = apart.matrix(0.0, 1.0)
+        if not terms.observe.all():
+            observed = apart.matrix(0.0, self.per_element(terms.observe))
+        if isinstance(system := self.assemble(terms), TransportSystem):
+            inertia = inertia + system.streamlines.tilt(np.ones(1), apart)
         return Layout(nodes, lambda samples: self.expand(samples, 1), inertia, observed)
 
     def function(self, values: Array) -> Piecewise:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Self
@@ -12,12 +12,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, frozen, is_mask
+from graphpde.arrays import Array, LinearMap, frozen, is_mask
 from graphpde.errors import ProblemError, listing
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.spaces.base import Space
 from graphpde.spaces.cells import CellSpace
 from graphpde.spaces.data import find_vertices, function_in, on_cells, truth
+from graphpde.spaces.elements import Elements
 from graphpde.spaces.system import Terms
 
 NONE = frozen(np.empty(0, np.intp))
@@ -58,6 +59,34 @@ class Patch(ABC):
     def consistent(self) -> Self:
         """The same place, with a mass matrix that is not lumped."""
         return replace(self, space=self.space.consistent()) if self.space.lumped else self
+
+    @cached_property
+    def mass_inverse(self) -> LinearMap:
+        return self.mass.inverse()
+
+    @property
+    def elements(self) -> tuple[Elements, Array]:
+        """Its cells, intervals or facets, and their numbers among all of their kind."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def place(self) -> Patch:
+        """Where it acts."""
+        return self
+
+    def labels(self, chosen: Array | slice = slice(None)) -> tuple[Hashable, ...]:
+        """What users call some of its entries."""
+        return self.space.node_labels(self.nodes[chosen])
+
+    def vertex_places(self) -> Array:
+        """For each vertex, its place among `nodes`, or −1."""
+        size = self.space.topology.n_vertices
+        vertices, places = self.nodes - (self.space.n_nodes - size), np.full(size, -1)
+        places[vertices[vertices >= 0]] = np.flatnonzero(vertices >= 0)
+        return places
 
     def extended(self, values: Array) -> Array:
         """Values at these nodes as values at all nodes, along the last axis."""
@@ -107,6 +136,13 @@ class Region(Patch):
 
     def sobolev(self, potential: float = 1.0) -> Operator:
         return self._own(self.space.assemble(self._terms(potential)).operator)
+
+    @cached_property
+    def elements(self) -> tuple[Elements, Array]:
+        every = self.space.elements
+        chosen = np.flatnonzero(np.full(len(every.corners), self.space.per_element(self.inside)))
+        spans = every.spans if len(every.spans) == 1 else every.spans[chosen]
+        return replace(every, corners=every.corners[chosen], spans=spans), chosen
 
     def _terms(self, potential: float) -> Terms:
         zero = self.space.at_nodes(0.0, "source")
@@ -237,6 +273,11 @@ class Border(Patch):
 
     def sobolev(self, potential: float = 1.0) -> Operator:
         return self._form(1.0, potential)
+
+    @cached_property
+    def elements(self) -> tuple[Elements, Array]:
+        assert isinstance(self.space, CellSpace)
+        return self.space.facets(self.facets), self.facets
 
     def _form(self, diffusion: float, potential: float) -> Operator:
         matrix = sparse.diags_array(potential * self.alone)

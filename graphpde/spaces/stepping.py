@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -109,9 +108,9 @@ class EdgeStepper(Stepper):
     def _one_edge(self) -> EdgeStepper:
         space, terms = self.space, self._terms
         topology = Draft((0, 1), np.array([0]), np.array([1])).build(space.topology.lengths[:1])
-        first = {name: data[:1] for name, data in vars(terms).items()}
+        first = {name: data[:1] for name, data in terms.arrays.items()}
         single = type(space)(topology, space.intervals[:1], space.lumped)
-        return EdgeStepper(single, replace(terms, **first), self._time)
+        return EdgeStepper(single, Terms(**first), self._time)
 
     def _response(self) -> Array:
         """The loads at (tail, head) of each lane, 1, 2, ... steps after a value 1 at its tail."""

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
@@ -15,13 +19,24 @@ from graphpde.spaces.data import truth
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Data as a space sampled it. An array with one value per edge is constant along each."""
+    """Data as a space sampled it. An array with one value per edge is constant along each.
+
+    `advection` is sampled at the nodes on a network, and has a row for each cell elsewhere. Where
+    the diffusion is a matrix, that is `anisotropy`, and `diffusion` is its least eigenvalue.
+    """
 
     diffusion: Array
     potential: Array
     source: Array
     target: Array
     observe: Array
+    advection: Array | None = None
+    anisotropy: Array | None = None
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """Those that are there, by name."""
+        return {name: data for name, data in vars(self).items() if data is not None}
 
     def shifted(self, amount: float) -> Terms:
         """The terms with so much more potential."""
@@ -35,14 +50,19 @@ def sample_terms(
     source: Any = 0.0,
     target: Any = 0.0,
     observe: Any = None,
+    advection: Any = None,
 ) -> Terms:
     """Sample and check the data of an equation and its objective."""
+    least, anisotropy = space.at_cells_or_matrices(diffusion, "diffusion")
+    wind = None if advection is None else space.wind(advection, "advection")
     terms = Terms(
-        space.at_cells(diffusion, "diffusion"),
+        least,
         space.at_cells(potential, "potential"),
         space.at_nodes(source, "source"),
         space.at_nodes(target, "target"),
         truth(space.at_cells(True if observe is None else observe, "observe"), "observe"),
+        wind if wind is not None and wind.any() else None,
+        anisotropy,
     )
     if terms.diffusion.min() <= 0:
         place = space.cell_name(terms.diffusion, int(terms.diffusion.argmin()))
@@ -94,6 +114,15 @@ class System(ABC):
     @abstractmethod
     def adjoint(self, y: Array, p: Array) -> Function:
         """The adjoint of the state `y` that has the values `p` at this system's nodes."""
+
+    @cached_property
+    def carried_out(self) -> Array:
+        """The speed with which a wind leaves through each node, if that is a leaf of a network."""
+        return np.zeros(self.size)
+
+    def tilt(self, inside: Array) -> sparse.csr_array | None:
+        """What stabilization adds to the mass matrix of a region, where that makes a load."""
+        return None
 
     @property
     def definite(self) -> bool:

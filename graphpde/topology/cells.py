@@ -69,6 +69,10 @@ class Cells(ABC):
     def part(self, inside: Array) -> Cells:
         """The cells that a mask keeps, which are whole components."""
 
+    @abstractmethod
+    def finer(self) -> Cells:
+        """The same domain, with every edge halved."""
+
     def flat(self, data: Any) -> Any:
         """Data in which any array that is shaped like the domain has become a flat one."""
         return data

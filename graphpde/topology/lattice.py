@@ -113,7 +113,8 @@ class Lattice(Cells):
         return corners, np.where(found[:, None], weights, np.nan)
 
     def record(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("shape", "extent", "diagonal", "mask")}
+        names = "shape", "extent", "diagonal", "mask"
+        return {"grid": {name: getattr(self, name) for name in names}}
 
     def part(self, inside: Array) -> Lattice:
         mask = self.kept.copy()
@@ -143,6 +144,12 @@ class Lattice(Cells):
         rows = [((np.arange(n - 1) + 0.5) * (fine - 1) / (n - 1)).astype(int) for n, fine in pairs]
         mask = self.mask[np.ix_(*rows)]
         return replace(self, shape=shape, mask=mask) if mask.any() else None
+
+    def finer(self) -> Lattice:
+        lattice = replace(self, shape=tuple(2 * n - 1 for n in self.shape), mask=None)
+        if self.mask is None:
+            return lattice
+        return replace(lattice, mask=np.kron(self.mask, np.ones((2,) * self.dimension, bool)))
 
     def same(self, other: Cells) -> bool:
         return self is other or (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels
 from graphpde.topology.lattice import Lattice
 from graphpde.topology.network import Topology
+from graphpde.topology.simplices import Simplices
 
 
 def topology_record(network: Topology) -> dict[str, Any]:
     if network.cells:
-        return {"grid": network.cells.record()}
+        return network.cells.record()
     labels = [*network.labels.names, *network.labels.aliases]
     if not can_store(labels):
         label = next(label for label in labels if not can_store(label))
@@ -86,7 +88,18 @@ def _read_lattice(shape: Any, extent: Any, diagonal: Any, mask: Any) -> Lattice:
     return Lattice(tuple(shape), extent, diagonal, None if mask is None else mask.astype(bool))
 
 
+def _read_simplices(points: Any, cells: Any, sides: Any, labels: Any, notes: Any) -> Simplices:
+    points = finite(points, (len(points), cells.shape[1] - 1), "points")
+    for rows in (cells, *sides.values()):
+        indices(rows.ravel(), len(points), "cells")
+    require(labels is None or len(set(labels.tolist())) == len(points), "labels")
+    mesh = Simplices.checked(points, cells.astype(np.intp), sides, notes)
+    return mesh if labels is None else replace(mesh, labels=tuple(labels.tolist()))
+
+
 def read_topology(record: Mapping[str, Any]) -> Topology:
+    if "mesh" in record:
+        return _read_simplices(**record["mesh"]).topology()
     if "grid" in record:
         return _read_lattice(**record["grid"]).topology()
     labels = Labels(tuple(record["labels"]), dict(record["aliases"]))

@@ -1,0 +1,143 @@
+"""Choose a few vertices to control from many candidates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, is_integer, largest
+from graphpde.control.problem import ControlProblem, Graph
+from graphpde.control.result import ControlResult
+from graphpde.equations.conditions import Conditions
+from graphpde.errors import ProblemError, check_choice
+from graphpde.spaces import space_on
+from graphpde.spaces.data import find_vertices
+from graphpde.spaces.patches import Border
+from graphpde.spaces.time import check_time
+
+_POOL = 4  # times as many vertices as are wanted are taken from the sparsity path
+_ROUNDS = 12
+
+
+def place_controls(graph: Graph, count: Any, kind: str, keywords: dict[str, Any]) -> ControlResult:
+    """See `MetricGraph.place_controls`."""
+    check_choice("kind", kind, ("neumann", "dirichlet"))
+    if "sparsity" in keywords or "inputs" in keywords:
+        raise ProblemError(
+            "place_controls chooses vertices by its own sparsity; leave out sparsity= and inputs="
+        )
+    search = _Search(graph, kind, keywords)
+    if not is_integer(count) or not 1 <= count <= len(search.vertices):
+        raise ProblemError(
+            f"k must be a whole number from 1 to {len(search.vertices)}, the number of candidates, "
+            f"not {count!r}"
+        )
+    chosen = np.flatnonzero(search.best(count))
+    final = keywords | {"controls": Border(search.space, search.vertices[chosen])}
+    if keywords.get("bounds") is not None:
+        final["bounds"] = [side[..., chosen] for side in search.bounds]
+    return ControlProblem(graph, kind, final).solve()
+
+
+class _Search:
+    """All candidates are inflows, and one that is left out has the bounds (0, 0).
+
+    A Dirichlet control of 0 would still hold the state, so it too is placed as an inflow, whose
+    cost is about that of the value that it causes.
+    """
+
+    def __init__(self, graph: Graph, kind: str, keywords: dict[str, Any]) -> None:
+        points = _candidates(graph, keywords)
+        stated = ControlProblem(graph, kind, keywords | {"controls": points})
+        self.space, self.vertices, self.bounds = points.space, points.vertices, stated.bounds
+        self._problem, self._open = stated, stated.bounds
+        if kind == "dirichlet":
+            nodes = stated.equation.nodes
+            response = 1 / np.median(nodes.operator.diagonal()[nodes.controlled])
+            inflows = {
+                "controls": points,
+                "bounds": None,
+                "beta": max(stated.beta * response**2, 1e-12),
+            }
+            self._problem = ControlProblem(graph, "neumann", keywords | inflows)
+            self._open = self._problem.bounds
+
+    def best(self, count: int) -> Array:
+        """Follow the path to a pool, thin that, and exchange vertices for as long as it helps."""
+        chosen, value = self._thinned(self._path(count), count)
+        tried = chosen.copy()
+        for _ in range(_ROUNDS):
+            pulls = np.where(tried, 0.0, self._pulls(self._solved(chosen)))
+            fresh = np.argsort(-pulls)[: max(count // 2, 3)]
+            pool = chosen.copy()
+            pool[fresh] = tried[fresh] = True
+            other, other_value = self._thinned(pool, count)
+            if other_value < value * (1 - 1e-9 * np.sign(value)):
+                chosen, value, tried = other, other_value, other.copy()
+        return chosen
+
+    def _solved(self, chosen: Array | bool, sparsity: float = 0.0) -> ControlResult:
+        low, high = self._open
+        if sparsity:  # a vertex must be free to do nothing
+            low, high = np.minimum(low, 0), np.maximum(high, 0)
+        return self._problem.solve(
+            bounds=(np.where(chosen, low, 0), np.where(chosen, high, 0)),
+            sparsity=sparsity,
+            tol=1e-6,
+        )
+
+    def _amounts(self, result: ControlResult) -> Array:
+        """How much each vertex does."""
+        return (np.atleast_2d(np.asarray(result.control)) ** 2).sum(axis=0)
+
+    def _pulls(self, result: ControlResult) -> Array:
+        """How steeply the objective would fall with each."""
+        slopes, (low, high) = np.atleast_2d(result.problem._slopes(result._solution)), self._open
+        slopes = np.where(np.where(slopes < 0, high > 0, low < 0), slopes, 0.0)
+        return (slopes**2).sum(axis=0)
+
+    def _path(self, count: int) -> Array:
+        """Lower the sparsity from where no control acts, and gather those that do."""
+        problem, pool = self._problem, np.zeros(len(self.vertices), bool)
+        objective = problem._statement.linear_at(np.zeros(problem.equation.n_controls))
+        sparsity = largest(objective.origin.gradient) / objective.cost.tau or 1.0
+        for _ in range(40):
+            sparsity *= 0.7
+            pool |= (amounts := self._amounts(self._solved(True, sparsity))) > 0
+            if np.count_nonzero(amounts) >= min(_POOL * count, len(pool)):
+                break
+        pool[np.argsort(-amounts)[:count]] = True
+        return pool
+
+    def _thinned(self, pool: Array, count: int) -> tuple[Array, float]:
+        """Drop the vertices that do least, a few at a time, while the others take over."""
+        pool = pool.copy()
+        while True:
+            try:
+                result = self._solved(pool)
+            except ProblemError as error:
+                raise ProblemError(f"with {pool.sum()} of the candidates, {error}") from None
+            if (spare := pool.sum() - count) == 0:
+                return pool, result.objective
+            pool[
+                np.argsort(np.where(pool, self._amounts(result), np.inf))[: max(spare // 8, 1)]
+            ] = False
+
+
+def _candidates(graph: Graph, keywords: dict[str, Any]) -> Border:
+    """Separate points; by default, all vertices without a fixed value."""
+    topology = graph.topology
+    space = space_on(topology, keywords.get("intervals"), keywords.get("h"))
+    if keywords.get("controls") is not None:
+        vertices = (
+            find_vertices(keywords["controls"], "controls", topology)
+            if callable(keywords["controls"])
+            else Border.read(space, keywords["controls"], "controls").vertices
+        )
+    else:
+        fixed = Conditions.read(
+            space, keywords.get("dirichlet"), None, None, time=check_time(keywords.get("time"))
+        ).fixed
+        vertices = np.setdiff1d(np.arange(topology.n_vertices), fixed)
+    return Border(space, vertices)

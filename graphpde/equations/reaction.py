@@ -1,0 +1,122 @@
+"""The nonlinear terms of a state equation, inside and on the boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import sparse
+
+from graphpde.arrays import Array
+from graphpde.errors import ProblemError
+from graphpde.spaces import Space
+from graphpde.spaces.cells import CellSpace
+from graphpde.spaces.elements import Elements
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """A function of the state with its two derivatives, integrated over some elements.
+
+    The rule has three points along each axis. Under lumped mass, its points are the corners.
+    """
+
+    keyword: str
+    functions: tuple[Callable[[Array], Any], ...]
+    elements: Elements
+
+    @classmethod
+    def read(cls, space: Space, given: Any, keyword: str) -> Reaction | None:
+        """Interpret ``reaction`` or ``boundary_reaction``."""
+        if given is None:
+            return None
+        functions = derivatives(given, keyword)
+        if keyword == "reaction":
+            elements = space.elements
+        elif isinstance(space, CellSpace):
+            elements = space.facets()
+        elif len(boundary := space.topology.boundary):
+            nodes = boundary + (space.elements.size - space.topology.n_vertices)
+            elements = Elements(
+                space.n_nodes, nodes[:, None], np.empty((1, 0, 1)), False, space.lumped
+            )
+        else:
+            raise ProblemError(
+                f"{keyword} acts on the boundary, and this graph has none; build it with boundary="
+            )
+        return cls(keyword, functions, replace(elements, points_per_axis=0 if space.lumped else 3))
+
+    def values(self, y: Array, derivative: int = 0) -> Array:
+        """A derivative of the function at the points of the rule. It may overflow."""
+        states = self.elements.at_points(y)
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.functions[derivative](states), float)
+        if values.shape not in ((), states.shape):
+            raise ProblemError(f"{self.keyword} must give one value for each value of the state")
+        return np.broadcast_to(values, states.shape)
+
+    def load(self, y: Array) -> Array:
+        """∫ reaction(y) w."""
+        return self.elements.load(self.values(y))
+
+    def mass(self, weight: Array) -> sparse.csr_array:
+        """The matrix of ∫ weight y w, for a weight at the points of the rule."""
+        return self.elements.matrix(0.0, weight)
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """Stands for a reaction that was a function, in a problem that was saved."""
+
+    keyword: str
+
+    def deriv(self, order: int = 1) -> Unsaved:
+        return self
+
+    def __call__(self, y: Array) -> Array:
+        raise ProblemError(
+            f"{self.keyword} was a function, which cannot be saved; to solve again, pass it again"
+        )
+
+
+def derivatives(given: Any, keyword: str) -> tuple[Callable[[Array], Any], ...]:
+    """A reaction as the user gave it, with its first and second derivative."""
+    if hasattr(given, "deriv") and callable(given):
+        return given, given.deriv(), given.deriv(2)
+    if not (isinstance(given, tuple | list) and len(given) == 3 and all(map(callable, given))):
+        raise ProblemError(
+            f"{keyword} must be a numpy polynomial, as in Polynomial([0, 0, 0, 1]) for y³, or a "
+            f"function of y with its two derivatives, (f, df, d2f); not {given!r:.60}"
+        )
+    probe, step = np.array([0.31, 0.83, 1.29]), 1e-5
+    try:
+        with np.errstate(all="ignore"):
+            for order, (f, df) in enumerate(pairwise(given), 1):
+                slope, claimed = (f(probe + step) - f(probe - step)) / (2 * step), df(probe)
+                wrong = abs(slope - claimed) > 1e-3 * (abs(slope) + abs(claimed)) + 1e-8 * abs(
+                    f(probe)
+                )
+                if np.all(wrong):
+                    raise ProblemError(
+                        f"{keyword}[{order}] is not the derivative of {keyword}[{order - 1}]; mend "
+                        "it"
+                    )
+    except ProblemError:
+        raise
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ProblemError(
+            f"a function given as {keyword} failed: {error}. It gets an array of the state's "
+            "values, so use numpy's functions"
+        ) from error
+    return tuple(given)
+
+
+def coefficients(given: Any) -> list[float] | None:
+    """Those of a polynomial, from the constant on, or None for another function."""
+    if isinstance(given, np.poly1d):
+        return list(map(float, given.coeffs[::-1]))
+    return given.convert(kind=Polynomial).coef.tolist() if hasattr(given, "convert") else None
