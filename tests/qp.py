@@ -201,7 +201,10 @@ def solve(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     cones = [clarabel.ZeroConeT(steps * n), clarabel.NonnegativeConeT(len(right) - steps * n)]
     matrices = sparse.triu(P, format="csc"), q, sparse.bmat(rows, "csc"), right
-    found = clarabel.DefaultSolver(*matrices, cones, settings).solve()
+    for settings.max_step_fraction in (0.99, 0.9, 0.7):  # it may stall on long steps
+        found = clarabel.DefaultSolver(*matrices, cones, settings).solve()
+        if str(found.status) in ("Solved", "PrimalInfeasible"):
+            break
     x = np.array(found.x)
     return SimpleNamespace(
         status=str(found.status),

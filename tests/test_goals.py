@@ -96,7 +96,7 @@ def test_inputs_and_linear_costs(kind, time, tmp_path):
         return weight * total
 
     assert_optimal(result, objective, tmp_path)
-    assert result.problem.solve(bounds=(None, {"tilted": 0})).support == ("flat",)
+    assert result.problem.solve(bounds=({"tilted": 0}, [np.inf, 0])).support == ("flat",)
     result.export(tmp_path / "r.csv")
 
 

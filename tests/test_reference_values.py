@@ -55,3 +55,54 @@ def test_orders_of_convergence_on_the_bounded_l_shape():
         gap = result.state - exact.state
         errors.append([np.linalg.norm(result.control - exact.control), gap.norm("H1"), gap.norm()])
     assert np.abs(-np.diff(np.log2(errors), axis=0) - [2, 1, 2]).max() < 0.01
+
+
+@pytest.mark.parametrize("method", ["newton", "interior-point"])
+@pytest.mark.parametrize(
+    ("keywords", "expected"),
+    [
+        ({}, (4.42098491, 1.939894, 3.889413)),
+        ({"sparsity": 0.2}, (13.4315546, 1.163937, 2.333648)),
+        ({"state_bounds": (None, 1.3)}, (4.47538918, 1.661318, 3.288484)),
+    ],
+)
+def test_inflows(keywords, expected, method):
+    L = gp.datasets.l_shape(13)
+    check(L.neumann_control(intervals=32, method=method, **L_SHAPE, **keywords), *expected)
+
+
+SPARSE = {"beta": 1e-4, "sparsity": 1e-2, "bounds": (-2, 1.5)}
+
+
+@pytest.mark.parametrize("solver", ["auto", "direct", "minres", "gmres"])
+@pytest.mark.parametrize("method", ["newton", "interior-point"])
+@pytest.mark.parametrize(
+    ("kind", "keywords", "expected"),
+    [
+        ("distributed", {"beta": 1e-4}, (0.00467999369, 0, 19.013059)),
+        (
+            "distributed",
+            {"beta": 1e-4, "regularization": "H1"},
+            (0.00786109316, 10.777842, 11.867967),
+        ),
+        ("neumann", {"beta": 1e-2}, (0.0412874612, -0.347882, 0.330352)),
+        ("dirichlet", {"beta": 1e-2}, (0.0390252497, 0, 0.606653)),
+        ("distributed", SPARSE | {"beta": 1e-2}, (0.113766969, 0, 1.5)),
+        ("distributed", SPARSE | {"beta": 1e-6}, (0.107817678, 0, 1.5)),
+        ("distributed", SPARSE | {"sparsity": 1e-3}, (0.0973679403, 0, 1.5)),
+        (
+            "distributed",
+            SPARSE | {"bounds": (-1, 15), "state_bounds": (-0.1, 0.8)},
+            (0.0584023182, 0, 15),
+        ),
+        ("distributed", SPARSE | {"time": gp.TimeGrid(1, 5)}, (0.109141261, 0, 1.5)),
+    ],
+)
+def test_the_square(kind, keywords, expected, method, solver):
+    data = {
+        "target": lambda p: np.sin(np.pi * p.x) * np.sin(np.pi * p.y),
+        "method": method,
+        "solver": solver,
+    }
+    data |= {"dirichlet": 0} if kind == "distributed" else {}
+    check(gp.GridGraph((33, 33)).control_problem(kind, **data, **keywords).solve(), *expected)

@@ -77,7 +77,7 @@ def test_order_two_on_a_network_with_a_curved_bound(sparsity):
         )
         return abs(r.control.at(1, s) - optimum(s)).max()
 
-    assert np.log2(error(32) / error(256)) / 3 == pytest.approx(2, abs=0.15)
+    assert np.log2(error(32) / error(256)) / 3 > 1.9
 
 
 @pytest.mark.parametrize(

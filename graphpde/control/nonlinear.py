@@ -6,7 +6,7 @@ its bounds and costs, and then searches along the way there. The optimum found i
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,9 @@ from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.steps import Outcome, Step, Stopping
 from graphpde.equations.semilinear import Semilinear
 from graphpde.errors import ConvergenceError, ProblemError
+
+_ROUGH = 1e-4  # the tolerance of the first models
+_LEAPS = 2  # that may fail
 
 
 class Iterate(NamedTuple):
@@ -44,38 +47,36 @@ class DampedNewton:
             judge,
         )
 
+        self._counts: list[int] = []
+        self._active, self._concave = 0, 0.5
+
     def minimize(
         self, start: Point, stopping: Stopping, max_steps: int
     ) -> tuple[Outcome, ReducedObjective]:
         """Also returns the problem as linearized at the last iterate."""
-        now, history, failure = self._at(start, None), list[Step](), None
-        residual, stalls = self._judge(now.objective, now.point), 0
-        while failure is None and (residual > stopping.tol or not history):
-            tol = float(np.clip(0.1 * residual**2, stopping.tol / 2, max(1e-4, stopping.tol / 2)))
-            counts, active, following = list[int](), 0, None
-            adjoints = np.atleast_2d(
-                now.objective.equation.adjoint(now.point.control, self._loads(now)).values
-            )
-            for convex in (
-                False,
-                True,
-            ):  # where the Hessian is not definite, its convex part serves
-                curved = self._equation.curved(
-                    now.objective.equation, now.states, adjoints[-len(now.states) :], convex
-                )
-                model = self._objective.on(curved)
-                outcome = self._solved(
-                    model, now.point if history else None, replace(stopping, tol=tol), convex
-                )
-                if outcome is not None:
-                    counts += [count for step in outcome.history for count in step.solves]
-                    active = outcome.history[-1].active
-                    if following := self._search(now, outcome.point, convex):
-                        break
+        self._stopping, history, failure = stopping, list[Step](), None
+        now, leaps, stalls = self._first(start), _LEAPS, 0
+        residual = self._judge(now.objective, now.point)
+        while failure is None:
+            tol = float(np.clip(0.1 * residual**2, stopping.tol / 2, max(_ROUGH, stopping.tol / 2)))
+            following, adjoints = None, self._adjoints(now.objective, now.point)
+            for model, goal, is_last in self._models(now, adjoints, tol, warm=bool(history)):
+                following, length = self._search(now, goal, is_last)
+                if length < 0.5 and leaps:
+                    landed = self._leap(model, goal)
+                    if landed and self._merit(landed.point, goal) < self._merit(
+                        (following or now).point, goal
+                    ):
+                        following = landed
+                    else:
+                        leaps -= 1
+                if following:
+                    break
             previous = residual
             if following:
                 now, residual = following, self._judge(following.objective, following.point)
-            history.append(Step(now.point.value, residual, active, tuple(counts)))
+            history.append(Step(now.point.value, residual, self._active, tuple(self._counts)))
+            self._counts.clear()
             stalls = stalls + 1 if previous / 2 < residual < 1e-7 or residual == previous else 0
             if residual <= stopping.tol:
                 break
@@ -85,8 +86,73 @@ class DampedNewton:
                 failure = f"the optimizer reached its limit of {max_steps} steps"
         return Outcome(now.point, tuple(history), failure), now.objective
 
-    def _loads(self, now: Iterate) -> Array | None:
-        return now.point.multipliers if self._objective.bounds else None
+    def _first(self, start: Point) -> Iterate:
+        """If the first control has no state, a leap from the state 0 may find one that has."""
+        try:
+            return self._at(start, None)
+        except ConvergenceError:
+            zero = np.zeros(
+                (self._objective.equation.steps, self._objective.equation.space.n_nodes)
+            )
+            rest = Iterate(start, zero, self._objective.on(self._equation.linearized(zero)))
+            for model, goal, _ in self._models(rest, zero, _ROUGH, warm=False):
+                if landed := self._leap(model, goal):
+                    return landed
+            raise
+
+    def _adjoints(self, objective: ReducedObjective, point: Point) -> Array:
+        adjoint = objective.equation.adjoint(
+            point.control, point.multipliers if objective.bounds else None
+        )
+        return np.atleast_2d(adjoint.values)[-objective.equation.steps :]
+
+    def _models(
+        self, now: Iterate, adjoints: Array, tol: float, warm: bool
+    ) -> Iterator[tuple[ReducedObjective, Point, bool]]:
+        """The quadratic model with its minimum, and whether it is the last that there is.
+
+        As it may have none, models with less of the negative curvature follow, and one with none.
+        """
+        for concave in dict.fromkeys((1.0, self._concave, max(3 * self._concave - 2, 0.0), 0.0)):
+            curved = self._equation.curved(now.objective.equation, now.states, adjoints, concave)
+            model, limit = self._objective.on(curved), min(self._stopping.max_iterations, 2000)
+            try:
+                with np.errstate(all="ignore"):
+                    stopping = replace(self._stopping, tol=tol, max_iterations=limit)
+                    outcome = self._inner(
+                        model, now.point if warm else None, stopping, 40 if concave else 100
+                    )
+            except ProblemError:
+                if not concave:
+                    raise
+                continue
+            self._counts += [count for step in outcome.history for count in step.solves]
+            self._active = outcome.history[-1].active
+            if not (concave and outcome.failure):
+                self._concave = self._concave if concave == 1 else (1 + concave) / 2
+                yield model, outcome.point, not concave
+
+    def _leap(self, model: ReducedObjective, goal: Point) -> Iterate | None:
+        """Steps that follow the models' states, and solve the state equation only at their end.
+
+        They get on where the state is so sensitive to the control that a line search creeps.
+        """
+        try:
+            states, last = model.equation.states(goal.control), np.inf
+            for _ in range(10):
+                near = Iterate(goal, states, self._objective.on(self._equation.linearized(states)))
+                model, goal, _ = next(
+                    self._models(near, self._adjoints(model, goal), 1e-6, warm=True)
+                )
+                states = model.equation.states(goal.control)
+                if (change := largest(states - near.states)) <= 1e-3 * largest(states):
+                    return self._at(goal, states)
+                if not change < 2 * last:
+                    break
+                last = change
+        except (ConvergenceError, ProblemError):
+            pass
+        return None
 
     def _at(self, point: Point, guess: Array | None) -> Iterate:
         states = self._equation.solve(point.control, guess)
@@ -100,41 +166,22 @@ class DampedNewton:
         multipliers = point.multipliers if point.multipliers.size else np.zeros_like(states)
         return Iterate(objective.given(point.control, multipliers), states, objective)
 
-    def _solved(
-        self, model: ReducedObjective, start: Point | None, stopping: Stopping, convex: bool
-    ) -> Outcome | None:
-        if convex:
-            return self._inner(model, start, stopping, 1000)
-        try:
-            with np.errstate(all="ignore"):
-                outcome = self._inner(
-                    model,
-                    start,
-                    replace(stopping, max_iterations=min(stopping.max_iterations, 2000)),
-                    40,
-                )
-        except ProblemError:  # the convex model will say so again if the problem is at fault
-            return None
-        return None if outcome.failure else outcome
-
-    def _search(self, now: Iterate, goal: Point, persist: bool) -> Iterate | None:
-        """Halve the step until the objective falls, with a price on leaving exact state bounds."""
-        bounds, here = self._objective.bounds, now.point
-        price = (
-            2 * largest(goal.multipliers / bounds.weights) if bounds and not bounds.penalty else 0.0
+    def _merit(self, point: Point, goal: Point) -> float:
+        """The objective, with a price above the multipliers on leaving exact state bounds."""
+        bounds = self._objective.bounds
+        if bounds is None or bounds.penalty:
+            return point.value
+        price = 2 * largest(goal.multipliers / bounds.weights)
+        return point.value + price * float(
+            np.vdot(bounds.weights, abs(bounds.excess(point.states)))
         )
 
-        def merit(point: Point) -> float:
-            if not (bounds and price):
-                return point.value
-            return point.value + price * float(
-                np.vdot(bounds.weights, abs(bounds.excess(point.states)))
-            )
-
-        first, noise = merit(here), 1e-11 * abs(here.value)
-        promised = merit(goal) - first
+    def _search(self, now: Iterate, goal: Point, persist: bool) -> tuple[Iterate | None, float]:
+        """Halve the step until the merit falls. Also returns the length of the step."""
+        here, first, noise = now.point, self._merit(now.point, goal), 1e-11 * abs(now.point.value)
+        promised = self._merit(goal, goal) - first
         if not promised <= noise and not persist:
-            return None
+            return None, 1.0
         for length in 0.5 ** np.arange(40 if persist else 4):
             blend = {
                 name: getattr(goal, name)
@@ -146,8 +193,8 @@ class DampedNewton:
                 trial = self._at(goal._replace(**blend), now.states)
             except (ConvergenceError, ProblemError):
                 continue
-            if merit(trial.point) - first <= 1e-4 * length * min(promised, 0) + max(
+            if self._merit(trial.point, goal) - first <= 1e-4 * length * min(promised, 0) + max(
                 noise, 2 * promised
             ):
-                return trial
-        return None
+                return trial, length
+        return None, 0.0

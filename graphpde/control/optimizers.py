@@ -80,6 +80,8 @@ def _linear(
         _start(objective, near) if near else None,
         np.inf if keywords.method == "newton" else 2,
     )
+    if outcome.failure and keywords.method == "newton" and bounds and not bounds.penalty:
+        interior_point(100)  # its multipliers show sooner if the bounds cannot be met
     if outcome.failure != UNSETTLED:
         return outcome
     again = interior_point(limit - len(outcome.history))

@@ -51,15 +51,18 @@ class Semilinear:
         return np.array(states)
 
     def linearized(self, states: Array) -> StateEquation:
-        """The linear equation whose solution and derivative agree with this one's at `states`."""
-        return self.linear.with_nodes([self._near(y) for y in states])
+        """The linear equation whose solution and derivative agree with this one's at `states`.
+
+        Where the derivative is infinite, as that of a cube root at 0, it has a large one.
+        """
+        return self.linear.with_nodes([self._near(y, anchor=self._anchor) for y in states])
 
     def curved(
-        self, model: StateEquation, states: Array, adjoints: Array, convex: bool
+        self, model: StateEquation, states: Array, adjoints: Array, concave: float
     ) -> StateEquation:
         """A linearized equation, with the reactions' part of the Hessian in its objective.
 
-        If that is to be `convex`, the places where that part is negative are left out.
+        Where that part is negative, only the share `concave` of it is kept.
         """
         blocks, tau = [], model.time.step if model.time else 1.0
         for y, p in zip(states, adjoints, strict=True):
@@ -67,14 +70,14 @@ class Semilinear:
                 (x, -tau * x.values(y, 2) * x.elements.at_points(p)) for x in self._reactions
             ]
             blocks.append(
-                sum(x.mass(np.maximum(weight, 0) if convex else weight) for x, weight in weights)
+                sum(x.mass(np.maximum(weight, concave * weight)) for x, weight in weights)
             )
         everything = sparse.eye_array(states.size, format="csr")
         return model.with_extra(
             Quadratic(everything, None, -states.ravel(), sparse.block_diag(blocks, "csr"))
         )
 
-    def _near(self, y: Array, damping: float = 0.0) -> Nodes:
+    def _near(self, y: Array, damping: float = 0.0, anchor: Array | None = None) -> Nodes:
         nodes, parts, least = self.linear.nodes, [], []
         for reaction in (self.inside, self.rim):
             matrix, load = sparse.csr_array((len(y), len(y))), np.zeros(len(y))
@@ -92,7 +95,7 @@ class Semilinear:
         if self._loose.any():  # a slope of 0 would leave the level of a component open
             slopes = (parts[0][0] + parts[1][0]).diagonal()
             flat = abs(slopes[self._loose]).sum() < self._trace[self._loose].sum()
-            lumps = lumps + flat * self._trace * self._loose
+            lumps = lumps + flat * (self._trace if anchor is None else anchor) * self._loose
         (inside, source), (rim, inflow) = parts
         inside = inside + sparse.diags_array(lumps) if lumps.any() else inside
         definite = (
@@ -113,6 +116,17 @@ class Semilinear:
     @cached_property
     def _trace(self) -> Array:
         return 1e-12 * self.linear.nodes.operator.diagonal()
+
+    @cached_property
+    def _anchor(self) -> Array:
+        """A lumped potential that is small beside the lowest eigenvalue that is not 0."""
+        space = self.linear.space
+        return (
+            0.1
+            * self.linear.terms.diffusion.min()
+            * space.weights
+            / space.weights.sum() ** (2 / space.dimension)
+        )
 
     def _residual(self, y: Array, free_load: Array) -> Array:
         nodes = self.linear.nodes

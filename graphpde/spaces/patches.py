@@ -200,6 +200,8 @@ class Border(Patch):
         """Interpret labels, the names of sides, or a region, which means the boundary in it."""
         topology, cells = space.topology, space.topology.cells
         if isinstance(selection, Border):
+            if not selection.space.topology.same_network(topology):
+                raise ProblemError(f"{keyword} is a part of another graph; name it again")
             return cls(space, selection.vertices, selection.facets)
         if cells is None:
             return cls(space, find_vertices(selection, keyword, topology))
