@@ -37,4 +37,7 @@ def test_imports_point_down():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("graphpde."):
                 used = node.module.split(".")[1]
-                assert height.get(used, -1) <= height.get(path.parent.name, -1), (path, used)
+                assert height.get(used, -1) <= height.get(path.relative_to(ROOT).parts[1], -1), (
+                    path,
+                    used,
+                )

@@ -22,6 +22,7 @@ SOLUTION_KEYWORDS = frozenset(
         "bounds",
         "penalty",
         "control_cost",
+        "refine",
         "method",
         "barrier",
         "solver",
@@ -79,6 +80,7 @@ class Keywords:
     h: Any = None
     mass: str = "consistent"
     discretization: str = "nodal"
+    refine: int | None = None
     method: str = "auto"
     barrier: float | None = None
     solver: str = "auto"
@@ -140,7 +142,7 @@ class Keywords:
                 "with target=None the state is not tracked; give outflow= or state_cost=, and "
                 "leave out observe="
             )
-        check_choice("discretization", self.discretization, ("nodal", "variational"))
+        check_choice("discretization", self.discretization, ("nodal", "variational", "space-time"))
         check_choice("regularization", self.regularization, ("L2", "H1"))
         check_choice("method", self.method, ("auto", "newton", "interior-point"))
         check_choice("solver", self.solver, ("auto", "reduced", "direct", "minres", "gmres"))
@@ -149,13 +151,41 @@ class Keywords:
         if not (self.preconditioner is None or self.own_preconditioner):
             names = ("auto", "jacobi", *SCHUR_APPROXIMATIONS)
             check_choice("preconditioner", self.preconditioner, names)
+        if self.refine is not None and not (is_integer(self.refine) and self.refine >= 0):
+            raise ProblemError(f"refine must be a number of rounds, 0 or more, not {self.refine!r}")
+        if self.discretization != "nodal" and not self.beta:
+            raise ProblemError(
+                f"a {self.discretization} control is its adjoint over beta; give a positive beta"
+            )
+        nodal = [
+            "regularization",
+            "state_bounds",
+            "inputs",
+            "mass",
+            "barrier",
+            "preconditioner",
+            "inner",
+            "restart",
+        ]
         if self.discretization == "variational":
-            if not self.beta:
+            self.refuse([*nodal, "refine"], method="newton", solver="reduced")
+        elif self.discretization == "space-time":
+            if self.time is None:
+                raise ProblemError("discretization='space-time' needs time=gp.TimeGrid(end, steps)")
+            others = ["advection", "outflow", "control_cost", "state_cost"]
+            self.refuse(
+                nodal + others,
+                method="newton",
+                solver="direct" if self.solver == "direct" else "gmres",
+            )
+            if getattr(self.time, "rule", "rectangle") != "rectangle":
                 raise ProblemError(
-                    "a variational control is its adjoint over beta; give a positive beta"
+                    "discretization='space-time' integrates exactly; leave out rule="
                 )
-            nodal = "regularization state_bounds inputs mass barrier preconditioner inner restart"
-            self.refuse(nodal.split(), method="newton", solver="reduced")
+        elif self.refine:
+            raise ProblemError(
+                "refine= belongs to discretization='space-time'; add that, or leave it out"
+            )
 
     def refuse(self, names: Iterable[str], **allowed: Any) -> None:
         """Refuse keywords that the discretization has no use for, or has only one value for."""
@@ -194,6 +224,8 @@ class Keywords:
     def choose_solver(self, objective: ReducedObjective) -> tuple[str, Any]:
         """The solver, and its preconditioner. They must suit each other."""
         solver, preconditioner, count = self.solver, self.preconditioner, objective.cost.count
+        if self.discretization == "space-time":
+            return "direct" if solver == "direct" else "gmres", None
         name = preconditioner if isinstance(preconditioner, str) else None
         if solver == "auto":
             size = getattr(preconditioner, "shape", (count,))[0]

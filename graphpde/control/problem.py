@@ -33,7 +33,7 @@ from graphpde.errors import ConvergenceError, ProblemError, check_choice, counte
 from graphpde.fields import Field
 from graphpde.fields.timed import StepField
 from graphpde.progress import Progress
-from graphpde.spaces import space_on
+from graphpde.spaces import Space, space_on
 from graphpde.spaces.base import Function
 from graphpde.spaces.confined import on_patch
 from graphpde.spaces.data import labelled
@@ -62,6 +62,17 @@ class ControlProblem:
         The lower and upper bound of each control, infinite where there is none; in time, by step.
     """
 
+    def __new__(
+        cls, graph: Graph, kind: str, keywords: Mapping[str, Any], *_: Any
+    ) -> ControlProblem:
+        """The discretization decides on the class."""
+        from graphpde.control.spacetime.problem import SpaceTimeProblem
+
+        word = keywords.get("discretization")
+        return super().__new__(
+            SpaceTimeProblem if isinstance(word, str) and word == "space-time" else ControlProblem
+        )
+
     def __init__(
         self,
         graph: Graph,
@@ -72,12 +83,7 @@ class ControlProblem:
         check_choice("kind", kind, KINDS)
         self.graph, self.kind, self._given = graph, kind, snapshot(keywords)
         self._keywords = read = Keywords.read(self._given)
-        variational = read.discretization == "variational"
-        space = (
-            like.objective.equation.space
-            if like
-            else space_on(graph.topology, read.intervals, read.h, read.mass, variational)
-        )
+        space = like.objective.equation.space if like else self._space(read)
         self._statement = Statement.read(space, kind, read, like)
         self._reduced = self._statement.objective
         self.equation, admissible = self._reduced.equation, self._reduced.admissible
@@ -101,18 +107,7 @@ class ControlProblem:
             return self.replace(**changes).solve()
         tol, limit = self._keywords.tol, self._keywords.max_iterations
         with Progress(self._keywords.progress, f"{self._solver} solver") as progress:
-            stopping = Stopping(tol, limit or 20_000, progress)
-            (point, history, failure), linear = optimize(self._statement, stopping)
-        result = ControlResult(
-            self,
-            self._control(point.control, point.trace),
-            linear.equation.state(point.control),
-            point.value,
-            self._statement.residual(linear, point),
-            history,
-            self._solver,
-            point,
-        )
+            result, failure = self._solved(Stopping(tol, limit or 20_000, progress))
         if failure:
             raise ConvergenceError(
                 f"{failure}: the residual is {result.residual:.1e}, and tol is {tol:g}; raise "
@@ -209,6 +204,23 @@ class ControlProblem:
             f"<ControlProblem: {counted(self.equation.control_shape[-1], name)}, "
             f"beta {self.beta:g}; {self.equation.space.describe()}{steps}>"
         )
+
+    def _space(self, keywords: Keywords) -> Space:
+        accurate = keywords.discretization == "variational"
+        return space_on(
+            self.graph.topology, keywords.intervals, keywords.h, keywords.mass, accurate
+        )
+
+    def _solved(self, stopping: Stopping) -> tuple[ControlResult, str | None]:
+        (point, history, failure), linear = optimize(self._statement, stopping)
+        control, state = (
+            self._control(point.control, point.trace),
+            linear.equation.state(point.control),
+        )
+        residual = self._statement.residual(linear, point)
+        return ControlResult(
+            self, control, state, point.value, residual, history, self._solver, point
+        ), failure
 
     def _shaped(self, vector: Array) -> Array:
         return frozen(vector[: self.equation.n_controls].reshape(self.equation.control_shape))

@@ -92,6 +92,8 @@ def _brief(rows: Array) -> Array | float:
 
 def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, Any]:
     """The keywords that state a saved problem again."""
+    if record["settings"].get("discretization") == "space-time":
+        topology = topology.simplicial
     time, intervals = TimeGrid(*record.get("time", (1.0, 1))), record["mesh"].get("intervals")
     patch = read_patch(record, space_on(topology, **record["mesh"]))
 

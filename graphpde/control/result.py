@@ -170,10 +170,7 @@ class ControlResult:
             "graph": topology_record(problem.graph.topology),
             "kind": problem.kind,
             "problem": problem._record(),
-            "control": np.asarray(self.control),
-            "control_field": self.control._record() if problem._statement.projections else None,
-            "state": self.state._record(),
-            "adjoint": self.adjoint._record(),
+            **self._contents(),
             "objective": self.objective,
             "residual": self.residual,
             "history": [
@@ -183,6 +180,16 @@ class ControlResult:
             "solver": self.solver,
         }
         archive.write(path, "result", contents)
+
+    def _contents(self) -> dict[str, Any]:
+        return {
+            "control": np.asarray(self.control),
+            "control_field": self.control._record()
+            if self.problem._statement.projections
+            else None,
+            "state": self.state._record(),
+            "adjoint": self.adjoint._record(),
+        }
 
     def _state_in_time(self, request: str) -> TimeField:
         if not isinstance(self.state, TimeField):

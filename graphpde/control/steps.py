@@ -86,6 +86,14 @@ class Step(NamedTuple):
         return sum(self.solves)
 
 
+class Level(NamedTuple):
+    """The solve on one of several meshes."""
+
+    vertices: int
+    objective: float
+    steps: int
+
+
 class Outcome(NamedTuple):
     """The last iterate, which is admissible, and why it is no solution if it is none."""
 

@@ -52,6 +52,7 @@ class Nodes:
             self.operator = self.operator.plus(space.facets().matrix(0.0, conditions.transfer))
         self.definite = system.definite and conditions.least_robin >= 0
         self._inside: sparse.csr_array | None = None
+        self._rim: sparse.csr_array | None = None
         self.source = self._inlet = np.broadcast_to(0.0, system.size)  # the loads of reactions
         self._split()
 
@@ -68,8 +69,15 @@ class Nodes:
         vars(other).pop("solver", None)
         other.operator, other.definite = self.operator.plus(inside + rim), definite
         other._inside, other.source, other._inlet = inside, source, inlet
+        other._rim = rim
         other._split()
         return other
+
+    def like(self, other: Nodes) -> Nodes:
+        """These nodes with the reactions of others."""
+        if other._inside is None:
+            return self
+        return self.reacting(other._inside, other.source, other._rim, other._inlet, other.definite)
 
     def _split(self) -> None:
         self.block = self.operator.restricted(self.free)

@@ -119,7 +119,8 @@ class ParabolicEquation(StateEquation):
 
     def damped(self, potential: Array) -> ParabolicEquation:
         parts = self.space, replace(self.terms, potential=potential), self.conditions, self.actuator
-        return ParabolicEquation(*parts, True, self.time, 0.0, 0.0, 0.0)
+        other = ParabolicEquation(*parts, True, self.time, 0.0, 0.0, 0.0)
+        return other.with_nodes([other.nodes.like(nodes) for nodes in self._by_step])
 
     def with_nodes(self, nodes: list[Nodes]) -> ParabolicEquation:
         other = copy(self)

@@ -52,7 +52,10 @@ class Reaction:
 
     def values(self, y: Array, derivative: int = 0) -> Array:
         """A derivative of the function at the points of the rule. It may overflow."""
-        states = self.elements.at_points(y)
+        return self.of(self.elements.at_points(y), derivative)
+
+    def of(self, states: Array, derivative: int = 0) -> Array:
+        """Likewise, for any values of the state."""
         with np.errstate(all="ignore"):
             values = np.asarray(self.functions[derivative](states), float)
         if values.shape not in ((), states.shape):

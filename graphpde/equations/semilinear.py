@@ -33,7 +33,7 @@ class Semilinear:
     def solve(
         self, control: Array, guess: Array | None = None, progress: bool | None = False
     ) -> Array:
-        """The states, from a `guess` at them."""
+        """The states, or from a `guess` those near it, which are not sought for long."""
         linear, states = self.linear, list[Array]()
         with Progress(progress, "time steps", linear.steps) as bar:
             for k, now in enumerate(control.reshape(linear.steps, -1)):
@@ -46,7 +46,9 @@ class Semilinear:
                     load, values, np.zeros(len(linear.conditions.robin))
                 )
                 when = f" at t={linear.time.times[k + 1]:g}" if linear.time else ""
-                states.append(self._newton(y, free_load - linear.nodes.coupling @ now, when))
+                states.append(
+                    self._newton(y, free_load - linear.nodes.coupling @ now, when, guess is None)
+                )
                 bar.step()
         return np.array(states)
 
@@ -137,7 +139,7 @@ class Semilinear:
                 - np.sum([x.load(y) for x in self._reactions], axis=0)[nodes.free]
             )
 
-    def _newton(self, y: Array, free_load: Array, when: str) -> Array:
+    def _newton(self, y: Array, free_load: Array, when: str, persist: bool) -> Array:
         """Steps are halved until the residual falls; if it will not, they are in pseudo-time."""
         nodes, damping = self.linear.nodes, 0.0
         residual, near = self._residual(y, free_load), None
@@ -146,7 +148,7 @@ class Semilinear:
                 f"the reaction is not finite at the state from which the solve{when} starts; give "
                 "another initial=, or a function that is defined there"
             )
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_STEPS if persist else _MOST_STEPS // 8):
             step, size = np.zeros(len(y)), self._norm(residual)
             try:
                 if near is not None:  # near the end, the last matrix still serves
@@ -175,7 +177,7 @@ class Semilinear:
                     if damping > 1e-6 * self._stiffness(y)
                     else 0.0
                 )
-            elif self.linear.time:
+            elif self.linear.time or not persist:
                 break
             else:
                 damping, near = max(10 * damping, self._stiffness(y)), None

@@ -92,7 +92,8 @@ class SteadyEquation(StateEquation):
 
     def damped(self, potential: Array) -> SteadyEquation:
         terms = replace(self.terms, potential=potential)
-        return SteadyEquation(self.space, terms, self.conditions, self.actuator, whole=True)
+        other = SteadyEquation(self.space, terms, self.conditions, self.actuator, whole=True)
+        return other.with_nodes([other.nodes.like(self.nodes)])
 
     def with_nodes(self, nodes: list[Nodes]) -> SteadyEquation:
         other = copy(self)

@@ -27,14 +27,8 @@ Table: TypeAlias = list[tuple[str, Any]]
 #: Points, blocks of cells, and data at the points and on the cells.
 Mesh: TypeAlias = tuple[Array, list[tuple[str, Array]], dict[str, Array], dict[str, list[Array]]]
 
-#: By dimension and number of corners: VTK's name, and our corners in its order.
-_VTK_CELLS = {
-    (1, 2): ("line", [0, 1]),
-    (2, 3): ("triangle", [0, 1, 2]),
-    (2, 4): ("quad", [0, 2, 3, 1]),
-    (3, 4): ("tetra", [0, 1, 2, 3]),
-    (3, 8): ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3]),
-}
+#: By dimension: VTK's name, and our corners in its order.
+_VTK_BOXES = {2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
 
 
 @dataclass(frozen=True)
@@ -136,27 +130,17 @@ class Layers:
         return {"type": "FeatureCollection", "features": features}
 
     def _write_vtk(self, path: Path) -> None:
-        import meshio
-
         cells = self._network.cells
-        points, blocks, columns, by_cell = self._filled(cells) if cells else self._lines()
-        named = {re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII): x for name, x in columns.items()}
-        mesh = meshio.Mesh(
-            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), blocks, named, by_cell
-        )
-        mesh.write(path, "vtk42" if path.suffix.lower() == ".vtk" else "vtu")
+        write_mesh(path, self._filled(cells) if cells else self._lines())
 
     def _filled(self, cells: Cells) -> Mesh:
-        kind, order = _VTK_CELLS[cells.dimension, cells.corners.shape[1]]
         columns = {
             name: np.nan_to_num(x.astype(float)) for name, x in self._vertex_columns().items()
         }
-        corners = cells.corners[:, order]
-        if not cells.boxes and cells.dimension > 1:  # VTK wants them positively oriented
-            spans = cells.points[corners[:, 1:]] - cells.points[corners[:, :1]]
-            flipped = np.linalg.det(spans) < 0
-            corners[flipped, :2] = corners[flipped, 1::-1]
-        return cells.points, [(kind, corners)], columns, {}
+        if not cells.boxes or cells.dimension == 1:
+            return cells.points, [simplex_block(cells.points, cells.corners)], columns, {}
+        kind, order = _VTK_BOXES[cells.dimension]
+        return cells.points, [(kind, cells.corners[:, order])], columns, {}
 
     def _lines(self) -> Mesh:
         """Lines through the nodes and the curves' corners. The vertices are the last points."""
@@ -212,6 +196,28 @@ class Film:
                 frame._write_vtk(files.enter_context(replacing(path.with_name(name))))
                 lines.append(f'<DataSet timestep="{time}" file="{escape(name)}"/>')
             scratch.write_text("\n".join([*lines, "</Collection></VTKFile>\n"]), "utf-8")
+
+
+def write_mesh(path: Path, mesh: Mesh) -> None:
+    """Write a ``.vtu`` or ``.vtk`` file."""
+    import meshio
+
+    points, blocks, at_points, on_cells = mesh
+    named = [
+        {re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII): x for name, x in table.items()}
+        for table in (at_points, on_cells)
+    ]
+    written = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), blocks, *named)
+    written.write(path, "vtk42" if path.suffix.lower() == ".vtk" else "vtu")
+
+
+def simplex_block(points: Array, corners: Array) -> tuple[str, Array]:
+    """Simplices for `write_mesh`, turned the way that VTK wants them."""
+    corners = corners.astype(np.int64)
+    if corners.shape[1] == points.shape[1] + 1:
+        flipped = np.linalg.det(points[corners[:, 1:]] - points[corners[:, :1]]) < 0
+        corners[flipped, :2] = corners[flipped, 1::-1]
+    return ("line", "triangle", "tetra")[corners.shape[1] - 2], corners
 
 
 def _suffix(path: PathLike, known: tuple[str, ...], along_edges: bool) -> str:

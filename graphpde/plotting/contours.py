@@ -118,8 +118,7 @@ class Contours(Scene):
         else:
             filled = self.axes.tricontourf(Triangulation(x, y, triangles), z, **style)
         filled.set(edgecolor="face", linewidth=0.2)
-        cells = function.space.topology.cells
-        if controls is not None and cells and cells.dimension == 2:
+        if controls and (cells := controls.patch.space.topology.cells) and cells.dimension == 2:
             draw_patch(self.axes, controls.patch, cells)
             controls.draw_points(self.axes, cells.points)
 

@@ -74,6 +74,7 @@ def _draw_cells(
 def draw_function(
     function: Function, ax: Axes | None = None, *, controls: Marks | None = None, **style: Any
 ) -> Axes:
+    function = function.detailed if function.space.topology.cells else function
     scene = scene_for([function], ax, **style)
     scene.show(function, controls)
     add_legend(scene.axes, scene.legend_drop)

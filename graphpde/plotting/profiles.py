@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from graphpde.arrays import Array
 from graphpde.plotting.scene import ACCENT, Marks, Scene, limits
 from graphpde.spaces.base import Function
-from graphpde.spaces.confined import Confined
+from graphpde.spaces.confined import Confined, on_patch
 from graphpde.spaces.patches import Region
 from graphpde.spaces.projected import Projected
 from graphpde.topology.cells import Cells
@@ -137,7 +137,8 @@ class Profile(Scene):
         if controls is not None and positions is not None:
             controls.draw_points(self.axes, np.column_stack([positions, values]))
             if isinstance(patch := controls.patch, Region) and not patch.inside.all():
-                covered = np.isin(ends, patch.nodes).all(axis=1).repeat(2)
+                inside = on_patch(patch, np.ones(len(patch.nodes)))
+                covered = inside.at_points(places.mean(axis=1, keepdims=True)).repeat(2) > 0
                 style = {"color": ACCENT, "alpha": 0.12, "linewidth": 0, "label": "control"}
                 transform = self.axes.get_xaxis_transform()
                 self.axes.fill_between(places.ravel(), 0, 1, covered, transform=transform, **style)

@@ -75,6 +75,10 @@ def animate(
         raise ProblemError(f"fps, the frames per second, must be a positive number, not {fps!r}")
     if path is not None and Path(path).suffix.lower() != ".gif":
         raise ProblemError("animate writes .gif files; for others, call save on what it returns")
+    if functions[0].space.topology.cells:
+        finest = max((function.detailed.space for function in functions), key=lambda x: x.n_nodes)
+        if finest is not functions[0].space:
+            functions = [finest.interpolate(function.detailed, "") for function in functions]
     scene = scene_for(functions, **style)
     figure = scene.axes.get_figure()
 

@@ -74,6 +74,10 @@ class Space(ABC):
             )
         return self.at_cells(data, keyword), None
 
+    def unfolded(self, samples: Array) -> Array:
+        """A result of `at_nodes` with all of its entries, also where it is constant."""
+        return np.full(self.n_nodes, samples)
+
     def wind(self, data: Any, keyword: str) -> Array:
         """Sample an advection. On a network it is the velocity from first vertex to second."""
         return self.at_nodes(data, keyword)
@@ -211,6 +215,11 @@ class Function(ABC):
     @abstractmethod
     def breaks(self, edges: slice) -> tuple[Array, Array]:
         """Places on these edges, their ends included, between which the function is smooth."""
+
+    @property
+    def detailed(self) -> Function:
+        """The function to draw, which may be on a finer mesh than `values` are."""
+        return self
 
     def at_points(self, points: Array) -> Array:
         """The values at rows of coordinates, for a function on cells."""

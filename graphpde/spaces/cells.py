@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -185,7 +185,7 @@ class CellSpace(Space):
         inertia = (
             self.mass if (tilt := system.tilt(np.ones(1))) is None else self.mass.matrix + tilt
         )
-        return Layout(None, partial(np.full, self.n_nodes), inertia, system.mass)
+        return Layout(None, self.unfolded, inertia, system.mass)
 
     def function(self, values: Array) -> CellFunction:
         return CellFunction(self, values)

@@ -172,7 +172,10 @@ class ExtendedGraph(NetworkSpace):
         return self.expand(coefficient, 0)
 
     def per_corner(self, samples: Array) -> Array:
-        return self.expand(samples, 1)[self._apart]
+        return self.expand(samples, 1)[self.apart]
+
+    def unfolded(self, samples: Array) -> Array:
+        return self.expand(samples, 1)
 
     def net_arrivals(self, velocity: Array) -> Array:
         """At each vertex, the sum of the speeds with which its edges run towards it."""
@@ -183,7 +186,7 @@ class ExtendedGraph(NetworkSpace):
         )
 
     @property
-    def _apart(self) -> Array:
+    def apart(self) -> Array:
         """The ends of the intervals, as places in a result of `by_edge`."""
         return (np.arange(self.n_intervals) + ragged(self.intervals)[0])[:, None] + [0, 1]
 
@@ -229,13 +232,13 @@ class ExtendedGraph(NetworkSpace):
 
     def layout(self, terms: Terms) -> Layout:
         nodes = self.by_edge(np.arange(self.n_nodes))
-        apart = replace(self.elements, size=len(nodes), corners=self._apart)
+        apart = replace(self.elements, size=len(nodes), corners=self.apart)
         inertia = observed = apart.matrix(0.0, 1.0)
         if not terms.observe.all():
             observed = apart.matrix(0.0, self.per_element(terms.observe))
         if isinstance(system := self.assemble(terms), TransportSystem):
             inertia = inertia + system.streamlines.tilt(np.ones(1), apart)
-        return Layout(nodes, lambda samples: self.expand(samples, 1), inertia, observed)
+        return Layout(nodes, self.unfolded, inertia, observed)
 
     def function(self, values: Array) -> Piecewise:
         return Piecewise(self, values)

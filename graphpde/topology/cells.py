@@ -77,6 +77,10 @@ class Cells(ABC):
         """Data in which any array that is shaped like the domain has become a flat one."""
         return data
 
+    def simplicial(self) -> Cells:
+        """The same points with simplices between them."""
+        return self
+
     def coarser(self) -> Cells | None:
         """The same domain with cells about twice as wide, if that is worth having."""
         return None

@@ -134,6 +134,9 @@ class Lattice(Cells):
             return np.repeat(array[..., self.kept], self._pieces, axis=-1)
         return data
 
+    def simplicial(self) -> Lattice:
+        return replace(self, diagonal="rising") if self.boxes else self
+
     def coarser(self) -> Lattice | None:
         if max(self.shape) < 16:
             return None

@@ -123,6 +123,11 @@ class Topology:
             and self.labels.names == other.labels.names
         )
 
+    @cached_property
+    def simplicial(self) -> Topology:
+        """The same vertices, with any boxes cut into simplices."""
+        return self.cells.simplicial().topology() if self.cells and self.cells.boxes else self
+
     def flat(self, data: Any) -> Any:
         """See `Cells.flat`."""
         return self.cells.flat(data) if self.cells else data

@@ -127,6 +127,11 @@ class Simplices(Cells):
         return {name: facets for name, facets in found.items() if len(facets)}
 
     def locate(self, points: Array) -> tuple[Array, Array]:
+        cell, weights = self.find(points)
+        return self.simplices[cell], weights
+
+    def find(self, points: Array) -> tuple[Array, Array]:
+        """Like `locate`, with the numbers of the cells."""
         from scipy.spatial import KDTree
 
         cell, weights = (
@@ -143,7 +148,7 @@ class Simplices(Cells):
                 local = np.column_stack([1 - local.sum(axis=1), local])
                 inside = local.min(axis=1) > -1e-9
                 cell[point[inside]], weights[point[inside]] = candidate[inside], local[inside]
-        return self.simplices[cell], weights
+        return cell, weights
 
     def record(self) -> dict[str, Any]:
         labels = None if self.labels is None else np.array(self.labels)

@@ -1,0 +1,1 @@
+"""Distributed control by finite elements in space and time at once."""

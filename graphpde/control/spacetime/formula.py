@@ -1,0 +1,64 @@
+"""The projection formula that gives the control on a space-time mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from graphpde.arrays import Array, is_uniform
+from graphpde.control.statement import Statement
+from graphpde.spaces.patches import Region
+from graphpde.spaces.spacetime import SpaceTime
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """The control on each simplex, from the mean of the adjoint there.
+
+    It is clip(shrink(−mean, sparsity) / beta, low, high) on the simplices that are `inside`.
+    """
+
+    beta: float
+    sparsity: float
+    low: Array | float
+    high: Array | float
+    inside: Array | bool
+
+    def __call__(self, means: Array) -> tuple[Array, Array]:
+        """The control, and where it follows the adjoint."""
+        wanted = (np.clip(means, -self.sparsity, self.sparsity) - means) / self.beta
+        control = np.clip(wanted, self.low, self.high) * self.inside
+        return control + 0.0, (control == wanted) & (abs(means) >= self.sparsity) & self.inside
+
+    def cost(self, control: Array) -> Array:
+        return self.beta / 2 * control**2 + self.sparsity * abs(control)
+
+
+def formula_on(space: SpaceTime, statement: Statement) -> Formula:
+    """The bounds of a simplex are those at its centre."""
+    keywords, cost, admissible = (
+        statement.keywords,
+        statement.objective.cost,
+        statement.objective.admissible,
+    )
+    patch, sides = cost.patch, []
+    assert isinstance(patch, Region)
+    inside: Array | bool = True
+    if not patch.inside.all():
+        inside = (
+            np.resize(
+                space.on_elements(keywords.controls, patch.inside, "controls"), len(space.volumes)
+            )
+            > 0
+        )
+    givens = (None, None) if keywords.bounds is None else keywords.bounds
+    for given, bound, name in zip(
+        givens, (admissible.low, admissible.high), ("lower", "upper"), strict=True
+    ):
+        if is_uniform(bound) and not callable(given):
+            sides.append(bound[0])
+        else:
+            rows = space.in_plane(patch.extended(cost.rows(bound)))
+            sides.append(space.sampled(given, rows, f"the {name} bound", space.centres()))
+    return Formula(cost.beta, float(keywords.sparsity), sides[0], sides[1], inside)

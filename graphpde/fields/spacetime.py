@@ -1,0 +1,170 @@
+"""Functions on a space-time mesh, as fields in time."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen, is_number
+from graphpde.errors import GraphError, ProblemError, check_choice, counted
+from graphpde.fields.export import simplex_block, write_mesh
+from graphpde.fields.field import Field
+from graphpde.fields.records import mesh_record
+from graphpde.fields.timed import TimeField
+from graphpde.files import PathLike, replacing
+from graphpde.spaces.slices import Slice
+from graphpde.spaces.spacetime import SpaceTime
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class SpaceTimeField(TimeField):
+    """A function that is linear on the simplices of a space-time mesh, or constant on each.
+
+    Its frames are its slices at the times of the grid, and `at_time` cuts it anywhere. A control
+    has one of its `values` for each simplex; the others have a row of them for each frame.
+
+    Attributes
+    ----------
+    points, simplices : ndarray
+        The mesh. The last coordinate is the time. On a network, the two before it are the index of
+        an edge and the distance along that, and each edge has its own copies of its ends.
+    """
+
+    def __init__(self, space: SpaceTime, values: Array, constant: bool) -> None:
+        self._space, self._own, self._constant = space, frozen(values), constant
+        times = space.time.times
+        super().__init__(
+            times, [Field(Slice(space, values, constant, time)) for time in times.tolist()]
+        )
+        self._values = self._own if constant else None
+
+    @cached_property
+    def points(self) -> Array:
+        space, points = self._space, self._space.mesh.points
+        if not space.is_network:
+            return frozen(points.view())
+        edge = space.edges(np.arange(len(points)))
+        return frozen(
+            np.column_stack(
+                [edge, (points[:, 0] - 2 * edge) * self._topology.lengths[edge], points[:, 1]]
+            )
+        )
+
+    @property
+    def simplices(self) -> Array:
+        return frozen(self._space.mesh.simplices.view())
+
+    def means(self) -> Array:
+        """The mean on each of `simplices`."""
+        return self._own if self._constant else self._own[self._space.mesh.corners].mean(axis=1)
+
+    def at_time(self, time: float) -> Field:
+        """The slice at any time. Where a control jumps, it is the one just before."""
+        if not (is_number(time) and 0 <= time <= self.times[-1] * (1 + 1e-12)):
+            raise ProblemError(
+                f"the field runs from t=0 to {self.times[-1]:g}, not to {time!r:.60}"
+            )
+        return Field(
+            Slice(self._space, self._own, self._constant, min(float(time), self.times[-1]))
+        )
+
+    def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
+        """The norm at each time; or, `over_time`, the exact one on the space-time mesh."""
+        if not over_time:
+            return super().norm(kind)
+        if self._constant and kind != "L2":
+            raise ProblemError("a control that is constant on each simplex has only the 'L2' norm")
+        check_choice("kind", kind, ("L2", "H1"))
+        if self._constant:
+            return float(np.sqrt(self._space.volumes @ self._own**2))
+        return float(
+            np.sqrt(self._own @ (self._space.matrix(float(kind == "H1"), 1.0) @ self._own))
+        )
+
+    def plot_mesh(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
+        """Draw the mesh on the plane of a `time`, by default the middle, and return the axes.
+
+        For a network or a line, the whole mesh is drawn unless a time is given. `style` may hold
+        ``color``, ``linewidth`` and ``title``.
+        """
+        from graphpde.plotting.sections import draw_section
+
+        if time is not None:
+            self.at_time(time)
+        return draw_section(self._space, time, ax, **style)
+
+    def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
+        """As for any field in time; or the space-time mesh itself to ``.vtu`` or ``.vtk``."""
+        if not export_whole(path, {name: self}, along_edges):
+            super().export(path, name, along_edges=along_edges)
+
+    def __getitem__(self, index: Any) -> Field:
+        return TimeField(self.times, self.frames)[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SpaceTimeField, (self._space, self._own, self._constant)
+
+    def __repr__(self) -> str:
+        mesh = self._space.mesh
+        return (
+            f"<SpaceTimeField: {counted(mesh.size, 'vertex', 'vertices')}, "
+            f"{counted(len(mesh.simplices), 'simplex', 'simplices')} up to t={self.times[-1]:g}; "
+            f"{self._own.min():.4g} to {self._own.max():.4g}>"
+        )
+
+    def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
+        if is_number(other):
+            return SpaceTimeField(
+                self._space, factor * self._own + other_factor * other, self._constant
+            )
+        if isinstance(other, SpaceTimeField) and (other._space, other._constant) == (
+            self._space,
+            self._constant,
+        ):
+            return SpaceTimeField(
+                self._space, factor * self._own + other_factor * other._own, self._constant
+            )
+        return TimeField(self.times, self.frames)._combined(factor, other, other_factor)
+
+    def _record(self, with_mesh: bool = True) -> dict[str, Any]:
+        record: dict[str, Any] = {"values": self._own, "constant": self._constant}
+        if with_mesh:
+            space, time = self._space, self._space.time
+            record |= {"base": mesh_record(space.base), "time": [float(time.end), time.steps]}
+            record["cylinder"] = (
+                None
+                if space.is_layered
+                else {x.name: getattr(space.mesh, x.name) for x in fields(space.mesh)}
+            )
+        return record
+
+
+def export_whole(path: PathLike, layers: dict[str, SpaceTimeField], along_edges: bool) -> bool:
+    """Write fields with their mesh, if the name is that of a single VTK file, and tell if so."""
+    if Path(path).suffix.lower() not in (".vtu", ".vtk") or along_edges:
+        return False
+    space = next(iter(layers.values()))._space
+    mesh, points = space.mesh, space.mesh.points
+    if mesh.dimension > 3:
+        raise GraphError("VTK has no cells of four dimensions; export a series of slices to .pvd")
+    if space.is_network:
+        from graphpde.plotting.layout import drawing
+
+        edge = space.edges(np.arange(len(points)))
+        points = np.column_stack(
+            [
+                drawing(space.base.topology).curves.locate(edge, points[:, 0] - 2 * edge)[:, :2],
+                points[:, 1],
+            ]
+        )
+    at_points = {name: x._own[mesh.unknowns] for name, x in layers.items() if not x._constant}
+    on_cells = {name: [x._own] for name, x in layers.items() if x._constant}
+    with replacing(path) as scratch:
+        write_mesh(scratch, (points, [simplex_block(points, mesh.simplices)], at_points, on_cells))
+    return True
