@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -51,6 +54,16 @@ def spread(corners: Array, amounts: Array, size: int) -> Array:
     return _spread(corners, amounts, size)
 
 
+class _Level(NamedTuple):
+    """The way to the next coarser level. `free` marks unknowns here, and `kept` there."""
+
+    up: sparse.csr_array
+    down: sparse.csr_array
+    free: Array
+    kept: Array
+    pattern: Pattern
+
+
 class CoupledMultigrid:
     """Multigrid for two equations in space and time, which coarsens where diffusion is strong.
 
@@ -59,14 +72,15 @@ class CoupledMultigrid:
     outweighs the diffusion. What is left by then is small enough to factor.
     """
 
-    def __init__(self, diffusion: sparse.csr_array, drift: sparse.csr_array, free: Array) -> None:
+    def __init__(
+        self, pattern: Pattern, diffusion: sparse.csr_array, drift: sparse.csr_array, free: Array
+    ) -> None:
         from pyamg.classical import interpolate, split
         from pyamg.strength import classical_strength_of_connection
 
-        self._interpolations: list[sparse.bsr_array] = []
+        self._levels: list[_Level] = []
         used = np.flatnonzero(free.any(axis=1))
         diffusion, drift = (_plain(matrix[used][:, used]) for matrix in (diffusion, drift))
-        before = sparse.eye_array(len(free), format="csr")[:, used]
         while (
             len(used) > _SMALL
             and np.quantile(abs(drift).sum(axis=1) / diffusion.diagonal(), 0.9) < _STEEPEST
@@ -76,45 +90,42 @@ class CoupledMultigrid:
             if not 0 < coarse.sum() < 0.9 * len(used):
                 break
             up = sparse.csr_array(interpolate.direct_interpolation(diffusion, strong, coarse))
-            whole, kept = sparse.csr_array(before @ up), free[used[coarse > 0]]
-            rows = np.repeat(np.arange(len(free)), np.diff(whole.indptr))
-            entries = np.zeros((whole.nnz, 2, 2))
-            entries[:, [0, 1], [0, 1]] = whole.data[:, None] * (free[rows] & kept[whole.indices])
-            self._interpolations.append(
-                sparse.bsr_array((entries, whole.indices, whole.indptr), (free.size, kept.size))
-            )
             diffusion, drift = (_plain(up.T @ matrix @ up) for matrix in (diffusion, drift))
-            free, used, before = (
-                kept,
-                np.arange(len(kept)),
-                sparse.eye_array(len(kept), format="csr"),
-            )
-        self._restrictions = [up.T for up in self._interpolations]
+            up = sparse.csr_array(sparse.eye_array(len(free), format="csr")[:, used] @ up)
+            down, kept = up.T.tocsr(), free[used[coarse > 0]]
+            pattern = Pattern(abs(down) @ pattern.matrix(np.ones(len(pattern.columns))) @ abs(up))
+            self._levels.append(_Level(up, down, free, kept, pattern))
+            free, used = kept, np.arange(len(kept))
 
     def cycle(self, matrix: sparse.bsr_array) -> LinearMap:
         """A V-cycle for a matrix with these unknowns."""
-        matrices = [matrix]
-        for up, down in zip(self._interpolations, self._restrictions, strict=True):
-            coarse = down @ (matrices[-1] @ up)
-            unused = sparse.diags_array((coarse.diagonal() == 0) * 1.0).tobsr((2, 2))
-            matrices.append(sparse.bsr_array(coarse + unused, blocksize=(2, 2)))
-        solve = factored(matrices[-1])
-        parts = [
-            (x.indptr, x.indices, x.data, _inverse_diagonal(x.indptr, x.indices, x.data))
-            for x in matrices[:-1]
-        ]
+        smoothers = []
+        for up, down, free, kept, pattern in self._levels:
+            parts = matrix.indptr, matrix.indices, matrix.data
+            smoothers.append((matrix, (*parts, _inverse_diagonal(*parts))))
+            transfers = [x for side in (down, up) for x in (side.indptr, side.indices, side.data)]
+            matrix = pattern.blocks(
+                _galerkin(*parts, free, *transfers, pattern.starts, pattern.columns), kept
+            )
+        return partial(self._apply, smoothers, factored(matrix))
 
-        def apply(rhs: Array, level: int = 0) -> Array:
-            if level == len(parts):
-                return solve(rhs)
-            x = np.zeros(len(rhs))
-            _relax(*parts[level], rhs, x, False)
-            left = rhs - matrices[level] @ x
-            x += self._interpolations[level] @ apply(self._restrictions[level] @ left, level + 1)
-            _relax(*parts[level], rhs, x, True)
-            return x
-
-        return apply
+    def _apply(
+        self, smoothers: list[Any], coarsest: LinearMap, rhs: Array, depth: int = 0
+    ) -> Array:
+        if depth == len(smoothers):
+            return coarsest(rhs)
+        (up, down, free, kept, _), (matrix, parts), x = (
+            self._levels[depth],
+            smoothers[depth],
+            np.zeros(len(rhs)),
+        )
+        _relax(*parts, rhs, x, False)
+        left = kept * (down @ (free * (rhs - matrix @ x).reshape(-1, 2)))
+        x += (
+            free * (up @ self._apply(smoothers, coarsest, left.ravel(), depth + 1).reshape(-1, 2))
+        ).ravel()
+        _relax(*parts, rhs, x, True)
+        return x
 
 
 def factored(matrix: sparse.bsr_array) -> LinearMap:
@@ -177,6 +188,33 @@ def _clear(starts: Array, columns: Array, free: Array, values: Array) -> None:
 
 
 @kernel
+def _galerkin(
+    starts: Array, columns: Array, values: Array, free: Array,
+    down_starts: Array, down_columns: Array, down: Array,
+    up_starts: Array, up_columns: Array, up: Array,
+    coarse_starts: Array, coarse_columns: Array,
+) -> Array:  # fmt: skip
+    """The values of down · matrix · up on the coarse pattern, from the free unknowns."""
+    result, place = np.zeros((len(coarse_columns), 2, 2)), np.empty(len(coarse_starts), np.int64)
+    for row in range(len(coarse_starts) - 1):
+        for entry in range(coarse_starts[row], coarse_starts[row + 1]):
+            place[coarse_columns[entry]] = entry
+        for first in range(down_starts[row], down_starts[row + 1]):
+            i = down_columns[first]
+            upper, lower = down[first] * free[i, 0], down[first] * free[i, 1]
+            for entry in range(starts[i], starts[i + 1]):
+                a, b = upper * values[entry, 0, 0], upper * values[entry, 0, 1]
+                c, d = lower * values[entry, 1, 0], lower * values[entry, 1, 1]
+                for last in range(up_starts[columns[entry]], up_starts[columns[entry] + 1]):
+                    target, weight = place[up_columns[last]], up[last]
+                    result[target, 0, 0] += a * weight
+                    result[target, 0, 1] += b * weight
+                    result[target, 1, 0] += c * weight
+                    result[target, 1, 1] += d * weight
+    return result
+
+
+@kernel
 def _means(corners: Array, values: Array) -> Array:
     result = np.zeros(len(corners))
     for element in range(len(corners)):
@@ -200,7 +238,8 @@ def _inverse_diagonal(starts: Array, columns: Array, values: Array) -> Array:
     for row in range(len(result)):
         for entry in range(starts[row], starts[row + 1]):
             if columns[entry] == row:
-                (a, b), (c, d) = values[entry]
+                a, b = values[entry, 0, 0], values[entry, 0, 1]
+                c, d = values[entry, 1, 0], values[entry, 1, 1]
                 scale = 1 / (a * d - b * c)
                 result[row, 0, 0], result[row, 0, 1] = d * scale, -b * scale
                 result[row, 1, 0], result[row, 1, 1] = -c * scale, a * scale

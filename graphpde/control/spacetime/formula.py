@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from graphpde.arrays import Array, is_uniform
+from graphpde.control.admissible import KINK, Admissible
 from graphpde.control.statement import Statement
 from graphpde.spaces.patches import Region
 from graphpde.spaces.spacetime import SpaceTime
@@ -25,11 +27,23 @@ class Formula:
     high: Array | float
     inside: Array | bool
 
-    def __call__(self, means: Array) -> tuple[Array, Array]:
-        """The control, and where it follows the adjoint."""
+    def __call__(self, means: Array) -> Array:
         wanted = (np.clip(means, -self.sparsity, self.sparsity) - means) / self.beta
-        control = np.clip(wanted, self.low, self.high) * self.inside
-        return control + 0.0, (control == wanted) & (abs(means) >= self.sparsity) & self.inside
+        return np.clip(wanted, self.low, self.high) * self.inside + 0.0
+
+    def pieces(self, control: Array) -> Array:
+        """See `Admissible.pieces`."""
+        return self._admissible.pieces(control)
+
+    def on(self, pieces: Array, means: Array) -> Array:
+        """The control, if the formulas of these pieces held everywhere."""
+        wanted = -(means + self.sparsity * np.sign(pieces - KINK)) / self.beta
+        return np.where(pieces % 2, wanted, self._admissible.corners(pieces))
+
+    @cached_property
+    def _admissible(self) -> Admissible:
+        low, high = (np.where(self.inside, side, 0.0) for side in (self.low, self.high))
+        return Admissible(low, high, np.array(self.sparsity) if self.sparsity else None)
 
     def cost(self, control: Array) -> Array:
         return self.beta / 2 * control**2 + self.sparsity * abs(control)

@@ -76,6 +76,6 @@ def indicator(equations: SpaceTimeEquations, formula: Formula, solution: Solutio
     for field in range(2):
         jumps = np.bincount(keys, through[..., field].ravel())[keys].reshape(count, k)
         squares[:, field] += (jumps**2 * tested[..., field]).sum(axis=1) * width**2 / (2 * volumes)
-    control = formula(p.T)[0]
+    control = formula(p.T)
     missed = formula.beta * volumes * ((control - solution.control) ** 2).mean(axis=0)
     return np.sqrt(squares.prod(axis=1)) / strength / 12 + missed / 4

@@ -17,7 +17,8 @@ from graphpde.linalg import coupled
 from graphpde.linalg.krylov import Iterate, gmres
 
 _RESTART = 40
-_MEMORY = 3  # steps: the residual may rise, but not above the highest of so many
+_PATIENCE = 6  # steps
+_FORCING = 1e-2  # how much of its residual a linear solve may leave, at most
 
 
 class Solution(NamedTuple):
@@ -27,6 +28,14 @@ class Solution(NamedTuple):
     control: Array
     history: tuple[Step, ...]
     failure: str | None
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    means: Array
+    control: Array
+    residual: Array
+    size: float
 
 
 class SpaceTimeNewton:
@@ -61,42 +70,65 @@ class SpaceTimeNewton:
         return found._replace(history=(*history, *found.history))
 
     def _iterate(self, x: Array, formula: Formula, stopping: Stopping, max_steps: int) -> Solution:
+        """Full steps, in which each simplex moves by one piece of the formula at most.
+
+        Whenever the residual fails to fall, they start again from the best iterate, with damping.
+        """
         equations, history, scale = self._equations, list[Step](), np.array([1, formula.beta**0.5])
         data = self._norm(equations.residual(equations.known, np.zeros(len(x))) / scale) or 1.0
-        residual, control, follows = self._evaluate(x, formula)
-        sizes, failure = [self._norm(residual / scale) / data], None
-        while failure is None and (sizes[-1] > stopping.tol or not history):
+
+        def at(x: Array) -> _Iterate:
+            means = coupled.means(self._corners, x[:, 1])
+            control = formula(means)
+            residual = self._residual(x, control)
+            return _Iterate(x, means, control, residual, self._norm(residual / scale) / data)
+
+        best = now = at(x)
+        pieces, waited, damped, failure = formula.pieces(now.control), 0, 0, None
+        while failure is None and (now.size > stopping.tol or not history):
+            assumed = formula.on(pieces, now.means)
+            residual = (
+                now.residual
+                if np.array_equal(assumed, now.control)
+                else self._residual(now.x, assumed)
+            )
             feedback = equations.pattern.of_means(
-                self._corners, self._volumes * follows / formula.beta
+                self._corners, self._volumes * (pieces % 2) / formula.beta
             )
             forcing = float(
-                np.clip(0.3 * stopping.tol / (sizes[-1] or 1.0), min(1e-2, 30 * sizes[-1]), 1e-2)
+                np.clip(
+                    0.3 * stopping.tol / (now.size or 1.0), min(_FORCING, 30 * now.size), _FORCING
+                )
             )
             step, count = self._linear(
-                equations.jacobian(x, feedback, scale[1]), -residual / scale, forcing, stopping
+                equations.jacobian(now.x, feedback, scale[1]), -residual / scale, forcing, stopping
             )
-            step *= scale
             for length in 0.5 ** np.arange(12):
-                trial = self._evaluate(x + length * step, formula)
-                size = self._norm(trial[0] / scale) / data
-                if size <= max(sizes[-_MEMORY:]) * (1 - 1e-4 * length):
+                trial = at(now.x + length * step * scale)
+                if trial.size <= (
+                    now.size * (1 - 1e-4 * length) if damped else 1e3 * max(best.size, 1)
+                ):
                     break
-            if np.isfinite(size):
-                x, (residual, control, follows) = x + length * step, trial
-                sizes.append(size)
-            objective = equations.misfit(x[:, 0]) + float(self._volumes @ formula.cost(control))
-            history.append(Step(objective, sizes[-1], int(np.count_nonzero(~follows)), (count,)))
-            stalled = len(sizes) > 30 and min(sizes[-30:]) > 0.9 * min(sizes[:-30])
-            if sizes[-1] > stopping.tol and (
-                len(history) == max_steps or stalled or not np.isfinite(size)
-            ):
+            now, damped = trial if np.isfinite(trial.size) else now, max(damped - 1, 0)
+            best, waited = (now, 0) if now.size < best.size else (best, waited + 1)
+            if waited and waited % _PATIENCE == 0:
+                now, damped = best, _PATIENCE
+            following = formula.pieces(now.control)
+            pieces = following if damped else np.clip(following, pieces - 1, pieces + 1)
+            objective = equations.misfit(now.x[:, 0]) + float(
+                self._volumes @ formula.cost(now.control)
+            )
+            history.append(
+                Step(objective, now.size, int(np.count_nonzero(following % 2 == 0)), (count,))
+            )
+            if now.size > stopping.tol and (len(history) == max_steps or waited > 4 * _PATIENCE):
                 failure = "the residual has stopped falling, or the state blows up"
-        return Solution(x, control, tuple(history), failure)
+        return Solution(now.x, now.control, tuple(history), failure)
 
-    def _evaluate(self, x: Array, formula: Formula) -> tuple[Array, Array, Array]:
-        control, follows = formula(coupled.means(self._corners, x[:, 1]))
-        load = coupled.spread(self._corners, self._volumes * control, len(x))
-        return self._equations.residual(x, load), control, follows
+    def _residual(self, x: Array, control: Array) -> Array:
+        return self._equations.residual(
+            x, coupled.spread(self._corners, self._volumes * control, len(x))
+        )
 
     def _norm(self, residual: Array) -> float:
         with np.errstate(all="ignore"):
@@ -106,7 +138,10 @@ class SpaceTimeNewton:
     def _multigrid(self) -> coupled.CoupledMultigrid:
         equations = self._equations
         return coupled.CoupledMultigrid(
-            equations.space.matrix(equations.diffusion, 0.0), equations.drift, equations.free
+            equations.pattern,
+            equations.space.matrix(equations.diffusion, 0.0),
+            equations.drift,
+            equations.free,
         )
 
     def _linear(
