@@ -161,7 +161,7 @@ class _Bisection:
         self.points, self.simplices, self.unknowns = mesh.points, mesh.simplices, mesh.unknowns
         self.roots, self.generations, self.parents = mesh.roots, mesh.generations, list[Array]()
         self._of_points, self._of_unknowns = _Midpoints(len(mesh.points)), _Midpoints(mesh.size)
-        self._touched = np.zeros(mesh.size, bool)
+        self._touched, self._glued = np.zeros(mesh.size, bool), mesh.corners is not mesh.simplices
 
     def hanging(self) -> Array:
         """Which simplices have an edge that has been halved."""
@@ -197,6 +197,8 @@ class _Bisection:
 
     def _shared(self, first: Array, second: Array) -> Array:
         """Keys for edges, which those on the rims of several sheets have in common."""
+        if not self._glued:  # so that each new point is its own unknown
+            return _keys(first, second)
         upright = (self.points[first, :-1] == self.points[second, :-1]).all(axis=1)
         return np.where(
             upright, _keys(self.unknowns[first], self.unknowns[second]), -1 - _keys(first, second)
