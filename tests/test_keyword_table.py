@@ -1,0 +1,180 @@
+"""The manual's table of keywords is true in every cell, and its reference leaves nothing out."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+from numpy.polynomial import Polynomial
+
+import graphpde as gp
+from graphpde.control.keywords import Keywords
+
+DOCS = Path(__file__).parents[1] / "docs"
+TIME = gp.TimeGrid(1.0, 2)
+SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1), (0.4, 0.5)]
+GRAPHS = {
+    "N": gp.MetricGraph.from_edges([(0, 4), (1, 4), (2, 4), (3, 4)], pos=SQUARE),
+    "G": gp.GridGraph((3, 3)),
+    "M": gp.MeshGraph(
+        SQUARE, [(i, (i + 1) % 4, 4) for i in range(4)], {"left": lambda p: p.x == 0}
+    ),
+}
+#: For each graph: a part of the boundary to control, and a vertex outside that part.
+PLACES = {"N": ([0, 3], 1), "G": ("left", (2, 0)), "M": ("left", 1)}
+COLUMNS = {
+    "Dirichlet": ("dirichlet", {}),
+    "Neumann": ("neumann", {}),
+    "distributed": ("distributed", {}),
+    "variational Neumann": ("neumann", {"discretization": "variational"}),
+    "variational distributed": ("distributed", {"discretization": "variational"}),
+    "space-time distributed": ("distributed", {"discretization": "space-time", "time": TIME}),
+}
+
+
+def examples(graph):
+    """What each entry of the first column stands for, unless it is spelled out there."""
+    outlet, cubic = PLACES[graph][1], Polynomial([0, 0, 0, 0.1])
+    values = {
+        "beta": 0.5,
+        "controls": lambda p: p.x < 0.6,
+        "target": lambda p: p.y,
+        "observe": lambda p: p.x < 0.6,
+        "source": 0.5,
+        "diffusion": 2.0,
+        "potential": 2.0,
+        "dirichlet": {outlet: 0.0},
+        "robin": {outlet: 1.0},
+        "flux": {outlet: 0.1},
+        "advection": 1.0 if graph == "N" else (1.0, 0.5),
+        "reaction": cubic,
+        "boundary_reaction": cubic,
+        "time": TIME,
+        "initial": 0.5,
+        "bounds": (0, 0.2),
+        "sparsity": 0.01,
+        "state_bounds": (None, 0.3),
+        "penalty": 1e-2,
+        "outflow": {outlet: 0.1},
+        "outflow_weight": 2.0,
+        "control_cost": 0.01,
+        "state_cost": 0.01,
+        "inputs": [1.0, lambda p: p.y],
+        "intervals": 3,
+        "h": 0.5,
+        "refine": 1,
+        "barrier": 0.1,
+        "preconditioner": "matching",
+        "inner": "factorization",
+        "restart": 30,
+        "tol": 1e-6,
+        "max_iterations": 100,
+        "progress": False,
+    }
+    companions = {
+        "initial": {"time": TIME},
+        "penalty": {"state_bounds": values["state_bounds"]},
+        "outflow": {"dirichlet": values["dirichlet"]},
+        "outflow_weight": {"dirichlet": values["dirichlet"], "outflow": values["outflow"]},
+        "method": {"bounds": values["bounds"]},
+        "barrier": {"bounds": values["bounds"]},
+    }
+    return values, companions
+
+
+def keywords_of(entry, graph):
+    values, companions = examples(graph)
+    name, _, value = entry.partition("=")
+    return {name: eval(value, {"gp": gp}) if value else values[name], **companions.get(name, {})}
+
+
+def solve(graph, column, keywords):
+    kind, own = COLUMNS[column]
+    plain = {"beta": 1.0, "potential": 1.0}
+    if kind != "distributed":
+        plain["controls"] = PLACES[graph][0]
+    if graph == "N" and "h" not in keywords:
+        plain["intervals"] = 2
+    return GRAPHS[graph].control_problem(kind, **plain | own | keywords).solve()
+
+
+def read_table():
+    lines = (DOCS / "keywords.md").read_text("utf-8").splitlines()
+    header, _, *rows = (
+        [cell.strip() for cell in line.strip("|").split("|")] for line in lines if line[:1] == "|"
+    )
+    return [
+        (re.findall(r"`(.*?)`", row[0]), dict(zip(header[1:], row[1:], strict=True)))
+        for row in rows
+    ]
+
+
+TABLE = read_table()
+
+
+@pytest.mark.parametrize(("entries", "cells"), TABLE, ids=[row[0][0] for row in TABLE])
+def test_each_cell(entries, cells):
+    """A row's keywords work together where it says so, and elsewhere each one is refused."""
+    assert cells.keys() == COLUMNS.keys()
+    for column, cell in cells.items():
+        allowed = {"all": list(GRAPHS), "–": []}.get(cell, cell.split())
+        assert set(allowed) <= GRAPHS.keys()
+        for graph in GRAPHS:
+            each = [keywords_of(entry, graph) for entry in entries]
+            if graph in allowed:
+                together = {name: value for own in each for name, value in own.items()}
+                assert solve(graph, column, together).residual <= 1e-6, (column, graph)
+                continue
+            for keywords in each:
+                with pytest.raises(gp.ProblemError):
+                    solve(graph, column, keywords)
+
+
+def test_the_table_has_every_keyword():
+    listed = {entry.partition("=")[0] for entries, _ in TABLE for entry in entries}
+    assert listed | {"discretization"} == {field.name for field in dataclasses.fields(Keywords)}
+
+
+#: Members without an underscore that serve the package itself.
+INTERNAL = {"topology", "equation", "function", "space", "from_values"}
+
+
+def public_members(thing):
+    return {name for name in dir(thing) if not name.startswith("_")} - INTERNAL
+
+
+def reference():
+    """For each heading of the API reference, the words that it has in code spans."""
+    sections = re.split(r"^## ", (DOCS / "api.md").read_text("utf-8"), flags=re.M)[1:]
+    return {
+        section.split("\n")[0]: set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", section))))
+        for section in sections
+    }
+
+
+def test_the_reference_has_every_name():
+    assert {*gp.__all__, *gp.datasets.__all__} <= reference()["The package"]
+
+
+def test_the_reference_has_every_member():
+    timed = solve("G", "distributed", {"time": TIME})
+    whole = solve("G", "space-time distributed", {})
+    things = {
+        "MetricGraph": [GRAPHS["N"]],
+        "GridGraph and MeshGraph": [GRAPHS["G"], GRAPHS["M"]],
+        "ControlProblem": [timed.problem],
+        "ControlResult": [timed, whole],
+        "Field": [timed.state[0]],
+        "TimeField": [timed.state, timed.control, whole.state],
+        "TimeGrid": [TIME],
+    }
+    parents = {"GridGraph and MeshGraph": GRAPHS["N"], "TimeField": timed.state[0]}
+    sections = reference()
+    for heading, objects in things.items():
+        for thing in objects:
+            own = public_members(thing) - public_members(parents.get(heading))
+            assert own <= sections[heading], heading
+    attributes = inspect.getdoc(gp.ExtendedGraph).split("----------\n")[1]
+    names = re.findall(r"\w+", " ".join(re.findall(r"^(\S.*) :", attributes, re.M)))
+    assert set(names) <= sections["ExtendedGraph"]
