@@ -168,6 +168,7 @@ def test_the_reference_has_every_member():
         "Field": [timed.state[0]],
         "TimeField": [timed.state, timed.control, whole.state],
         "TimeGrid": [TIME],
+        "Sweep": [gp.sweep(timed.problem)],
     }
     parents = {"GridGraph and MeshGraph": GRAPHS["N"], "TimeField": timed.state[0]}
     sections = reference()
