@@ -9,6 +9,7 @@
 
 from graphpde import datasets
 from graphpde.control import ControlProblem, ControlResult
+from graphpde.control.sweep import Sweep, sweep
 from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 from graphpde.fields import Field, TimeField
 from graphpde.graphs import GridGraph, MeshGraph, MetricGraph
@@ -30,9 +31,11 @@ __all__ = [
     "MeshGraph",
     "MetricGraph",
     "ProblemError",
+    "Sweep",
     "TimeField",
     "TimeGrid",
     "datasets",
     "load",
     "read_graph",
+    "sweep",
 ]

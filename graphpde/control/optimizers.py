@@ -20,10 +20,15 @@ from graphpde.errors import ConvergenceError, ProblemError
 _HARD = 3000  # the ratio of the misfit's curvature to beta from which active sets are slow
 
 
-def optimize(statement: Statement, stopping: Stopping) -> tuple[Outcome, ReducedObjective]:
-    """The outcome, and the linear problem that holds at its last iterate."""
+def optimize(
+    statement: Statement, stopping: Stopping, near: Point | None = None
+) -> tuple[Outcome, ReducedObjective]:
+    """The outcome, and the linear problem that holds at its last iterate.
+
+    It starts from a point that is `near` the optimum, if one is known.
+    """
     objective, limit = statement.objective, statement.keywords.max_iterations or 10_000
-    coarse = _on_coarser_mesh(statement, stopping)
+    coarse = near or _on_coarser_mesh(statement, stopping)
     if statement.semilinear is None:
         return _linear(statement, objective, coarse, stopping, limit), objective
     first = coarse or Point(objective.project(np.zeros(objective.cost.size)), 0.0, np.empty(0))

@@ -26,7 +26,7 @@ from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.result import ControlResult
 from graphpde.control.state_bounds import Springs
 from graphpde.control.statement import Statement
-from graphpde.control.steps import NewtonSystem, Stopping
+from graphpde.control.steps import NewtonSystem, Outcome, Stopping
 from graphpde.control.variational import VariationalNewton
 from graphpde.equations.nodes import KINDS
 from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
@@ -105,14 +105,12 @@ class ControlProblem:
         """
         if changes:
             return self.replace(**changes).solve()
-        tol, limit = self._keywords.tol, self._keywords.max_iterations
         with Progress(self._keywords.progress, f"{self._solver} solver") as progress:
-            result, failure = self._solved(Stopping(tol, limit or 20_000, progress))
+            result, failure = self._solved(self._stopping(progress))
         if failure:
             raise ConvergenceError(
-                f"{failure}: the residual is {result.residual:.1e}, and tol is {tol:g}; raise "
-                "max_iterations, tol or beta, or try another solver. The last iterate is this "
-                "error's .result",
+                f"{self._explained(failure, result.residual)}. The last iterate is this error's "
+                ".result",
                 result,
             )
         return result
@@ -164,7 +162,7 @@ class ControlProblem:
 
         Parameters
         ----------
-        name : {"simple", "two-term", "matching", "robust", "scaled"}
+        name : {"simple", "two-term", "matching", "robust", "scaled", "permuted"}
         inner : {"factorization", "amg"}
             How its blocks are inverted. Both default to the problem's own, or else as in `solve`.
         """
@@ -185,7 +183,7 @@ class ControlProblem:
         blocks = BlockPreconditioner(system, objective, name, inner)
         return _symmetric(blocks(NewtonSystem(zero, zero, zero == 0)), system.size)
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the statement, not the factorization. Lambdas go as their values on the mesh."""
         keywords = self._given
         try:
@@ -211,8 +209,21 @@ class ControlProblem:
             self.graph.topology, keywords.intervals, keywords.h, keywords.mass, accurate
         )
 
+    def _stopping(self, progress: Progress) -> Stopping:
+        return Stopping(self._keywords.tol, self._keywords.max_iterations or 20_000, progress)
+
+    def _explained(self, failure: str, residual: float) -> str:
+        return (
+            f"{failure}: the residual is {residual:.1e}, and tol is {self._keywords.tol:g}; raise "
+            "max_iterations, tol or beta, or try another solver"
+        )
+
     def _solved(self, stopping: Stopping) -> tuple[ControlResult, str | None]:
-        (point, history, failure), linear = optimize(self._statement, stopping)
+        outcome, linear = optimize(self._statement, stopping)
+        return self._result(outcome, linear), outcome.failure
+
+    def _result(self, outcome: Outcome, linear: ReducedObjective) -> ControlResult:
+        point, history, _ = outcome
         control, state = (
             self._control(point.control, point.trace),
             linear.equation.state(point.control),
@@ -220,7 +231,7 @@ class ControlProblem:
         residual = self._statement.residual(linear, point)
         return ControlResult(
             self, control, state, point.value, residual, history, self._solver, point
-        ), failure
+        )
 
     def _shaped(self, vector: Array) -> Array:
         return frozen(vector[: self.equation.n_controls].reshape(self.equation.control_shape))
