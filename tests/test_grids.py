@@ -228,3 +228,8 @@ def test_bad_grids(arguments, message):
 def test_bad_problems(kind, keywords, message):
     with pytest.raises(gp.ProblemError, match=message):
         gp.GridGraph((4, 4)).control_problem(kind, **{"beta": 0.1} | keywords).solve()
+
+
+def test_the_flux_through_a_side():
+    state = gp.GridGraph((9, 5)).solve(source=2.0, dirichlet={"left": 0.0})
+    assert state.flux("left").sum() == pytest.approx(-2.0)

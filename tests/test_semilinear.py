@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy import cos, pi
@@ -152,3 +154,10 @@ def test_a_function_is_not_saved(tmp_path):
     with pytest.raises(gp.ProblemError, match="pass it again"):
         loaded.problem.solve()
     assert loaded.problem.solve(reaction=EXP).objective == pytest.approx(result.objective)
+
+
+def test_a_pickled_result_keeps_its_adjoint():
+    cubic = (lambda y: y**3, lambda y: 3 * y**2, lambda y: 6 * y)
+    result = gp.GridGraph((5, 5)).distributed_control(1e-2, dirichlet=0, reaction=cubic)
+    copy = pickle.loads(pickle.dumps(result))
+    assert np.array_equal(copy.adjoint.values, result.adjoint.values)

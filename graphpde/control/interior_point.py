@@ -20,6 +20,9 @@ from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.steps import LinearSolver, NewtonSystem, Outcome, Step
 
 _TO_BOUNDARY = 0.995
+# A few parts near a kink would keep every step short. So this share of them is not waited for, and
+# each stops on its own at `_BRAKE` of the way to its bound. Its tie takes up the difference.
+_SPARED, _BRAKE = 0.05, 0.9
 _STIFFEST = 1e11  # of a state's spring, relative to its weight
 _LAST_GAP = 1e-18
 
@@ -237,11 +240,17 @@ class InteriorPoint:
                 reached / gap
             ) ** 3 * gap * self._weights - length * direction.slacks * direction.duals
         direction, count, converged = self._direction(goal, self._forcing)
-        length = min(_TO_BOUNDARY * self._reach(direction), 1.0) if converged else 0.0
+        spared = 0.0 if len(self._states) else _SPARED
+        length = min(_TO_BOUNDARY * self._reach(direction, spared), 1.0) if converged else 0.0
+        lengths, duals = np.full(len(self._z), length), self._duals + length * direction.duals
+        if length > _TO_BOUNDARY * self._reach(direction):
+            near = length * direction.slacks < -_BRAKE * self._slacks
+            lengths[self._side[near]] = -_BRAKE * self._slacks[near] / direction.slacks[near]
+            duals = np.maximum(duals, (1 - _BRAKE) * self._duals)
         self._ties = self._ties + length * direction.ties
-        self._z = self._z + length * direction.parts
-        self._slacks = self._slacks + length * direction.slacks
-        self._duals = self._duals + length * direction.duals
+        self._z = self._z + lengths * direction.parts
+        self._slacks = self._slacks + lengths[self._side] * direction.slacks
+        self._duals = duals
         self._point = self._at(self._point.control + length * direction.control)
         return (*counts, count), converged, float(length)
 
@@ -276,9 +285,11 @@ class InteriorPoint:
         duals = (goal - self._duals * slacks) / self._slacks - self._duals
         return Direction(step, ties, z, slacks, duals), iterations, converged
 
-    def _reach(self, direction: Direction) -> float:
-        """How far the slacks and the duals stay positive."""
-        fall = max(-(direction.slacks / self._slacks).min(), -(direction.duals / self._duals).min())
+    def _reach(self, direction: Direction, spared: float = 0.0) -> float:
+        """How far the slacks and the duals stay positive, but for the share `spared` of them."""
+        falls = -np.minimum(direction.slacks / self._slacks, direction.duals / self._duals)
+        rank = int((1 - spared) * len(falls) - 1e-9)
+        fall = max(np.partition(falls, rank)[rank], falls.max() / 5)
         return 1 / fall if fall > 0 else np.inf
 
     def _imposed(self, approached: Array) -> Start:

@@ -231,6 +231,11 @@ class ControlResult:
             return Film(self.state.times, list(frames))
         return layers(self.state, self.adjoint, control)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The adjoint goes along under a reaction, which may be a function that cannot."""
+        reacts = self.problem is not None and self.problem._statement.semilinear is not None
+        return vars(self) | ({"adjoint": self.adjoint} if reacts else {})
+
     def __repr__(self) -> str:
         steps = f" x {counted(len(self.control), 'step')}" if self.problem.time else ""
         held = int(np.count_nonzero(self.active))

@@ -118,7 +118,7 @@ def _objective(equation: StateEquation, keywords: Keywords) -> ReducedObjective:
     if keywords.regularization == "H1" and not cost.is_function:
         raise ProblemError(
             "regularization='H1' is for controls that are functions, and these are separate "
-            "numbers; leave it out, or use distributed_control"
+            "numbers; leave it out, or use distributed_control without inputs="
         )
     low, high = read_bounds(keywords.bounds, equation)
     coercive = cost.beta or (keywords.sparsity and keywords.control_cost is None)

@@ -17,6 +17,7 @@ from graphpde.spaces.base import Function, Timed
 from graphpde.spaces.confined import Confined
 from graphpde.spaces.data import function_in
 from graphpde.spaces.functions import combine
+from graphpde.spaces.slices import Slice
 from graphpde.spaces.system import sample_terms
 from graphpde.topology import libraries
 from graphpde.topology.records import topology_record
@@ -122,7 +123,7 @@ class Field:
         Parameters
         ----------
         vertices
-            Labels; all vertices by default.
+            Labels, or the name of a side; all vertices by default.
         source, diffusion, potential
             If none is given, a solution uses the equation that it solves, and sums and multiples
             of solutions use theirs. Otherwise, and for any other field, they default to 0, 1, 0.
@@ -131,6 +132,11 @@ class Field:
         given = {keyword: data for keyword, data in given.items() if data is not None}
         if self._flux is not None and not given:
             return self._flux[self._select(vertices)]
+        if isinstance(self.function, Slice) and not given:
+            raise ProblemError(
+                "a slice of a space-time field balances no equation at its one time; solve with "
+                "time steps, or give diffusion= for the flux of a steady equation"
+            )
         system = self.space.assemble(terms := sample_terms(self.space, **given))
         if isinstance(self.function, Confined):
             raise ProblemError("a control on a part of the graph has no flux; ask the state")
@@ -234,7 +240,10 @@ class Field:
     def _select(self, vertices: Any) -> Array | slice:
         if vertices is None:
             return slice(None)
-        return self._topology.labels.find(vertices, "vertices")
+        topology = self._topology
+        if topology.cells and isinstance(vertices, str) and vertices in topology.cells.sides:
+            return np.unique(topology.cells.facets[topology.cells.sides[vertices]])
+        return topology.labels.find(vertices, "vertices")
 
     def _along(self, edge: Any, s: Any) -> tuple[Array, Array]:
         topology, backwards = self._topology, False

@@ -405,6 +405,11 @@ class MetricGraph:
         source, diffusion, potential : data
             A number, one value per edge, the name of an edge attribute, a `Field`, or a vectorized
             function of one argument with the arrays x, y, z, edge, s (arc length) and length.
+        advection
+            A wind w, which adds w · ∇y: a signed speed along each edge, or a vector on cells.
+        reaction, boundary_reaction
+            A term R(y) inside, or in the boundary condition: a numpy polynomial, or a function
+            with its two derivatives.
         dirichlet
             Fixed values: a dictionary by label, or data on the boundary.
         robin, flux
@@ -484,25 +489,46 @@ class MetricGraph:
         ----------
         beta : float
             The cost of the control.
+        sparsity : float
+            The weight of its L1 norm, which makes it exactly 0 where it would do little.
+        regularization : {"L2", "H1"}
+            The norm that beta weighs, for a control that is a function.
         controls : labels or region, default ``G.boundary``
             The vertices whose values are chosen.
-        target : data, default 1
+        inputs : list or dictionary of data
+            For the other two kinds: fields, of which the control is a combination.
+        target : data or None, default 1
         observe : region, default everywhere
             Where the target is tracked. A region is data that is true or false.
+        outflow, outflow_weight
+            Wanted outflows by label, and the weight of their squared errors.
+        control_cost, state_cost : data
+            Linear terms: a price of the control, and one of the state on the boundary.
         bounds : (low, high)
             Each is None, data, one value per control, or a dictionary by label.
-        source, diffusion, potential, dirichlet, robin, flux, time, initial, intervals, h, mass
-            The state equation and the mesh, as in `solve`. In time, the objective is τ times its
-            sum over the steps, and `target` and `bounds` may change from step to step.
-        method : {"auto", "newton"}
-            The optimizer: primal-dual active sets.
+        state_bounds, penalty
+            Bounds on the state. They are exact, or with a penalty cost ‖excess‖² / (2 penalty).
+        source, diffusion, advection, potential, reaction, boundary_reaction, dirichlet, robin, flux
+            The state equation, as in `solve`. Under a reaction, the optimum is a local one.
+        time, initial, intervals, h, mass
+            As in `solve`. In time, the objective is τ times its sum over the steps, and `target`
+            and `bounds` may change from step to step.
+        discretization : {"nodal", "variational", "space-time"}
+            For the other two kinds: a control with values at the nodes, one that is never put on
+            the mesh, or one that is constant on the simplices of a mesh of space and time.
+        refine : int
+            The rounds of adaptive refinement of that mesh.
+        method : {"auto", "newton", "interior-point"}
+            Active sets, or path following. The default chooses by the problem.
+        barrier : float
+            A fixed factor by which the barrier falls, in place of the predictor-corrector.
         solver : {"auto", "reduced", "direct", "minres", "gmres"}
             CG on the controls of the condensed problem, or a solver for the optimality system.
         preconditioner : name, None or callable
-            ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"``, ``"matching"`` or ``"scaled"``
-            for "minres" and "gmres". The default is "simple", and in time "scaled".
+            ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"``, ``"matching"``, ``"robust"``
+            or ``"scaled"`` for "minres" and "gmres", and ``"permuted"`` for "gmres".
         inner : {"factorization", "amg"}
-            How those four invert their blocks.
+            How those invert their blocks.
         restart : int
             The iterations after which GMRES restarts.
         tol : float, default 1e-8

@@ -64,8 +64,9 @@ class Points:
     def t(self) -> float:
         if self._clock is None:
             raise ProblemError(
-                "the data reads p.t, but must be steady: only source, target, dirichlet, flux and "
-                "the bounds may change in time, and only with time=gp.TimeGrid(end, steps)"
+                "the data reads p.t, but must be steady: only source, target, dirichlet, flux, "
+                "outflow, the linear costs and the bounds may change in time, and only with "
+                "time=gp.TimeGrid(end, steps)"
             )
         return self._clock()
 
