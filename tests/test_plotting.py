@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
+from PIL import Image
 
 import graphpde as gp
 from graphpde.plotting.layout import drawing
@@ -74,3 +75,114 @@ def test_awkward_positions_and_labels(pos):
     assert np.isfinite(flat.plot().get_xlim()).all()
     assert np.isfinite(flat.plot(raised=True).get_zlim()).all()
     assert flat.plot(plt.figure().add_subplot(projection="3d")).name == "3d"
+
+
+def colour_bar(axes):
+    return axes.figure.axes[-1]._colorbar
+
+
+def hill(p):
+    return np.sin(3 * p.x) * p.y
+
+
+def square(n=9, **options):
+    return gp.GridGraph((n, n), **options)
+
+
+def fan():
+    points = [(0, 0), (1, 0), (1, 1), (0, 1), (0.4, 0.5)]
+    return gp.MeshGraph(points, [(i, (i + 1) % 4, 4) for i in range(4)]).refined(2)
+
+
+PLANE = {
+    "Q1": square,
+    "P1": lambda: square(element="P1"),
+    "masked": lambda: square(mask=lambda p: (p.x > 0.5) | (p.y > 0.5)),
+    "mesh": fan,
+}
+
+
+@pytest.mark.parametrize("make", PLANE.values(), ids=PLANE)
+def test_contours_lie_where_the_field_has_their_values(make):
+    field = make().field(lambda p: p.x)
+    filled = field.plot(levels=[0, 0.25, 0.5, 1]).collections[-1]
+    bands = [(path.vertices[:, 0].min(), path.vertices[:, 0].max()) for path in filled.get_paths()]
+    np.testing.assert_allclose(bands, [(0, 0.25), (0.25, 0.5), (0.5, 1)], atol=1e-6)
+    assert field.plot(raised=True).name == "3d"
+
+
+@pytest.mark.parametrize("top", [1, 0.37, 100, 272.4])
+def test_zero_is_neutral_on_a_symmetric_scale(top):
+    axes = square().field(0.0).plot(vmin=-top, vmax=top, cmap="RdBu_r")
+    filled = axes.collections[-1]
+    assert filled.levels[0] <= -top < top <= filled.levels[-1]
+    assert filled.norm(0.0) in (127, 128)
+    assert 0 in colour_bar(axes).get_ticks()
+
+
+@pytest.mark.parametrize(
+    "make", [square, lambda: gp.GridGraph((3, 3, 3)), lambda: gp.datasets.l_shape(5)]
+)
+def test_a_colour_bar_shows_what_it_cuts_off(make):
+    G = make()
+    assert colour_bar(G.field(2.0).plot(vmin=0, vmax=2)).extend == "neither"
+    assert colour_bar(G.field(2.0).plot(vmin=0, vmax=1)).extend == "max"
+    assert colour_bar(G.field(2.0).plot(vmin=3, vmax=4)).extend == "min"
+    assert colour_bar(G.field(lambda p: p.x).plot()).extend == "neither"
+
+
+def test_the_title_clears_the_labels():
+    G = gp.MetricGraph.from_edges([("low", "high")], pos=[(0, 0), (0, 1)])
+    axes = G.plot(plt.figure(figsize=(2, 2)).add_subplot(), title="a title")
+    axes.figure.canvas.draw()
+    assert not axes.title.get_window_extent().overlaps(axes.texts[1].get_window_extent())
+
+
+@pytest.mark.parametrize("discretization", ["nodal", "variational"])
+def test_a_boundary_control_is_unrolled(discretization):
+    result = square(element="P1").neumann_control(
+        1e-2, potential=1, target=hill, bounds=(-0.2, 0.4), discretization=discretization
+    )
+    assert legend(result.plot()) == ["control"]
+    axes = result.plot_controls()
+    x, y = axes.lines[-1].get_data()
+    np.testing.assert_allclose([x.min(), x.max(), y.min(), y.max()], [0, 4, -0.2, 0.4], atol=1e-6)
+    names = [text.get_text() for text in axes.child_axes[0].get_xticklabels()]
+    assert names == ["bottom", "right", "top", "left"]
+
+
+def test_a_control_is_drawn_on_its_region_only():
+    result = PLANE["masked"]().distributed_control(1e-3, dirichlet=0, controls=lambda p: p.x > 0.75)
+    assert legend(result.plot()) == ["control"]
+    paths = result.plot_controls().collections[-1].get_paths()
+    assert np.vstack([path.vertices for path in paths])[:, 0].min() == pytest.approx(0.75)
+
+
+def test_solids():
+    G = gp.GridGraph((4, 4, 4))
+    field = G.field(lambda p: p.x + p.z)
+    assert G.plot().name == field.plot().name == "3d"
+    flat = field.plot(y=0.5)
+    assert (flat.get_title(), flat.get_xlabel(), flat.get_ylabel()) == ("y = 0.5", "x", "z")
+    with pytest.raises(gp.ProblemError, match="misses the domain"):
+        field.plot(z=2)
+    unfolded = G.neumann_control(1e-2, potential=1, target=hill).plot_controls()
+    assert len({text.get_text() for text in unfolded.texts}) == 6
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: square(5), lambda: gp.GridGraph(5), lambda: gp.datasets.l_shape(5)],
+    ids=["plane", "line", "network"],
+)
+def test_space_time_pictures(make, tmp_path):
+    result = make().distributed_control(
+        1e-3, target=lambda p: p.x * p.t, time=gp.TimeGrid(1, 2), discretization="space-time"
+    )
+    assert result.plot().get_title() == "t = 1"
+    assert result.control.plot(time=0.3).get_title() == "t = 0.3"
+    assert result.state.plot_mesh(time=0.3).get_title() == "t = 0.3"
+    assert result.state.plot_mesh().collections
+    result.animate(tmp_path / "state.gif")
+    with Image.open(tmp_path / "state.gif") as film:
+        assert film.n_frames == 3

@@ -16,7 +16,7 @@ from matplotlib.tri import Triangulation
 from graphpde.arrays import Array, is_integer
 from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import INK, new_axes
-from graphpde.plotting.scene import ACCENT, Marks, Scene, limits
+from graphpde.plotting.scene import ACCENT, Marks, Scene, limits, span_of
 from graphpde.spaces.base import Function
 from graphpde.spaces.confined import Confined
 from graphpde.spaces.patches import Border, Patch, Region
@@ -87,8 +87,8 @@ class Contours(Scene):
         points = np.vstack([points, outline.reshape(-1, 2)])
         self.axes = axes = new_axes(ax, points, False, three=False, width=5.8 if names else 7.2)
         used = slice(None) if sheet.triangles is None else np.unique(sheet.triangles)
-        low, high = limits((sheet.values(f)[used] for f in functions), vmin, vmax)
-        self._levels = _levels(levels, low, high)
+        span = span_of(sheet.values(f)[used] for f in functions)
+        self._levels = _levels(levels, *limits(span, vmin, vmax))
         colours = colormaps[cmap] if isinstance(cmap, str) else cmap
         self._norm = BoundaryNorm(self._levels, colours.N)
         axes.add_collection(LineCollection(list(outline), colors=INK, linewidths=0.8, zorder=3))
@@ -103,7 +103,7 @@ class Contours(Scene):
         else:
             axes.set_axis_off()
         if colorbar is None or colorbar:
-            self._add_colorbar(self._norm, label, 0.03)
+            self._add_colorbar(self._norm, span, label, 0.03)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
         x, y, triangles, values = self._sheet
@@ -126,9 +126,13 @@ class Contours(Scene):
 def _levels(levels: Any, low: float, high: float) -> Array:
     if is_integer(levels) and 2 <= levels <= 200:
         slack = 1e-9 * (high - low)
-        return np.array(
-            MaxNLocator(levels, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low + slack, high - slack)
-        )
+        locator = MaxNLocator(levels, steps=[1, 2, 2.5, 4, 5, 10])
+        edges = np.array(locator.tick_values(low + slack, high - slack))
+        if low == -high:  # 0 gets the middle of a diverging scale, not the colour of one sign
+            step = edges[1] - edges[0]
+            count = np.ceil((high - slack) / step + 0.5)
+            return step * (np.arange(-count, count) + 0.5)
+        return edges
     if np.ndim(levels) != 1 or len(levels) < 2 or (np.diff(levels) <= 0).any():
         raise ProblemError("levels is a number of contours from 2 to 200, or their rising values")
     return np.array(levels, float)
@@ -171,7 +175,7 @@ class Relief(Scene):
         self._sheet, self.cmap = sheet, cmap
         points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
         self.axes = axes = new_axes(ax, points, False, three=True)
-        low, high = limits(map(sheet.values, functions), None, None)
+        low, high = limits(span := span_of(map(sheet.values, functions)))
         self._norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
         width, depth = np.ptp(points, axis=0)
         axes.set(xlabel="x", ylabel="y", zlabel=label or "", zlim=(low, high), title=title or "")
@@ -180,7 +184,7 @@ class Relief(Scene):
             axis.pane.set_visible(False)
             axis.set_major_locator(MaxNLocator(4))
         if colorbar:
-            self._add_colorbar(self._norm, label, 0.08)
+            self._add_colorbar(self._norm, span, label, 0.08)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
         x, y, triangles, values = self._sheet

@@ -23,7 +23,7 @@ from graphpde.plotting.canvas import (
     new_axes,
 )
 from graphpde.plotting.layout import drawing
-from graphpde.plotting.scene import Marks, Scene, limits
+from graphpde.plotting.scene import Marks, Scene, limits, span_of
 from graphpde.plotting.strokes import Strokes
 from graphpde.spaces.base import Function
 from graphpde.spaces.confined import Confined, on_patch
@@ -56,13 +56,16 @@ def draw_network(
     if topology.n_vertices <= 200:
         axes.scatter(*positions.T, s=marker_area(topology.n_vertices) / 3, color=color, zorder=3)
     mark(axes, positions[topology.boundary], "boundary", "o", "white", len(topology.boundary))
-    if topology.n_vertices <= 30 if labels is None else labels:
+    labelled = topology.n_vertices <= 30 if labels is None else labels
+    if labelled:
         box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
         above = offset_copy(axes.transData, axes.figure, y=7, units="points")
         text = {"ha": "center", "va": "bottom", "fontsize": 9, "bbox": box, "transform": above}
         for label, point in zip(topology.labels.names, positions, strict=True):
             axes.text(*point, str(label), parse_math=False, zorder=6, **text)
-    frame(axes, points, aspect(points, curves.geographic), title)
+    frame(axes, points, aspect(points, curves.geographic), None)
+    if title:
+        axes.set_title(title, pad=16 if labelled else None)  # clear of the highest label
     add_legend(axes)
     return axes
 
@@ -93,8 +96,8 @@ class NetworkScene(Scene):
         self._points, self._positions = fitted(axes, strokes.points), fitted(axes, positions)
         self.cmap, self.legend_drop = cmap, -18.0 * raised
 
-        samples = (function.evaluate(*self._places) for function in functions)
-        low, high = limits(samples, None, None)
+        span = span_of(function.evaluate(*self._places) for function in functions)
+        low, high = limits(span)
         norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
         width = line_width(curves, linewidth)
         self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
@@ -109,7 +112,7 @@ class NetworkScene(Scene):
             ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
             axes.set(zticks=ticks[(ticks >= low) & (ticks <= high)], zlabel=label or "")
         if not raised if colorbar is None else colorbar:
-            self._add_colorbar(norm, label, 0.08 if raised else 0.02)
+            self._add_colorbar(norm, span, label, 0.08 if raised else 0.02)
         frame(axes, extent, scale, title, heights=raised)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:

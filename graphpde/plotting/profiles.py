@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from graphpde.arrays import Array
-from graphpde.plotting.scene import ACCENT, Marks, Scene, limits
+from graphpde.plotting.scene import ACCENT, Marks, Scene, limits, span_of
 from graphpde.spaces.base import Function
 from graphpde.spaces.confined import Confined, on_patch
 from graphpde.spaces.patches import Region
@@ -95,7 +95,7 @@ class Profile(Scene):
         self.axes = axes = ax or plt.figure(figsize=(6.4, 3.6), layout="constrained").add_subplot()
         if color is None and not fresh:  # a second curve in the same axes gets its own colour
             self._style["color"] = f"C{sum(line.get_gid() == 'field' for line in axes.lines)}"
-        low, high = limits((f.at_vertices()[track.ends] for f in functions), None, None)
+        low, high = limits(span_of(f.at_vertices()[track.ends] for f in functions))
         start, stop = track.places.min(), track.places.max()
         axes.update_datalim([(start, low), (stop, high)])
         axes.margins(x=0.01)

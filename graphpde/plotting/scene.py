@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.colors import BoundaryNorm, Normalize, to_rgba_array
+from matplotlib.ticker import MaxNLocator
 
 from graphpde.arrays import Array
 from graphpde.plotting.canvas import mark, value_range
@@ -70,15 +72,32 @@ class Scene(ABC):
     @abstractmethod
     def _draw(self, function: Function, controls: Marks | None) -> None: ...
 
-    def _add_colorbar(self, norm: Normalize, label: str | None, pad: float = 0.02) -> None:
-        place = {"shrink": 0.6, "aspect": 28, "pad": pad}
+    def _add_colorbar(self, norm: Normalize, span: Array, label: str | None, pad: float) -> None:
+        """It is pointed at an end that cuts off a part of `span`, the range of the values."""
+        bottom, top = np.array([norm.vmin, norm.vmax], float)
+        slack = 1e-6 * (top - bottom)
+        below, above = bool(span[0] < bottom - slack), bool(span[1] > top + slack)
+        extend = ("neither", "min", "max", "both")[below + 2 * above]
+        place = {"shrink": 0.6, "aspect": 28, "pad": pad, "extend": extend}
         scale = ScalarMappable(norm, self.cmap)
-        self.axes.figure.colorbar(
-            scale, ax=self.axes, label=label or "", **place
-        ).outline.set_visible(False)
+        bar = self.axes.figure.colorbar(scale, ax=self.axes, label=label or "", **place)
+        bar.outline.set_visible(False)
+        if isinstance(norm, BoundaryNorm) and np.allclose(
+            steps := np.diff(norm.boundaries), steps[0], atol=0
+        ):  # round numbers, in place of every other level
+            bar.set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10]))
+            bar.minorticks_off()
 
 
-def limits(samples: Any, vmin: float | None, vmax: float | None) -> tuple[float, float]:
-    """The range of several arrays, unless the user set it."""
-    low, high = value_range(np.array([(np.nanmin(x), np.nanmax(x)) for x in samples]))
+def span_of(samples: Iterable[Array]) -> Array:
+    """The least and the greatest value in several arrays."""
+    ends = np.array([(np.nanmin(x), np.nanmax(x)) for x in samples])
+    return np.array([ends.min(), ends.max()])
+
+
+def limits(
+    span: Array, vmin: float | None = None, vmax: float | None = None
+) -> tuple[float, float]:
+    """The ends of a scale for values in `span`, unless the user set them."""
+    low, high = value_range(span)
     return low if vmin is None else vmin, high if vmax is None else vmax

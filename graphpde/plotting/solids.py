@@ -15,7 +15,7 @@ from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import new_axes
 from graphpde.plotting.contours import Sheet, polygons_of, triangles_of
-from graphpde.plotting.scene import Marks, Scene, limits
+from graphpde.plotting.scene import Marks, Scene, limits, span_of
 from graphpde.spaces.base import Function
 from graphpde.topology.cells import Cells
 from graphpde.topology.lattice import Lattice
@@ -141,10 +141,11 @@ class Solid(Scene):
         self._points = points = np.asarray(functions[0].space.topology.positions)
         self.axes = new_axes(ax, points, False, three=True, view=(24, -56))
         self.axes.computed_zorder = False
-        self._norm = Normalize(*limits(map(tiles.values, functions), vmin, vmax))
+        span = span_of(map(tiles.values, functions))
+        self._norm = Normalize(*limits(span, vmin, vmax))
         frame_solid(self.axes, points, title)
         if colorbar is None or colorbar:
-            self._add_colorbar(self._norm, label, 0.06)
+            self._add_colorbar(self._norm, span, label, 0.06)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
         style = {"cmap": self.cmap, "norm": self._norm, "linewidths": 0, "antialiased": False}
