@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import graphpde as gp
@@ -103,3 +104,16 @@ def test_a_mesh_that_cannot_resolve_the_state_is_pointed_out(caplog):
     assert not caplog.text
     G.solve(potential=1, dirichlet=1)
     assert "h=0.25" in caplog.text
+
+
+def test_other_kinds_on_a_grid(capsys):
+    words = "control grid:9,9 --kind neumann --controls top right --beta 1e-2 --sparsity 1e-3"
+    assert main(f"{words} --dirichlet left=0 --reaction 0 0 0 1 --json".split()) == 0
+    expected = gp.GridGraph((9, 9)).neumann_control(
+        1e-2,
+        sparsity=1e-3,
+        controls=["top", "right"],
+        dirichlet={"left": 0},
+        reaction=np.polynomial.Polynomial([0, 0, 0, 1]),
+    )
+    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(expected.objective)

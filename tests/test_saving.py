@@ -103,6 +103,15 @@ def test_files_of_format_version_1():
         np.testing.assert_allclose(again.adjoint, result.adjoint, atol=1e-8)
 
 
+@pytest.mark.parametrize("name", ["grid", "mesh", "spacetime"])
+def test_other_results_of_format_version_1(name):
+    result = gp.load(Path(__file__).parent / "saved" / f"{name}-1.gpde")
+    again = result.problem.solve()
+    assert again.objective == pytest.approx(result.objective, rel=1e-7)
+    for field in ("control", "state", "adjoint"):
+        np.testing.assert_allclose(getattr(again, field), getattr(result, field), atol=1e-5)
+
+
 def test_a_failed_save_leaves_the_earlier_file(graph, tmp_path, monkeypatch):
     path = tmp_path / "g.gpde"
     graph.save(path)

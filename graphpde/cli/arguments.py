@@ -59,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
             _equation_options(sub)
         return sub
 
-    _control_options(command("control", "find the optimal Dirichlet control on a network"))
+    _control_options(command("control", "find an optimal control on a network, grid or mesh"))
     command("solve", "solve the state equation on a network")
     command("info", "describe a network")
     return main
@@ -68,8 +68,8 @@ def parser() -> argparse.ArgumentParser:
 def _graph_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "graph",
-        help="a file, or one of minnesota, facebook, star, l_shape and erdos_renyi, whose "
-        "arguments follow a colon: star:20, erdos_renyi:500,0.02, minnesota:geodesic",
+        help="a file, or one of minnesota, facebook, star, l_shape, erdos_renyi and grid, whose "
+        "arguments follow a colon: star:20, erdos_renyi:500,0.02, minnesota:geodesic, grid:33,33",
     )
     group = sub.add_argument_group("reading a file")
     group.add_argument(
@@ -108,6 +108,12 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
             f"--{name}", type=number_or_name, metavar="DATA", help=f"default {default}"
         )
     group.add_argument(
+        "--advection", type=number_or_name, metavar="DATA", help="a speed along edges"
+    )
+    group.add_argument(
+        "--reaction", nargs="+", type=float, metavar="C", help="add C0 + C1 y + C2 y^2 + ..."
+    )
+    group.add_argument(
         "--intervals", type=number_or_name, metavar="N", help="per edge, or 'exact'; default 16"
     )
     group.add_argument("--h", type=float, help="in place of that, the greatest interval length")
@@ -120,7 +126,7 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
         ("robin", "Robin terms"),
         ("flux", "inflows"),
     ):
-        help_text = f"{what}: at the vertices named, or one number for the boundary"
+        help_text = f"{what}: at the vertices or sides named, or one number for the boundary"
         group.add_argument(
             f"--{name}", nargs="+", action="extend", metavar="LABEL=VALUE", help=help_text
         )
@@ -129,6 +135,14 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
 def _control_options(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group("control", "minimize |y - target|^2 / 2 + beta |u|^2 / 2")
     group.add_argument("--beta", type=float, required=True, help="the cost of the control")
+    group.add_argument(
+        "--kind", default="dirichlet", help="dirichlet (the default), neumann or distributed"
+    )
+    group.add_argument("--sparsity", type=float, help="the weight of the control's L1 norm")
+    group.add_argument("--regularization", help="L2 (the default) or H1")
+    group.add_argument(
+        "--place", type=int, metavar="K", help="choose K of the controls, or of all vertices"
+    )
     group.add_argument("--target", type=number_or_name, metavar="DATA", help="default 1")
     group.add_argument("--observe", metavar="NAME", help="a true-or-false edge attribute")
     group.add_argument(
@@ -136,16 +150,23 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="LABEL",
-        help="vertex labels, every:K or random:K[:SEED]; default the boundary",
+        help="vertex labels, sides, every:K or random:K[:SEED]; default the boundary",
     )
     group.add_argument(
         "--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="each a number or 'none'"
     )
+    group.add_argument("--state-bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"))
+    group.add_argument("--penalty", type=float, help="makes those soft")
     group.add_argument("--rule", help="rectangle (the default) or trapezoid, in time")
     group.add_argument("--plot-controls", metavar="FILE", help="draw the controls over time")
     group = sub.add_argument_group("solver")
+    group.add_argument("--discretization", help="nodal (the default), variational or space-time")
+    group.add_argument("--refine", type=int, metavar="N", help="rounds, in space-time")
+    group.add_argument("--method", help="newton or interior-point; by default chosen")
     group.add_argument("--solver", help="reduced (the default), direct, minres or gmres")
-    group.add_argument("--preconditioner", help="simple, two-term, matching or scaled")
+    group.add_argument(
+        "--preconditioner", help="simple, two-term, matching, robust, scaled or permuted"
+    )
     group.add_argument("--inner", help="factorization or amg, inside those")
     group.add_argument("--tol", type=float, help="default 1e-8")
     group.add_argument("--max-iterations", type=int, metavar="N")

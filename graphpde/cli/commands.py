@@ -11,19 +11,13 @@ import numpy as np
 from graphpde import MetricGraph
 from graphpde.cli.inputs import given, load_graph, time_keywords, vertex_keywords
 from graphpde.cli.outputs import check_outputs, write_outputs
-from graphpde.errors import counted
+from graphpde.errors import counted, listing
 
-_EQUATION = ("source", "diffusion", "potential", "initial", "intervals", "h")
+_EQUATION = ("source", "diffusion", "advection", "potential", "initial", "intervals", "h")
 _CONTROL = (
-    "beta",
-    "target",
-    "observe",
-    "bounds",
-    "solver",
-    "preconditioner",
-    "inner",
-    "tol",
-    "max_iterations",
+    *("beta", "sparsity", "regularization", "target", "observe", "bounds", "state_bounds"),
+    *("penalty", "discretization", "refine", "method", "solver", "preconditioner", "inner"),
+    *("tol", "max_iterations"),
 )
 
 
@@ -110,7 +104,11 @@ def control(options: argparse.Namespace) -> Report:
     graph, keywords = _prepared(options)
     keywords |= given(options, *_EQUATION, *_CONTROL)
     start = time.perf_counter()
-    result = graph.dirichlet_control(**keywords)
+    if options.place is None:
+        result = graph.control_problem(options.kind, **keywords).solve()
+    else:
+        result = graph.place_controls(options.place, kind=options.kind, **keywords)
+    values = np.asarray(result.control)
     seconds, held = time.perf_counter() - start, int(np.count_nonzero(result.active))
     report = _about(graph, options)
     report.data.update(
@@ -122,8 +120,8 @@ def control(options: argparse.Namespace) -> Report:
         iterations=result.iterations,
         linear_iterations=result.linear_iterations,
         seconds=seconds,
-        controls=result.controls,
-        control=result.control.tolist(),
+        controls=list(result.controls),
+        control=values.tolist(),
         active=result.active.tolist(),
     )
     steps = counted(result.iterations, "step")
@@ -131,13 +129,16 @@ def control(options: argparse.Namespace) -> Report:
     report.rows.extend(
         [
             ("mesh", result.state.space.describe()),
-            ("controls", f"{len(result.controls):,}, {_span(result.control)}; {held:,} at a bound"),
+            ("controls", f"{len(result.controls):,}, {_span(values)}; {held:,} at a bound"),
             ("state", f"{_span(result.state.at_vertices())} at the vertices"),
             ("objective", f"{result.objective:.9g}"),
             ("residual", f"{result.residual:.1e}"),
             ("solver", f"{result.solver}: {steps}, {work}, {seconds:.3g} s"),
         ]
     )
+    if options.place is not None or options.sparsity:
+        report.data["support"] = result.support
+        report.rows.append(("support", f"{len(result.support):,}: {listing(result.support, 12)}"))
     return report.with_files(write_outputs(options, result))
 
 
@@ -146,8 +147,10 @@ COMMANDS = {"control": control, "solve": solve, "info": info}
 
 def _prepared(options: argparse.Namespace) -> tuple[MetricGraph, dict[str, Any]]:
     check_outputs(options)
-    keywords = time_keywords(options)
+    keywords: dict[str, Any] = time_keywords(options)
     graph, named = vertex_keywords(load_graph(options), options)
+    if coefficients := getattr(options, "reaction", None):
+        keywords["reaction"] = np.polynomial.Polynomial(coefficients)
     return graph, keywords | named
 
 

@@ -10,13 +10,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from graphpde import MetricGraph, TimeGrid, datasets, read_graph
+from graphpde import GridGraph, MetricGraph, TimeGrid, datasets, read_graph
 from graphpde.cli.arguments import UsageError, number_or_name
 from graphpde.errors import suggestion
 
 _DATASETS: dict[str, Callable[..., MetricGraph]] = {
     **{name: getattr(datasets, name) for name in datasets.__all__},
     "facebook": datasets.facebook_ego,
+    "grid": lambda nx=33, ny=None, nz=None: GridGraph([n for n in (nx, ny, nz) if n is not None]),
 }
 _READING = (
     *("format", "length", "nodes", "source_column", "target_column", "reciprocal", "snap"),
@@ -62,6 +63,10 @@ def vertex_keywords(
             labels(graph, words) if name == "controls" else _condition(graph, name, words)
         )
     if options.simplify:
+        if isinstance(getattr(options, "advection", None), str | float):
+            raise UsageError(
+                "--simplify may turn edges round, and --advection follows them; drop one"
+            )
         named = [label for x in keywords.values() if isinstance(x, list | dict) for label in x]
         data = given(
             options, "source", "diffusion", "potential", "target", "observe", "initial"
