@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -34,6 +34,28 @@ def in_new_process(program: str, **environment: str) -> tuple[float, float]:
     )
     seconds, kibibytes = output.split()[-2:]
     return float(seconds), int(kibibytes) * 1024 / 1e9
+
+
+def first_call(module: str, call: str) -> tuple[float, float]:
+    """The seconds and the peak memory of a call among a module's names, in a new process."""
+    return in_new_process(
+        f"from {module} import *\nstart = perf_counter()\n{call}\nseconds = perf_counter() - start"
+    )
+
+
+def growth(title: str, sizes: dict[str, Any], solve: Callable[[Any], Any], most: float) -> None:
+    """A table of the time for each size, and its ratio to the one before."""
+
+    def rows() -> Iterator[list[Any]]:
+        before = None
+        for number, (name, size) in enumerate(sizes.items(), 1):
+            seconds, result = timed(solve, lambda x=size: x, 1 if number == len(sizes) else 3)
+            ratio = f"{seconds / before:.1f}" if before else ""
+            limit = verdict(f"{most}", seconds <= most * before) if before else ""
+            yield [name, result.iterations, f"{seconds:.3g} s", ratio, limit]
+            before = seconds
+
+    table(title, ("mesh", "steps", "time", "ratio", "at most"), rows())
 
 
 def table(title: str, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:

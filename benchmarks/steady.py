@@ -134,6 +134,22 @@ def memory() -> None:
     table("Memory", header, (row(*case) for case in cases))
 
 
+def sweep() -> None:
+    graph, betas = gp.datasets.facebook_ego(), np.logspace(0, -6, 20)
+    data = {"controls": graph.vertices[::4], "intervals": 64, "potential": 1.0, "source": SOURCE}
+    apart, objectives = timed(
+        lambda g: [g.dirichlet_control(beta, **data).objective for beta in betas], lambda: graph, 5
+    )
+    together, found = timed(
+        lambda g: gp.sweep(g.control_problem("dirichlet", beta=1, **data), betas), lambda: graph, 5
+    )
+    gap = max(abs(row.objective / x - 1) for row, x in zip(found.rows, objectives, strict=True))
+    share = together / apart
+    row = f"{apart:.2f} s", f"{together:.2f} s", f"{share:.2f}", verdict("1/3", share <= 1 / 3)
+    header = "separate calls", "sweep", "ratio", "at most", "difference of the objectives"
+    table("20 betas on Facebook", header, [[*row, f"{gap:.0e}"]])
+
+
 def start_up() -> None:
     def typical(program: str) -> float:
         return median(in_new_process(program)[0] for _ in range(9))
@@ -158,4 +174,13 @@ def start_up() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"speed": speed, "scaling": scaling, "memory": memory, "start-up": start_up})
+    run_parts(
+        __doc__,
+        {
+            "speed": speed,
+            "scaling": scaling,
+            "memory": memory,
+            "sweep": sweep,
+            "start-up": start_up,
+        },
+    )
