@@ -11,7 +11,7 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap
 from graphpde.equations.base import StateEquation
 from graphpde.linalg.chebyshev import chebyshev
-from graphpde.linalg.operators import Assembled, Operator
+from graphpde.linalg.operators import Assembled, Operator, each
 
 
 class Cost:
@@ -56,6 +56,8 @@ class Cost:
     def __matmul__(self, control: Array) -> Array:
         if not self.is_function:
             return self.row_sums * control
+        if self.steps > 1 and self.block.is_small:
+            return self.padded(self.beta * self.tau * each(self.block, self.rows(control)))
         return self.by_step(self.block.__matmul__, control, self.beta * self.tau)
 
     def by_step(self, apply: LinearMap, control: Array, factor: float = 1.0) -> Array:

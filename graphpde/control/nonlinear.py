@@ -77,7 +77,10 @@ class DampedNewton:
                 now, residual = following, self._judge(following.objective, following.point)
             history.append(Step(now.point.value, residual, self._active, tuple(self._counts)))
             self._counts.clear()
-            stalls = stalls + 1 if previous / 2 < residual < 1e-7 or residual == previous else 0
+            creeps = (
+                abs(residual - previous) <= 1e-4 * previous
+            )  # as towards a fold of the equation
+            stalls = stalls + 1 if creeps or previous / 2 < residual < 1e-7 else 0
             if residual <= stopping.tol:
                 break
             if not following or stalls == 5:

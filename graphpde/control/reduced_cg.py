@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +13,7 @@ from scipy import linalg
 from graphpde.arrays import Array, LinearMap, largest
 from graphpde.control.reduced import ReducedObjective
 from graphpde.control.steps import Newton, NewtonSystem, Stopping
+from graphpde.equations.base import StateEquation
 from graphpde.linalg import krylov
 
 Preconditioner: TypeAlias = Callable[[NewtonSystem], LinearMap]
@@ -149,6 +151,9 @@ class ByCost:
 class Dense:
     """For few controls: the Cholesky factor of the Hessian, which is computed column by column."""
 
+    #: The misfit's part for the latest equation. Sweeps and placement solve many problems with one.
+    known: ClassVar[WeakKeyDictionary[StateEquation, Array]] = WeakKeyDictionary()
+
     def __init__(self, objective: ReducedObjective, fallback: Preconditioner) -> None:
         self._objective, self._fallback = objective, fallback
 
@@ -176,9 +181,19 @@ class Dense:
 
     @cached_property
     def _hessian(self) -> Array:
-        objective = self._objective
-        columns = np.array([objective.hessian(unit) for unit in np.eye(objective.cost.size)])
-        return columns + np.diag(1e-12 * objective.curvature)  # definite in spite of rounding
+        objective, equation, cost = self._objective, self._objective.equation, self._objective.cost
+        if (misfit := self.known.get(equation)) is None:
+            self.known.clear()
+            misfit = self.known[equation] = np.array(list(map(equation.hessian, np.eye(cost.size))))
+        whole = (
+            np.array([cost @ x for x in np.eye(cost.size)])
+            if cost.is_function
+            else np.diag(cost.row_sums)
+        )
+        whole[np.diag_indices(cost.size)] += (
+            1e-12 * objective.curvature
+        )  # definite despite rounding
+        return whole + misfit
 
     @cached_property
     def _responses(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
-from graphpde.linalg.operators import Assembled, Block, Operator
+from graphpde.linalg.operators import SMALL, Assembled, Block, Operator
 
 _WORTH_THREADS = 100_000  # unknowns
 
@@ -85,7 +85,13 @@ class Kronecker(Operator):
         whole.eliminate_zeros()
         return sparse.csr_array(whole)
 
+    @cached_property
+    def is_small(self) -> bool:  # type: ignore[override]
+        return self._size * 3**self.dimension <= SMALL
+
     def __matmul__(self, x: Array) -> Array:
+        if self.is_small:
+            return self.matrix @ x.ravel()
         x = x.reshape(self._shape)
         if not self.lumped:
             return self._product(x, self.potential).ravel()

@@ -16,12 +16,15 @@ from graphpde.linalg.sparse_solver import SparseSolver
 if TYPE_CHECKING:
     from graphpde.linalg.kronecker import Kronecker
 
+SMALL = 20_000  # entries, up to which the calls around a product cost more than it does
+
 
 class Operator(ABC):
     """A matrix, which need not be assembled. `dimension` is that of its graph or domain."""
 
     dimension: int
     symmetric: bool = True
+    is_small: bool = False  # and so is best used as its `matrix`
 
     @property
     @abstractmethod
@@ -82,7 +85,7 @@ class Assembled(Operator):
         symmetric: bool = True,
         like: Kronecker | None = None,
     ) -> None:
-        self._like = like
+        self._like, self.is_small = like, matrix.nnz <= SMALL
         self._matrix, self.dimension, self.symmetric = matrix, dimension, symmetric
 
     @property
@@ -135,11 +138,15 @@ class Block:
 
 def assembled(operator: Any) -> sparse.csr_array:
     """An operator, a block or a sparse matrix as the last of these."""
-    return sparse.csr_array(operator) if sparse.issparse(operator) else operator.matrix
+    return operator.tocsr() if sparse.issparse(operator) else operator.matrix
 
 
 def each(operator: Any, rows: Array) -> Array:
     """The operator times each row."""
     if len(rows) == 1:
         return (operator @ rows[0])[None]
+    if getattr(operator, "is_small", False) or (
+        sparse.issparse(operator) and operator.nnz <= SMALL
+    ):
+        return np.ascontiguousarray((assembled(operator) @ rows.T).T)
     return np.array([operator @ row for row in rows])
