@@ -133,18 +133,24 @@ def table_4() -> None:
     by_beta("Table 5.4, diffusion 0.01", 0.4, 16, strong, diffusion=0.01, **WIND)
 
 
-def steps(case: gp.ControlProblem) -> list[int]:
+def steps(case: gp.ControlProblem) -> list[Any]:
     """With the fixed barrier reduction, the predictor-corrector, and semismooth Newton."""
-    ways = ({"barrier": 0.25}, {"method": "interior-point"}, {"method": "newton"})
-    return [case.solve(**way).iterations for way in ways]
+    counts = [case.solve(**x).iterations for x in ({"barrier": 0.25}, {"method": "interior-point"})]
+    try:
+        return [
+            *counts,
+            case.solve(method="newton", solver="direct", max_iterations=100).iterations,
+        ]
+    except gp.ConvergenceError as error:
+        return [*counts, f"over {error.result.iterations}"]
 
 
 def table_5() -> None:
     header = "beta", "barrier 0.25", "predictor-corrector", "Newton"
-    case = problem(7, 1.0, diffusion=0.1, **WIND)
-    paper = zip((*BETAS, 1e-8), ("5", "18", "over 100", "over 100"), strict=True)
+    case = problem(6, 1.0, diffusion=0.1, **WIND)
+    paper = zip((*BETAS, 1e-8), ("5", "19", "over 100", "over 100"), strict=True)
     rows = ([f"{beta:.0e}", *steps(case.replace(beta=beta)), f"[11, {x}]"] for beta, x in paper)
-    table("Table 5.5, h = 2^-7: steps", (*header, "the paper"), rows)
+    table("Table 5.5, h = 2^-6: steps", (*header, "the paper"), rows)
     case = problem(7, 1.0, **POISSON)
     rows = ([f"1e-{k}", *steps(case.replace(beta=10.0**-k))] for k in range(2, 13, 2))
     table("Poisson, h = 2^-7: steps", header, rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,8 @@ class Multigrid:
         import pyamg
 
         self._cycles, self._matrices = cycles, [_for_pyamg(matrix)]
-        self._smooth = pyamg.relaxation.relaxation.gauss_seidel
+        self._sweeps: int = like._sweeps if like else _sweeps(self._matrices[0])
+        self._smooth = partial(pyamg.relaxation.relaxation.gauss_seidel, iterations=self._sweeps)
         self._interpolations: list[sparse.csr_array] = like._interpolations if like else []
         if like is None and matrix.shape[0]:
             levels = pyamg.ruge_stuben_solver(
@@ -54,6 +55,13 @@ class Multigrid:
         self._cycle(level + 1, correction, up.T @ (rhs - matrix @ x))
         x += up @ correction
         self._smooth(matrix, x, rhs, sweep="symmetric")
+
+
+def _sweeps(matrix: sparse.csr_array) -> int:
+    """Under advection the coarse levels do less, and more smoothing pays for itself."""
+    probe = np.cos(np.arange(matrix.shape[0]))
+    image = matrix @ probe
+    return 1 if np.linalg.norm(image - probe @ matrix) <= 1e-8 * np.linalg.norm(image) else 3
 
 
 def _for_pyamg(matrix: sparse.sparray) -> sparse.csr_array:
