@@ -23,7 +23,8 @@ def square(n: int, **keywords: Any) -> gp.ControlResult:
 
 
 def roads(graph: gp.MetricGraph, **keywords: Any) -> gp.ControlResult:
-    data = {"intervals": 64, "potential": 1.0, "sparsity": 0.3, "bounds": (0, 3)}
+    data = {"intervals": 64, "potential": 1.0, "sparsity": 0.3, "bounds": (-2, 2)}
+    data["target"] = np.sin(2 * graph.positions[graph.topology.tails, 0])  # of the longitude
     return graph.neumann_control(1e-3, controls=graph.vertices[::4], **data | keywords)
 
 
@@ -97,14 +98,14 @@ def loosest(solver: Callable, qp: QP, truth: np.ndarray) -> float:
     return np.inf
 
 
-def speed() -> None:
+def speed(number: int) -> None:
     def row(name: str, solve: Callable, build: Callable, sparsity: float, target: int) -> list[str]:
         best = solve(build(), tol=1e-12)
         qp, truth = QP.of(best.problem, sparsity), np.asarray(best.control)
         ours, result = timed(solve, build, 9)
         assert abs(np.asarray(result.control) - truth).max() <= ACCURACY * abs(truth).max()
         times = [loosest(solver, qp, truth) for solver in (by_clarabel, by_piqp, by_osqp)]
-        cells = [f"{x:.2f} s" if x < np.inf else f"not in {PATIENCE:.0f} s" for x in times]
+        cells = [f"{x:.2f} s" if x < np.inf else f"over {PATIENCE:.0f} s" for x in times]
         ratio = min(*times, PATIENCE) / ours
         ending = f"{1e3 * ours:.0f} ms", f"{ratio:.0f}", verdict(str(target), ratio >= target)
         return [f"{name}, {np.mean(truth == 0):.0%} zeros", *cells, *ending]
@@ -114,7 +115,7 @@ def speed() -> None:
         ("Minnesota, 64 intervals", roads, gp.datasets.minnesota, 0.3, 30),
     ]
     header = "case", "Clarabel", "PIQP", "OSQP", "graphpde", "ratio", "target"
-    table("Speed", header, (row(*case) for case in cases))
+    table("Speed", header, [row(*cases[number])])
 
 
 def scaling() -> None:
@@ -141,4 +142,5 @@ def placement() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"speed": speed, "scaling": scaling, "placement": placement})
+    speeds = {"square": partial(speed, 0), "roads": partial(speed, 1)}
+    run_parts(__doc__, speeds | {"scaling": scaling, "placement": placement})

@@ -95,8 +95,11 @@ class Kronecker(Operator):
         x = x.reshape(self._shape)
         if not self.lumped:
             return self._product(x, self.potential).ravel()
-        lumps = self.potential * self._volumes * x
-        return (lumps + self._product(x, 0.0) if self.diffusion else lumps).ravel()
+        lumps = self._volumes * x
+        lumps *= self.potential
+        if self.diffusion:
+            lumps += self._product(x, 0.0)
+        return lumps.ravel()
 
     def diagonal(self) -> Array:
         masses = math.prod(axis.mass[0] for axis in self.axes)

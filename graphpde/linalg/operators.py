@@ -121,11 +121,17 @@ class Block:
     factor: float = 1.0
 
     def __matmul__(self, x: Array) -> Array:
-        whole = np.zeros(self.size)
-        whole[self.columns] = x
-        result = (self.operator @ whole)[self.rows]
+        whole = x
+        if not self._is_all(self.columns):
+            whole = np.zeros(self.size)
+            whole[self.columns] = x
+        result = self.operator @ whole
+        result = result if self._is_all(self.rows) else result[self.rows]
         result *= self.factor
         return result
+
+    def _is_all(self, nodes: Array) -> bool:
+        return len(nodes) == self.size and bool((nodes[1:] > nodes[:-1]).all())
 
     @property
     def T(self) -> Block:
