@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,10 +29,12 @@ def draw_tradeoff(
     axes.autoscale_view()
     places = axes.transAxes.inverted().transform(axes.transData.transform(np.c_[norm, misfit]))
     last = np.array([np.inf, np.inf])
+    # The curve with the least sparsity lies lowest, so there is room beneath it.
+    style: dict[str, Any] = {"textcoords": "offset points", "size": 8, "ha": "right", "va": "top"}
     for i in curves[0]:
         if (abs(places[i] - last) > (0.2, 0.09)).any():  # clear of the label before
             last, text = places[i], f"{name} = {along[i]:.2g}"
-            axes.annotate(text, (norm[i], misfit[i]), (5, 4), textcoords="offset points", size=8)
+            axes.annotate(text, (norm[i], misfit[i]), (-4, -4), **style)
     if len(curves) > 1:
         axes.legend(frameon=False)
     axes.set(xlabel="norm of the control", ylabel="misfit")
