@@ -17,7 +17,7 @@ from graphpde.spaces.patches import Border
 from graphpde.spaces.time import check_time
 
 _POOL = 4  # times as many vertices as are wanted are taken from the sparsity path
-_ROUNDS = 12
+_ROUNDS, _MOVES = 12, 100
 
 
 def place_controls(graph: Graph, count: Any, kind: str, keywords: dict[str, Any]) -> ControlResult:
@@ -75,6 +75,30 @@ class _Search:
             other, other_value = self._thinned(pool, count)
             if other_value < value * (1 - 1e-9 * np.sign(value)):
                 chosen, value, tried = other, other_value, other.copy()
+        return self._slid(chosen)
+
+    def _slid(self, chosen: Array) -> Array:
+        """Move single controls to neighbouring candidates, while that helps and `_MOVES` last."""
+        topology, result, left = self.space.topology, self._solved(chosen), _MOVES
+        waiting = np.flatnonzero(chosen).tolist()
+        while waiting and left > 0:
+            here = waiting.pop(0)
+            vertex, pulls = self.vertices[here], self._pulls(result)
+            around = np.r_[
+                topology.heads[topology.tails == vertex], topology.tails[topology.heads == vertex]
+            ]
+            near = np.flatnonzero(np.isin(self.vertices, around) & ~chosen)
+            for there in near[np.argsort(-pulls[near])[:3]]:
+                other, left = chosen.copy(), left - 1
+                other[[here, there]] = False, True
+                try:
+                    moved = self._solved(other)
+                except ProblemError:  # as where the state bounds can no longer be met
+                    continue
+                if moved.objective < result.objective - 1e-9 * abs(result.objective):
+                    chosen, result = other, moved
+                    waiting.append(there)
+                    break
         return chosen
 
     def _solved(self, chosen: Array | bool, sparsity: float = 0.0) -> ControlResult:

@@ -269,7 +269,7 @@ class Problems(ABC):
         """Choose `k` vertices to control, and solve the problem with those alone.
 
         The sparsity is lowered until a few times `k` candidates act. Those that do least are
-        dropped, and others are tried in exchange. The choice is good, and need not be the best.
+        dropped, and others are tried in exchange, neighbours last. The choice need not be the best.
 
         Parameters
         ----------
