@@ -106,17 +106,10 @@ def table_6() -> None:
 
 
 def table_7() -> None:
-    paper = {9: (16, 28, 50), 17: (12, 24, 44), 33: (10, 20, 46)}
+    paper = {9: (16, 28, 50), 17: (12, 24, 44)}
     by_beta("Table 7: Neumann control in time", "neumann", paper, target=growing_wave, time=steps())
-    data = {"target": growing_wave, "time": steps(100)}
-    rows = (
-        [
-            f"{n}³",
-            f"{iterations(problem(n, 'neumann', 1e-6, **data))} [{x}]",
-        ]
-        for n, x in ((9, 48), (17, 44))
-    )
-    table("Table 7, with 100 steps", ["nodes", "beta 1e-06"], rows)
+    count = iterations(problem(9, "neumann", 1e-6, target=growing_wave, time=steps(100)))
+    table("Table 7, with 100 steps", ["nodes", "beta 1e-06"], [["9³", f"{count} [48]"]])
 
 
 def robust() -> None:

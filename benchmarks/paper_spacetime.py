@@ -1,4 +1,4 @@
-"""The two examples of the paper on space-time sparse control. Its figures go to the folder here."""
+"""The examples of the paper on space-time sparse control. Pictures go to the current folder."""
 
 from functools import cache
 from typing import Any
@@ -91,10 +91,12 @@ def steps() -> None:
 
 def controls() -> None:
     for example in EXAMPLES:
-        figure, axes = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
+        high = EXAMPLES[example]["bounds"][1]
+        figure, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
         for row, (name, result) in zip(axes, both(example).items(), strict=True):
             for ax, time in zip(row, TIMES, strict=True):
-                result.control.plot(ax, time=time, title=f"{name}, t = {time}")
+                style = {"cmap": "RdBu_r", "vmin": -high, "vmax": high, "colorbar": ax is row[-1]}
+                result.control.plot(ax, time=time, title=f"{name}, t = {time}", **style)
         figure.savefig(f"spacetime_{example.replace(' ', '_')}.png", dpi=150)
 
 

@@ -1,10 +1,13 @@
 """Manufactured optima of each kind of control, and what the optimizers promise."""
 
 import numpy as np
+import paper_h1
 import pytest
 from numpy import cos, pi, sin
+from scipy.linalg import block_diag
 
 import graphpde as gp
+from graphpde.linalg.krylov import minres
 
 BETA = 0.1
 
@@ -221,3 +224,16 @@ def test_an_unfinished_optimizer_hands_over_an_admissible_control(method):
             max_iterations=2,
         )
     assert 0 <= caught.value.result.control.min() <= caught.value.result.control.max() <= 9
+
+
+@pytest.mark.parametrize("beta", [1e-2, 1e-4, 1e-6])
+def test_the_boundary_preconditioner_does_as_well_as_its_formula(beta):
+    """The H1 paper's Schur approximation for Neumann control, written out and inverted exactly."""
+    case = paper_h1.problem(5, "neumann", beta, target=paper_h1.corner)
+    (matrix, rhs), n, h = case.kkt(), 5**3, 1 / 4
+    dense = matrix.toarray()
+    M, R, K, C = dense[:n, :n], dense[n:-n, n:-n], dense[-n:, :n], dense[-n:, n:-n]
+    G = K + np.diag(np.sqrt(h * abs(C) ** 3 @ (1 / R.diagonal())))
+    inverse = np.linalg.inv(block_diag(M, R, G @ np.linalg.solve(M, G)))
+    steps = enumerate(minres(matrix.__matmul__, rhs, inverse.__matmul__), 1)
+    assert paper_h1.iterations(case) <= next(k for k, step in steps if step.residual <= 1e-4)
