@@ -38,7 +38,8 @@ def problem(name, **more):
 
 
 def objectives(sweep):
-    return [row.objective for row in sweep.rows]
+    assert sweep[-1] == sweep.rows[len(sweep) - 1]
+    return [row.objective for row in sweep]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -62,6 +62,12 @@ class Sweep:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __getitem__(self, index: int) -> Row:
+        return self.rows[index]
+
     def __repr__(self) -> str:
         lines = ["".join(f"{name:>14}" for name in Row._fields[:-1])]
         for *figures, error in self.rows:
@@ -114,6 +120,7 @@ def sweep(
 
 
 def _values(name: str, given: Any) -> list[float]:
+    given = given.tolist() if isinstance(given, np.ndarray) else given
     values = list(given) if np.iterable(given) else [given]
     if not values or not all(map(is_number, values)):
         raise ProblemError(f"{name} must be a number or a list of numbers, not {given!r:.60}")
