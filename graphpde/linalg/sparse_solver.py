@@ -18,6 +18,7 @@ from graphpde.memory import memory_limit, require_memory
 # Costs in seconds on a typical core. Only their ratios matter.
 _PER_CUBED_SEPARATOR = 1e-8  # to factor
 _PER_ENTRY = 1.3e-8  # for an iteration with multigrid
+_SUBSTITUTION = 2e-8  # per entry, for a solve with the factor, which an iteration has spared
 _TRIFLE = 0.25
 
 
@@ -102,6 +103,7 @@ class SparseSolver:
                 for iterate in islice(iterates, 30 if self._like else 300):
                     self._budget -= _PER_ENTRY * matrix.nnz * (0.3 if self._like else 1)
                     if iterate.residual <= 1e-13:
+                        self._budget += _SUBSTITUTION * matrix.nnz
                         return size * iterate.solution()
             self._budget, self._like = self._budget if self._like else 0.0, None
         return turn(self._factor)(rhs)
