@@ -94,3 +94,11 @@ def test_an_unconverged_solve_raises_with_its_last_iterate(solver):
 def test_a_tolerance_below_rounding_is_reported():
     with pytest.raises(gp.ConvergenceError, match="rounding"):
         l_shape().solve(tol=1e-30)
+
+
+@pytest.mark.parametrize("name", ["simple", "two-term", "matching", "scaled"])
+def test_a_preconditioner_stays_the_same_on_a_large_mesh(name):
+    problem = gp.datasets.star(4).control_problem("dirichlet", beta=0.1, intervals=10_000)
+    inverse = problem.preconditioner(name)
+    vector = np.random.default_rng(0).normal(size=inverse.shape[0])
+    assert np.array_equal(inverse @ vector, inverse @ vector)

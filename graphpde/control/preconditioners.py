@@ -198,8 +198,12 @@ class BlockPreconditioner:
         layer = 2.0 if self._cost.is_function and not self._distributed else 1.0
         shifts = np.sqrt(layer * self._second_term(gains) * heaviness)
         solvers = self._solvers(self._system.shifts + shifts, self._negligible)
+        # Not the array's bound __mul__: numpy takes a large one for a temporary, and overwrites it.
         return self._product(
-            solvers, heaviness.__mul__ if self._by_diagonal else partial(self._weighed, springs)
+            solvers,
+            partial(np.multiply, heaviness)
+            if self._by_diagonal
+            else partial(self._weighed, springs),
         )
 
     def _robust(self, gains: Array, springs: Array | None) -> LinearMap:

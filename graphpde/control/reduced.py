@@ -83,7 +83,7 @@ class ReducedObjective:
 
     def hessian(self, direction: Array, springs: Array | None = None) -> Array:
         """The Hessian times a vector, with `springs` added to the diagonal of the states' mass."""
-        image = self.equation.hessian(direction, None if springs is None else springs.__mul__)
+        image = self.equation.hessian(direction, None if springs is None else lambda y: springs * y)
         image += self.cost @ direction
         return image
 
