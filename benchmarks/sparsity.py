@@ -29,7 +29,10 @@ def roads(graph: gp.MetricGraph, **keywords: Any) -> gp.ControlResult:
 
 
 class QP(NamedTuple):
-    """min ½ x·Px + q·x with Ax = b, for x = (y, w, v), 0 ≤ (w, v) ≤ high and the control w − v."""
+    """min ½ x·Px + q·x with Ax = b, for x = (y, u, w, v), u = w − v and 0 ≤ (w, v) ≤ high.
+
+    Keeping u spares the solvers the fill of a mass matrix on both parts.
+    """
 
     P: sparse.csc_matrix
     q: np.ndarray
@@ -45,15 +48,16 @@ class QP(NamedTuple):
         weights, m = problem.equation.actuator.patch.weights, len(low)
         n, limits = (len(rhs) - m) // 2, np.r_[high, -low]
         parts = sparse.hstack([sparse.eye(m), -sparse.eye(m)], "csc")[:, limits > 0]
-        split, scale = sparse.block_diag([sparse.eye(n), parts], "csr"), 1 / matrix[0, 0]
-        prices = np.r_[np.zeros(n), sparsity * abs(parts.T) @ weights]
+        scale, count = 1 / matrix[0, 0], parts.shape[1]
+        hessian = sparse.block_diag([matrix[: n + m, : n + m], sparse.csc_matrix((count, count))])
+        rows = [[matrix[n + m :, : n + m], None], [sparse.eye(m, n + m, n), -parts]]
         return cls(
-            sparse.csc_matrix(sparse.triu(scale * split.T @ matrix[: n + m, : n + m] @ split)),
-            scale * (prices - split.T @ rhs[: n + m]),
-            sparse.csc_matrix(matrix[n + m :, : n + m] @ split),
-            rhs[n + m :],
+            sparse.csc_matrix(sparse.triu(scale * hessian)),
+            scale * np.r_[-rhs[: n + m], sparsity * abs(parts.T) @ weights],
+            sparse.csc_matrix(sparse.bmat(rows)),
+            np.r_[rhs[n + m :], np.zeros(m)],
             limits[limits > 0],
-            split[n:],
+            sparse.eye(m, n + m + count, n, format="csr"),
         )
 
     @property
@@ -71,7 +75,7 @@ def by_clarabel(qp: QP, tol: float) -> np.ndarray:
 
 
 def by_piqp(qp: QP, tol: float) -> np.ndarray:
-    solver, free = piqp.SparseSolver(), np.full(len(qp.b), np.inf)
+    solver, free = piqp.SparseSolver(), np.full(len(qp.q) - len(qp.high), np.inf)
     for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
         setattr(solver.settings, name, tol)
     solver.setup(qp.P, qp.q, qp.A, qp.b, x_l=np.r_[-free, 0 * qp.high], x_u=np.r_[free, qp.high])
