@@ -71,10 +71,10 @@ def _from(starts: _Starts, case: ControlProblem, sparsity: float) -> Case:
     if statement.projections:
         control = case._control(point.control, point.trace)
         norm = control.norm(over_time=True) if case.time else control.norm()
-        rows, misfit = np.atleast_2d(np.asarray(control)), linear.equation.misfit(point.control)
+        rows = np.atleast_2d(np.asarray(control))
     else:
         norm = np.sqrt(cost.tau * sum(row @ (cost.block @ row) for row in rows))
-        misfit = linear.equation.misfit(point.control)
+    misfit = linear.equation.misfit(point.control)
     figures = point.value, misfit, float(norm), int(rows.any(axis=0).sum()), len(outcome.history)
     return Case(Row(case.beta, sparsity, *figures), outcome)
 

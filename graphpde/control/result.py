@@ -233,8 +233,8 @@ class ControlResult:
 
     def __getstate__(self) -> dict[str, Any]:
         """The adjoint goes along under a reaction, which may be a function that cannot."""
-        reacts = self.problem is not None and self.problem._statement.semilinear is not None
-        return vars(self) | ({"adjoint": self.adjoint} if reacts else {})
+        lacking = "adjoint" not in vars(self) and self.problem._statement.semilinear is not None
+        return vars(self) | ({"adjoint": self.adjoint} if lacking else {})
 
     def __repr__(self) -> str:
         steps = f" x {counted(len(self.control), 'step')}" if self.problem.time else ""

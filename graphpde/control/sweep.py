@@ -147,7 +147,7 @@ def _elsewhere(
     try:
         for run, future in zip(runs, futures, strict=True):
             try:
-                yield from pickle.loads(future.result())
+                yield from future.result()
             except Exception as error:  # the worker was lost, and the executor did not replace it
                 yield from (Case.failed(*cost, error) for cost in run)
     finally:
@@ -155,10 +155,10 @@ def _elsewhere(
             future.cancel()
 
 
-def _work(packed: bytes, costs: list[tuple[float, float]]) -> bytes:
+def _work(packed: bytes, costs: list[tuple[float, float]]) -> list[Case]:
     """Each run has its own copy of the problem, since threads cannot share a factorization."""
     cases = follow(ControlProblem(*pickle.loads(packed)), costs)
-    return pickle.dumps([_without_problem(case) for case in cases])
+    return [_without_problem(case) for case in cases]
 
 
 def _without_problem(case: Case) -> Case:

@@ -106,10 +106,6 @@ class VariationalNewton:
         )
         return found[-1]
 
-    def point(self, trace: Array) -> Point:
-        """The control of a trace, with its objective."""
-        return self._point(self.cut(trace))[0]
-
     def residual(self, point: Point) -> float:
         """How far a control is from the projection of its adjoint, relative to its size."""
         cost = self._cost

@@ -128,8 +128,9 @@ class Nodes:
 
     def inflow(self, y: Array, load: Array, control: Array) -> Array:
         """What flows in at each vertex. A distributed control is a source, and no such inflow."""
-        flux = self.system.operator @ y - load
-        if self._inside is not None or not self.operator.symmetric:
+        if self._inside is None and self.operator.symmetric:
+            flux = self.system.operator @ y - load
+        else:
             flux = self.inflow_matrix @ y - load - self.source
         if self.actuator.kind == "distributed":
             plain = isinstance(self.actuator.patch.mass, Kronecker) and self.operator.symmetric

@@ -137,9 +137,9 @@ class Field:
                 "a slice of a space-time field balances no equation at its one time; solve with "
                 "time steps, or give diffusion= for the flux of a steady equation"
             )
-        system = self.space.assemble(terms := sample_terms(self.space, **given))
         if isinstance(self.function, Confined):
             raise ProblemError("a control on a part of the graph has no flux; ask the state")
+        system = self.space.assemble(terms := sample_terms(self.space, **given))
         if self.function.nodal or system.size > self._topology.n_vertices:
             flux = (system.operator @ self.values - system.load)[-self._topology.n_vertices :]
         else:
@@ -242,7 +242,7 @@ class Field:
             return slice(None)
         topology = self._topology
         if topology.cells and isinstance(vertices, str) and vertices in topology.cells.sides:
-            return np.unique(topology.cells.facets[topology.cells.sides[vertices]])
+            return topology.cells.on_side(vertices)
         return topology.labels.find(vertices, "vertices")
 
     def _along(self, edge: Any, s: Any) -> tuple[Array, Array]:

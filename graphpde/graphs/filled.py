@@ -35,8 +35,7 @@ class FilledGraph(MetricGraph):
     def sides(self) -> Mapping[str, tuple[Hashable, ...]]:
         """The labels of the vertices on each named part of the boundary."""
         cells, labels = self._cells, self.topology.labels
-        sides = {name: np.unique(cells.facets[facets]) for name, facets in cells.sides.items()}
-        return MappingProxyType({name: labels.of(vertices) for name, vertices in sides.items()})
+        return MappingProxyType({name: labels.of(cells.on_side(name)) for name in cells.sides})
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:

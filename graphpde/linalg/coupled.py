@@ -11,6 +11,7 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap
 from graphpde.compiled import kernel
 from graphpde.linalg.factorization import lu
+from graphpde.linalg.multigrid import for_pyamg
 
 _SMALL = 1500  # nodes
 _STEEPEST = 1.0  # the skew part of a row, against its diagonal, that the smoother can stand
@@ -143,9 +144,7 @@ def _plain(matrix: sparse.sparray) -> sparse.csr_array:
         < 1e-12 * abs(rows).max(axis=1).toarray().ravel().repeat(np.diff(rows.indptr))
     ] = 0.0
     rows.eliminate_zeros()
-    return sparse.csr_array(
-        (rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape
-    )
+    return for_pyamg(rows)
 
 
 @kernel

@@ -21,7 +21,7 @@ class Multigrid:
     def __init__(self, matrix: sparse.sparray, cycles: int, like: Multigrid | None = None) -> None:
         import pyamg
 
-        self._cycles, self._matrices = cycles, [_for_pyamg(matrix)]
+        self._cycles, self._matrices = cycles, [for_pyamg(matrix)]
         self._sweeps: int = like._sweeps if like else _sweeps(self._matrices[0])
         self._smooth = partial(pyamg.relaxation.relaxation.gauss_seidel, iterations=self._sweeps)
         self._interpolations: list[sparse.csr_array] = like._interpolations if like else []
@@ -32,7 +32,7 @@ class Multigrid:
             self._matrices = [level.A for level in levels]
             self._interpolations = [level.P for level in levels[:-1]]
         for up in self._interpolations[len(self._matrices) - 1 :]:
-            self._matrices.append(_for_pyamg(up.T.tocsr() @ self._matrices[-1] @ up))
+            self._matrices.append(for_pyamg(up.T.tocsr() @ self._matrices[-1] @ up))
         self._coarsest = lu(self._matrices[-1])
 
     def __call__(self, rhs: Array) -> Array:
@@ -64,7 +64,7 @@ def _sweeps(matrix: sparse.csr_array) -> int:
     return 1 if np.linalg.norm(image - probe @ matrix) <= 1e-8 * np.linalg.norm(image) else 3
 
 
-def _for_pyamg(matrix: sparse.sparray) -> sparse.csr_array:
+def for_pyamg(matrix: sparse.sparray) -> sparse.csr_array:
     """A copy with 32-bit indices."""
     rows = sparse.csr_array(matrix)
     indices = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)

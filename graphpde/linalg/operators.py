@@ -121,17 +121,21 @@ class Block:
     factor: float = 1.0
 
     def __matmul__(self, x: Array) -> Array:
-        whole = x
-        if not self._is_all(self.columns):
+        (all_rows, all_columns), whole = self._complete, x
+        if not all_columns:
             whole = np.zeros(self.size)
             whole[self.columns] = x
         result = self.operator @ whole
-        result = result if self._is_all(self.rows) else result[self.rows]
+        result = result if all_rows else result[self.rows]
         result *= self.factor
         return result
 
-    def _is_all(self, nodes: Array) -> bool:
-        return len(nodes) == self.size and bool((nodes[1:] > nodes[:-1]).all())
+    @cached_property
+    def _complete(self) -> list[bool]:
+        """Whether the rows, and the columns, are all there are and in order."""
+        return [
+            len(x) == self.size and bool((x[1:] > x[:-1]).all()) for x in (self.rows, self.columns)
+        ]
 
     @property
     def T(self) -> Block:

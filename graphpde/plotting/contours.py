@@ -176,7 +176,7 @@ class Relief(Scene):
         points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
         self.axes = axes = new_axes(ax, points, False, three=True)
         low, high = limits(span := span_of(map(sheet.values, functions)))
-        self._norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
+        self._norm = Normalize(*limits(span, vmin, vmax))
         width, depth = np.ptp(points, axis=0)
         axes.set(xlabel="x", ylabel="y", zlabel=label or "", zlim=(low, high), title=title or "")
         axes.set_box_aspect((width, depth, 0.55 * max(width, depth)), zoom=0.92)

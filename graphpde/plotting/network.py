@@ -98,7 +98,7 @@ class NetworkScene(Scene):
 
         span = span_of(function.evaluate(*self._places) for function in functions)
         low, high = limits(span)
-        norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
+        norm = Normalize(*limits(span, vmin, vmax))
         width = line_width(curves, linewidth)
         self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
         extent, scale = self._points, aspect(self._points, curves.geographic)

@@ -14,7 +14,7 @@ from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import new_axes
 from graphpde.plotting.layout import drawing
 from graphpde.plotting.network import draw_network
-from graphpde.spaces.spacetime import SpaceTime
+from graphpde.spaces.spacetime import SpaceTime, edge_at
 
 
 def draw_section(
@@ -94,7 +94,7 @@ def _on_network(
     )
     points = np.column_stack([places, 0 * places])
     if space.is_network:
-        edge = (places / 2 + 0.25).astype(int)
+        edge = edge_at(places)
         points = drawing(space.base.topology).curves.locate(edge, places - 2 * edge)
     axes.scatter(
         points[:, 0],

@@ -95,7 +95,7 @@ def unfolded(box: Lattice, facets: Array) -> tuple[Sheet, Array, dict[str, Array
     points: list[Array] = []
     triangles, vertices, outline, middles = [], [], [], {}
     for name, place in placings.items():
-        own = np.unique(box.facets[box.sides[name]])
+        own = box.on_side(name)
         plane = np.column_stack(place(*(box.points[own] - box.extent[:, 0]).T))
         shown = triangles_of(box.facets[np.intersect1d(box.sides[name], facets)])
         triangles.append(np.searchsorted(own, shown) + sum(map(len, points)))

@@ -271,19 +271,12 @@ class CellFunction(Function):
         lengths = self.space.topology.lengths[edges]
         return np.arange(edges.start, edges.stop).repeat(2), np.outer(lengths, [0, 1]).ravel()
 
-    def sample(self, points: Array) -> Array:
-        """The values at rows of coordinates, and NaN outside the domain."""
+    def at_points(self, points: Array) -> Array:
         parts = (
             self.space.cells.locate(points[i : i + 2**16]) for i in range(0, len(points), 2**16)
         )
-        return np.concatenate([(self._values[at] * weights).sum(axis=1) for at, weights in parts])
-
-    def at_points(self, points: Array) -> Array:
-        values = self.sample(points)
-        if np.isnan(values).any():
-            point = place_name(points[np.isnan(values).argmax()])
-            raise ProblemError(f"the point {point} is outside the field's domain; give one inside")
-        return values
+        values = np.concatenate([(self._values[at] * weights).sum(axis=1) for at, weights in parts])
+        return require_inside(values, points)
 
     def integral(self) -> float:
         return float(self.space.weights @ self._values)
@@ -292,3 +285,11 @@ class CellFunction(Function):
         space = self.space.consistent()
         form = space.form(1.0, 1.0) if slopes else space.mass
         return float(self._values @ (form @ self._values))
+
+
+def require_inside(values: Array, points: Array) -> Array:
+    """Refuse the values at some points if one is NaN, as it is outside the domain."""
+    if np.isnan(values).any():
+        point = place_name(points[np.isnan(values).argmax()])
+        raise ProblemError(f"the point {point} is outside the field's domain; give one inside")
+    return values

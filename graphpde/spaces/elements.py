@@ -111,10 +111,6 @@ class Elements:
         values = values[self.corners]
         return values[:, :1] + (values - values[:, :1]) @ self.rule.shapes.T
 
-    def integral(self, values: Array) -> float:
-        """∫ f, from f at the points of `rule`."""
-        return float((values @ self.rule.weights * self.sizes).sum())
-
     def load(self, values: Array) -> Array:
         """∫ f φ for each vertex, from f at the points of `rule`."""
         local = (values * self.rule.weights * self.sizes[:, None]) @ self.rule.shapes

@@ -8,12 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from graphpde.arrays import Array, frozen, ragged
-from graphpde.errors import ProblemError
 from graphpde.spaces.base import Function, Space
-from graphpde.spaces.cells import CellSpace
+from graphpde.spaces.cells import CellSpace, require_inside
 from graphpde.spaces.extended import ExtendedGraph
 from graphpde.spaces.spacetime import SpaceTime
-from graphpde.topology.cells import place_name
 
 _MOST_NODES = 300_000  # of a space that only shows a slice
 
@@ -70,10 +68,7 @@ class Slice(Function):
         return self._sample(tail + part[:, None] * (head - tail))
 
     def at_points(self, points: Array) -> Array:
-        if np.isnan(values := self._sample(points)).any():
-            point = place_name(points[np.isnan(values).argmax()])
-            raise ProblemError(f"the point {point} is outside the field's domain; give one inside")
-        return values
+        return require_inside(self._sample(points), points)
 
     def slope(self, edge: Array, s: Array) -> Array:
         return self._along.slope(edge, s)

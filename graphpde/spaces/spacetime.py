@@ -18,8 +18,14 @@ from graphpde.spaces.elements import Elements
 from graphpde.spaces.extended import ExtendedGraph
 from graphpde.spaces.points import CellPoints, Points
 from graphpde.spaces.time import TimeGrid
+from graphpde.topology.cells import mean_at
 from graphpde.topology.cylinder import Cylinder
 from graphpde.topology.simplices import faces, row_numbers
+
+
+def edge_at(coordinates: Array) -> Array:
+    """On a network, the edge e of each place 2e + f."""
+    return (coordinates / 2 + 0.25).astype(int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +99,7 @@ class SpaceTime:
 
     def edges(self, points: Array) -> Array:
         """On a network, the edge that each of these points lies over."""
-        return (self.mesh.points[points, 0] / 2 + 0.25).astype(int)
+        return edge_at(self.mesh.points[points, 0])
 
     def matrix(self, diffusion: Array | float, potential: Array | float) -> sparse.csr_array:
         """That of ∫ diffusion ∇y · ∇w + potential y w, with the gradient in space alone."""
@@ -125,11 +131,7 @@ class SpaceTime:
         return values if len(values) == 1 else values[self.mesh.roots[:count]]
 
     def centres(self, chosen: Array | slice = slice(None)) -> Array:
-        simplices = self.mesh.simplices[chosen]
-        first = self.mesh.points[simplices[:, 0]]
-        return (
-            first + sum(self.mesh.points[x] - first for x in simplices.T[1:]) / simplices.shape[1]
-        )
+        return mean_at(self.mesh.points, self.mesh.simplices[chosen])
 
     def sampled(
         self, given: Any, rows: Sequence[Array] | Array, keyword: str, points: Array
@@ -158,7 +160,7 @@ class SpaceTime:
             distinct, back = np.unique(places, axis=0, return_inverse=True)
             corners, weights = base.topology.cells.locate(distinct)
             return corners[back.ravel()], weights[back.ravel()]
-        edge = (places[:, 0] / 2 + 0.25).astype(int)
+        edge = edge_at(places[:, 0])
         along = (places[:, 0] - 2 * edge) * base.intervals[edge]
         j = np.clip(along.astype(int), 0, base.intervals[edge] - 1)
         return (base.starts[edge] + edge + j)[:, None] + [0, 1], np.column_stack(
@@ -236,7 +238,7 @@ class SpaceTime:
         cuts = 1 + np.flatnonzero((np.diff(points[order, -1]) > 1e-13 * self.time.end) & timed)
         for chosen in np.split(order, cuts):
             here, time = points[chosen], float(points[chosen[0], -1])
-            edge = (here[:, 0] / 2 + 0.25).astype(int)
+            edge = edge_at(here[:, 0])
             p = (
                 Points(topology, edge, partial(np.subtract, here[:, 0], 2 * edge))
                 if self.is_network

@@ -85,6 +85,10 @@ class Cells(ABC):
         """The same domain with cells about twice as wide, if that is worth having."""
         return None
 
+    def on_side(self, name: str) -> Array:
+        """The vertices of a named part of the boundary."""
+        return np.unique(self.facets[self.sides[name]])
+
     def centres(self, corners: Array, axis: int) -> Array:
         """One coordinate of the centres of cells or facets."""
         return mean_at(self.points[:, axis], corners)
