@@ -1,7 +1,10 @@
 """Seeded combinations of graph, control and keywords, for graphpde and for the QP solver."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import oracle
+import qp
 
 import graphpde as gp
 
@@ -96,3 +99,142 @@ def problem(seed, size=1, **forced):
         for keywords in (ours, theirs):
             keywords |= {"robin": 0.7, "flux": -0.2}
     return G, kind, ours, theirs
+
+
+def hard_problem(seed, size=1):
+    """Like `problem`, with beta down to 0, a wind, and now and then no target at all."""
+    rng = np.random.default_rng([seed, 1])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    forced = {
+        "beta": pick(1e-1, 1e-3, 1e-6, 1e-10, 0.0, 0.0),
+        "sparsity": pick(0.0, 0.0, 1e-6, 1e-4, 1e-2),
+        "potential": pick(0.0, 1.0, 30.0),
+        "penalty": pick(None, None, None, 1e-4),
+        "regularization": pick("L2", "L2", "H1"),
+        "bounds": pick((None, None), (None, None), (-0.7, 0.9), (-3.0, None), (0, None), (-99, 99)),
+    }
+    G, kind, ours, theirs = problem(seed, size, **forced)
+    both = {"observe": pick(ours["observe"], _corner(G))}
+    if not (ours["beta"] or ours["sparsity"]) and None in ours["bounds"]:
+        if kind == "distributed" or both["observe"] is not True:
+            both["bounds"] = (-9.0, 12.0)
+    held = ours["potential"] or "time" in ours or "dirichlet" in ours or "robin" in ours
+    if held and pick(False, True):
+        count = G.dimension if G.topology.cells else G.n_edges
+        both["advection"] = tuple(pick(0.3, 3.0, 30.0) * rng.uniform(-1, 1, count))
+        if not G.topology.cells:  # a wind that piles up at junctions is a source of its own
+            both["advection"] = tuple(
+                np.array(both["advection"]) / max(map(abs, both["advection"]))
+            )
+    if held and not pick(*range(8)):  # the least effort that lifts the state
+        both |= {"state_bounds": (0.05, pick(None, 3.0)), "penalty": None}
+        both |= pick({"sparsity": 1.0}, {"control_cost": 1.0, "bounds": (0, None), "sparsity": 0})
+        return G, kind, ours | both | _UNTRACKED, theirs | both | {"observe": 0}
+    return G, kind, ours | both, theirs | both
+
+
+_UNTRACKED = {"target": None, "observe": None}
+
+
+def _corner(G):
+    """A small part of the graph."""
+    if not G.topology.cells:
+        return lambda p: p.edge % 4 == 1
+    return lambda p: (p.x < 0.353) & (p.y < 0.553)
+
+
+def in_other_units(G, kind, keywords, length, value, duration):
+    """The same problem with lengths, values and times multiplied, and its objective's factor."""
+    cells, network = G.topology.cells, not G.topology.cells
+    length = 1.0 if keywords.get("regularization") == "H1" else length
+
+    def old(p):
+        names = ("s", "length") if network else ("x", "y", "z")
+        return SimpleNamespace(
+            **{name: getattr(p, name) / length for name in names}, edge=network and p.edge
+        )
+
+    def scaled(data, factor, timed=False):
+        if isinstance(data, dict):
+            return {key: factor * x for key, x in data.items()}
+        if isinstance(data, tuple):
+            return tuple(scaled(x, factor) for x in data)
+        if callable(data):
+            clock = (lambda p: p.t / duration) if timed and "time" in keywords else lambda p: 0.0
+            return lambda p: factor * data(SimpleNamespace(**vars(old(p)), t=clock(p)))
+        return data if data is None or isinstance(data, bool | list) else factor * data
+
+    if network:
+        H = gp.MetricGraph.from_edges(
+            G.edges, length * G.lengths, vertices=G.vertices, boundary=G.boundary
+        )
+    elif isinstance(G, gp.GridGraph):
+        cut = {"element": "P1", "diagonal": cells.diagonal} if cells.diagonal else {}
+        mask = None if cells.mask is None else lambda p: (old(p).x < 0.5) | (old(p).y < 0.5)
+        H = gp.GridGraph(G.shape, length * np.array(G.extent), mask=mask, **cut)
+    else:
+        H = gp.MeshGraph(length * G.positions, G.cells, {"left": lambda p: p.x == 0})
+
+    volume = length ** (1 if network else G.dimension)
+    place = volume if kind == "distributed" else volume / length
+    control = value * {"dirichlet": 1, "neumann": length, "distributed": 1}[kind]
+    control /= 1 if kind == "dirichlet" else duration
+    worth = value**2 * volume * (1 if keywords["target"] is not None else 1e5)
+    factors = {
+        **dict.fromkeys(["target", "dirichlet", "initial", "state_bounds"], value),
+        **dict.fromkeys(["sparsity", "control_cost"], worth / (control * place)),
+        **dict.fromkeys(["advection", "robin"], length / duration),
+        **dict.fromkeys(["observe", "controls"], 1),
+        "beta": worth / (control**2 * place),
+        "bounds": control,
+        "source": value / duration,
+        "flux": value * length / duration,
+        "diffusion": length**2 / duration,
+        "potential": 1 / duration,
+    }
+    changed = {
+        name: scaled(data, factors[name], name in ("source", "target")) if name in factors else data
+        for name, data in keywords.items()
+    }
+    if time := keywords.get("time"):
+        changed["time"] = gp.TimeGrid(duration * time.end, time.steps, time.rule)
+        worth *= duration
+    return H, changed, worth
+
+
+def with_offset(G, kind, keywords, offset):
+    """The keywords under which the state is higher by `offset`; so is a Dirichlet control."""
+
+    def raised(data, amount=offset):
+        if isinstance(data, dict):
+            return {key: x + amount for key, x in data.items()}
+        if isinstance(data, tuple):
+            return tuple(map(raised, data))
+        return (
+            (lambda p: data(p) + amount)
+            if callable(data)
+            else data
+            if data is None
+            else data + amount
+        )
+
+    values = ["target", "dirichlet", "initial", "state_bounds"] + ["bounds"] * (kind == "dirichlet")
+    changed = {name: raised(x) if name in values else x for name, x in keywords.items()}
+    changed["source"] = raised(keywords["source"], offset * keywords["potential"])
+    if "robin" in keywords:
+        changed["flux"] += offset * keywords["robin"]
+    if "advection" in keywords and not G.topology.cells:
+        held = (
+            {*keywords.get("dirichlet", ()), *keywords["controls"]}
+            if kind == "dirichlet"
+            else {*keywords.get("dirichlet", ())}
+        )
+        piles = zip(G.vertices, qp.arrivals(G, keywords["advection"]), strict=True)
+        plain = changed.get("flux", 0.0)
+        changed["flux"] = {
+            v: plain * (v in G.boundary) - offset * x for v, x in piles if v not in held
+        }
+    return changed

@@ -36,6 +36,27 @@ def element(points, box, lumped):
     return K, np.diag(M.sum(axis=1)) if lumped else M
 
 
+def streamline(points, box, wind, diffusion):
+    """SUPG on one cell: the matrices of (wind · ∇y, w + δ wind · ∇w) and of (y, δ wind · ∇w)."""
+    if box:
+        low, widths = points.min(axis=0), np.ptp(points, axis=0)
+        far = (points - low) / widths > 0.5
+        places = np.array(list(product(0.5 + np.array([-1, 1]) / 12**0.5, repeat=len(wind))))
+        factors = np.where(far, places[:, None], 1 - places[:, None])
+        shapes, size = factors.prod(axis=2), widths.prod()
+        along = (shapes[..., None] / factors * (2 * far - 1) / widths) @ wind
+        rate = abs(wind / widths).max()
+    else:
+        spans, k = points[1:] - points[0], len(points)
+        size = abs(np.linalg.det(spans)) / math.factorial(k - 1)
+        shapes = np.full((1, k), 1 / k)
+        along = wind[None] @ np.linalg.inv(spans) @ np.hstack([-np.ones((k - 1, 1)), np.eye(k - 1)])
+        rate = abs(along).sum() / 2
+    peclet = wind @ wind / (2 * rate * diffusion)
+    delta, weight = (1 / np.tanh(peclet) - 1 / peclet) / (2 * rate), size / len(shapes)
+    return weight * (shapes + delta * along).T @ along, weight * delta * along.T @ shapes
+
+
 class Cells:
     """The matrices of a grid or mesh. Only its points and cells are taken from graphpde."""
 
@@ -64,6 +85,15 @@ class Cells:
             A[np.ix_(part, part)] += value(diffusion, centre) * K + value(potential, centre) * M
         return A
 
+    def winds(self, wind):
+        """For each cell: its nodes, their coordinates, its wind, and a way to sample data on it."""
+        for part in self.cells:
+            points = self.points[part]
+            yield part, points, np.array(wind), lambda data, w, t, x=points: value(data, w @ x, t)
+
+    def arrivals(self, wind):
+        return np.zeros(self.n)
+
     def at_nodes(self, data, t):
         return np.array([value(data, point, t) for point in self.points])
 
@@ -83,7 +113,7 @@ class Edges:
     """The same for a network, on which the boundary is a list of vertices."""
 
     def __init__(self, G, mass, intervals):
-        self.G, self.mass, self.intervals = G, mass, intervals
+        self.G, self.mass, self.intervals, self.box = G, mass, intervals, False
         self.n = len(self.form(1, 0))
 
     def form(self, diffusion, potential):
@@ -96,10 +126,46 @@ class Edges:
             3:
         ]
 
+    def winds(self, wind):
+        G, n = self.G, self.intervals
+        for e, (ends, length) in enumerate(zip(G.edges, G.lengths, strict=True)):
+            tail, head = (self.n - G.n_vertices + G.vertices.index(v) for v in ends)
+            chain = [tail, *range(e * (n - 1), (e + 1) * (n - 1)), head]
+            for j in range(n):
+                s = np.array([j, j + 1]) * length / n
+
+                def sample(data, w, t, s=s, length=length):
+                    p = SimpleNamespace(s=w @ s, length=length, t=t)
+                    return float(data(p) if callable(data) else data)
+
+                yield chain[j : j + 2], s[:, None], np.array([wind[e]]), sample
+
+    def arrivals(self, wind):
+        """The net speed towards each junction. Leaves are open."""
+        return np.r_[np.zeros(self.n - self.G.n_vertices), arrivals(self.G, wind)]
+
     def border(self, labels):
         marked = np.zeros(self.n)
         marked[[self.n - self.G.n_vertices + self.G.vertices.index(v) for v in labels]] = 1
         return np.zeros((self.n, self.n)), np.diag(marked)
+
+
+def arrivals(G, wind):
+    ends = np.array([[G.vertices.index(v) for v in edge] for edge in G.edges])
+    net = np.bincount(ends.ravel(), np.outer(wind, [-1, 1]).ravel())
+    return net * (np.bincount(ends.ravel()) > 1)
+
+
+def stabilized(space, wind, diffusion, weight, data=0.0, t=None):
+    """The matrix of the transport; what SUPG adds to a mass matrix; and what to the load of data."""
+    transport, tilt, load = *np.zeros((2, space.n, space.n)), np.zeros(space.n)
+    for nodes, points, own, sample in () if wind is None else space.winds(wind):
+        centre, corners = np.full(len(nodes), 1 / len(nodes)), np.eye(len(nodes))
+        C, T = streamline(points, space.box, own, sample(diffusion, centre, t))
+        np.add.at(transport, np.ix_(nodes, nodes), C)
+        np.add.at(tilt, np.ix_(nodes, nodes), sample(weight, centre, t) * T)
+        np.add.at(load, nodes, T @ [sample(data, corner, t) for corner in corners])
+    return transport - np.diag(space.arrivals(wind)) if wind is not None else 0, tilt, load
 
 
 def solve(
@@ -125,8 +191,16 @@ def solve(
     initial=0.0,
     mass=None,
     intervals=None,
+    advection=None,
+    control_cost=0.0,
+    zero=0.0,
+    candidate=None,
 ):
-    """The state is `dirichlet` on the part `fixed`; `robin` and `flux` hold on all boundary."""
+    """The state is `dirichlet` on the part `fixed`; `robin` and `flux` hold on all boundary.
+
+    The costs are those of the control minus `zero`. Given a `candidate` state and control, this
+    only evaluates the objective there, and how far they are from satisfying the constraints.
+    """
     space = Edges(G, mass, intervals) if intervals else Cells(G, mass)
     n, everywhere = space.n, G.boundary if intervals else 1
     M, observed, rim = space.form(0, 1), space.form(0, observe), space.border(everywhere)[1]
@@ -140,11 +214,12 @@ def solve(
     steps, tau, m = time.steps if time else 1, time.step if time else 1.0, len(driven)
     weights = time.weights if time else np.array([0, 1])
 
-    A, inertia, C = (
-        space.form(diffusion, potential) + robin * rim,
-        M / tau * bool(time),
-        -B[:, driven],
-    )
+    def upwind(weight, data=0.0, t=None):
+        return stabilized(space, advection, diffusion, weight, data, t)
+
+    A = space.form(diffusion, potential) + robin * rim + sum(upwind(potential)[:2])
+    inertia = (M + upwind(1)[1]) / tau * bool(time)
+    C = -(B + upwind(controls)[1] if kind == "distributed" else B)[:, driven]
     given = np.union1d(held, driven if kind == "dirichlet" else held)
     A = A + inertia
     A[given], inertia[given], C[given] = np.eye(n)[given], 0, 0
@@ -157,7 +232,8 @@ def solve(
         if k == 0:
             constant += tau * weight * (initial**2 * observed.sum() / 2 - initial * b.sum())
             continue
-        f = space.load(source, 1, k * tau)[0] + flux * rim.sum(axis=1)
+        f = space.load(source, 1, k * tau)[0] + upwind(1, source, k * tau)[2]
+        f += flux * rim.sum(axis=1)
         f += inertia.sum(axis=1) * initial * (k == 1)
         f[held] = dirichlet
         f[driven] *= kind != "dirichlet"
@@ -177,15 +253,16 @@ def solve(
     )
     q = np.r_[
         *linear,
-        np.zeros(steps * m),
+        np.tile(tau * (control_cost - beta * zero) * B.sum(axis=1)[driven], steps),
         np.tile(tau * sparsity * B.sum(axis=1)[driven], steps),
         0 * lumps,
     ]
+    constant += steps * tau * B.sum() * zero * (beta * zero / 2 - control_cost)
     equation = sparse.kron(each, A) - sparse.kron(sparse.eye(steps, k=-1), inertia)
     rows, right = [[equation, sparse.kron(each, C), None, 0 * Y]], [np.concatenate(loads)]
     if sparsity:
         rows += [[None, U, -U, None], [None, -U, -U, None]]
-        right += [np.zeros(steps * m)] * 2
+        right += [np.full(steps * m, zero), np.full(steps * m, -zero)]
     else:
         P += sparse.diags(np.r_[np.zeros(steps * (n + m)), np.ones(steps * m), 0 * lumps])
         rows[0][2] = sparse.csr_matrix((steps * n, steps * m))
@@ -201,6 +278,17 @@ def solve(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     cones = [clarabel.ZeroConeT(steps * n), clarabel.NonnegativeConeT(len(right) - steps * n)]
     matrices = sparse.triu(P, format="csc"), q, sparse.bmat(rows, "csc"), right
+    if candidate:
+        y, u = map(np.ravel, candidate)
+        low, high = (
+            x if x is not None else s * np.inf for s, x in zip((-1, 1), state_bounds, strict=True)
+        )
+        x = np.r_[y, u, abs(u - zero) * bool(sparsity), (y - np.clip(y, low, high)) * bool(penalty)]
+        errors = (matrices[2] @ x - right) / (
+            abs(matrices[2]) @ np.full(len(x), abs(y).max()) + abs(matrices[2]) @ abs(x)
+        )
+        violation = max(abs(errors[: steps * n]).max(), errors.max())
+        return SimpleNamespace(objective=x @ (P @ x) / 2 + q @ x + constant, violation=violation)
     for settings.max_step_fraction in (0.99, 0.9, 0.7):  # it may stall on long steps
         found = clarabel.DefaultSolver(*matrices, cones, settings).solve()
         if str(found.status) in ("Solved", "PrimalInfeasible"):
@@ -209,6 +297,7 @@ def solve(
     return SimpleNamespace(
         status=str(found.status),
         objective=found.obj_val + constant,
+        bound=found.obj_val_dual + constant,
         state=x[: steps * n].reshape(steps, n),
         control=x[steps * n : steps * (n + m)].reshape(steps, m),
     )

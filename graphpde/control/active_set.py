@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from graphpde.arrays import Array
+from graphpde.control.certificate import relative_gap
 from graphpde.control.feasibility import refuse_if_infeasible
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.state_bounds import Springs
 from graphpde.control.steps import LinearSolver, Newton, NewtonSystem, Outcome, Step
 
-UNSETTLED = "the active sets do not settle"
-
 _PATIENCE = 3  # steps in which the changes of the sets do not become fewer
-_STEPS_TO_TRY = 25
+_STEPS_TO_TRY = 15
 _FIRST_EASE = 1e-2
+_REFINEMENT = 1e-6  # the least forcing of solves that only the duality gap still asks for
+_REFINEMENTS = 5
 _LAST_SOFTNESS = 1e-8  # of exact state bounds
 
 
@@ -67,17 +68,26 @@ class ActiveSetMethod:
     softness of its springs. It falls after a stage is solved, and rises if the sets do not settle.
 
     While the sets still change, the linear systems are solved only to the relative `forcing`.
+    The certificate may have a solver of its own, to `refine` its lower bound.
     """
 
     def __init__(
-        self, objective: ReducedObjective, solve: LinearSolver, tol: float, forcing: float = 0.0
+        self,
+        objective: ReducedObjective,
+        solve: LinearSolver,
+        tol: float,
+        forcing: float = 0.0,
+        refine: LinearSolver | None = None,
     ) -> None:
+        self._refine = refine or solve
         self._objective, self._admissible = objective, objective.admissible
         self._solve, self._tol, self._forcing = solve, tol, forcing
         self._history: list[Step] = []
         self._failure: str | None = None
         bounds = objective.bounds
-        self._hardest = (bounds.penalty or _LAST_SOFTNESS) if bounds else 1.0
+        self._hardest = (
+            (bounds.penalty * objective.state_stiffness or _LAST_SOFTNESS) if bounds else 1.0
+        )
         self._undamped = 1.0
         if not self._admissible.is_everything:
             self._undamped = float((objective.least_curvature / objective.sensitivity).min())
@@ -93,7 +103,7 @@ class ActiveSetMethod:
             else max(floor, _FIRST_EASE)
         )
         if start is None:
-            point = objective.origin
+            point = objective.reference if objective.bounds else objective.origin
             start = Start(
                 point.control,
                 self._sets(point, point.gradient, objective.curvature),
@@ -109,9 +119,10 @@ class ActiveSetMethod:
             if solved and residual <= self._tol:
                 # A damped stage leaves errors where the curvature is low, so try the last one too.
                 if stage.is_last or tried or len(self._history) == max_steps:
-                    reached = self._feasible(reached)
-                    if objective.residual(reached) <= self._tol:
-                        return Outcome(reached, tuple(self._history), None)
+                    if outcome := self._certified(stage, reached, sets):
+                        return outcome
+                    if stage.is_last or tried:
+                        self._failure = "rounding errors keep the duality gap from falling"
                 ease, tried = floor, True
             refuse_if_infeasible(objective, reached)
             if len(self._history) == max_steps:
@@ -136,14 +147,53 @@ class ActiveSetMethod:
             if self._failure is None and (
                 retries < 0 or (retries < np.inf and len(self._history) > _STEPS_TO_TRY)
             ):
-                self._failure = UNSETTLED
+                self._failure = "the active sets do not settle"
         return Outcome(self._feasible(reached), tuple(self._history), self._failure)
+
+    def _certified(self, stage: Stage, point: Point, sets: Sets) -> Outcome | None:
+        """The result, if the duality gap is small or becomes so under iterative refinement.
+
+        Mostly the refined point only has to supply a sharper lower bound for this one.
+        """
+        objective, tol = self._objective, self._tol
+        point = refined = self._feasible(point)
+        gap, counts = relative_gap(objective, point), list[int]()
+        while gap > tol and stage.is_last and len(counts) < _REFINEMENTS:
+            damping = None if stage.damping is None else 1e-6 * stage.damping
+            springs = stage.springs and replace(stage.springs, anchor=refined.multipliers)
+            # The gap is quadratic in the gradient if beta is positive, and else linear.
+            forcing = max((tol / gap) ** (0.5 if objective.cost.beta else 1.0) / 5, _REFINEMENT)
+            here = Stage(refined.control, damping, springs, is_last=True)
+            newton, multipliers = self._newton(self._refine, here, refined, sets, forcing)
+            counts.append(newton.iterations)
+            refined = self._feasible(objective.advanced(refined, newton.step, multipliers))
+            previous, gap = gap, relative_gap(objective, refined)
+            if not gap < previous / 2:
+                break
+        if counts and gap <= tol:
+            if (own := relative_gap(objective, point, refined)) <= tol:
+                gap = own
+            else:
+                point, last = (
+                    objective.given(refined.control, refined.multipliers),
+                    self._history.pop(),
+                )
+                solves = (*last.solves, *counts)
+                self._history.append(
+                    Step(point.value, objective.residual(point), last.active, solves)
+                )
+        if max(gap, objective.residual(point)) > tol:
+            return None
+        return Outcome(point, tuple(self._history), None, gap)
 
     def _stage(self, start: Start, ease: float) -> Stage:
         objective, bounds = self._objective, self._objective.bounds
         is_damped = ease > self._undamped or (ease > 1 and not self._admissible.is_everything)
         share = max(ease * is_damped, objective.least_damping)
-        springs = Springs(bounds, max(ease, self._hardest), start.multipliers) if bounds else None
+        springs = None
+        if bounds:
+            softness = max(max(ease, self._hardest) / objective.state_stiffness, bounds.penalty)
+            springs = Springs(bounds, softness, start.multipliers)
         is_last = not is_damped and not (bounds and ease > self._hardest)
         return Stage(
             start.control, share * objective.sensitivity if share else None, springs, is_last
@@ -203,29 +253,37 @@ class ActiveSetMethod:
         )
 
     def _step(self, stage: Stage, point: Point, sets: Sets, forcing: float) -> tuple[Point, Newton]:
-        objective, admissible, springs = self._objective, self._admissible, stage.springs
+        """Put the held controls on their bounds, and minimize over the others."""
+        objective, admissible = self._objective, self._admissible
         held, free = point.control, sets.pieces % 2 == 1
         if not admissible.is_everything:
             held = np.where(free, held, admissible.corners(sets.pieces))
             held = admissible.restored(held, free, objective.curvature)
-        loads = stiffness = None
-        if springs:
+        if stage.springs:
             point = objective.given(held, point.multipliers * (sets.sides != 0))
-            if sets.sides.any():
-                loads = springs.pull(point.states, sets.sides) - point.multipliers
-                stiffness = springs.stiffness(sets.sides)
         elif not np.array_equal(held, point.control):
             point = objective.at(held)
-        gradient = admissible.on_face(stage.gradient(point), sets.pieces)
-        if loads is None and not gradient[free].any():
-            return point, Newton(np.zeros(len(free)), 0, True)
-        newton = self._solve(
-            NewtonSystem(held, gradient, free, stage.damping, stiffness, loads, forcing)
-        )
-        multipliers = point.multipliers
-        if loads is not None:  # they follow the step, as springs would magnify a state's rounding
-            multipliers = multipliers + loads + stiffness * newton.states(objective)
+        newton, multipliers = self._newton(self._solve, stage, point, sets, forcing)
+        if not newton.step.any() and multipliers is point.multipliers:
+            return point, newton
         return objective.given(held + newton.step, multipliers), newton
+
+    def _newton(
+        self, solve: LinearSolver, stage: Stage, point: Point, sets: Sets, forcing: float
+    ) -> tuple[Newton, Array]:
+        """The step of the free controls, and the multipliers after it."""
+        free = sets.pieces % 2 == 1
+        gradient = self._admissible.on_face(stage.gradient(point), sets.pieces)
+        system = NewtonSystem(point.control, gradient, free, stage.damping, forcing=forcing)
+        if stage.springs and sets.sides.any():
+            loads = stage.springs.pull(point.states, sets.sides) - point.multipliers
+            stiffness = stage.springs.stiffness(sets.sides)
+            newton = solve(system._replace(springs=stiffness, loads=loads))
+            # They follow the step, as the springs would magnify the rounding in a new state.
+            return newton, point.multipliers + loads + stiffness * newton.states(self._objective)
+        if not gradient[free].any():
+            return Newton(np.zeros(len(free)), 0, True), point.multipliers
+        return solve(system), point.multipliers
 
     def _feasible(self, point: Point) -> Point:
         admissible, u = self._admissible, point.control

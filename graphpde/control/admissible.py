@@ -141,19 +141,37 @@ class Admissible:
         assert self.balance is not None
         return gradient + self.balance.shares * multiplier[self.balance.group]
 
-    def multiplier(self, control: Array, gradient: Array, metric: Array) -> Array:
-        """The multiplier of each sum that makes `step` keep it."""
+    def multiplier(
+        self, control: Array, gradient: Array, metric: Array, is_kept: bool = False
+    ) -> Array:
+        """The multiplier of each sum that makes `step` keep it.
+
+        If the control `is_kept` to its sums already, their rounding errors are left out.
+        """
         assert self.balance is not None
         balance, drift, plain = self.balance, self.balance.shares / metric, gradient / metric
+        surplus = (balance.sums(control) - balance.goal) * (not is_kept)
 
         def excess(guess: Array) -> tuple[Array, Array, Array]:
             move = self._move(control, plain + drift * guess[balance.group], metric)
             held = (move == control - self.low) | (move == control - self.high) | (move == control)
-            terms = balance.gross(abs(control) + abs(move)) + abs(balance.goal)
-            return balance.sums(control - move) - balance.goal, balance.sums(drift * ~held), terms
+            terms = balance.gross(move) + abs(surplus)
+            return surplus - balance.sums(move), balance.sums(drift * ~held), terms
 
-        guess = (balance.sums(control - plain) - balance.goal) / balance.sums(drift)
+        guess = (surplus - balance.sums(plain)) / balance.sums(drift)
         return guess if self.is_everything else falling_roots(excess, guess, balance.sums(drift))
+
+    def dual_feasible(self, multiplier: Array, gradient: Array) -> Array:
+        """The nearest multiplier under which no control gains from going to infinity."""
+        assert self.balance is not None
+        shares, group, goal = self.balance
+        least, most = np.full(len(goal), -np.inf), np.full(len(goal), np.inf)
+        for sign, limit in ((1, self.high), (-1, self.low)):
+            rate = sign * gradient + (0.0 if self.slopes is None else self.slopes)
+            for side, bound, tighter in ((1, least, np.maximum), (-1, most, np.minimum)):
+                chosen = np.isinf(limit) & (side * sign * shares > 0)
+                tighter.at(bound, group[chosen], -rate[chosen] / (sign * shares[chosen]))
+        return np.clip(multiplier, np.minimum(least, most), np.maximum(least, most))
 
     def tangent(self, scale: Array, free: Array) -> tuple[LinearMap, LinearMap]:
         """A projection onto the steps that keep the sums, along `scale`, and its transpose."""

@@ -36,7 +36,7 @@ def read_state_bounds(
         return None
     fixed, values = equation.nodes.fixed, np.array(equation.conditions.values)
     if not penalty:
-        slack = 1e-12 * max(largest(values), equation.target_size())  # sin(pi) is not quite 0
+        slack = 1e-12 * largest(np.r_[values.ravel(), equation.target_range()])  # sin(pi) is not 0
         outside = (values < low[:, fixed] - slack) | (values > high[:, fixed] + slack)
         if outside.any():
             raise ProblemError(

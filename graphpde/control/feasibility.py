@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import largest
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.errors import ProblemError
 
@@ -24,24 +23,23 @@ def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
     beyond = point.states - np.where(weights != 0, limits, point.states)
     if (
         not (excess := float(np.vdot(weights, beyond)))
-        > 1e-9 * objective.state_size(point.states) * abs(weights).sum()
+        > 1e-9 * objective.state_size * abs(weights).sum()
     ):
         return
     slopes = objective.equation.pull_back(weights)
     if admissible.balance:
         multiplier = admissible.multiplier(point.control, point.gradient, objective.curvature)
         slopes = admissible.with_multiplier(slopes, multiplier)
-    gap = largest(bounds.excess(objective.origin.states))
-    far = _FARTHEST * max(
-        objective.size(objective.origin.control), gap / (objective.gain**0.5 or 1.0)
-    )
+    far = _FARTHEST * objective.size(objective.reference.control)
     best = np.clip(np.where(slopes > 0, -far, far), admissible.low, admissible.high)
     if (rest := excess + float(slopes @ (best - point.control))) > 1e-6 * excess:
         step, node = np.unravel_index(np.argmax(weights * beyond), weights.shape)
         equation = objective.equation
         when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
+        reach = f" below {far:.0e}" if (abs(best) == far).any() else ""
         raise ProblemError(
-            "the problem is infeasible: no admissible control keeps the state within state_bounds. "
+            f"the problem is infeasible: no admissible control{reach} keeps the state within "
+            "state_bounds. "
             f"It misses them by at least {rest / abs(weights).sum():.2g}, as around the node "
             f"{equation.space.node_labels(np.array([node]))[0]!r}{when}; widen bounds or "
             "state_bounds, add controls, or soften the state bounds with penalty="

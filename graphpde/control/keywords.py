@@ -135,12 +135,11 @@ class Keywords:
                 )
             if self.outflow is None:
                 raise ProblemError("outflow_weight= weighs outflow=; give that, or leave it out")
-        if self.target is None and (
-            self.observe is not None or (self.outflow is None and self.state_cost is None)
-        ):
+        aims = self.outflow, self.state_cost, self.state_bounds
+        if self.target is None and (self.observe is not None or all(x is None for x in aims)):
             raise ProblemError(
-                "with target=None the state is not tracked; give outflow= or state_cost=, and "
-                "leave out observe="
+                "with target=None the state is not tracked; give outflow=, state_cost= or "
+                "state_bounds=, and leave out observe="
             )
         check_choice("discretization", self.discretization, ("nodal", "variational", "space-time"))
         check_choice("regularization", self.regularization, ("L2", "H1"))

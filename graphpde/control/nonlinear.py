@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphpde.arrays import Array, largest
+from graphpde.control.certificate import relative_gap, share_of_objective
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.steps import Outcome, Step, Stopping
 from graphpde.equations.semilinear import Semilinear
@@ -72,7 +73,7 @@ class DampedNewton:
                         leaps -= 1
                 if following:
                     break
-            previous = residual
+            previous, value = residual, now.point.value
             if following:
                 now, residual = following, self._judge(following.objective, following.point)
             history.append(Step(now.point.value, residual, self._active, tuple(self._counts)))
@@ -81,13 +82,23 @@ class DampedNewton:
                 abs(residual - previous) <= 1e-4 * previous
             )  # as towards a fold of the equation
             stalls = stalls + 1 if creeps or previous / 2 < residual < 1e-7 else 0
-            if residual <= stopping.tol:
+            if residual <= stopping.tol and self._has_arrived(now, value - now.point.value):
                 break
             if not following or stalls == 5:
                 failure = "no step lowers the objective any further"
             elif len(history) == max_steps:
                 failure = f"the optimizer reached its limit of {max_steps} steps"
         return Outcome(now.point, tuple(history), failure), now.objective
+
+    def _has_arrived(self, now: Iterate, gained: float) -> bool:
+        """Whether a small residual is no mere effect of a large control.
+
+        It is not if the last step `gained` nothing, or if the linearized problem can gain nothing.
+        """
+        objective, point, tol = now.objective, now.point, self._stopping.tol
+        if point.trace.size or share_of_objective(objective, point, abs(gained)) <= tol:
+            return True
+        return relative_gap(objective, point) <= tol
 
     def _first(self, start: Point) -> Iterate:
         """If the first control has no state, a leap from the state 0 may find one that has."""

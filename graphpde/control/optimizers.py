@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from graphpde.arrays import Array
-from graphpde.control.active_set import UNSETTLED, ActiveSetMethod, Sets, Start
+from graphpde.control.active_set import ActiveSetMethod, Sets, Start
+from graphpde.control.certificate import relative_gap
 from graphpde.control.interior_point import InteriorPoint
 from graphpde.control.nonlinear import DampedNewton
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.solvers import Automatic, linear_solver
 from graphpde.control.statement import Statement
-from graphpde.control.steps import Outcome, Stopping
+from graphpde.control.steps import Newton, NewtonSystem, Outcome, Stopping
 from graphpde.control.variational import VariationalNewton
 from graphpde.errors import ConvergenceError, ProblemError
 
@@ -30,7 +31,10 @@ def optimize(
     objective, limit = statement.objective, statement.keywords.max_iterations or 10_000
     coarse = near or _on_coarser_mesh(statement, stopping)
     if statement.semilinear is None:
-        return _linear(statement, objective, coarse, stopping, limit), objective
+        outcome = _linear(statement, objective, coarse, stopping, limit)
+        if outcome.gap is None:
+            outcome = outcome._replace(gap=relative_gap(objective, outcome.point))
+        return outcome, objective
     first = coarse or Point(objective.project(np.zeros(objective.cost.size)), 0.0, np.empty(0))
     if statement.projections:
         cut = VariationalNewton(objective, statement.projections).cut(
@@ -79,7 +83,13 @@ def _linear(
     ):
         return interior_point(limit)
     forcing = 1e-3 if is_automatic and objective.cost.is_function and kinked and not bounds else 0.0
-    newton = ActiveSetMethod(objective, solve, stopping.tol, forcing)
+
+    def refine(system: NewtonSystem) -> Newton:
+        return Automatic(objective, stopping)(system)
+
+    newton = ActiveSetMethod(
+        objective, solve, stopping.tol, forcing, None if is_automatic else refine
+    )
     outcome = newton.minimize(
         limit,
         _start(objective, near) if near else None,
@@ -87,7 +97,7 @@ def _linear(
     )
     if outcome.failure and keywords.method == "newton" and bounds and not bounds.penalty:
         interior_point(100)  # its multipliers show sooner if the bounds cannot be met
-    if outcome.failure != UNSETTLED:
+    if not (outcome.failure and (kinked or bounds) and len(outcome.history) < limit):
         return outcome
     again = interior_point(limit - len(outcome.history))
     return again._replace(history=outcome.history + again.history)
@@ -130,7 +140,7 @@ def _on_coarser_mesh(statement: Statement, stopping: Stopping) -> Point | None:
         return None
     try:
         coarse = Statement.read(coarser, statement.kind, keywords)
-        point, _, failure = optimize(coarse, replace(stopping, tol=max(stopping.tol, 1e-6)))[0]
+        point, _, failure, _ = optimize(coarse, replace(stopping, tol=max(stopping.tol, 1e-6)))[0]
     except (ProblemError, ConvergenceError):
         return None
     other = coarse.objective

@@ -65,7 +65,9 @@ def _from(starts: _Starts, case: ControlProblem, sparsity: float) -> Case:
     if outcome.failure and near:
         outcome, linear = optimize(statement, stopping)
     if outcome.failure:
-        raise ConvergenceError(case._explained(outcome.failure, outcome.history[-1].residual))
+        raise ConvergenceError(
+            case._explained(outcome.failure, outcome.history[-1].residual, outcome.gap)
+        )
     starts.last = point = outcome.point
     cost, rows = linear.cost, linear.cost.rows(point.control)
     if statement.projections:

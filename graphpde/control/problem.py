@@ -101,7 +101,7 @@ class ControlProblem:
         Raises
         ------
         ConvergenceError
-            If the residual does not meet ``tol``. Its ``result`` is the last iterate.
+            If the residual or the duality gap does not meet ``tol``. Its ``result`` is the last iterate.
         """
         if changes:
             return self.replace(**changes).solve()
@@ -109,7 +109,7 @@ class ControlProblem:
             result, failure = self._solved(self._stopping(progress))
         if failure:
             raise ConvergenceError(
-                f"{self._explained(failure, result.residual)}. The last iterate is this error's "
+                f"{self._explained(failure, result.residual, result.gap)}. The last iterate is this error's "
                 ".result",
                 result,
             )
@@ -212,9 +212,10 @@ class ControlProblem:
     def _stopping(self, progress: Progress) -> Stopping:
         return Stopping(self._keywords.tol, self._keywords.max_iterations or 20_000, progress)
 
-    def _explained(self, failure: str, residual: float) -> str:
+    def _explained(self, failure: str, residual: float, gap: float | None) -> str:
+        also = "" if gap is None else f", the duality gap {gap:.1e}"
         return (
-            f"{failure}: the residual is {residual:.1e}, and tol is {self._keywords.tol:g}; raise "
+            f"{failure}: the residual is {residual:.1e}{also}, and tol is {self._keywords.tol:g}; raise "
             "max_iterations, tol or beta, or try another solver"
         )
 
@@ -223,14 +224,14 @@ class ControlProblem:
         return self._result(outcome, linear), outcome.failure
 
     def _result(self, outcome: Outcome, linear: ReducedObjective) -> ControlResult:
-        point, history, _ = outcome
+        point, history = outcome.point, outcome.history
         control, state = (
             self._control(point.control, point.trace),
             linear.equation.state(point.control),
         )
         residual = self._statement.residual(linear, point)
         return ControlResult(
-            self, control, state, point.value, residual, history, self._solver, point
+            self, control, state, point.value, residual, history, self._solver, point, outcome.gap
         )
 
     def _shaped(self, vector: Array) -> Array:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import ClassVar, TypeAlias
-from weakref import WeakKeyDictionary
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +12,6 @@ from scipy import linalg
 from graphpde.arrays import Array, LinearMap, largest
 from graphpde.control.reduced import ReducedObjective
 from graphpde.control.steps import Newton, NewtonSystem, Stopping
-from graphpde.equations.base import StateEquation
 from graphpde.linalg import krylov
 
 Preconditioner: TypeAlias = Callable[[NewtonSystem], LinearMap]
@@ -149,51 +147,58 @@ class ByCost:
 
 
 class Dense:
-    """For few controls: the Cholesky factor of the Hessian, which is computed column by column."""
-
-    #: The misfit's part for the latest equation. Sweeps and placement solve many problems with one.
-    known: ClassVar[WeakKeyDictionary[StateEquation, Array]] = WeakKeyDictionary()
+    """For few controls: a triangular factor of the Hessian, which is computed column by column."""
 
     def __init__(self, objective: ReducedObjective, fallback: Preconditioner) -> None:
         self._objective, self._fallback = objective, fallback
+        self._last: NewtonSystem | None = None
 
     def __call__(self, system: NewtonSystem) -> LinearMap:
-        free = system.free
-        hessian = self._hessian[np.ix_(free, free)]
-        if system.added is not None:
-            hessian[np.diag_indices_from(hessian)] += system.added[free]
-        if system.springs is not None:
-            held = np.flatnonzero(system.springs)
-            rows = self._responses[np.ix_(free, held)] * np.sqrt(system.springs.ravel()[held])
-            hessian += rows @ rows.T
-        hessian[np.diag_indices_from(hessian)] *= 1 + 1e-14
-        try:
-            factor = linalg.cho_factor(hessian, overwrite_a=True)
-        except linalg.LinAlgError:
+        if not system.has_matrix_of(self._last):
+            self._last, self._factor = system, self._factored(system)
+        free, factor = system.free, self._factor
+        if factor is None:
             return self._fallback(system)
 
         def apply(residual: Array) -> Array:
             result = np.zeros(len(free))
-            result[free] = linalg.cho_solve(factor, residual[free], check_finite=False)
+            result[free] = linalg.cho_solve((factor, False), residual[free], check_finite=False)
             return result
 
         return apply
 
+    def _factored(self, system: NewtonSystem) -> Array | None:
+        """The upper factor, unless the Hessian is not positive definite."""
+        free = system.free
+        hessian = self._hessian[np.ix_(free, free)]
+        if system.added is not None:
+            hessian[np.diag_indices_from(hessian)] += system.added[free]
+        stiff = np.empty((0, len(hessian)))
+        if system.springs is not None:
+            held = np.flatnonzero(system.springs)
+            rows = self._responses[np.ix_(free, held)] * np.sqrt(system.springs.ravel()[held])
+            # In the sum, stiff springs would round away the rest, so they join by a QR update.
+            is_stiff = (1 / self._objective.curvature[free]) @ rows**2 > 1 / len(held)
+            stiff, rows = rows[:, is_stiff].T, rows[:, ~is_stiff]
+            hessian += rows @ rows.T
+        try:
+            factor = linalg.cholesky(hessian, overwrite_a=True)
+        except linalg.LinAlgError:
+            return None
+        if stiff.size:
+            factor = linalg.lapack.dtpqrt(0, min(len(factor), 32), factor, stiff)[0]
+        return factor
+
     @cached_property
     def _hessian(self) -> Array:
-        objective, equation, cost = self._objective, self._objective.equation, self._objective.cost
-        if (misfit := self.known.get(equation)) is None:
-            self.known.clear()
-            misfit = self.known[equation] = np.array(list(map(equation.hessian, np.eye(cost.size))))
+        objective, cost = self._objective, self._objective.cost
         whole = (
             np.array([cost @ x for x in np.eye(cost.size)])
             if cost.is_function
             else np.diag(cost.row_sums)
         )
-        whole[np.diag_indices(cost.size)] += (
-            1e-12 * objective.curvature
-        )  # definite despite rounding
-        return whole + misfit
+        whole[np.diag_indices(cost.size)] += 1e-14 * objective.curvature  # against rounding
+        return whole + np.array(list(map(objective.equation.hessian, np.eye(cost.size))))
 
     @cached_property
     def _responses(self) -> Array:

@@ -55,6 +55,9 @@ class ControlResult:
     objective : float
     residual : float
         The largest move of a scaled projected gradient step, relative to the size of the control.
+    gap : float or None
+        The relative duality gap: a proof that `objective` is at most this share above the minimum.
+        It is None under a reaction and in space-time, where there is no such proof.
     iterations : int
         The steps of the optimizer.
     linear_iterations : list of int
@@ -73,6 +76,7 @@ class ControlResult:
     history: tuple[Step, ...]
     solver: str
     _point: Point | None = None
+    gap: float | None = None
 
     @property
     def controls(self) -> tuple[Hashable, ...]:
@@ -173,6 +177,7 @@ class ControlResult:
             **self._contents(),
             "objective": self.objective,
             "residual": self.residual,
+            "gap": self.gap,
             "history": [
                 {**step._asdict(), "linear_iterations": step.linear_iterations}
                 for step in self.history
@@ -244,5 +249,6 @@ class ControlResult:
             f"{counted(self.active.shape[-1], 'control')}{steps} in "
             f"[{self.control.min():.4g}, {self.control.max():.4g}]"
             + (f", {held} at a bound" if held else "")
-            + f", residual {self.residual:.0e}>"
+            + f", residual {self.residual:.0e}"
+            + (">" if self.gap is None else f", duality gap {self.gap:.0e}>")
         )

@@ -14,7 +14,7 @@ from graphpde.control.kkt import OptimalitySystem
 from graphpde.control.reduced import ReducedObjective
 from graphpde.control.steps import Newton, NewtonSystem, Stopping
 from graphpde.equations.base import StateEquation
-from graphpde.linalg.factorization import lu
+from graphpde.linalg.factorization import lu, stable_lu
 from graphpde.linalg.krylov import Iterate
 
 _EPS = float(np.finfo(float).eps)
@@ -31,13 +31,15 @@ def direct_memory(equation: StateEquation) -> float:
 class Factored:
     """Maps a Newton system to the inverse of its optimality system, by sparse LU.
 
-    A singular K would need pivoting, which fills the factors. It is grounded instead, and that
-    changes the inverse by a low rank, which GMRES mends along with the rounding errors.
+    Pivots on the diagonal of K keep the factors sparse. They are unstable where a nearly free
+    control meets a stiff state bound, and from then on the factorization searches for pivots.
+    A singular K is grounded. That changes the inverse by a low rank, which GMRES mends along with
+    the rounding errors.
     """
 
-    def __init__(self, system: OptimalitySystem) -> None:
+    def __init__(self, system: OptimalitySystem, objective: ReducedObjective) -> None:
         system.equation.space.require_memory(direct_memory(system.equation), "solver='direct'")
-        self._system, self._matrix = system, system.matrix
+        self._system, self._objective, self._matrix = system, objective, system.matrix
         if floating := system.floating:
             rows, values = (
                 system.controls.stop + floating.pins,
@@ -45,28 +47,51 @@ class Factored:
             )
             ground = sparse.csr_array((values, (rows, floating.pins)), self._matrix.shape)
             self._matrix = self._matrix + ground + ground.T
-        self._last: tuple[bytes, LinearMap] | None = None
+        self._last: NewtonSystem | None = None
+        self._solve: LinearMap = np.copy
+        self._thresholds = [0.0, 1e-3, 0.1][not system.definite :]
 
     def __call__(self, newton: NewtonSystem) -> LinearMap:
+        if not newton.has_matrix_of(self._last):
+            self._solve = np.copy  # free the old factors first
+            self._last, self._solve = newton, self._factored(newton)
+        return self._solve
+
+    def _factored(self, newton: NewtonSystem) -> LinearMap:
         system = self._system
-        unknown, added = system.unknowns(newton), system.added(newton)
-        columns, n = np.flatnonzero(unknown), system.controls.start
+        added = system.added(newton)
+        matrix = self._matrix if added is None else self._matrix + sparse.diags_array(added)
+        scale = self._scale(matrix)
+        columns, n = np.flatnonzero(system.unknowns(newton)), system.controls.start
         # With the first and the last block row exchanged, K lies on the diagonal twice.
         state, control, adjoint = np.split(columns, [n, len(columns) - n])
         rows = np.concatenate([adjoint, control, state])
-        key = unknown.tobytes() + (b"" if added is None else added.tobytes())
-        if self._last is None or self._last[0] != key:
-            self._last = None  # free the old factors first
-            matrix = self._matrix if added is None else self._matrix + sparse.diags_array(added)
-            self._last = key, lu(matrix[rows][:, columns], 0.0 if system.definite else 0.01)
-        solve = self._last[1]
+        scaling = sparse.diags_array(scale)
+        matrix = sparse.csr_array(scaling @ matrix @ scaling)[rows][:, columns]
+        while (solve := stable_lu(matrix, self._thresholds[0])) is None:
+            if len(self._thresholds) == 1:
+                solve = lu(matrix, 1.0)
+                break
+            self._thresholds.pop(0)
 
         def apply(load: Array) -> Array:
             x = np.zeros(system.size)
-            x[columns] = solve(load[rows])
-            return x
+            x[columns] = solve((scale * load)[rows])
+            return scale * x
 
         return apply
+
+    def _scale(self, matrix: sparse.csr_array) -> Array:
+        """A diagonal that takes the units out of the matrix, and leaves no entry far above 1."""
+        system, objective = self._system, self._objective
+        stiffness = objective.state_stiffness if objective.bounds else 1.0
+        weights = stiffness * system.equation.step_weights * system.equation.space.weights
+        primal = slice(system.controls.stop)
+        floor = system.embedded(objective.curvature, weights)[primal]
+        scale = np.zeros(system.size)
+        scale[primal] = (abs(matrix.diagonal()[primal]) + abs(floor)) ** -0.5
+        scale[primal.stop :] = 1 / (abs(matrix) @ scale)[primal.stop :]
+        return scale
 
 
 @dataclass(frozen=True)
@@ -133,7 +158,8 @@ class AllAtOnce:
             )
             gap = largest(result.rise - objective.equation.states(result.step, homogeneous=True))
             drift = gap / (
-                rough * largest(result.rise) + self.stopping.tol * objective.state_size(result.rise)
+                rough * largest(result.rise)
+                + self.stopping.tol * max(objective.state_size, largest(result.rise))
             )
         if rough:
             scale = (

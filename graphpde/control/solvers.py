@@ -84,8 +84,7 @@ class Automatic:
         self._iteration, self._rungs = 1.0, self._on_the_whole_system()
         states = objective.bounds.weights.size if objective.bounds else 0
         few = cost.size <= _DENSE_CONTROLS and cost.size * states <= _DENSE_RESPONSES
-        share = 0.02 if objective.equation in Dense.known and not states else 1.0
-        self._dense_cost = share * max(cost.size, 100) if few else np.inf
+        self._dense_cost = max(cost.size, 100) if few else np.inf
 
     def __call__(self, system: NewtonSystem) -> Newton:
         spent = 0
@@ -137,7 +136,7 @@ class Automatic:
 
 def _direct(objective: ReducedObjective, system: OptimalitySystem, stopping: Stopping) -> AllAtOnce:
     """Mostly one iteration does."""
-    return AllAtOnce(objective, system, _gmres(system, 30), Factored(system), stopping)
+    return AllAtOnce(objective, system, _gmres(system, 30), Factored(system, objective), stopping)
 
 
 def _gmres(system: OptimalitySystem, restart: int | None) -> Any:

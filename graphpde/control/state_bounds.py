@@ -22,6 +22,11 @@ class StateBounds:
     weights: Array
     penalty: float
 
+    @property
+    def is_bounded(self) -> Array:
+        """Which states have a finite bound."""
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
     def excess(self, states: Array) -> Array:
         """How far the states lie outside."""
         return states - np.clip(states, self.low, self.high)
@@ -32,11 +37,11 @@ class StateBounds:
             return 0.0
         return float(np.vdot(self.weights, self.excess(states) ** 2)) / (2 * self.penalty)
 
-    def error(self, states: Array, multipliers: Array) -> float:
-        """How far the condition is from holding, in the units of the state."""
+    def error(self, states: Array, multipliers: Array, stiffness: float) -> float:
+        """How far the condition is from holding. `stiffness` turns multipliers into states."""
         density = multipliers / self.weights
         z = states - self.penalty * density
-        return largest(np.clip(-density, z - self.high, z - self.low))
+        return largest(np.clip(-density / stiffness, z - self.high, z - self.low))
 
     def sides(self, states: Array, multipliers: Array | None = None) -> Array:
         """−1 where the lower bound is to be held next, and +1 for the upper."""

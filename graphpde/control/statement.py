@@ -121,8 +121,8 @@ def _objective(equation: StateEquation, keywords: Keywords) -> ReducedObjective:
             "numbers; leave it out, or use distributed_control without inputs="
         )
     low, high = read_bounds(keywords.bounds, equation)
-    coercive = cost.beta or (keywords.sparsity and keywords.control_cost is None)
-    if not coercive and not (np.isfinite(low).all() and np.isfinite(high).all()):
+    slopes = keywords.sparsity * cost.weights if keywords.sparsity else None
+    if not cost.beta and not _is_confined(low.ravel(), high.ravel(), slopes, cost):
         if equation.actuator.kind == "distributed" and cost.is_function:
             raise ProblemError(
                 "with beta=0, nothing keeps a distributed control finite; "
@@ -134,10 +134,18 @@ def _objective(equation: StateEquation, keywords: Keywords) -> ReducedObjective:
                 "give a positive beta or bounds on both sides, or track the state everywhere"
             )
     bounds = read_state_bounds(keywords.state_bounds, keywords.penalty, equation)
-    slopes = keywords.sparsity * cost.weights if keywords.sparsity else None
     return ReducedObjective(
         equation, cost, Admissible.of(low, high, slopes, equation.balance), bounds
     )
+
+
+def _is_confined(low: Array, high: Array, slopes: Array | None, cost: Cost) -> bool:
+    """Whether each control meets a bound or a rising linear cost in both directions."""
+    linear = cost.linear[: cost.count]
+    slope = 0.0 if slopes is None else slopes[: cost.count]
+    upwards = np.isfinite(high) | (slope + linear > 0)
+    downwards = np.isfinite(low) | (slope - linear > 0)
+    return bool(upwards.all() and downwards.all())
 
 
 def _patch(space: Space, kind: str, controls: Any) -> Patch:

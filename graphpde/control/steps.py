@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from graphpde.arrays import Array
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.progress import Progress
@@ -26,6 +28,12 @@ class NewtonSystem(NamedTuple):
     springs: Array | None = None
     loads: Array | None = None
     forcing: float = 0.0
+
+    def has_matrix_of(self, other: NewtonSystem | None) -> bool:
+        """Whether the two differ in their right-hand sides at most, so factors can be kept."""
+        return other is not None and all(
+            a is b or np.array_equal(a, b) for a, b in zip(self[2:5], other[2:5], strict=True)
+        )
 
     def rhs(self, objective: ReducedObjective) -> Array:
         """The right-hand side, with the loads moved to the controls."""
@@ -100,3 +108,4 @@ class Outcome(NamedTuple):
     point: Point
     history: tuple[Step, ...]
     failure: str | None
+    gap: float | None = None  # the relative duality gap, if the optimizer has it

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, largest
+from graphpde.control.certificate import share_of_objective
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.control.steps import Outcome, Step, Stopping
 from graphpde.linalg.operators import each
@@ -72,14 +73,15 @@ class VariationalNewton:
             history.append(
                 Step(point.value, residual, int((cut.inactive.diagonal() == 0).sum()), (count,))
             )
-            if now == beta and residual <= stopping.tol:
+            gap = self._gap(point, adjoint)
+            if now == beta and max(residual, gap) <= stopping.tol:
                 failure = None
                 break
             best, stalls = (residual, 0) if residual < best or now > beta else (best, stalls + 1)
             if stalls > 30 or not np.isfinite(residual):
                 failure = "the residual has stopped falling"
                 break
-        return Outcome(point, tuple(history), failure)
+        return Outcome(point, tuple(history), failure, gap)
 
     def cut(self, trace: Array, beta: float | None = None) -> Cut:
         """Integrate the control of a trace; under a balance, with the constant that keeps that."""
@@ -143,9 +145,9 @@ class VariationalNewton:
         )
         if self._balance:
             slopes = gradient[cost.count :].copy()
-            control[cost.count :] = levels = -slopes / self._level_column[cost.count :]
+            control[cost.count :] = levels = -slopes / self._objective.level_column[cost.count :]
             gradient, value = (
-                gradient + self._level_column * levels[self._balance.group],
+                gradient + self._objective.level_column * levels[self._balance.group],
                 value + float(slopes @ levels) / 2,
             )
         return Point(control, value, gradient), self._nodal(gradient) / cost.tau
@@ -161,17 +163,18 @@ class VariationalNewton:
         error = largest(self._without_multiplier(point.trace - adjoint))
         return error / (self._cost.beta + objective.gain) / objective.size(point.control)
 
+    def _gap(self, point: Point, adjoint: Array) -> float:
+        """The dual function has the curvature 1/beta at most, which bounds the duality gap."""
+        cost = self._cost
+        errors = cost.rows(self._without_multiplier(point.trace - adjoint))
+        gap = cost.tau * np.vdot(errors, each(cost.patch.mass, errors)) / (2 * cost.beta)
+        return share_of_objective(self._objective, point, float(gap))
+
     @cached_property
     def _null(self) -> Array:
         """The trace that a balance's multiplier adds."""
         assert self._balance is not None
         return self._nodal(self._balance.shares)
-
-    @cached_property
-    def _level_column(self) -> Array:
-        return self._objective.equation.hessian(
-            (np.arange(self._cost.size) >= self._cost.count) * 1.0
-        )
 
     def multipliers(self, point: Point) -> Array:
         """Those of the balance, from the part of the trace that no adjoint explains."""

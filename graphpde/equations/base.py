@@ -153,8 +153,8 @@ class StateEquation(ABC):
         """The part of the gradient that comes from the target."""
 
     @abstractmethod
-    def target_size(self) -> float:
-        """The largest value of the target."""
+    def target_range(self) -> tuple[float, ...]:
+        """The least and the greatest value of the target, or nothing if none is tracked."""
 
     @abstractmethod
     def state(self, control: Array, progress: bool | None = False) -> Field:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, largest
+from graphpde.arrays import Array, LinearMap
 from graphpde.equations.base import Matrices, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.goals import Goals, Quadratic
@@ -104,8 +104,10 @@ class ParabolicEquation(StateEquation):
     def target_gradient(self) -> Array:
         return -self._gradient(self._packed(self.targets))
 
-    def target_size(self) -> float:
-        return max(map(largest, self.targets))
+    def target_range(self) -> tuple[float, ...]:
+        if not self.terms.observe.any():
+            return ()
+        return min(x.min() for x in self.targets), max(x.max() for x in self.targets)
 
     def state(self, control: Array, progress: bool | None = False) -> TimeField:
         with Progress(progress, "time steps", self.time.steps) as bar:

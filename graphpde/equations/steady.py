@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, largest
+from graphpde.arrays import Array, LinearMap
 from graphpde.equations.base import Matrices, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.floating import Floating
@@ -62,8 +62,9 @@ class SteadyEquation(StateEquation):
     def target_gradient(self) -> Array:
         return self._back(-self.system.target)
 
-    def target_size(self) -> float:
-        return largest(self.terms.target)
+    def target_range(self) -> tuple[float, ...]:
+        target = self.terms.target
+        return (target.min(), target.max()) if self.terms.observe.any() else ()
 
     def state(self, control: Array, progress: bool | None = False) -> Field:
         with Progress(progress, "solving", 1) as bar:

@@ -121,6 +121,8 @@ def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult:
     values = finite(contents["control"], problem.equation.control_shape, "controls")
     function = contents.get("control_field")
     given = _field(function, topology) if function else problem._control(values.ravel())
-    result = ControlResult(problem, given, _field(contents["state"], topology), *rest)
+    result = ControlResult(
+        problem, given, _field(contents["state"], topology), *rest, gap=contents.get("gap")
+    )
     vars(result)["adjoint"] = _field(contents["adjoint"], topology)  # as saved, not computed again
     return result

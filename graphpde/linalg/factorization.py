@@ -10,10 +10,18 @@ from scipy.sparse.linalg import splu
 from graphpde.arrays import Array, LinearMap, largest
 from graphpde.errors import ProblemError
 
-_SINGULAR = (
-    "the equation has no unique solution: the operator is singular to working precision; "
-    "move a negative potential or robin coefficient away from the eigenvalue that it meets"
-)
+
+class SingularError(ProblemError):
+    """A matrix is singular to working precision. A caller that knows why says so in its place."""
+
+    def __init__(self, cure: str = "check the coefficients and the conditions") -> None:
+        super().__init__(
+            f"the equation has no unique solution: the operator is singular to working precision; "
+            f"{cure}"
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ProblemError, self.args
 
 
 def cholesky(matrix: sparse.sparray) -> LinearMap:
@@ -48,8 +56,13 @@ class LU:
                 panel_size=4,
                 options={"SymmetricMode": True},
             )
-        except RuntimeError:
-            raise ProblemError(_SINGULAR) from None
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error):
+                raise SingularError from None
+            raise ProblemError(
+                f"factoring a matrix of order {matrix.shape[0]:,} ran out of memory; use a coarser "
+                "mesh, fewer steps, or an iterative solver"
+            ) from error
 
     def __call__(self, rhs: Array) -> Array:
         return self._factors.solve(rhs)
@@ -63,6 +76,18 @@ def lu(matrix: sparse.sparray, threshold: float = 0.1) -> LinearMap:
     return LU(matrix, threshold) if matrix.shape[0] else np.copy
 
 
+def stable_lu(matrix: sparse.sparray, threshold: float) -> LinearMap | None:
+    """Like `lu` for a matrix with rows of about unit size, or None if its pivots lose the digits."""
+    try:
+        solve = lu(matrix, threshold)
+    except SingularError:
+        return None
+    probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    image = matrix @ probe
+    with np.errstate(all="ignore"):
+        return solve if largest(matrix @ solve(image) - image) <= 1e-10 * largest(image) else None
+
+
 def transposed(solve: LinearMap) -> LinearMap:
     """Solve with the transpose. A solver that does not say how is symmetric."""
     return getattr(solve, "transposed", solve)
@@ -74,7 +99,7 @@ def checked_lu(matrix: sparse.sparray) -> LinearMap:
     row_sizes = abs(matrix).sum(axis=1)
     probe = np.random.default_rng(0).standard_normal(len(row_sizes))
     if not largest(solve(row_sizes * probe)) < 1e13:
-        raise ProblemError(_SINGULAR)
+        raise SingularError
     return solve
 
 

@@ -75,7 +75,7 @@ class SpaceTimeNewton:
         Whenever the residual fails to fall, they start again from the best iterate, with damping.
         """
         equations, history, scale = self._equations, list[Step](), np.array([1, formula.beta**0.5])
-        data = self._norm(equations.residual(equations.known, np.zeros(len(x))) / scale) or 1.0
+        data = self._data_size(scale)
 
         def at(x: Array) -> _Iterate:
             means = coupled.means(self._corners, x[:, 1])
@@ -124,6 +124,16 @@ class SpaceTimeNewton:
             if now.size > stopping.tol and (len(history) == max_steps or waited > 4 * _PATIENCE):
                 failure = "the residual has stopped falling, or the state blows up"
         return Solution(now.x, now.control, tuple(history), failure)
+
+    def _data_size(self, scale: Array) -> float:
+        """The residual of a state that stays at its initial level, which ignores any offset."""
+        equations, known = self._equations, self._equations.known
+        level = known[equations.space.times == 0, 0].mean()
+        gross, net = (
+            self._norm(equations.residual(x, np.zeros(len(x))) / scale)
+            for x in (known, known + equations.free * [level, 0.0])
+        )
+        return max(min(net, gross), 1e-3 * gross) or 1.0
 
     def _residual(self, x: Array, control: Array) -> Array:
         return self._equations.residual(

@@ -59,8 +59,7 @@ class SpaceTimeProblem(ControlProblem):
             history[-1].residual,
             history,
             self._solver,
-            None,
-            tuple(meshes),
+            meshes=tuple(meshes),
         )
         vars(result)["adjoint"] = adjoint
         return result, failure

@@ -1,0 +1,164 @@
+"""No optimum is wrong or late, whatever the keywords, the units and the offset.
+
+``GRAPHPDE_CASES=2000 pytest tests/test_certificate.py`` draws that many cases.
+"""
+
+import os
+
+import draws
+import numpy as np
+import pytest
+import qp
+
+import graphpde as gp
+from graphpde.control.certificate import relative_gap
+
+OFFSET = 300.0
+#: Draws with an optimum far beyond the first guess, with none, or with a nearly singular equation.
+AWKWARD = [13, 61, 154, 217, 459, 997, 1180, 1503, 1933]
+
+
+def reference(G, kind, theirs, result, offset):
+    """Clarabel's optimum. Where ours differs, it must be feasible and better, or Clarabel unsure."""
+    zero = -offset if kind == "dirichlet" else 0.0
+    expected = qp.solve(G, kind, **theirs, zero=zero)
+    if result is None or result.objective == pytest.approx(expected.objective, rel=1e-6, abs=1e-11):
+        return expected
+    states = np.atleast_2d(result.state.values)[-len(expected.state) :] - offset
+    ours = qp.solve(
+        G, kind, **theirs, zero=zero, candidate=(states, np.asarray(result.control) + zero)
+    )
+    assert ours.violation < 1e-8
+    assert expected.status != "Solved" or ours.objective < expected.objective
+    return ours
+
+
+def solved(G, kind, keywords):
+    try:
+        result = G.control_problem(kind, **keywords).solve()
+    except gp.ProblemError as error:
+        if "no admissible control" not in str(error):
+            raise
+        return None
+    assert result.iterations <= 60
+    assert max(result.residual, result.gap) <= 1e-8
+    return result
+
+
+@pytest.mark.parametrize(
+    "seed", sorted({*range(int(os.environ.get("GRAPHPDE_CASES", 60))), *AWKWARD})
+)
+def test_drawn_problems_in_any_units(seed):
+    G, kind, ours, theirs = draws.hard_problem(seed)
+    for offset in (OFFSET, 0.0):
+        result = solved(G, kind, draws.with_offset(G, kind, ours, offset))
+        expected = reference(G, kind, theirs, result, offset)
+        if result is None:
+            assert "Infeasible" in expected.status
+        else:
+            assert result.objective == pytest.approx(expected.objective, rel=1e-6, abs=1e-11)
+
+    units = 10 ** np.random.default_rng(seed).uniform(-4, 4, 3)
+    H, keywords, worth = draws.in_other_units(G, kind, ours, *units)
+    other = solved(H, kind, keywords)
+    assert (other is None) == (result is None)
+    if result:
+        assert other.objective / worth == pytest.approx(result.objective, rel=1e-7, abs=1e-11)
+
+
+def partly_observed(**keywords):
+    return gp.GridGraph((17, 17)).control_problem(
+        "distributed",
+        dirichlet=0,
+        target=lambda p: np.sin(9 * p.x),
+        observe=lambda p: (p.x < 0.3) & (p.y < 0.5),
+        **keywords,
+    )
+
+
+def test_a_sparse_control_without_beta():
+    result = partly_observed(beta=0, sparsity=1e-4).solve()
+    assert result.objective == pytest.approx(0.003022729856621, rel=1e-8)  # Clarabel's
+    assert f"duality gap {result.gap:.0e}" in repr(result)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1.0, 1e4, 1e12, 1e20])
+@pytest.mark.parametrize(
+    "keywords",
+    [{"beta": 0, "sparsity": 1e-4}, {"beta": 1e-6}, {"beta": 0, "bounds": (-1e21, 1e21)}],
+)
+def test_the_gap_is_above_the_error_of_any_control(keywords, size):
+    """Half of these changes lie where they do not show, and leave the residual tiny."""
+    problem = partly_observed(**keywords)
+    best = problem.solve(bounds=(-50, 50)) if "bounds" in keywords else problem.solve()
+    objective, rng = problem._reduced, np.random.default_rng(0)
+    hidden = problem.graph.positions.min(axis=1) == 0
+    for where in (hidden, True):
+        point = objective.at(np.asarray(best.control) + size * where * rng.normal(size=17**2))
+        assert relative_gap(objective, point) >= 0.99 * (1 - best.objective / point.value)
+
+
+@pytest.mark.parametrize("tol", [1e-1, 1e-3])
+def test_a_loose_tolerance_is_a_true_bound(tol):
+    problem = partly_observed(beta=1e-9, sparsity=1e-5)
+    rough = problem.solve(tol=tol)
+    assert 1 - problem.solve().objective / rough.objective <= rough.gap + 1e-12 <= tol
+
+
+@pytest.mark.parametrize("offset", [300, 101325])
+def test_an_offset_changes_neither_the_control_nor_the_work(offset):
+    def solve(level):
+        return gp.GridGraph((33,)).distributed_control(
+            1e-2,
+            dirichlet=level,
+            target=lambda p: level + 1 + np.sin(5 * p.x),
+            bounds=(-10, 10),
+            state_bounds=(None, level + 0.8),
+        )
+
+    plain, raised = solve(0), solve(offset)
+    np.testing.assert_allclose(raised.control, plain.control, atol=1e-5)
+    assert raised.iterations <= plain.iterations + 3
+
+
+def test_the_least_dose_in_both_spellings():
+    """Behind the booster a unit flow keeps exp(−1/2) of its dose on each pipe."""
+    G = gp.MetricGraph.from_edges([("plant", "booster"), ("booster", "fork"), ("fork", "tap")])
+    problem = G.control_problem(
+        "neumann",
+        beta=0,
+        controls=["booster", "fork"],
+        advection=1.0,
+        diffusion=1e-4,
+        potential=0.5,
+        dirichlet={"plant": 0},
+        intervals=400,
+        target=None,
+        state_bounds=({"tap": 0.2}, None),
+        bounds=(0, None),
+        sparsity=1,
+    )
+    for result in (problem.solve(), problem.solve(sparsity=0, control_cost=1)):
+        np.testing.assert_allclose(result.control, [0, 0.2 * np.exp(0.5)], rtol=2e-3)
+        assert result.iterations <= 25
+
+
+def test_each_discretization_says_what_it_can_prove(tmp_path):
+    S, time = gp.GridGraph((5, 5)), gp.TimeGrid(1, 2)
+    data = {"beta": 1e-3, "dirichlet": 0, "bounds": (0, 9)}
+    result = S.distributed_control(**data, discretization="variational")
+    assert 0 <= result.gap <= 1e-8
+    result.save(tmp_path / "r.gpde")
+    assert gp.load(tmp_path / "r.gpde").gap == result.gap
+    assert S.distributed_control(**data, reaction=np.polynomial.Polynomial([0, 0, 1])).gap is None
+    assert S.distributed_control(**data, time=time, discretization="space-time").gap is None
+
+
+def test_other_solves_leave_no_trace():
+    G = gp.datasets.l_shape(13)
+    problem = G.control_problem(
+        "neumann", beta=1e-7, potential=0.01, controls=G.vertices, target=lambda p: np.sin(5 * p.x)
+    )
+    first = problem.solve()
+    problem.solve(beta=1e-6)
+    assert problem.solve().history == first.history
