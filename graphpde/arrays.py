@@ -65,7 +65,7 @@ def is_uniform(*arrays: Array) -> bool:
     return all(array.min() == array.max() for array in arrays)
 
 
-def largest(array: Array) -> float:
+def largest(array: Array | float) -> float:
     """The maximum norm."""
     return float(np.abs(array).max(initial=0.0))
 

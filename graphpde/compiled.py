@@ -21,8 +21,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or ``NUMBA_NUM_THREADS``."""
-    return int(config.NUMBA_NUM_THREADS)
+    """The cores that may be used: at most ``NUMBA_NUM_THREADS`` and ``OMP_NUM_THREADS``."""
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    cores = int(config.NUMBA_NUM_THREADS)
+    return min(cores, int(limit) or cores) if limit.isdigit() else cores
 
 
 def in_parallel(work: Callable[[Any], None], shares: Sequence[Any]) -> None:

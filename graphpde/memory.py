@@ -2,38 +2,50 @@
 
 from __future__ import annotations
 
-import os
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from graphpde.errors import ProblemError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**26
 
 
-@cache
 def memory_limit() -> float:
-    """The bytes this process may use: the least of the machine's, container's and its own limit."""
-    limits = [2.0**40]  # for systems that do not say
-    with suppress(AttributeError, ValueError, OSError):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    with suppress(ImportError):
-        import resource
+    """The bytes this process may use: the least of the machine's, cgroups' and its own limit."""
+    import psutil
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/"))]
+    if hasattr(psutil, "RLIMIT_AS"):  # other systems lack it, or do not enforce it
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's control groups and of all above them, which psutil lacks."""
+    groups = ["::/", ":memory:/"]
+    with suppress(OSError):
+        groups += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, name in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # it is not mounted here, or says "max"
+                yield int((root / "sys/fs/cgroup" / mount / folder / file).read_text())
+
+
+def fits(needed: float) -> bool:
+    """Whether there are so many bytes."""
+    return needed <= _ALWAYS_FITS or needed <= memory_limit()
 
 
 def require_memory(
     needed: float, what: str, cure: str, error: type[ValueError] = ProblemError
 ) -> None:
     """Raise `error` if `needed` bytes are more than there are."""
-    if needed > _ALWAYS_FITS and needed > memory_limit():
+    if not fits(needed):
         raise error(
             f"{what} would need about {needed / 1e9:.3g} GB of memory, "
             f"and there are {memory_limit() / 1e9:.3g} GB; {cure}"

@@ -118,9 +118,9 @@ def hard_problem(seed, size=1):
     }
     G, kind, ours, theirs = problem(seed, size, **forced)
     both = {"observe": pick(ours["observe"], _corner(G))}
-    if not (ours["beta"] or ours["sparsity"]) and None in ours["bounds"]:
-        if kind == "distributed" or both["observe"] is not True:
-            both["bounds"] = (-9.0, 12.0)
+    is_free = not (ours["beta"] or ours["sparsity"]) and None in ours["bounds"]
+    if is_free and (kind == "distributed" or both["observe"] is not True):
+        both["bounds"] = (-9.0, 12.0)
     held = ours["potential"] or "time" in ours or "dirichlet" in ours or "robin" in ours
     if held and pick(False, True):
         count = G.dimension if G.topology.cells else G.n_edges

@@ -157,7 +157,7 @@ def arrivals(G, wind):
 
 
 def stabilized(space, wind, diffusion, weight, data=0.0, t=None):
-    """The matrix of the transport; what SUPG adds to a mass matrix; and what to the load of data."""
+    """The transport matrix, and what SUPG adds to a mass matrix and to the load of data."""
     transport, tilt, load = *np.zeros((2, space.n, space.n)), np.zeros(space.n)
     for nodes, points, own, sample in () if wind is None else space.winds(wind):
         centre, corners = np.full(len(nodes), 1 / len(nodes)), np.eye(len(nodes))

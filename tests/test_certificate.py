@@ -19,7 +19,7 @@ AWKWARD = [13, 61, 154, 217, 459, 997, 1180, 1503, 1933]
 
 
 def reference(G, kind, theirs, result, offset):
-    """Clarabel's optimum. Where ours differs, it must be feasible and better, or Clarabel unsure."""
+    """Clarabel's optimum. If ours differs, it must be feasible and better, or Clarabel unsure."""
     zero = -offset if kind == "dirichlet" else 0.0
     expected = qp.solve(G, kind, **theirs, zero=zero)
     if result is None or result.objective == pytest.approx(expected.objective, rel=1e-6, abs=1e-11):

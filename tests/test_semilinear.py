@@ -161,3 +161,33 @@ def test_a_pickled_result_keeps_its_adjoint():
     result = gp.GridGraph((5, 5)).distributed_control(1e-2, dirichlet=0, reaction=cubic)
     copy = pickle.loads(pickle.dumps(result))
     assert np.array_equal(copy.adjoint.values, result.adjoint.values)
+
+
+@pytest.mark.parametrize("steps", [1, 10, 50])
+def test_a_saturating_sink_keeps_the_state_positive(steps):
+    rate, half = 10.0, 0.01
+    sink = (
+        lambda y: rate * y / (half + y),
+        lambda y: rate * half / (half + y) ** 2,
+        lambda y: -2 * rate * half / (half + y) ** 3,
+    )
+    expected = [1.0]
+    for _ in range(steps):
+        expected.append(
+            np.roots([1, half + rate / steps - expected[-1], -half * expected[-1]]).max()
+        )
+    y = gp.datasets.star(2).solve(reaction=sink, initial=1, time=gp.TimeGrid(1, steps))
+    np.testing.assert_allclose(y.at_vertices([0])[:, 0], expected, atol=1e-9)
+
+
+def test_a_decay_is_no_blow_up():
+    decay = np.polynomial.Polynomial([0, 1000, 1])
+    y = gp.datasets.star(2).solve(reaction=decay, initial=1, time=gp.TimeGrid(20, 200))
+    assert abs(y[-1].values).max() < 1e-30
+
+
+@pytest.mark.parametrize("root", [-1.0, 0.0, 2.0])
+def test_the_first_guess_chooses_the_branch(root):
+    bistable = np.polynomial.Polynomial.fromroots([-1, 0, 2])
+    y = gp.datasets.star(3).solve(reaction=bistable, initial=root + 0.1)
+    np.testing.assert_allclose(y.values, root, atol=1e-9)

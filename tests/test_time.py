@@ -240,7 +240,7 @@ def test_pandas_objects_are_not_fields_in_time(knot):
     expected = knot.solve(
         widths, diffusion=widths, dirichlet={3: [1, 2, 3]}, flux={0: 2}, time=time
     )
-    series, frame = pd.Series(widths), pd.DataFrame({3: [1, 2, 3]})
+    series, frame = pd.Series(widths, knot.edges), pd.DataFrame({3: [1, 2, 3]})
     y = knot.solve(series, diffusion=series, dirichlet=frame, flux=pd.Series({0: 2}), time=time)
     np.testing.assert_array_equal(y, expected)
 

@@ -113,7 +113,8 @@ def test_it_has_the_limit_of_the_nodal_problem(kind, keywords, tmp_path):
     points = np.column_stack([np.linspace(0, 1, 50), np.ones(50)])
     for copy in (gp.load(tmp_path / "r.gpde"), pickle.loads(pickle.dumps(result))):
         np.testing.assert_allclose(copy.control.at(points), result.control.at(points), atol=1e-12)
-        assert copy.problem.solve().objective == pytest.approx(result.objective, rel=1e-3)
+        assert copy.problem.solve().objective == pytest.approx(result.objective, rel=1e-8)
+        assert copy.problem.objective(copy.control) == pytest.approx(result.objective, rel=1e-8)
 
 
 def test_the_control_is_the_projection_of_the_adjoint_between_nodes():

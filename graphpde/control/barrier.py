@@ -82,7 +82,8 @@ class Barrier:
     def start(self) -> tuple[Variables, Array]:
         """A first iterate, and its products of slack and dual, which carry mesh and units.
 
-        Its slacks should be larger than those of the optimum, since they fall faster than they grow.
+        Its slacks should be larger than those of the optimum, since they fall faster than they
+        grow.
         """
         objective, parts = self.objective, self.parts
         distances, products = self._scales()
@@ -217,7 +218,7 @@ class Linearization:
         self._system = NewtonSystem(point.control, gradient, barrier.free, added, springs)
 
     def direction(self, products: Array, share: float, forcing: float, refine: bool) -> Variables:
-        """The step that changes slacks × duals by `products`, and removes a `share` of residuals."""
+        """The step that adds `products` to slacks × duals, and removes a `share` of residuals."""
         barrier, iterate, parts = self._barrier, self._iterate, self._barrier.parts
         push = share * self._part_residual
         push -= barrier.by_part(barrier.facing * products / iterate.slacks)
@@ -237,7 +238,7 @@ class Linearization:
     def _solved(
         self, share: float, ties: Array, forcing: float, refine: bool
     ) -> tuple[Array, Array]:
-        """The steps in controls and ties. Stiff bounds magnify their errors, so they are refined."""
+        """The steps in controls and ties, refined because stiff bounds magnify their errors."""
         barrier, objective, system = self._barrier, self._barrier.objective, self._system
         gradient = share * system.gradient
         loads = barrier.on_states(ties) if objective.bounds else None

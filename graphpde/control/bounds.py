@@ -10,12 +10,14 @@ import numpy as np
 from graphpde.arrays import Array, frozen, is_number, largest
 from graphpde.control.state_bounds import StateBounds
 from graphpde.equations.base import StateEquation
-from graphpde.errors import ProblemError, listing
+from graphpde.errors import ProblemError, listing, warn
 from graphpde.spaces.confined import Confined
-from graphpde.spaces.data import Sampled, by_label, function_in, labelled, on_vertices, one_each
+from graphpde.spaces.data import Sampled, by_label, function_in, on_vertices, one_each
 from graphpde.spaces.inputs import Inputs
+from graphpde.spaces.labelled import at_vertices, is_table
 from graphpde.spaces.patches import Border, Patch, Region
 from graphpde.spaces.time import in_time
+from graphpde.topology.cells import PerElement, PerVertex
 
 
 def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
@@ -53,7 +55,13 @@ def _read(
     bounds, time = (None, None) if bounds is None else bounds, equation.time
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ProblemError(
-            f"{keyword} must be a pair (low, high), each None or data, as in (0, None)"
+            f"{keyword} must be a pair (low, high), each None or data, as in (0, None); for "
+            "SciPy's list of pairs, give tuple(map(list, zip(*pairs))), with ±inf for None"
+        )
+    if len(patch.nodes) == 2 and _may_be_pairs(bounds):
+        warn(
+            f"{keyword} was read as (lower bounds, upper bounds), and not as SciPy's pair for each "
+            f"{subject}; to be sure, give a tuple of two arrays or dictionaries"
         )
     shape, adjective = (equation.steps, len(patch.nodes)), "state " * (subject == "node")
 
@@ -63,7 +71,9 @@ def _read(
             raise ProblemError(
                 f"{name} has one value per step; give it as a column, values[:, None]"
             )
-        data = data if time and given == shape else patch.space.topology.flat(data)
+        data = data if time and given == shape else for_patch(data, name, patch)
+        if isinstance(data, Mapping):
+            _warn_of_unbounded_edges(data, name, patch)
         rows = in_time(data, name, time, lambda x: _side(x, name, default, patch))
         return np.broadcast_to(rows, shape).copy()
 
@@ -82,10 +92,49 @@ def _read(
     return [low, high]
 
 
+def _may_be_pairs(bounds: Any) -> bool:
+    """Whether two pairs are written as SciPy's users write theirs, and would then mean another."""
+    if not all(isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2 for pair in bounds):
+        return False
+    kinds = type(bounds), type(bounds[0])
+    if kinds in ((tuple, list), (tuple, np.ndarray), (list, np.ndarray)):
+        return False
+    numbers = all(is_number(x) for pair in bounds for x in pair)
+    return not numbers or (
+        all(low <= high for low, high in bounds) and bounds[0][1] != bounds[1][0]
+    )
+
+
 def _side(data: Any, name: str, default: float, patch: Patch) -> Array:
     if data is None:
         return np.full(len(patch.nodes), default)
     return on_patch_nodes(data, name, patch, np.maximum if default < 0 else np.minimum, default)
+
+
+def for_patch(data: Any, name: str, patch: Patch) -> Any:
+    """Data with labels as a dictionary by vertex, side or input; or as an array, if by edge."""
+    if not isinstance(patch, Inputs):
+        return at_vertices(data, name, patch.space.topology)
+    if is_table(data) and data.ndim == 2 and not set(data.axes[-1]) <= set(patch.names):
+        return data.to_numpy()
+    return dict(data.items()) if is_table(data) else data
+
+
+def _has_all_vertices(data: Mapping[Any, Any], patch: Patch) -> bool:
+    """Whether a dictionary names every vertex of a network, on which the patch has inner nodes."""
+    space = patch.space
+    has_inner = (
+        isinstance(patch, Region) and patch.nodes[0] < space.n_nodes - space.topology.n_vertices
+    )
+    return has_inner and all(label in data for label in space.topology.labels.names)
+
+
+def _warn_of_unbounded_edges(data: Mapping[Any, Any], name: str, patch: Patch) -> None:
+    if _has_all_vertices(data, patch):
+        warn(
+            f"{name} is a dictionary, and so holds at the vertices alone; for a bound that is "
+            "linear along the edges, give G.field(values)"
+        )
 
 
 def _by_name(
@@ -130,11 +179,13 @@ def on_patch_nodes(
     space, infinite = patch.space, tighter is not None
     if isinstance(data, Sampled) and data.values.shape == patch.nodes.shape:
         return data.values
-    if isinstance(data := labelled(data), Mapping):
+    data = for_patch(data, name, patch) if is_table(data) or isinstance(data, Mapping) else data
+    if isinstance(data, Mapping) and (infinite or not _has_all_vertices(data, patch)):
         return _by_name(data, name, patch, infinite, default)
     if isinstance(patch, Border):
         return on_vertices(data, name, space.topology, patch.vertices, infinite)
     is_array = isinstance(data, list | tuple | np.ndarray)
+    is_array &= isinstance(patch, Inputs) or not isinstance(data, PerVertex | PerElement)
     if is_number(data) or (is_array and np.shape(data) == patch.nodes.shape):
         return one_each(
             data,

@@ -161,7 +161,9 @@ class InteriorPoint:
         return step, length
 
     def _homogeneous_step(self, equations: Linearization) -> tuple[Variables, float]:
-        """The step in (τ x, τ, κ) from τ = 1, as one in x. The pair (τ, κ) is one more slack and dual."""
+        """The step in (τ x, τ, κ) from τ = 1, as one in x. The pair (τ, κ) is one more slack and
+        dual.
+        """
         now = self._iterate
         products = now.slacks * now.duals
         weights = np.r_[self._weights, self._weights.mean()]

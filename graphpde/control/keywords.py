@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import array
+import copy
+from collections.abc import Iterable, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from graphpde.arrays import is_integer, is_number
 from graphpde.control.preconditioners import INNER_SOLVERS, SCHUR_APPROXIMATIONS
 from graphpde.control.reduced import ReducedObjective
 from graphpde.errors import ProblemError, check_choice, suggestion
+from graphpde.spaces.labelled import is_table
 
 #: The keywords on which the state equation and the misfit do not depend.
 SOLUTION_KEYWORDS = frozenset(
@@ -38,13 +42,21 @@ SOLUTION_KEYWORDS = frozenset(
 
 def snapshot(value: Any) -> Any:
     """A copy of arrays and containers, so that later changes to the user's own do not show."""
-    if isinstance(value, np.ndarray | set):
-        return value.copy()
+    if (
+        isinstance(value, np.ndarray | set)
+        or is_table(value)
+        or sparse.issparse(value)
+        or hasattr(value, "coef")
+    ):
+        return copy.deepcopy(value)
     if isinstance(value, Mapping):
         return {key: snapshot(item) for key, item in value.items()}
-    if type(value) is tuple and len(value) == 2:
+    if type(value) is tuple:
         return tuple(map(snapshot, value))
-    return list(value) if isinstance(value, list | Iterator) else value
+    if isinstance(value, list | Iterator | KeysView | ValuesView | array.array):
+        items = list(value)
+        return items if set(map(type, items)) <= {int, float, str} else list(map(snapshot, items))
+    return value.item() if isinstance(value, np.floating) else value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from graphpde.arrays import Array, LinearMap, frozen, largest
-from graphpde.control.bounds import on_patch_nodes
+from graphpde.control.bounds import for_patch, on_patch_nodes
 from graphpde.control.keywords import SOLUTION_KEYWORDS, Keywords, snapshot
 from graphpde.control.kkt import OptimalitySystem
 from graphpde.control.optimizers import optimize
@@ -32,14 +32,16 @@ from graphpde.equations.nodes import KINDS
 from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
 from graphpde.fields import Field
 from graphpde.fields.timed import StepField
+from graphpde.portable import Packed, pack, unpack
 from graphpde.progress import Progress
 from graphpde.spaces import Space, space_on
 from graphpde.spaces.base import Function
 from graphpde.spaces.confined import on_patch
-from graphpde.spaces.data import labelled
+from graphpde.spaces.labelled import is_table
 from graphpde.spaces.projected import Projected
 from graphpde.spaces.time import in_time
 from graphpde.topology import Topology
+from graphpde.topology.cells import PerVertex
 
 
 class Graph(Protocol):
@@ -69,9 +71,10 @@ class ControlProblem:
         from graphpde.control.spacetime.problem import SpaceTimeProblem
 
         word = keywords.get("discretization")
-        return super().__new__(
-            SpaceTimeProblem if isinstance(word, str) and word == "space-time" else ControlProblem
-        )
+        if cls in (ControlProblem, SpaceTimeProblem):
+            is_space_time = isinstance(word, str) and word == "space-time"
+            cls = SpaceTimeProblem if is_space_time else ControlProblem
+        return super().__new__(cls)
 
     def __init__(
         self,
@@ -101,7 +104,8 @@ class ControlProblem:
         Raises
         ------
         ConvergenceError
-            If the residual or the duality gap does not meet ``tol``. Its ``result`` is the last iterate.
+            If the residual or the duality gap does not meet ``tol``. Its ``result`` is the last
+            iterate.
         """
         if changes:
             return self.replace(**changes).solve()
@@ -109,8 +113,8 @@ class ControlProblem:
             result, failure = self._solved(self._stopping(progress))
         if failure:
             raise ConvergenceError(
-                f"{self._explained(failure, result.residual, result.gap)}. The last iterate is this error's "
-                ".result",
+                f"{self._explained(failure, result.residual, result.gap)}. The last iterate is "
+                "this error's .result",
                 result,
             )
         return result
@@ -121,7 +125,7 @@ class ControlProblem:
         if changes.keys() & {"intervals", "h"}:
             keywords.update(intervals=None, h=None)
         like = self._statement if changes.keys() <= SOLUTION_KEYWORDS else None
-        return ControlProblem(self.graph, self.kind, keywords | changes, like)
+        return type(self)(self.graph, self.kind, keywords | changes, like)
 
     def state(self, control: Any) -> Field:
         """The state for a control: an array like ``result.control``, a dictionary, or data."""
@@ -184,13 +188,22 @@ class ControlProblem:
         return _symmetric(blocks(NewtonSystem(zero, zero, zero == 0)), system.size)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the statement, not the factorization. Lambdas go as their values on the mesh."""
-        keywords = self._given
+        """Pickle the statement, not the factorization.
+
+        Lambdas go along, and also as their values on the mesh, for another version of Python.
+        """
         try:
-            pickle.dumps(keywords)
+            pickle.dumps(self._given)
         except (pickle.PicklingError, AttributeError, TypeError):
-            keywords = read_keywords(self._record(), self.graph.topology)
-        return type(self), (self.graph, self.kind, keywords)
+            sampled = read_keywords(self._record(), self.graph.topology)
+            return _restored, (type(self), self.graph, self.kind, sampled, pack(self._given))
+        return type(self), (self.graph, self.kind, self._given)
+
+    def __copy__(self) -> ControlProblem:
+        return type(self)(self.graph, self.kind, self._given)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ControlProblem:
+        return self.__copy__()
 
     def _record(self) -> dict[str, Any]:
         return problem_record(self._statement)
@@ -215,8 +228,8 @@ class ControlProblem:
     def _explained(self, failure: str, residual: float, gap: float | None) -> str:
         also = "" if gap is None else f", the duality gap {gap:.1e}"
         return (
-            f"{failure}: the residual is {residual:.1e}{also}, and tol is {self._keywords.tol:g}; raise "
-            "max_iterations, tol or beta, or try another solver"
+            f"{failure}: the residual is {residual:.1e}{also}, and tol is {self._keywords.tol:g}; "
+            "raise max_iterations, tol or beta, or try another solver"
         )
 
     def _solved(self, stopping: Stopping) -> tuple[ControlResult, str | None]:
@@ -252,13 +265,18 @@ class ControlProblem:
         )
 
     def _projected(self, control: Any) -> list[Projected]:
-        """The steps of a variational control of this very problem, if it is one."""
+        """The steps of a variational control, if it is one of a problem with the same costs."""
         frames = getattr(control, "frames", [control])
-        functions = [
-            x.function for x in frames if isinstance(getattr(x, "function", None), Projected)
+        functions = [getattr(frame, "function", None) for frame in frames]
+        projections = self._statement.projections
+        if len(functions) != len(projections):
+            return []
+        own = [
+            function
+            for function, projection in zip(functions, projections, strict=True)
+            if isinstance(function, Projected) and function.has_costs_of(projection)
         ]
-        own = [x.projection for x in functions] == list(self._statement.projections)
-        return functions if own else []
+        return own if len(own) == len(projections) else []
 
     def _multipliers(self, linear: ReducedObjective, point: Point) -> Array | None:
         """Those of the balance, if there is one."""
@@ -292,8 +310,8 @@ class ControlProblem:
     def _vector(self, control: Any) -> Array:
         shape = self.equation.control_shape
         control = control.reshape(shape) if self._is_flat(control) else control
-        if getattr(control, "shape", None) != shape:
-            control = self.graph.topology.flat(control)
+        if is_table(control) or getattr(control, "shape", None) != shape:
+            control = for_patch(control, "the control", self.equation.actuator.patch)
         rows = in_time(control, "the control", self.time, self._row)
         vector = np.broadcast_to(rows, (1, *shape)).ravel()
         if projected := self._projected(control):
@@ -302,12 +320,15 @@ class ControlProblem:
 
     def _row(self, control: Any) -> Array:
         patch = self.equation.actuator.patch
-        if isinstance(control := labelled(control), Mapping):
+        if isinstance(control, Mapping):
             values = on_patch_nodes(control, "the control", patch, default=np.nan)
             if np.isnan(values).any():
                 raise ProblemError("the control must name each of P.controls, and nothing else")
             return values
-        wrong = not isinstance(control, Field) and np.shape(control) not in ((), patch.nodes.shape)
+        wrong = not isinstance(control, Field | PerVertex) and np.shape(control) not in (
+            (),
+            patch.nodes.shape,
+        )
         if wrong and not patch.dimension:
             raise ProblemError(
                 f"the control has shape {np.shape(control)}; "
@@ -336,6 +357,10 @@ class ControlProblem:
                 break
             vector[count:] -= point.gradient[count:] / (previous := curvature)
         return vector
+
+
+def _restored(cls: type, graph: Graph, kind: str, sampled: Any, packed: Packed) -> Any:
+    return cls(graph, kind, unpack(packed) or sampled)
 
 
 def _symmetric(apply: LinearMap, size: int) -> LinearOperator:

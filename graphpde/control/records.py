@@ -14,6 +14,7 @@ from graphpde.control.statement import Statement
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.parabolic import ParabolicEquation
 from graphpde.equations.reaction import Unsaved, coefficients
+from graphpde.equations.steady import SteadyEquation
 from graphpde.fields import Field
 from graphpde.fields.records import mesh_record, patch_record, read_function, read_patch
 from graphpde.spaces import space_on
@@ -22,6 +23,7 @@ from graphpde.spaces.inputs import Inputs
 from graphpde.spaces.patches import Border
 from graphpde.spaces.time import Series, TimeGrid
 from graphpde.topology import Topology
+from graphpde.topology.cells import PerElement
 from graphpde.topology.records import finite, indices
 
 
@@ -71,6 +73,10 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         time = equation.time
         data |= {"source": equation.sources, "target": equation.targets}
         record |= {"time": [float(time.end), time.steps, time.rule], "initial": equation.initial}
+    elif (
+        isinstance(equation, SteadyEquation) and equation.guess is not None and equation.guess.any()
+    ):
+        record["initial"] = equation.guess
     if keywords.target is None:
         settings["target"] = settings["observe"] = None
     return record
@@ -101,8 +107,12 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         return list(topology.labels.of(indices(vertices, topology.n_vertices, "vertices")))
 
     def data(values: Array) -> Any:
-        if topology.cells or len(values) == topology.n_edges:
-            return values[0] if topology.cells and len(values) == 1 else values
+        if topology.cells and len(values) == 1:
+            return values[0]
+        if topology.cells:
+            return Sampled(values) if values.ndim == 1 else values.view(PerElement)
+        if len(values) == topology.n_edges:
+            return values
         return Sampled(finite(values, (len(values),), "data"), intervals)
 
     def by_step(items: list[Any]) -> Any:
@@ -154,6 +164,8 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
             sampled(name, vertices, rows) if topology.cells else by_label(vertices, rows)
         )
     if "time" in record:
+        keywords["time"] = time
+    if "initial" in record:
         initial = {"mesh": record["mesh"], "values": record["initial"]}
-        keywords |= {"time": time, "initial": Field(read_function(initial, topology))}
+        keywords["initial"] = Field(read_function(initial, topology))
     return keywords | record["settings"]

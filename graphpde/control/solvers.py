@@ -25,7 +25,7 @@ from graphpde.control.steps import LinearSolver, Newton, NewtonSystem, Stopping
 from graphpde.errors import ProblemError
 from graphpde.linalg import krylov
 from graphpde.linalg.sparse_solver import factoring_cost
-from graphpde.memory import memory_limit
+from graphpde.memory import fits
 
 _DENSE_CONTROLS = 5000
 _DENSE_RESPONSES = 10**8  # numbers
@@ -113,7 +113,7 @@ class Automatic:
             return []
         system, rungs = partial(OptimalitySystem, equation, objective.cost), []
         product = steps * (1e-7 * n + 1e-4)  # in seconds, as `factoring_cost` is
-        if direct_memory(equation) * n < memory_limit() / 3:
+        if fits(3 * direct_memory(equation) * n):
             blocks = min((3 * steps * space.separator) ** 3, steps * (3 * n) ** 3)
             seconds = 1e-2 + 3e-6 * n * steps**1.5 + 1e-8 * blocks
             rungs.append(

@@ -10,7 +10,7 @@ import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.control.admissible import Admissible
-from graphpde.control.bounds import on_patch_nodes, read_bounds, read_state_bounds
+from graphpde.control.bounds import for_patch, on_patch_nodes, read_bounds, read_state_bounds
 from graphpde.control.cost import Cost
 from graphpde.control.keywords import Keywords
 from graphpde.control.reduced import Point, ReducedObjective
@@ -25,6 +25,7 @@ from graphpde.errors import ProblemError
 from graphpde.spaces import Space
 from graphpde.spaces.data import Sampled
 from graphpde.spaces.inputs import Inputs
+from graphpde.spaces.labelled import is_table
 from graphpde.spaces.patches import Border, Patch, Region
 from graphpde.spaces.projected import Projection, datum
 from graphpde.spaces.time import Series, in_time
@@ -172,6 +173,7 @@ def _inputs(kind: str, base: Patch, given: Any) -> Inputs:
         raise ProblemError(
             "inputs= are sources or inflows; use distributed_control or neumann_control"
         )
+    given = dict(given.items()) if is_table(given) else given
     if not isinstance(given, Mapping | list | tuple | np.ndarray) or not len(given):
         raise ProblemError("inputs must be a list of fields as data, or a dictionary of named ones")
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
@@ -186,6 +188,7 @@ def _prices(equation: StateEquation, data: Any) -> Array | None:
     patch, time = equation.actuator.patch, equation.time
     if data is None:
         return None
+    data = for_patch(data, "control_cost", patch)
     is_sampled = isinstance(data, Sampled | Series)
     if (
         isinstance(patch, Border)
@@ -195,7 +198,7 @@ def _prices(equation: StateEquation, data: Any) -> Array | None:
     ):
         return np.array(boundary_loads(patch, data, "control_cost", time))[:, patch.vertices]
     rows = in_time(
-        patch.space.topology.flat(data),
+        data,
         "control_cost",
         time,
         lambda x: on_patch_nodes(x, "control_cost", patch),
@@ -217,7 +220,8 @@ def _projections(objective: ReducedObjective, keywords: Keywords) -> tuple[Proje
         if cost.prices is None
         else [patch.mass_inverse(x) for x in cost.prices]
     )
-    low, high = (None, None) if keywords.bounds is None else keywords.bounds
+    given = (None, None) if keywords.bounds is None else keywords.bounds
+    low, high = (for_patch(side, "bounds", patch) for side in given)
     found = []
     for k, time in enumerate(equation.time.times[1:].tolist() if equation.time else [None]):
         price, *sides = (

@@ -32,7 +32,8 @@ class NewtonSystem(NamedTuple):
     def has_matrix_of(self, other: NewtonSystem | None) -> bool:
         """Whether the two differ in their right-hand sides at most, so factors can be kept."""
         return other is not None and all(
-            a is b or np.array_equal(a, b) for a, b in zip(self[2:5], other[2:5], strict=True)
+            a is b or (a is not None and b is not None and np.array_equal(a, b))
+            for a, b in zip(self[2:5], other[2:5], strict=True)
         )
 
     def rhs(self, objective: ReducedObjective) -> Array:

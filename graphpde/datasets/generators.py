@@ -35,7 +35,7 @@ def star(leaves: int = 12) -> MetricGraph:
     angles = 2 * np.pi * (rim - 1) / leaves
     positions = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
     draft = Draft(range(leaves + 1), np.zeros_like(rim), rim, positions=positions)
-    return MetricGraph(draft.build(boundary=rim))
+    return MetricGraph(draft.build(1.0, boundary=rim))
 
 
 def l_shape(n: int = 13) -> MetricGraph:
@@ -58,7 +58,7 @@ def l_shape(n: int = 13) -> MetricGraph:
     edges = np.unique(np.vstack([down, across]), axis=0)
     tails, heads = edges[(edges >= 0).all(axis=1)].T
     positions = np.column_stack([x[inside], y[inside]])
-    network = Draft(range(len(positions)), tails, heads, positions=positions).build()
+    network = Draft(range(len(positions)), tails, heads, positions=positions).build(1.0)
     return MetricGraph(replace(network, marked=np.flatnonzero(network.degrees < 4)))
 
 
@@ -77,7 +77,7 @@ def erdos_renyi(n: int = 150, p: float = 0.1, seed: Any = 0) -> MetricGraph:
     chosen = np.sort(generator.choice(pairs, generator.binomial(pairs, p), replace=False))
     before = np.arange(n) * (2 * n - np.arange(n) - 1) // 2  # the pairs of all earlier tails
     tails = np.searchsorted(before, chosen, side="right") - 1
-    network = Draft(range(n), tails, chosen - before[tails] + tails + 1).build()
+    network = Draft(range(n), tails, chosen - before[tails] + tails + 1).build(1.0)
 
     order = np.argsort(network.degrees, kind="stable")
     marked = network.degrees == 1

@@ -33,7 +33,7 @@ def minnesota(length: str = "unit") -> MetricGraph:
     tails, heads = edges.T
     draft = Draft(range(edges.max() + 1), tails, heads, positions=positions, geographic=True)
     if length == "unit":
-        return MetricGraph(draft.build())
+        return MetricGraph(draft.build(1.0))
     network = draft.build("geodesic")
     return MetricGraph(replace(network, lengths=network.lengths / 1000))
 
@@ -44,7 +44,7 @@ def facebook_ego() -> MetricGraph:
     The boundary is the people with a single friend in the network.
     """
     edges, _ = FACEBOOK.load()
-    return MetricGraph(Draft(range(edges.max() + 1), *edges.T).build())
+    return MetricGraph(Draft(range(edges.max() + 1), *edges.T).build(1.0))
 
 
 def _read_minnesota(path: Path) -> Network:

@@ -53,6 +53,7 @@ class StateEquation(ABC):
     balance: Balance | None = None
     goals: Goals | None = None
     extras: tuple[Quadratic, ...] = ()  # more terms of the misfit
+    offset = 0.0  # see `common_offset`
     nodes: Nodes
 
     def __init__(
@@ -167,6 +168,10 @@ class StateEquation(ABC):
     @abstractmethod
     def damped(self, potential: Array) -> StateEquation:
         """The whole equation with another potential. Only its homogeneous part is of use."""
+
+    def _lowered(self, control: Array) -> Array:
+        """The control of the state minus its `offset`."""
+        return control - self.offset if self.actuator.kind == "dirichlet" else control
 
     def local_curvature(self) -> Array:
         """What each control adds to the Hessian's diagonal next to itself, if it is a value."""

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from graphpde.arrays import Array, is_number
-from graphpde.errors import ProblemError, listing
+from graphpde.errors import ProblemError, listing, warn
 from graphpde.spaces import Space
 from graphpde.spaces.cells import CellSpace
-from graphpde.spaces.data import Sampled, at_places, by_label, function_in, labelled, on_vertices
+from graphpde.spaces.data import Sampled, at_places, by_label, function_in, on_vertices
+from graphpde.spaces.labelled import at_vertices
 from graphpde.spaces.patches import NONE, Border
 from graphpde.spaces.points import CellPoints
 from graphpde.spaces.time import TimeGrid, in_time
+from graphpde.topology.attributes import find_name, numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +46,36 @@ class Conditions:
         time: TimeGrid | None = None,
     ) -> Conditions:
         """Interpret the three keywords, given the part whose values or inflows are `controlled`."""
-        nowhere, flat = Border(space, NONE), space.topology.flat
-        controlled = controlled or nowhere
+        controlled = controlled or Border(space, NONE)
+        dirichlet = at_vertices(dirichlet, "dirichlet", space.topology)
+        robin = at_vertices(robin, "robin", space.topology)
+        flux = at_vertices(flux, "flux", space.topology)
         found = [(NONE, np.empty(0))]
         if dirichlet is not None:
-            found = in_time(
-                flat(dirichlet), "dirichlet", time, lambda x: _fixed(x, controlled, by_value)
-            )
+            found = in_time(dirichlet, "dirichlet", time, lambda x: _fixed(x, controlled, by_value))
         fixed, reader = found[0][0], None
         if not (_is_zero(robin) and _is_zero(flux)):
             held = np.union1d(fixed, controlled.vertices if by_value else NONE)
             reader = _Natural(Border.of_vertices(space, held))
         zero = np.zeros(space.topology.n_vertices)
-        at_vertices, transfer = reader.sample(robin, "robin") if reader else (zero, np.empty(0))
-        inflows = in_time(flat(flux), "flux", time, reader.load) if reader else [zero]
-        return cls(fixed, [values for _, values in found], at_vertices, inflows, transfer)
+        at_points, transfer = reader.sample(robin, "robin") if reader else (zero, np.empty(0))
+        inflows = in_time(flux, "flux", time, reader.load) if reader else [zero]
+        return cls(fixed, [values for _, values in found], at_points, inflows, transfer)
+
+    def robin_loads(self, space: Space) -> Array:
+        """What the Robin terms take from each vertex if the state is 1."""
+        if self.transfer.size and isinstance(space, CellSpace):
+            return self.robin + space.facets().load(self.transfer)
+        return self.robin
+
+    def lowered(self, space: Space, offset: float) -> Conditions:
+        """The conditions on the state minus a constant."""
+        if not offset:
+            return self
+        losses = offset * self.robin_loads(space)
+        return replace(
+            self, values=[x - offset for x in self.values], flux=[x - losses for x in self.flux]
+        )
 
     @property
     def least_robin(self) -> float:
@@ -68,7 +85,8 @@ class Conditions:
 def boundary_loads(part: Border, data: Any, keyword: str, time: TimeGrid | None) -> list[Array]:
     """∫ data φ over a part of the boundary for each vertex's φ; for each step, or once for all."""
     reader = _Natural(part.rest())
-    return in_time(part.space.topology.flat(data), keyword, time, lambda x: reader.load(x, keyword))
+    data = at_vertices(data, keyword, part.space.topology)
+    return in_time(data, keyword, time, lambda x: reader.load(x, keyword))
 
 
 def _is_zero(data: Any) -> bool:
@@ -79,7 +97,7 @@ def _parts(data: Any, keyword: str, taken: Border) -> Iterator[tuple[Border, Any
     """The parts of the boundary that `data` is for, each with its own data and that one's name."""
     space = taken.space
     topology = space.topology
-    if not isinstance(data := labelled(data), Mapping):
+    if not isinstance(data, Mapping):
         if not len((rest := taken.rest()).vertices):
             reason = (
                 "all of it is controlled or fixed"
@@ -91,6 +109,8 @@ def _parts(data: Any, keyword: str, taken: Border) -> Iterator[tuple[Border, Any
                 f"name the vertices, as in {keyword}={{label: value}}"
                 + (", or narrow controls= or dirichlet= to some sides" if topology.cells else "")
             )
+        if keyword != "dirichlet":
+            _warn_of_inner_values(data, keyword, rest, taken)
         yield rest, data, keyword
         return
     sides = [key for key in data if topology.cells and isinstance(key, str)]
@@ -109,6 +129,26 @@ def _parts(data: Any, keyword: str, taken: Border) -> Iterator[tuple[Border, Any
     if (clashes := shared & (part.alone | np.isin(part.facets, taken.facets).any())).any():
         raise _clash(keyword, topology.labels.of(vertices[clashes]))
     yield part, values, keyword
+
+
+def _warn_of_inner_values(data: Any, keyword: str, part: Border, taken: Border) -> None:
+    """Data on the boundary may be given for all vertices, by someone who meant it for all."""
+    topology = part.space.topology
+    if isinstance(data, str) and (name := find_name(topology.vertex_attributes, data)):
+        values = np.nan_to_num(numbers(topology.vertex_attributes[name]))
+    elif isinstance(data, list | tuple | np.ndarray) and np.shape(data) == (topology.n_vertices,):
+        values = numbers(np.asarray(data))
+    else:
+        return
+    inner = np.setdiff1d(
+        np.flatnonzero(values), np.r_[topology.boundary, taken.vertices, part.vertices]
+    )
+    if len(inner) and not (topology.cells and values[part.vertices].any()):
+        warn(
+            f"{keyword} acts on the boundary unless it is a dictionary, so its values at "
+            f"{listing(topology.labels.of(inner))} were left out; give {{label: value}} for the "
+            "vertices at which it should act"
+        )
 
 
 def _clash(keyword: str, names: Any) -> ProblemError:
@@ -141,29 +181,29 @@ class _Natural:
 
     def load(self, data: Any, keyword: str = "flux") -> Array:
         """An inflow as the load on each vertex."""
-        at_vertices, at_facets = self.sample(data, keyword)
+        at_points, at_facets = self.sample(data, keyword)
         if self._facets and at_facets.size:
-            return at_vertices + self._facets.load(at_facets)
-        return at_vertices
+            return at_points + self._facets.load(at_facets)
+        return at_points
 
     def sample(self, data: Any, keyword: str) -> tuple[Array, Array]:
         """The values at single vertices, and at the facets' quadrature points if there are any."""
         topology, facets = self._space.topology, self._facets
         shape = (len(facets.corners), len(facets.rule.weights)) if facets else (0, 1)
-        at_vertices, at_facets = np.zeros(topology.n_vertices), np.zeros(shape)
+        at_points, at_facets = np.zeros(topology.n_vertices), np.zeros(shape)
         if isinstance(data, Sampled):
-            at_vertices, at_facets = np.split(data.values, [topology.n_vertices])
-            return at_vertices, at_facets.reshape(-1, shape[1])
+            at_points, at_facets = np.split(data.values, [topology.n_vertices])
+            return at_points, at_facets.reshape(-1, shape[1])
         for part, own, name in () if _is_zero(data) else _parts(data, keyword, self._held):
             if len(part.facets) and (callable(own) or function_in(own, topology, name)):
                 at_facets[part.facets] = self._between_vertices(own, name, part.facets)
                 continue
             values = np.zeros(topology.n_vertices)
             values[part.vertices] = on_vertices(own, name, topology, part.vertices)
-            at_vertices[part.vertices[part.alone]] = values[part.vertices[part.alone]]
+            at_points[part.vertices[part.alone]] = values[part.vertices[part.alone]]
             if facets:
                 at_facets[part.facets] = values[facets.corners[part.facets]] @ facets.rule.shapes.T
-        return at_vertices, at_facets if at_facets.any() else at_facets[:0]
+        return at_points, at_facets if at_facets.any() else at_facets[:0]
 
     def _between_vertices(self, data: Any, keyword: str, chosen: Array) -> Array:
         """A function is sampled inside the facets, so that it may jump at a corner."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from graphpde.linalg.eigenvalues import lowest_eigenpairs
 from graphpde.linalg.operators import assembled
 from graphpde.spaces import Space
 from graphpde.spaces.system import Terms
+
+_TRUSTED = 0.02  # the relative error of an eigenvalue
 
 
 def eigenmodes(
@@ -35,6 +38,7 @@ def eigenmodes(
     inverse = _shifted_inverse(space, terms, conditions, nodes, count)
     values, vectors = lowest_eigenpairs(nodes.block.__matmul__, mass, inverse, count)
 
+    _advise(space, terms, values)
     modes = []
     for value, vector in zip(values, vectors.T, strict=True):
         y = np.zeros(space.n_nodes)
@@ -43,6 +47,28 @@ def eigenmodes(
             Field(space.function(y), nodes.inflow(y, value * (nodes.system.mass @ y), np.empty(0)))
         )
     return values, modes
+
+
+def _advise(space: Space, terms: Terms, values: Array) -> None:
+    """Warn of eigenvalues that are too high for the mesh.
+
+    Linear elements of width h get that of the wave number k wrong by the share (k h)² / 12.
+    """
+    widths = np.linalg.norm(space.elements.spans, axis=2).max(axis=1)
+    weights = widths**2 / (12 * space.per_element(terms.diffusion))
+    potential = space.per_element(terms.potential)
+    errors = np.array([(weights * (value - potential)).max() for value in values])
+    if errors[-1] > _TRUSTED:
+        good, factor = int((errors <= _TRUSTED).sum()), np.sqrt(errors[-1] / _TRUSTED)
+        finer = (
+            f"use G.refined({int(np.ceil(np.log2(factor)))})"
+            if space.topology.cells
+            else f"pass h={widths.max() / factor / 1.1:.2g}"
+        )
+        logging.getLogger("graphpde").warning(
+            f"the mesh resolves only {good} of these {len(values)} modes to {_TRUSTED:.0%}, and "
+            f"the last eigenvalue may be off by {errors[-1]:.0%}; {finer}, or ask for fewer"
+        )
 
 
 def _shifted_inverse(

@@ -14,7 +14,8 @@ from graphpde.equations.conditions import boundary_loads
 from graphpde.equations.nodes import Nodes
 from graphpde.errors import ProblemError, listing
 from graphpde.spaces import Space
-from graphpde.spaces.data import by_label, labelled
+from graphpde.spaces.data import by_label
+from graphpde.spaces.labelled import is_table
 from graphpde.spaces.patches import Border
 from graphpde.spaces.time import TimeGrid, in_time
 
@@ -73,7 +74,8 @@ class Goals:
             return None
         found = [(np.empty(0, int), np.empty(0))]
         if outflow is not None:
-            if not isinstance(outflow := labelled(outflow), Mapping) or not outflow:
+            outflow = dict(outflow.items()) if is_table(outflow) else outflow
+            if not isinstance(outflow, Mapping) or not outflow:
                 raise ProblemError("outflow must name its vertices, as in outflow={label: value}")
             found = in_time(
                 outflow, "outflow", time, lambda x: by_label(x, "outflow", space.topology)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
 from graphpde.equations.conditions import Conditions
-from graphpde.linalg.factorization import checked_lu, transposed
+from graphpde.linalg.factorization import SingularError, checked_lu, transposed
 from graphpde.linalg.kronecker import Kronecker
 from graphpde.linalg.operators import Block
 from graphpde.spaces import Space
@@ -91,7 +91,23 @@ class Nodes:
     def solver(self) -> LinearMap:
         """Solves with `block`."""
         certain = self.definite and (self.block.symmetric or self.block.dimension > 1)
-        return self.block.inverse() if certain else checked_lu(self.block.matrix)
+        try:
+            return self.block.inverse() if certain else checked_lu(self.block.matrix)
+        except SingularError:
+            raise SingularError(self._cure()) from None
+
+    def _cure(self) -> str:
+        """What to do about a singular `block`."""
+        if not self.definite:
+            return (
+                "move a negative potential or robin coefficient away from the eigenvalue that it "
+                "meets"
+            )
+        return (
+            "the advection piles the state up faster than diffusion can carry it off, as where "
+            "winds meet or blow from an open end; balance the speeds at the junctions, give "
+            "dirichlet= where the wind enters, or raise the potential or the diffusion"
+        )
 
     def padded(self, at_vertices: Array) -> Array:
         """Values at the vertices, as a vector on all nodes."""
@@ -117,6 +133,14 @@ class Nodes:
         if len(self.controlled):
             y[self.controlled] = control
         y[self.free] = self.solver(free_load - self.coupling @ control)
+        return y
+
+    def raised(self, y: Array, offset: float, control: Array, values: Array) -> Array:
+        """A solution plus a constant, in which the given values are exactly as they were given."""
+        if not offset:
+            return y
+        y = y + offset
+        y[self.fixed], y[self.controlled] = values, control[: len(self.controlled)]
         return y
 
     def solve_adjoint(self, load: Array) -> tuple[Array, Array]:

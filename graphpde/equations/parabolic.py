@@ -19,12 +19,14 @@ from graphpde.equations.base import Matrices, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.goals import Goals, Quadratic
 from graphpde.equations.nodes import Actuator, Nodes
+from graphpde.equations.offset import common_offset
 from graphpde.errors import ProblemError
 from graphpde.fields import TimeField
 from graphpde.memory import require_memory
 from graphpde.progress import Progress
 from graphpde.spaces import Space
 from graphpde.spaces.base import Convolution
+from graphpde.spaces.labelled import arranged
 from graphpde.spaces.plain_stepping import PlainStepper
 from graphpde.spaces.system import Terms
 from graphpde.spaces.time import TimeGrid, at_start, at_step, in_time
@@ -55,6 +57,7 @@ class ParabolicEquation(StateEquation):
         source: Any,
         target: Any,
         initial: Any,
+        reacts: bool = False,
     ) -> None:
         self.time = time
         super().__init__(space, terms, conditions, actuator, whole)
@@ -72,13 +75,19 @@ class ParabolicEquation(StateEquation):
         self._stepper = stepper or PlainStepper(space, terms, time)
         self.nodes = Nodes(self._stepper.system, conditions, actuator)
         self._by_step = [self.nodes] * time.steps
-        first, flat = 0 if time.weights[0] else 1, space.topology.flat
-        self.sources = in_time(flat(source), "source", time, lambda x: space.at_nodes(x, "source"))
-        self.targets = in_time(
-            flat(target), "target", time, lambda x: space.at_nodes(x, "target"), first
+        self.sources = self._sampled(source, "source", first=1)
+        self.targets = self._sampled(target, "target", first=0 if time.weights[0] else 1)
+        self.initial = space.initial_values(
+            at_start(0.0 if initial is None else initial, "initial", time)
         )
-        initial = at_start(0.0 if initial is None else initial, "initial", time)
-        self.initial = space.interpolate(initial, "initial").values
+
+        if not reacts:
+            self.offset = common_offset(space, terms, conditions, self.sources, self.initial)
+        self._conditions = conditions.lowered(space, self.offset)
+
+    def _sampled(self, data: Any, keyword: str, first: int) -> list[Array]:
+        data = arranged(data, keyword, self.space.topology)
+        return in_time(data, keyword, self.time, lambda x: self.space.at_nodes(x, keyword), first)
 
     def _misfit(self, control: Array) -> float:
         return self._errors(self._trajectory(control)[0])[0]
@@ -95,7 +104,8 @@ class ParabolicEquation(StateEquation):
         return self._gradient(trajectory.__getitem__, loads)
 
     def states(self, control: Array, homogeneous: bool = False) -> Array:
-        return np.array([solved.kept for solved in self._forward(control, homogeneous)])
+        states = np.array([solved.kept for solved in self._forward(control, homogeneous)])
+        return states if homogeneous else states + self.offset
 
     def pull_back(self, loads: Array) -> Array:
         zero = np.zeros(self._stepper.size)
@@ -184,21 +194,31 @@ class ParabolicEquation(StateEquation):
         loads[0] += self._inertia[at] @ self.initial
         return goals.quadratics(self._by_step, loads, self._inertia, self.step_weights)
 
-    def _packed(self, samples: list[Array]) -> Callable[[int], Array]:
-        """Data as a function of the step, in the stepper's order."""
+    def _packed(self, samples: list[Array], less: float = 0.0) -> Callable[[int], Array]:
+        """Data, `less` a constant, as a function of the step in the stepper's order."""
+
+        def pack(step: int) -> Array:
+            values = at_step(samples, step, self.time)
+            return self._stepper.pack(values - less if less else values)
+
         if len(samples) == 1:
-            constant = self._stepper.pack(samples[0])
+            constant = pack(1)
             return lambda _: constant
-        return lambda step: self._stepper.pack(at_step(samples, step, self.time))
+        return pack
 
     def _forward(
         self, control: Array, homogeneous: bool = False, store: Array | None = None
     ) -> Iterator[Solved]:
-        """Step from the initial state, in the rows of `store` or in two vectors that take turns."""
-        stepper, conditions, time = self._stepper, self.conditions, self.time
+        """Step from the initial state, in the rows of `store` or in two vectors that take turns.
+
+        The vectors are without the `offset`.
+        """
+        stepper, conditions, time = self._stepper, self._conditions, self.time
+        control = control if homogeneous else self._lowered(control)
         store = np.empty((2, stepper.size)) if store is None else store
-        store[0] = 0.0 if homogeneous else stepper.pack_nodes(self.initial)
-        source = None if homogeneous else self._packed(self.sources)
+        store[0] = 0.0 if homogeneous else stepper.pack_nodes(self.initial - self.offset)
+        loss = self.offset * self.terms.potential.flat[0]
+        source = None if homogeneous else self._packed(self.sources, loss)
         for k, (now, nodes) in enumerate(
             zip(control.reshape(self.control_shape), self._by_step, strict=True), 1
         ):
@@ -242,11 +262,11 @@ class ParabolicEquation(StateEquation):
         """The states at all times in the stepper's order, and the loads of the `pull` on them."""
         store = np.empty((self.time.steps + 1, self._stepper.size))
         states = [solved.kept for solved in self._forward(control, homogeneous, store) if pull]
-        return store, pull(np.array(states)) if pull else None
+        return store, pull(np.array(states) + self.offset * (not homogeneous)) if pull else None
 
     def _errors(self, errors: Array) -> tuple[float, Array]:
         """The misfit of a trajectory, which becomes y − target at the times that count."""
-        target, total = self._packed(self.targets), 0.0
+        target, total = self._packed(self.targets, self.offset), 0.0
         for k, weight in enumerate(self.time.weights):
             if weight:
                 errors[k] -= target(k)
@@ -293,6 +313,10 @@ class ParabolicEquation(StateEquation):
                 if control is None
                 else nodes.inflow(kept, load, control[k - 1])
             )
+            if control is not None and self.offset:
+                given = at_step(self.conditions.values, k, self.time)
+                values[k, : -len(kept)] += self.offset
+                values[k, -len(kept) :] = nodes.raised(kept, self.offset, control[k - 1], given)
             bar.step()
         values[0], flux[0] = values[1] if initial is None else initial, flux[1]
         return TimeField.from_values(self.space, self.time.times, values, flux)

@@ -62,6 +62,32 @@ class Reaction:
             raise ProblemError(f"{self.keyword} must give one value for each value of the state")
         return np.broadcast_to(values, states.shape)
 
+    def chords(self, y: Array) -> Array:
+        """The slopes of the chords from the state 0, where those are steeper than the tangents."""
+        states, slopes = self.elements.at_points(y), self.values(y, 1)
+        with np.errstate(all="ignore"):
+            chords = (self.of(states) - self.of(np.zeros(1))) / states
+        return np.where(np.isfinite(chords), np.maximum(chords, slopes), slopes)
+
+    def overshoots(self, y: Array, following: Array) -> bool:
+        """Whether a Newton step takes the state through 0 where a sink has saturated.
+
+        Its tangent then drains a state that is no longer there, and beyond lie false roots.
+        """
+        crosses = self.elements.at_points(y) * np.sign(self.elements.at_points(following)) < 0
+        return bool(crosses.any() and (self.chords(y) > 2 * abs(self.values(y, 1)))[crosses].any())
+
+    def passes_pole(self, y: Array, following: Array) -> bool:
+        """Whether the function falls between two states though it rises at both and midway."""
+        if isinstance(self.functions[0], Polynomial):
+            return False
+        first, last = self.elements.at_points(y), self.elements.at_points(following)
+        rises = [self.of(states, 1) > 0 for states in (first, (first + last) / 2, last)]
+        with np.errstate(all="ignore"):
+            before, after = self.of(first), self.of(last)
+            falls = np.sign(last - first) * (after - before) < -1e-6 * (abs(before) + abs(after))
+        return bool((falls & np.all(rises, axis=0) & (abs(last - first) > 1e-6 * abs(first))).any())
+
     def load(self, y: Array) -> Array:
         """∫ reaction(y) w."""
         return self.elements.load(self.values(y))
@@ -88,6 +114,10 @@ class Unsaved:
 
 def derivatives(given: Any, keyword: str) -> tuple[Callable[[Array], Any], ...]:
     """A reaction as the user gave it, with its first and second derivative."""
+    if isinstance(given, np.poly1d):
+        given = Polynomial(given.coeffs[::-1])
+    if hasattr(given, "convert"):  # in single precision, its derivatives would be rounded
+        given = type(given)(given.coef.astype(float), given.domain, given.window)
     if hasattr(given, "deriv") and callable(given):
         return given, given.deriv(), given.deriv(2)
     if not (isinstance(given, tuple | list) and len(given) == 3 and all(map(callable, given))):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from graphpde.arrays import Array, largest
 from graphpde.equations.base import StateEquation
@@ -34,7 +34,7 @@ class Semilinear:
         self, control: Array, guess: Array | None = None, progress: bool | None = False
     ) -> Array:
         """The states, or from a `guess` those near it, which are not sought for long."""
-        linear, states = self.linear, list[Array]()
+        linear, states, peak = self.linear, list[Array](), 0.0
         with Progress(progress, "time steps", linear.steps) as bar:
             for k, now in enumerate(control.reshape(linear.steps, -1)):
                 load, values, previous = linear.step_load(k + 1, states[-1] if k else None)
@@ -46,9 +46,9 @@ class Semilinear:
                     load, values, np.zeros(len(linear.conditions.robin))
                 )
                 when = f" at t={linear.time.times[k + 1]:g}" if linear.time else ""
-                states.append(
-                    self._newton(y, free_load - linear.nodes.coupling @ now, when, guess is None)
-                )
+                free_load -= linear.nodes.coupling @ now
+                peak = max(peak, largest(y))
+                states.append(self._newton(y, free_load, when, guess is None, peak))
                 bar.step()
         return np.array(states)
 
@@ -79,12 +79,14 @@ class Semilinear:
             Quadratic(everything, None, -states.ravel(), sparse.block_diag(blocks, "csr"))
         )
 
-    def _near(self, y: Array, damping: float = 0.0, anchor: Array | None = None) -> Nodes:
+    def _near(
+        self, y: Array, damping: float = 0.0, anchor: Array | None = None, chords: bool = False
+    ) -> Nodes:
         nodes, parts, least = self.linear.nodes, [], []
         for reaction in (self.inside, self.rim):
             matrix, load = sparse.csr_array((len(y), len(y))), np.zeros(len(y))
             if reaction:
-                slopes = reaction.values(y, 1)
+                slopes = reaction.chords(y) if chords else reaction.values(y, 1)
                 if not np.isfinite(slopes).all():
                     raise ConvergenceError(
                         f"the derivative of {reaction.keyword} is not finite at a state of "
@@ -139,8 +141,11 @@ class Semilinear:
                 - np.sum([x.load(y) for x in self._reactions], axis=0)[nodes.free]
             )
 
-    def _newton(self, y: Array, free_load: Array, when: str, persist: bool) -> Array:
-        """Steps are halved until the residual falls; if it will not, they are in pseudo-time."""
+    def _newton(self, y: Array, free_load: Array, when: str, persist: bool, peak: float) -> Array:
+        """Steps are halved until the residual falls; if it will not, they are in pseudo-time.
+
+        A state that has decayed is accurate to the rounding errors of its `peak` so far.
+        """
         nodes, damping = self.linear.nodes, 0.0
         residual, near = self._residual(y, free_load), None
         if not np.isfinite(residual).all():
@@ -156,12 +161,20 @@ class Semilinear:
                 if near is None or largest(step) > 1e-6 * largest(y):
                     near = self._near(y, damping)
                     step[nodes.free] = near.solver(residual)
+                if any(x.overshoots(y, y + step) for x in self._reactions):
+                    # Kačanov's iteration, with chords for tangents, keeps the sign of the state.
+                    y = y.copy()
+                    y[nodes.free] += self._near(y, damping, chords=True).solver(residual)
+                    residual, near = self._residual(y, free_load), None
+                    continue
             except ProblemError:  # singular
                 step, near = np.full(len(y), np.nan), None
-            if not damping and largest(step) <= 1e-11 * largest(y):
+            if not damping and largest(step) <= max(1e-11 * largest(y), 1e-15 * peak):
                 self._check_growth(y, when)
                 return y + step
             for length in 0.5 ** np.arange(60 if np.isfinite(step).all() else 0):
+                if any(x.passes_pole(y, y + length * step) for x in self._reactions):
+                    continue
                 trial = self._residual(y + length * step, free_load)
                 tiny = largest(step) <= 1e-7 * largest(y)  # the residual is mere rounding by then
                 if self._norm(trial) <= (
@@ -177,6 +190,8 @@ class Semilinear:
                     if damping > 1e-6 * self._stiffness(y)
                     else 0.0
                 )
+            elif not damping and largest(step) <= 1e-11 * peak:
+                return y
             elif self.linear.time or not persist:
                 break
             else:
@@ -189,7 +204,9 @@ class Semilinear:
 
     def _norm(self, residual: Array) -> float:
         with np.errstate(all="ignore"):
-            size = float(np.linalg.norm(self._scale * residual))
+            size = float(
+                linalg.norm(self._scale * residual, check_finite=False)
+            )  # it cannot underflow
         return size if size < np.inf else np.nan
 
     def _check_growth(self, y: Array, when: str) -> None:
@@ -205,7 +222,7 @@ class Semilinear:
         cure = (
             "use more steps, or end earlier"
             if self.linear.time
-            else "weaken the source or the reaction, or solve in time"
+            else "give a first guess as initial=, weaken the source or reaction, or solve in time"
         )
         return (
             f"the state blows up{when}, or Newton's method cannot find it: it has reached "

@@ -197,4 +197,7 @@ class SpaceTimeEquations:
         known[start, 0] = space.sampled(
             self._given["initial"], space.in_plane(stepped.initial[None]), "initial", points[start]
         )
+        if space.is_network:  # at a vertex, the mean that keeps the integral
+            posts = start & (space.posts >= 0)
+            known[posts, 0] = stepped.initial[space.posts[posts]]
         return ~np.column_stack([fixed | start, fixed | (space.times == space.time.end)]), known

@@ -40,7 +40,7 @@ def state_equation(
 
     The `target` may be None, and then nothing is observed. One that `reacts` is for `semilinear`.
     """
-    time = check_time(time, initial)
+    time = check_time(time, None if reacts else initial)
     kind, patch = actuator = actuator or Actuator.none(space)
     border = patch.place if isinstance(patch.place, Border) else None
     conditions = Conditions.read(space, dirichlet, robin, flux, border, kind == "dirichlet", time)
@@ -50,12 +50,13 @@ def state_equation(
         space, diffusion, potential, observe=observe, advection=advection, **steady
     )
     terms = terms if tracked else replace(terms, observe=0 * terms.observe)
-    space.advise(terms)
     whole = whole or reacts or kind == "distributed" or terms.advection is not None
+    space.advise(terms, may_be_exact=not (whole or time))
     if time is None:
-        return SteadyEquation(space, terms, conditions, actuator, whole, may_float=not reacts)
+        guess = space.initial_values(0.0 if initial is None else initial) if reacts else None
+        return SteadyEquation(space, terms, conditions, actuator, whole, guess)
     return ParabolicEquation(
-        space, terms, conditions, actuator, whole, time, source, target, initial
+        space, terms, conditions, actuator, whole, time, source, target, initial, reacts
     )
 
 

@@ -13,6 +13,7 @@ from graphpde.equations.conditions import Conditions
 from graphpde.equations.floating import Floating
 from graphpde.equations.goals import Goals, Quadratic
 from graphpde.equations.nodes import Actuator, Nodes
+from graphpde.equations.offset import common_offset
 from graphpde.fields import Field
 from graphpde.progress import Progress
 from graphpde.spaces import Space
@@ -29,14 +30,21 @@ class SteadyEquation(StateEquation):
         conditions: Conditions,
         actuator: Actuator,
         whole: bool,
-        may_float: bool = True,
+        guess: Array | None = None,
     ) -> None:
-        """Unless it `may_float`, a singular operator is left for a reaction to mend."""
+        """With a first `guess` for a reaction, a singular operator is left to that reaction."""
         super().__init__(space, terms, conditions, actuator, whole)
         self.system = space.assemble(terms) if whole else space.condense(terms)
         self.nodes = Nodes(self.system, conditions, actuator)
+        self.guess = guess
+        if guess is None:
+            self.offset = common_offset(space, terms, conditions, [terms.source])
+        self._conditions, self._source = conditions.lowered(space, self.offset), self.system.load
+        if loss := self.offset * terms.potential.flat[0]:
+            lowered = replace(terms, source=terms.source - loss)
+            self._source = (space.assemble if whole else space.condense)(lowered).load
         self._load = self._free_load(self.nodes)
-        self._floating = Floating.find(self.nodes, conditions, whole) if may_float else None
+        self._floating = Floating.find(self.nodes, conditions, whole) if guess is None else None
         if self._floating:
             self.nodes.solver, self.balance = self._floating, self._floating.balance(self._load)
 
@@ -68,10 +76,10 @@ class SteadyEquation(StateEquation):
 
     def state(self, control: Array, progress: bool | None = False) -> Field:
         with Progress(progress, "solving", 1) as bar:
-            y = self._solve(control)
+            y = self._above_offset(control)
             bar.step()
-        flux = self.nodes.inflow(y, self.system.load, control[: self.n_controls])
-        return Field(self.system.state(y), flux)
+        flux = self.nodes.inflow(y, self._source, control[: self.n_controls])
+        return Field(self.system.state(self._raised(y, control)), flux)
 
     def _adjoint(self, control: Array, loads: Array | None, levels: Array | None) -> Field:
         y = self._solve(control)
@@ -88,7 +96,9 @@ class SteadyEquation(StateEquation):
             floating = floating and Floating(nodes, floating.names, self.whole)
             extras = self._quadratics(self.goals, nodes) if self.goals else ()
         target = nodes.system.target - nodes.system.mass @ nodes.known(self.conditions.values[0])
-        load = self._free_load(nodes)
+        load = nodes.free_load(
+            nodes.system.load, self.conditions.values[0], self.conditions.flux[0]
+        )
         return Matrices([nodes], None, 1.0, np.ones(1), load[None], target[None], extras, floating)
 
     def damped(self, potential: Array) -> SteadyEquation:
@@ -103,7 +113,8 @@ class SteadyEquation(StateEquation):
 
     def step_load(self, step: int, previous: Array | None) -> tuple[Array, Array, Array]:
         load = self.system.load + self.nodes.padded(self.conditions.flux[0])
-        return load, self.conditions.values[0], np.zeros(len(load))
+        assert self.guess is not None
+        return load, self.conditions.values[0], self.guess
 
     def _quadratics(self, goals: Goals, nodes: Nodes | None = None) -> tuple[Quadratic, ...]:
         nodes = nodes or self.nodes
@@ -111,17 +122,23 @@ class SteadyEquation(StateEquation):
         return goals.quadratics([nodes], loads[None], None, self.step_weights)
 
     def _free_load(self, nodes: Nodes) -> Array:
-        return nodes.free_load(
-            nodes.system.load, self.conditions.values[0], self.conditions.flux[0]
-        )
+        return nodes.free_load(self._source, self._conditions.values[0], self._conditions.flux[0])
 
     def _solve(self, control: Array, homogeneous: bool = False) -> Array:
-        control, levels = control[: self.n_controls], control[self.n_controls :]
         if homogeneous:
-            y = self.nodes.solve(0.0, control)
-        else:
-            y = require_finite(self.nodes.solve(self._load, control, self.conditions.values[0]))
-        return y + self._floating.lifted(levels) if self._floating else y
+            return self._with_levels(self.nodes.solve(0.0, control[: self.n_controls]), control)
+        return self._raised(self._above_offset(control), control)
+
+    def _above_offset(self, control: Array) -> Array:
+        own = self._lowered(control[: self.n_controls])
+        y = require_finite(self.nodes.solve(self._load, own, self._conditions.values[0]))
+        return self._with_levels(y, control)
+
+    def _raised(self, y: Array, control: Array) -> Array:
+        return self.nodes.raised(y, self.offset, control, self.conditions.values[0])
+
+    def _with_levels(self, y: Array, control: Array) -> Array:
+        return y + self._floating.lifted(control[self.n_controls :]) if self._floating else y
 
     def _back(self, load: Array) -> Array:
         left = self.nodes.solve_adjoint(load)[1]

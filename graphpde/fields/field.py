@@ -203,12 +203,12 @@ class Field:
         return self._combined(-1.0, other, 1.0)
 
     def __mul__(self, factor: float) -> Field:
-        return self._combined(factor, 0.0, 0.0) if is_number(factor) else NotImplemented
+        return self._combined(float(factor), 0.0, 0.0) if is_number(factor) else NotImplemented
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> Field:
-        return self * (1 / divisor) if is_number(divisor) else NotImplemented
+        return self * (1 / float(divisor)) if is_number(divisor) else NotImplemented
 
     def __neg__(self) -> Field:
         return self * -1.0
@@ -229,7 +229,7 @@ class Field:
             return other._combined(other_factor, self, factor)
         if is_number(other):
             flux = None if self._flux is None else factor * self._flux
-            return Field(combine([(factor, self.function)], other_factor * other), flux)
+            return Field(combine([(factor, self.function)], other_factor * float(other)), flux)
         if function := function_in(other, self._topology, "the other operand"):
             same = function.space.topology.same_network(self._topology)
             known = same and self._flux is not None and other._flux is not None

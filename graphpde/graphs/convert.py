@@ -49,16 +49,18 @@ def from_edges(edges: Any, vertices: Any, attributes: Mapping[str, Any] | None) 
 def from_networkx(graph: Any) -> Draft:
     if not hasattr(graph, "adjacency"):
         raise GraphError(_wrong_type(graph, "a networkx graph"))
-    edges = list(graph.edges(data=True))
+    is_multigraph = graph.is_multigraph()
+    edges = list(graph.edges(data=True, **({"keys": True} if is_multigraph else {})))
     labels, ends = number_ends(chain.from_iterable(edge[:2] for edge in edges), graph)
     return Draft(
         labels,
         ends[0::2],
         ends[1::2],
         graph.is_directed(),
-        columns([edge[2] for edge in edges]),
+        columns([edge[-1] for edge in edges]),
         columns([data for _, data in graph.nodes(data=True)]),
         geographic=is_lonlat(graph.graph.get("crs")),
+        keys=column(edge[2] for edge in edges) if is_multigraph else None,
     )
 
 

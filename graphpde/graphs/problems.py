@@ -17,6 +17,7 @@ from graphpde.errors import ProblemError
 from graphpde.fields import Field, TimeField
 from graphpde.spaces import ExtendedGraph, Space, space_on
 from graphpde.spaces.exact import ExactSpace
+from graphpde.spaces.labelled import arranged
 from graphpde.spaces.system import sample_terms
 from graphpde.spaces.time import TimeGrid, at_step, check_time, in_time
 from graphpde.topology import Topology
@@ -53,11 +54,13 @@ class Problems(ABC):
     def field(
         self, data: Any, *, intervals: Any = None, h: Any = None, time: TimeGrid | None = None
     ) -> Field:
-        """Interpolate data. Where its edges disagree, a vertex takes the mean of their values."""
-        space, data = self._meshed(intervals, h), self.topology.flat(data)
-        frames = in_time(
-            data, "data", check_time(time), lambda x: Field(space.interpolate(x, "data")), 0
-        )
+        """Interpolate data, or take the values at all nodes, in the order of `Field.values`.
+
+        Where its edges disagree, a vertex takes the mean of their values.
+        """
+        space = self._meshed(intervals, h)
+        data = arranged(data, "data", self.topology)
+        frames = in_time(data, "data", check_time(time), lambda x: Field(space.field(x)), 0)
         if time is None:
             return frames[0]
         return TimeField(time.times, [at_step(frames, k, time) for k in range(time.steps + 1)])
@@ -215,7 +218,7 @@ class Problems(ABC):
         restart : int
             The iterations after which GMRES restarts.
         tol : float, default 1e-8
-            The bound on ``result.residual``.
+            The bound on ``result.gap`` and ``result.residual``.
         max_iterations : int
             A limit for the optimizer's steps, and for the iterations of each linear solve.
         progress : bool

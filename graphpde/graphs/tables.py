@@ -140,7 +140,7 @@ def with_length_column(draft: Draft) -> Draft:
     ]
     if near and not found:
         warn(f"{note}; if {near[0]!r} holds the lengths, pass length={near[0]!r}, or else length=1")
-    return replace(draft, length=found[0] if found else None, notes=(*draft.notes, note))
+    return replace(draft, length=found[0] if found else 1.0, notes=(*draft.notes, note))
 
 
 def from_pandas(edges: Any, source: Any, target: Any, nodes: Any) -> Draft:

@@ -17,7 +17,7 @@ from graphpde.graphs.tables import numbered
 from graphpde.io.cells import as_labels
 from graphpde.io.source import DEEPEST_NESTING, Source
 from graphpde.topology import Draft
-from graphpde.topology.attributes import columns
+from graphpde.topology.attributes import column, columns
 from graphpde.topology.curves import is_lonlat
 
 _TYPES: dict[str, Callable[[str], Any]] = {
@@ -49,6 +49,7 @@ def read_graphml(file: Source) -> Draft:
         columns(vertices),
         geographic=any(is_lonlat(record.get("crs")) for record in records["graph"]),
         lines=document.lines,
+        keys=column(as_labels(document.edge_ids)) if document.has_keys else None,
     )
 
 
@@ -58,6 +59,7 @@ class _Document:
     def __init__(self, file: Source) -> None:
         self.ids: list[str] = []
         self.ends: list[tuple[str, str]] = []
+        self.edge_ids: list[str] = []
         self.directed: list[bool] = []
         self.lines: list[int] = []
         self.records: dict[str, list[dict[str, Any]]] = {"graph": [], "node": [], "edge": []}
@@ -86,6 +88,11 @@ class _Document:
     def _refuse_entity(self, *_: Any) -> None:
         raise self._error("it declares an XML entity, which could grow without limit; take it out")
 
+    @property
+    def has_keys(self) -> bool:
+        """networkx and OSMnx write the keys of a multigraph as ids, which then repeat."""
+        return all(self.edge_ids) and len(set(self.edge_ids)) < len(self.edge_ids)
+
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         tag = tag.rpartition(":")[2]
         parent, around, _ = self._open[-1] if self._open else ("", {}, {})
@@ -106,6 +113,7 @@ class _Document:
                 self.ids.append(attributes["id"])
             elif tag == "edge":
                 self.ends.append((attributes["source"], attributes["target"]))
+                self.edge_ids.append(attributes.get("id", ""))
                 default = str(around.get("edgedefault") == "directed")
                 self.directed.append(attributes.get("directed", default).lower() in ("true", "1"))
                 self.lines.append(self._parser.CurrentLineNumber)

@@ -77,7 +77,7 @@ def lu(matrix: sparse.sparray, threshold: float = 0.1) -> LinearMap:
 
 
 def stable_lu(matrix: sparse.sparray, threshold: float) -> LinearMap | None:
-    """Like `lu` for a matrix with rows of about unit size, or None if its pivots lose the digits."""
+    """Like `lu` for a matrix with rows of about unit size, or None if its pivots lose digits."""
     try:
         solve = lu(matrix, threshold)
     except SingularError:

@@ -13,8 +13,6 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap
 from graphpde.linalg.operators import SMALL, Assembled, Block, Operator
 
-_WORTH_THREADS = 100_000  # unknowns
-
 
 @dataclass(frozen=True)
 class Axis:
@@ -144,7 +142,6 @@ class Kronecker(Operator):
         values = self._symbol(math.prod(masses), sum(rates))
         lowest = values[values > 0].min() if regular else np.inf
         gains, shares = 1 / np.where(values == 0, lowest, values), self._shares
-        workers = -1 if self._size > _WORTH_THREADS else 1
         groups: dict[tuple[bool, bool], list[int]] = {}
         for number, axis in enumerate(self.axes):
             groups.setdefault(axis.held, []).append(number)
@@ -152,7 +149,7 @@ class Kronecker(Operator):
         def transform(x: Array, sine: Any, cosine: Any) -> Array:
             for (low, high), axes in groups.items():
                 kind = 1 if low == high else 3
-                x = (sine if low else cosine)(x, kind, axes=axes, overwrite_x=True, workers=workers)
+                x = (sine if low else cosine)(x, kind, axes=axes, overwrite_x=True)
             return x
 
         def solve(rhs: Array) -> Array:

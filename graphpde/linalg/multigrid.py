@@ -10,6 +10,8 @@ from scipy import sparse
 from graphpde.arrays import Array
 from graphpde.linalg.factorization import lu
 
+COARSEST = 300  # unknowns, which are factored
+
 
 class Multigrid:
     """Approximates the inverse of a matrix by a number of V-cycles.
@@ -27,13 +29,17 @@ class Multigrid:
         self._interpolations: list[sparse.csr_array] = like._interpolations if like else []
         if like is None and matrix.shape[0]:
             levels = pyamg.ruge_stuben_solver(
-                self._matrices[0], max_coarse=300, max_levels=40
+                self._matrices[0], max_coarse=COARSEST, max_levels=40
             ).levels
             self._matrices = [level.A for level in levels]
             self._interpolations = [level.P for level in levels[:-1]]
         for up in self._interpolations[len(self._matrices) - 1 :]:
             self._matrices.append(for_pyamg(up.T.tocsr() @ self._matrices[-1] @ up))
         self._coarsest = lu(self._matrices[-1])
+
+    @property
+    def levels(self) -> int:
+        return len(self._matrices)
 
     def __call__(self, rhs: Array) -> Array:
         x, rhs = np.zeros(len(rhs)), np.ascontiguousarray(rhs)

@@ -13,7 +13,7 @@ from graphpde.arrays import Array, LinearMap, largest
 from graphpde.linalg.factorization import cholesky, lu, transposed
 from graphpde.linalg.krylov import cg, gmres
 from graphpde.linalg.multigrid import Multigrid
-from graphpde.memory import memory_limit, require_memory
+from graphpde.memory import fits, require_memory
 
 # Costs in seconds on a typical core. Only their ratios matter.
 _PER_CUBED_SEPARATOR = 1e-8  # to factor
@@ -24,7 +24,7 @@ _TRIFLE = 0.25
 
 def factoring_cost(size: int, dimension: int, fields: int = 1) -> float:
     """A forecast for `fields` unknowns at each of `size` nodes; infinite if it would not fit."""
-    if _factor_bytes(size, dimension) * fields**2 > memory_limit() / 4:
+    if not fits(4 * _factor_bytes(size, dimension) * fields**2):
         return np.inf
     return _PER_CUBED_SEPARATOR * (fields * size ** (1 - 1 / dimension)) ** 3
 

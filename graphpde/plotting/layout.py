@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import random
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -48,12 +47,8 @@ def _layout(topology: Topology) -> Array:
     typical = np.median(topology.lengths)
     graph.es["length"] = np.clip(topology.lengths[links] / typical, 0.2, 5).tolist()
     graph.vs["index"] = range(topology.n_vertices)
-    igraph.set_random_number_generator(random.Random(0))
-    try:
-        parts = sorted(graph.decompose(), key=igraph.Graph.vcount, reverse=True)
-        placed = _packed([_component_layout(part) for part in parts])
-    finally:
-        igraph.set_random_number_generator(random)  # igraph's default
+    parts = sorted(graph.decompose(), key=igraph.Graph.vcount, reverse=True)
+    placed = _packed([_component_layout(part) for part in parts])
     positions = np.empty((topology.n_vertices, 2))
     positions[np.concatenate([part.vs["index"] for part in parts])] = placed
     return positions
@@ -70,14 +65,15 @@ def _component_layout(graph: Any) -> Array:
         # A force layout untangles far sooner from the graph's coarse shape than from noise.
         points, diameter = _landmark_layout(graph)
         if diameter < np.sqrt(size) / 2:  # a small world; a road-like graph is flat already
+            from graphpde.plotting.forces import untangled  # numba takes a moment to load
+
             noise = np.random.default_rng(0).normal(0, 0.01, points.shape)
-            layout = graph.layout_fruchterman_reingold(
-                seed=((points + noise) * np.sqrt(size)).tolist(),
-                niter=int(np.clip(2e7 / (graph.ecount() + 20 * size), 5, 150)),
-                start_temp=np.sqrt(size) / 20,
-                grid=size > 1500,
+            points = untangled(
+                (points + noise) * np.sqrt(size),
+                np.array(graph.get_edgelist()),
+                sweeps=int(np.clip(2e7 / (graph.ecount() + 20 * size), 5, 150)),
+                temperature=np.sqrt(size) / 20,
             )
-            points = np.array(layout.coords)
         elif size <= 4000:
             seed = points * np.sqrt(size) + np.random.default_rng(0).normal(0, 0.01, points.shape)
             points = np.array(

@@ -68,7 +68,7 @@ class Space(ABC):
 
     def at_cells_or_matrices(self, data: Any, keyword: str) -> tuple[Array, Array | None]:
         """Sample a coefficient; or the least eigenvalues of a matrix, and then that too."""
-        if np.ndim(data) == 2 and not hasattr(data, "function"):
+        if isinstance(data, list | tuple | np.ndarray) and np.ndim(data) == 2:
             raise ProblemError(
                 f"{keyword} is a number along an edge; a matrix needs a grid or mesh"
             )
@@ -127,6 +127,10 @@ class Space(ABC):
         """A faster way to make an implicit Euler step than on all nodes, if there is one."""
         return None
 
+    def keeps_constants(self, terms: Terms) -> bool:
+        """Whether a constant state has no flux anywhere."""
+        return True
+
     def reached(self, coefficient: Array) -> Array:
         """Some vertices, of each component on which a coefficient is not 0 and of no other."""
         return self.touched(coefficient)
@@ -160,6 +164,14 @@ class Space(ABC):
     def interpolate(self, data: Any, keyword: str) -> Function:
         """The function that has the values of `data` at the nodes."""
 
+    def field(self, data: Any) -> Function:
+        """Like `interpolate`, where an array may also have the values at the nodes."""
+        return self.interpolate(data, "data")
+
+    def initial_values(self, data: Any) -> Array:
+        """The keyword ``initial`` at the nodes. Where it jumps, its integral is kept."""
+        return self.interpolate(data, "initial").values
+
     @abstractmethod
     def resolution(self) -> Array:
         """For each edge, the number of equal pieces in which to show a function."""
@@ -168,7 +180,7 @@ class Space(ABC):
     def describe(self) -> str:
         """A few words for a repr."""
 
-    def advise(self, terms: Terms) -> None:  # noqa: B027
+    def advise(self, terms: Terms, may_be_exact: bool) -> None:  # noqa: B027
         """Tell the user if the space is too coarse for this equation."""
 
     def require_memory(self, bytes_per_node: float, what: str) -> None:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, is_mask
-from graphpde.errors import ProblemError, counted, suggestion
+from graphpde.errors import ProblemError, counted, suggestion, warn
 from graphpde.spaces.base import Function, Timed
+from graphpde.spaces.labelled import arranged, arranged_values, is_table, region_mask
 from graphpde.spaces.points import CellPoints, Points, vertex_points
 from graphpde.topology import Topology
 from graphpde.topology.attributes import Attributes, find_name, numbers
-from graphpde.topology.cells import Cells, mean_at, place_name
+from graphpde.topology.cells import Cells, PerElement, PerVertex, mean_at, place_name
+from graphpde.topology.simplify import has_lost_signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,7 @@ def on_cells(
         return cells.points[:, axis] if at_nodes else cells.centres(rows(), axis)
 
     count = n if at_nodes else cells.count if corners is None else len(corners)
+    data = _arranged(data, keyword, topology)
     if function := function_in(data, topology, keyword):
         values, by_vertex = at_corners(function, cells), True
     elif callable(data):
@@ -78,8 +81,8 @@ def on_cells(
     elif isinstance(data, str):
         raise ProblemError(f"{keyword}={data!r} names an attribute, and only networks have those")
     else:
-        values = _floats(data.values if isinstance(data, Sampled) else cells.flat(data), keyword)
-        by_vertex = values.shape == (n,) and (at_nodes or cells.count != n)
+        values = _floats(data.values if isinstance(data, Sampled) else data, keyword)
+        by_vertex = values.shape == (n,) and _is_by_vertex(data, keyword, topology, at_nodes)
         if values.shape not in ((), (1,), (n,), (cells.count,)):
             raise ProblemError(
                 f"{keyword} has shape {values.shape}, and the graph has {n:,} vertices and "
@@ -89,13 +92,41 @@ def on_cells(
     if values.size > 1 and by_vertex and not at_nodes:
         values = mean_at(values, rows())
     elif values.size > 1 and at_nodes and not by_vertex:
-        each = rows().ravel()
-        values = np.bincount(each, values.repeat(rows().shape[1])) / np.bincount(each)
+        each, sizes = rows().ravel(), cells.sizes().repeat(rows().shape[1])  # keeps the integral
+        values = np.bincount(each, sizes * values.repeat(rows().shape[1])) / np.bincount(
+            each, sizes
+        )
 
     def place(i: int) -> str:
         return f"at {place_name(np.array([coordinate(a)[i] for a in range(cells.dimension)]))}"
 
     return _finite(np.atleast_1d(values), keyword, place, infinite)
+
+
+def _is_by_vertex(data: Any, keyword: str, topology: Topology, at_nodes: bool) -> bool:
+    """Whether an array as long as the list of vertices is for those, if there are as many cells."""
+    assert topology.cells is not None
+    if isinstance(data, PerVertex | PerElement) or topology.cells.count != topology.n_vertices:
+        return not isinstance(data, PerElement)
+    if not isinstance(data, Sampled) and np.ptp(_floats(data, keyword)):
+        warn(
+            f"there are as many cells as vertices, and {keyword} was read by "
+            f"{'vertex' if at_nodes else 'cell'}; to be sure, give a function, a dictionary by "
+            "vertex, or on a grid an array shaped like its vertices or its boxes"
+        )
+    return at_nodes
+
+
+def _arranged(data: Any, keyword: str, topology: Topology) -> Any:
+    """Like `arranged`, and functions or names in a dictionary by vertex are evaluated there."""
+    data = arranged(data, keyword, topology)
+    if not (isinstance(data, Mapping) or is_table(data)):
+        return data
+    if all(key in topology.labels for key in data.keys()):  # noqa: SIM118
+        values = by_label(dict(data.items()), keyword, topology)[1]
+    else:
+        values = _floats([value for _, value in data.items()], keyword)
+    return arranged_values(list(data.keys()), values, keyword, topology)
 
 
 def at_places(
@@ -124,6 +155,17 @@ def on_edges(
             f"{keyword} was a function, and was saved as its values on one mesh; "
             f"to change the mesh, pass {keyword}= again"
         )
+    data, attributes = (
+        _arranged(data, keyword, topology),
+        {"length": topology.lengths, **topology.edge_attributes},
+    )
+    if isinstance(data, str) and not find_name(attributes, data):
+        named = {**topology.vertex_attributes, **attributes}
+        data = _attribute(named, data, keyword, "edge attribute or vertex").view(PerVertex)
+    if isinstance(data, PerVertex):
+        data = _linear(_floats(data, keyword), keyword, topology, infinite)
+        if callable(data) and not points:
+            raise ProblemError(f"{keyword} belongs to edges; give it by edge, not by vertex")
     function = function_in(data, topology, keyword)
     if points and (function or callable(data)):
         p = points()
@@ -131,8 +173,12 @@ def on_edges(
         if data.ndim:
             return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}", infinite)
     if isinstance(data, str):
-        attributes = {"length": topology.lengths, **topology.edge_attributes}
         values = _attribute(attributes, data, keyword, "edge")
+        if keyword == "advection" and has_lost_signs(topology, data):
+            warn(
+                f"simplify turned edges without changing the sign of {data!r}, so the wind on them "
+                f"is wrong; use simplify(by=[{data!r}])"
+            )
     else:
         values = _floats(data, keyword)
     if values.ndim == 0:
@@ -141,9 +187,28 @@ def on_edges(
         raise ProblemError(
             f"{keyword} has shape {values.shape}, and the graph has "
             f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge or a function"
-            " (in time, also a TimeField, or such a row for each step)"
+            " (in time, also a TimeField, or such a row for each step). Values at the vertices go "
+            "into a dictionary by label, and those at all nodes into G.field"
         )
     return _finite(values, keyword, lambda i: f"on {topology.edge_name(i)}", infinite)
+
+
+def _linear(values: Array, keyword: str, topology: Topology, infinite: bool) -> Any:
+    """Values at the vertices as data that is linear along each edge."""
+    if values.ndim != 1:
+        raise ProblemError(f"{keyword} has several values for each vertex, but must be steady")
+    names = topology.labels.names
+    _finite(values, keyword, lambda i: f"at the vertex {names[i]!r}", infinite)
+    tail, head = values[topology.tails], values[topology.heads]
+    if np.array_equal(tail, head):
+        return tail
+
+    def along(p: Points) -> Array:
+        part, first, last = p.s / p.length, tail[p.edge], head[p.edge]
+        inside = np.where(np.isinf(first), first, first + part * (last - first))
+        return np.select([part == 0, part == 1], [first, last], inside)
+
+    return along
 
 
 def on_vertices(
@@ -158,7 +223,7 @@ def on_vertices(
     elif callable(data):
         values = np.full(len(vertices), _call(data, keyword, vertex_points(topology, vertices)))
     elif not isinstance(data, str):
-        values = _spread(_floats(topology.flat(data), keyword), keyword, topology, vertices)
+        values = _spread(topology.flat(data), keyword, topology, vertices)
     elif find_name(topology.vertex_attributes, data):
         values = _attribute(topology.vertex_attributes, data, keyword, "vertex")[vertices]
     else:
@@ -174,11 +239,6 @@ def one_each(
 ) -> Array:
     """A number or an array as `count` checked values."""
     return _finite(np.full(count, _floats(data, keyword)), keyword, place, infinite)
-
-
-def labelled(data: Any) -> Any:
-    """A pandas Series as the dictionary that it is; other data as it is."""
-    return data.to_dict() if hasattr(data, "to_dict") and data.ndim == 1 else data
 
 
 def by_label(
@@ -208,8 +268,7 @@ def truth(values: Array, keyword: str) -> Array:
 
 def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
     """The distinct vertices that labels name, or that lie in a region."""
-    if is_mask(selection) and hasattr(selection, "to_dict"):
-        selection = [label for label, chosen in selection.items() if chosen]
+    selection = region_mask(selection, keyword, topology)
     is_name = isinstance(selection, str) and (
         find_name(topology.vertex_attributes, selection)
         or find_name(topology.edge_attributes, selection)
@@ -220,13 +279,21 @@ def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
     by_edge = (
         not find_name(topology.vertex_attributes, selection)
         if is_name
-        else np.size(selection) == topology.n_edges != topology.n_vertices and is_mask(selection)
+        else is_mask(selection) and is_by_edge(selection, topology, default=False)
     )
     if by_edge:
         inside = truth(on_edges(selection, keyword, topology), keyword) > 0
         return np.union1d(topology.tails[inside], topology.heads[inside])
     everywhere = np.arange(topology.n_vertices)
     return np.flatnonzero(truth(on_vertices(selection, keyword, topology, everywhere), keyword))
+
+
+def is_by_edge(mask: Any, topology: Topology, default: bool) -> bool:
+    """Whether a mask is one of the edges or cells. Their number may be that of the vertices."""
+    if isinstance(mask, PerVertex | PerElement):
+        return isinstance(mask, PerElement)
+    count = topology.cells.count if topology.cells else topology.n_edges
+    return np.size(mask) == count and (default or count != topology.n_vertices)
 
 
 def _floats(data: Any, keyword: str) -> Array:
@@ -279,7 +346,12 @@ def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Ar
     return values
 
 
-def _spread(values: Array, keyword: str, topology: Topology, vertices: Array) -> Array:
+def _spread(data: Any, keyword: str, topology: Topology, vertices: Array) -> Array:
+    values = _floats(data, keyword)
+    if isinstance(data, PerVertex) and values.ndim == 1:
+        return values[vertices]
+    if isinstance(data, PerElement) and values.ndim == 1 and not topology.cells:
+        return _at_ends(values, keyword, topology, vertices)
     if values.ndim == 0:
         return np.full(len(vertices), values)
     if values.shape == vertices.shape:

@@ -56,7 +56,7 @@ class ExactSpace(NetworkSpace):
             "bounds, advection or reaction; give a number of intervals"
         )
 
-    stepper = function = interpolate = envelope = touched = layout = _needs_a_mesh
+    stepper = function = initial_values = interpolate = envelope = touched = layout = _needs_a_mesh
     wind = per_element = per_corner = _needs_a_mesh
     elements = property(_needs_a_mesh)  # type: ignore[assignment]
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, frozen, is_uniform, offsets, ragged
-from graphpde.errors import ProblemError, counted
+from graphpde.errors import ProblemError, counted, warn
 from graphpde.memory import require_memory
 from graphpde.spaces.assembly import Intervals
 from graphpde.spaces.base import COARSER, Layout, Stepper
 from graphpde.spaces.condensation import ConstantEdges, VariableEdges
-from graphpde.spaces.data import Sampled, on_edges
+from graphpde.spaces.data import Sampled, on_edges, one_each
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.functions import Piecewise
 from graphpde.spaces.network import NetworkSpace
@@ -26,6 +26,7 @@ from graphpde.spaces.system import System, Terms
 from graphpde.spaces.time import TimeGrid
 from graphpde.spaces.transport import TransportSystem, carried
 from graphpde.topology import Topology
+from graphpde.topology.cells import PerVertex
 
 DEFAULT_INTERVALS = 16
 
@@ -243,31 +244,61 @@ class ExtendedGraph(NetworkSpace):
     def function(self, values: Array) -> Piecewise:
         return Piecewise(self, values)
 
-    def advise(self, terms: Terms) -> None:
+    def advise(self, terms: Terms, may_be_exact: bool) -> None:
         """Lengths in metres with a potential near 1 leave the default mesh far too coarse."""
         if not self._by_default:
             return
-        steps, a, c = self.steps, terms.diffusion, terms.potential
-        if len(a) + len(c) > 2 * len(steps):
+        steps, a, c, speed = self.steps, terms.diffusion, terms.potential, np.zeros(1)
+        if terms.advection is not None or len(a) + len(c) > 2 * len(steps):
             steps, a, c = (self.expand(data, 0) for data in (steps, a, c))
-        if (c * steps**2 / a).max() > 6:  # from here on, discrete solutions oscillate
-            decay = float((c / a).max() ** -0.5)
-            gentle = np.median(a) / np.median(self.topology.lengths) ** 2
+        if terms.advection is not None:
+            speed = abs(self.per_corner(terms.advection).mean(axis=1))
+        c = np.maximum(c, 0)
+        # The state decays downwind at this rate. SUPG takes care of the layer that faces the wind.
+        rates = 2 * c / np.maximum(speed + np.sqrt(speed**2 + 4 * a * c), 1e-300)
+        if (rates * steps).max() > 6**0.5:  # from here on, discrete solutions oscillate
+            decay, typical = 1 / rates.max(), np.median(self.topology.lengths)
+            gentle = np.median(a) / typical**2 + np.median(speed) / typical
+            formula = "sqrt(diffusion/potential) = " if terms.advection is None else ""
+            exact = " or intervals='exact'" if may_be_exact else ""
             logging.getLogger("graphpde").warning(
-                f"the state changes over the length sqrt(diffusion/potential) = {decay:.3g}, which "
-                f"the default mesh with intervals up to {steps.max():.3g} cannot resolve; pass "
-                f"h={decay / 4:.2g} or intervals='exact', or, if you meant it to reach across a "
-                f"typical edge, a potential below {gentle:.2g}"
+                f"the state changes over the length {formula}{decay:.3g}, which the default mesh "
+                f"with intervals up to {steps.max():.3g} cannot resolve; pass h={decay / 4:.2g}"
+                f"{exact}, or, if you meant it to reach across a typical edge, a potential below "
+                f"{gentle:.2g}"
             )
 
     def interpolate(self, data: Any, keyword: str) -> Piecewise:
         """The function with the values of `data`; at a vertex, their mean over the edges there."""
-        values, topology = self.at_nodes(data, keyword), self.topology
-        if is_uniform(values):
-            return Piecewise(self, np.full(self.n_nodes, values[0]))
-        nodes = self.by_edge(np.arange(self.n_nodes))
-        sharing = np.concatenate([np.ones(self.n_inner), topology.degrees])
-        return Piecewise(self, np.bincount(nodes, self.expand(values, 1)) / sharing)
+        return Piecewise(self, self._means(self.at_nodes(data, keyword), np.ones(len(self.steps))))
+
+    def field(self, data: Any) -> Piecewise:
+        topology = self.topology
+        is_plain = isinstance(data, list | tuple) or type(data) is np.ndarray
+        if is_plain and len(data) == self.n_nodes == topology.n_edges:
+            warn(
+                "there are as many nodes as edges, and the data was read by edge; give a dictionary"
+            )
+        elif is_plain and np.shape(data) == (self.n_nodes,):
+            values = one_each(data, "data", self.n_nodes, lambda i: f"at the node {i}", False)
+            return Piecewise(self, values)
+        elif is_plain and len(data) == topology.n_vertices != topology.n_edges:
+            data = np.array(data).view(PerVertex)
+        return self.interpolate(data, "data")
+
+    def initial_values(self, data: Any) -> Array:
+        return self._means(self.at_nodes(data, "initial"), self.steps)
+
+    def _means(self, samples: Array, weights: Array) -> Array:
+        """A result of `at_nodes` with one value at each vertex, from a weight for each edge."""
+        if is_uniform(samples):
+            return np.full(self.n_nodes, samples[0])
+        nodes, samples = self.by_edge(np.arange(self.n_nodes)), self.expand(samples, 1)
+        values, weights = np.empty(self.n_nodes), self.expand(weights, 1)
+        values[nodes] = samples  # so that a value on which the edges agree stays exactly as it is
+        return values + np.bincount(nodes, weights * (samples - values[nodes])) / np.bincount(
+            nodes, weights
+        )
 
     @cached_property
     def inner_starts(self) -> Array:

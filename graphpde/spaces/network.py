@@ -10,6 +10,7 @@ from graphpde.arrays import Array
 from graphpde.linalg.factorization import separator_size
 from graphpde.linalg.laplacian import symmetric_matrix
 from graphpde.spaces.base import Space
+from graphpde.spaces.system import Terms
 
 
 class NetworkSpace(Space):
@@ -34,6 +35,9 @@ class NetworkSpace(Space):
 
     def cell_name(self, coefficient: Array, index: int) -> str:
         return self.topology.edge_name(self._edges(coefficient, np.array([index]))[0])
+
+    def keeps_constants(self, terms: Terms) -> bool:
+        return terms.advection is None
 
     def reached(self, coefficient: Array) -> Array:
         return self.topology.tails[self._edges(coefficient, np.flatnonzero(coefficient))]

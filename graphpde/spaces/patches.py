@@ -19,7 +19,9 @@ from graphpde.spaces.base import Space
 from graphpde.spaces.cells import CellSpace
 from graphpde.spaces.data import find_vertices, function_in, on_cells, truth
 from graphpde.spaces.elements import Elements
-from graphpde.spaces.system import Terms
+from graphpde.spaces.labelled import region_mask
+from graphpde.spaces.system import Terms, sample_region
+from graphpde.topology.cells import PerElement, PerVertex
 
 NONE = frozen(np.empty(0, np.intp))
 
@@ -156,15 +158,19 @@ class Region(Patch):
 
 def _inside(space: Space, selection: Any, keyword: str) -> Array:
     topology = space.topology
-    if isinstance(selection, str) or not isinstance(selection, Iterable):
-        return truth(space.at_cells(selection, keyword), keyword)
+    selection = region_mask(selection, keyword, topology)
+    if isinstance(selection, str | PerVertex | PerElement) or not isinstance(selection, Iterable):
+        return sample_region(space, selection, keyword)
     items = topology.labels.as_list(topology.flat(selection) if _is_table(selection) else selection)
     if len(items) > 2 and all(isinstance(x, Real | np.bool_) and x in (0, 1) for x in items):
         items = list(map(bool, items))
     if is_mask(items):
-        if len(items) == topology.n_vertices != topology.n_edges:
-            return space.between(np.array(items))
-        return space.at_cells(items, keyword)
+        shaped = topology.flat(selection)
+        return sample_region(
+            space,
+            shaped if isinstance(shaped, PerVertex | PerElement) else np.array(items),
+            keyword,
+        )
     are_pairs = all(isinstance(x, tuple | list) and x not in topology.labels for x in items)
     if are_pairs and not topology.cells:
         edges = [topology.find_edge(pair)[0] for pair in items]
@@ -203,6 +209,7 @@ class Border(Patch):
             if not selection.space.topology.same_network(topology):
                 raise ProblemError(f"{keyword} is a part of another graph; name it again")
             return cls(space, selection.vertices, selection.facets)
+        selection = region_mask(selection, keyword, topology)
         if cells is None:
             return cls(space, find_vertices(selection, keyword, topology))
         if callable(selection) or function_in(selection, topology, keyword):

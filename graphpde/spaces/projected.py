@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, is_number
+from graphpde.portable import Packed, pack, unpack
 from graphpde.spaces.base import Timed
 from graphpde.spaces.confined import Confined
 from graphpde.spaces.cutting import Cutter, Places
 from graphpde.spaces.data import at_places, on_edges
 from graphpde.spaces.patches import Border, Patch
 from graphpde.spaces.points import CellPoints, Points
+from graphpde.topology.attributes import find_name
+from graphpde.topology.cells import PerElement, PerVertex
 
 #: Data at some places, which on a network come with their intervals.
 Datum: TypeAlias = Callable[[Places, Array], Any]
@@ -46,7 +49,11 @@ def datum(
     space, topology = patch.space, patch.space.topology
     data = data.at_time(time) if isinstance(data, Timed) and time is not None else data
     by_edge = not topology.cells and (
-        isinstance(data, str) or np.shape(data) == (topology.n_edges,) != nodal.shape
+        (isinstance(data, str) and not find_name(topology.vertex_attributes, data))
+        or (isinstance(data, PerElement) and data.ndim == 1)
+        or (
+            not isinstance(data, PerVertex) and np.shape(data) == (topology.n_edges,) != nodal.shape
+        )
     )
     fallback = Nodal(patch.extended(nodal))
 
@@ -224,6 +231,18 @@ class Projected(Confined):
             super().square(True) - super().square(False) if slopes else 0.0
         )
 
+    def has_costs_of(self, other: Projection) -> bool:
+        """Whether another projection lives on the same nodes, and prices this control alike."""
+        own = self.projection
+        if own is other:
+            return True
+        return (
+            (own.beta, own.sparsity) == (other.beta, other.sparsity)
+            and own.patch.space.topology.same_network(other.patch.space.topology)
+            and np.array_equal(own.patch.nodes, other.patch.nodes)
+            and np.allclose(own.price(*self._nodes), other.price(*self._nodes), 1e-10, 0)
+        )
+
     def nodal_form(self) -> dict[str, Any]:
         """The formula with all of its data interpolated at the nodes."""
         projection, names = self.projection, ("price", "low", "high")
@@ -243,7 +262,8 @@ class Projected(Confined):
         return cls(Projection(patch, beta, sparsity, curved=False, **samplers), trace)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Projected.from_nodal_form, **self.nodal_form()), (self.patch,)
+        packed = pack(self.projection) if self.projection.curved else None
+        return _restored, (self.patch, self.nodal_form(), packed)
 
     def _at(self, places: Places, intervals: Array) -> Array:
         inside = abs(places.interpolate(self._indicator.values) - 1) < 1e-7
@@ -256,6 +276,12 @@ class Projected(Confined):
                 self._whole, Places(corners, shapes), intervals[inside]
             )[0]
         return values
+
+
+def _restored(patch: Patch, nodal_form: dict[str, Any], packed: Packed) -> Projected:
+    if projection := unpack(packed):
+        return Projected(projection, nodal_form["trace"])
+    return Projected.from_nodal_form(patch, **nodal_form)
 
 
 def _node_places(patch: Patch) -> tuple[Places, Array]:

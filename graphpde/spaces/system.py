@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, is_mask
 from graphpde.errors import ProblemError
 from graphpde.linalg.operators import Operator
 from graphpde.spaces.base import Function, Space
-from graphpde.spaces.data import truth
+from graphpde.spaces.data import is_by_edge, truth
+from graphpde.spaces.labelled import arranged, region_mask
+from graphpde.topology.attributes import find_name, numbers
+from graphpde.topology.cells import PerVertex
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,23 @@ class Terms:
         return replace(self, potential=self.potential + amount)
 
 
+def sample_region(space: Space, data: Any, keyword: str) -> Array:
+    """The coefficient that is 1 in a region. Vertices stand for all that lies between them."""
+    topology = space.topology
+    data = arranged(region_mask(data, keyword, topology), keyword, topology)
+    is_name = isinstance(data, str) and not find_name(topology.edge_attributes, data)
+    if is_name and (name := find_name(topology.vertex_attributes, data)):
+        data = numbers(topology.vertex_attributes[name]).view(PerVertex)
+    is_array = is_mask(data) or isinstance(data, PerVertex)
+    if (
+        is_array
+        and np.shape(data) == (topology.n_vertices,)
+        and not is_by_edge(data, topology, True)
+    ):
+        return space.between(truth(np.asarray(data), keyword).astype(bool))
+    return truth(space.at_cells(data, keyword), keyword)
+
+
 def sample_terms(
     space: Space,
     diffusion: Any = 1.0,
@@ -60,7 +80,7 @@ def sample_terms(
         space.at_cells(potential, "potential"),
         space.at_nodes(source, "source"),
         space.at_nodes(target, "target"),
-        truth(space.at_cells(True if observe is None else observe, "observe"), "observe"),
+        sample_region(space, True if observe is None else observe, "observe"),
         wind if wind is not None and wind.any() else None,
         anisotropy,
     )

@@ -45,6 +45,8 @@ class TimeGrid:
             raise ProblemError(f"steps must be a whole number, 1 or more, not {self.steps!r}")
         check_choice("rule", self.rule, ("rectangle", "trapezoid"))
         require_memory(1000 * self.steps, f"{self.steps:,} steps", "use fewer")
+        object.__setattr__(self, "end", float(self.end))  # single precision would round the step
+        object.__setattr__(self, "steps", int(self.steps))
 
     @property
     def step(self) -> float:
@@ -68,7 +70,10 @@ class TimeGrid:
 def check_time(time: Any, initial: Any = None) -> TimeGrid | None:
     """Check the keywords `time` and `initial`."""
     if time is None and not (initial is None or (is_number(initial) and initial == 0)):
-        raise ProblemError("initial= needs time=gp.TimeGrid(end, steps); add it, or leave both out")
+        raise ProblemError(
+            "initial= needs time=gp.TimeGrid(end, steps), or a reaction, for which it is the first "
+            "guess; add one of those, or leave it out"
+        )
     if time is not None and not isinstance(time, TimeGrid):
         raise ProblemError(f"time must be a gp.TimeGrid(end, steps), not {time!r:.60}")
     return time
@@ -122,8 +127,6 @@ class _Clock:
 
     def bind(self, data: Any, label: Any = None, rank: int = 2) -> Any:
         """An array with `rank` axes has a row for each time."""
-        if hasattr(data, "columns") and list(data.columns) != list(range(data.shape[1])):
-            data = dict(data.items())  # a data frame with a column for each label
         if isinstance(data, Mapping):
             return {key: self.bind(value, key, 1) for key, value in data.items()}
         if isinstance(data, Timed):
@@ -141,7 +144,7 @@ class _Clock:
         if not is_array or _rank(data) != rank:
             return data
         if label not in self._tables:
-            self._tables[label] = np.asarray(data)
+            self._tables[label] = np.asanyarray(data)
         return self._row(self._tables[label])
 
     def _read(self) -> float:

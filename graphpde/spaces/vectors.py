@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,18 @@ import numpy as np
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.spaces.data import called, on_cells
+from graphpde.spaces.labelled import arranged, is_table
 from graphpde.spaces.points import CellPoints
 from graphpde.topology import Topology
+from graphpde.topology.cells import PerElement
 
 
 def vectors_on_cells(data: Any, keyword: str, topology: Topology) -> Array:
     """A row for each cell or for all, from data for each axis or a function that gives that."""
     data, d = _evaluated(data, keyword, topology)
+    if isinstance(data, Mapping) or is_table(data):  # a vector for each vertex
+        data = arranged(data.T if is_table(data) else data, keyword, topology)
+        data = list(data) if np.ndim(data) == 2 else data
     if d == 1 and not _has_items(data, 1):
         data = [data]
     if isinstance(data, np.ndarray) and data.shape[-1:] == (d,) and len(data) != d:
@@ -51,8 +57,15 @@ def _evaluated(data: Any, keyword: str, topology: Topology) -> tuple[Any, int]:
         centres = CellPoints(
             cells.dimension, cells.count, lambda axis: cells.centres(cells.corners, axis)
         )
-        data = called(data, keyword, centres)
+        data = _by_cell(called(data, keyword, centres))
     return data, cells.dimension
+
+
+def _by_cell(values: Any) -> Any:
+    """Mark a function's arrays as those of the cells, of which there may be as many as vertices."""
+    if isinstance(values, list | tuple):
+        return [_by_cell(item) for item in values]
+    return values.view(PerElement) if type(values) is np.ndarray else values
 
 
 def _has_items(data: Any, count: int) -> bool:

@@ -14,6 +14,14 @@ if TYPE_CHECKING:
     from graphpde.topology.network import Topology
 
 
+class PerVertex(np.ndarray):
+    """An array whose last axis is known to run over the vertices, whatever else has its length."""
+
+
+class PerElement(np.ndarray):
+    """An array whose last axis is known to run over the edges of a network, or else the cells."""
+
+
 class Cells(ABC):
     """Simplices, or `boxes`, given by the vertices at their corners.
 
@@ -88,6 +96,13 @@ class Cells(ABC):
     def on_side(self, name: str) -> Array:
         """The vertices of a named part of the boundary."""
         return np.unique(self.facets[self.sides[name]])
+
+    def sizes(self) -> Array:
+        """The volumes of the cells, up to a common factor."""
+        if self.boxes:
+            return np.ones(self.count)
+        corners = self.points[self.corners]
+        return abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
 
     def centres(self, corners: Array, axis: int) -> Array:
         """One coordinate of the centres of cells or facets."""

@@ -11,6 +11,7 @@ from graphpde.topology.network import Topology, components
 
 MERGED = "merged"  # how the note on opposite arcs begins
 _ROUNDING = 1e-6  # covers lengths that were kept in single precision
+_NEARLY = 1e-3
 
 
 def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
@@ -37,6 +38,7 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     backwards[is_loop] = ranks(group[is_loop]) % 2 == 1
     couple = group + ranks(2 * group + backwards)
     second = ranks(couple) > 0
+    network = _noting_unmerged(network, arcs[np.bincount(couple)[couple] == 1])
     if not second.any():
         return network
     first = np.empty(len(arcs), int)
@@ -45,6 +47,29 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     if names := differing(network.edge_attributes, first[couple[second]], arcs[second]):
         note += f", keeping the first arc's {listing(names)} where they differ"
     return network.with_edges(np.delete(np.arange(network.n_edges), arcs[second])).noting(note)
+
+
+def _noting_unmerged(network: Topology, arcs: Array) -> Topology:
+    """Tell of opposite arcs that stay two edges, and warn if only rounding may keep them apart."""
+    arcs = arcs[np.lexsort((network.lengths[arcs], network.pairs[arcs]))]
+    first, second = arcs[:-1], arcs[1:]
+    opposite = network.pairs[first] == network.pairs[second]
+    opposite &= network.tails[first] != network.tails[second]
+    if not opposite.any():
+        return network
+    first, second = first[opposite], second[opposite]
+    ratios = network.lengths[first] / network.lengths[second]
+    one, other = first[ratios.argmax()], second[ratios.argmax()]
+    note = (
+        f"kept {counted(len(first), 'pair')} of opposite arcs as two edges each, since their "
+        f"lengths differ, as {network.lengths[one]:.9g} and {network.lengths[other]:.9g} on "
+        f"{network.edge_name(one)}"
+    )
+    if ratios.max() > 1 - _NEARLY:
+        warn(
+            f"{note}; if they are one street, give both one length, or else pass reciprocal='keep'"
+        )
+    return network.noting(note)
 
 
 def contract_zero_lengths(network: Topology) -> Topology:

@@ -10,11 +10,11 @@ import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.errors import GraphError, check_choice
-from graphpde.topology import cleaning
+from graphpde.topology import cleaning, libraries
 from graphpde.topology.attributes import Attributes
 from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels
-from graphpde.topology.lengths import measure
+from graphpde.topology.lengths import measured
 from graphpde.topology.network import Topology
 from graphpde.topology.placement import place
 
@@ -39,6 +39,7 @@ class Draft:
     length: Any = None
     lines: Sequence[int] | None = None
     notes: tuple[str, ...] = ()
+    keys: Array | None = None
 
     def build(
         self, length: Any = None, pos: Any = None, reciprocal: str = "merge", boundary: Any = None
@@ -55,21 +56,28 @@ class Draft:
             edge_attributes=self.edge_attributes,
             vertex_attributes=self.vertex_attributes,
             notes=self.notes,
+            keys=self.keys,
         )
+        network = libraries.with_directions(network)
         geographic = self.geographic or (isinstance(length, str) and length == "geodesic")
         if pos is None:
             network = place(network, self.positions, geographic, self.curves)
         else:
             network = place(network, pos, geographic)
-        lengths = measure(network, self.length if length is None else length, self.lines)
-        network = replace(network, lengths=lengths, marked=_boundary(network, boundary))
+        network = measured(network, self.length if length is None else length, self.lines)
+        network = _with_boundary(network, boundary)
         if np.any(self.directed) and reciprocal == "merge":
             network = cleaning.merge_opposite_arcs(network, self.directed)
         return cleaning.drop_isolated_vertices(cleaning.contract_zero_lengths(network))
 
 
-def _boundary(network: Topology, boundary: Any) -> Array | None:
+def _with_boundary(network: Topology, boundary: Any) -> Topology:
     if boundary is not None:
-        return network.labels.find_distinct(boundary, "boundary", GraphError)
+        return replace(
+            network, marked=network.labels.find_distinct(boundary, "boundary", GraphError)
+        )
     flags = network.vertex_attributes.get("boundary")
-    return np.flatnonzero(flags) if flags is not None and flags.dtype == bool else None
+    if flags is None or flags.dtype != bool:
+        return network
+    marked = replace(network, marked=np.flatnonzero(flags))
+    return marked.noting("the boundary is where the vertex attribute 'boundary' is true")

@@ -50,6 +50,10 @@ class Labels:
         except TypeError:
             return False
 
+    def index(self, label: Any) -> int:
+        """The index of a label that is known to be there."""
+        return self._index[label]
+
     def of(self, indices: Array) -> tuple[Hashable, ...]:
         """The names of the vertices with these indices."""
         return tuple(map(self.names.__getitem__, indices.tolist()))

@@ -14,7 +14,7 @@ import numpy as np
 from graphpde.arrays import Array, frozen, is_integer
 from graphpde.errors import GraphError
 from graphpde.memory import require_memory
-from graphpde.topology.cells import Cells
+from graphpde.topology.cells import Cells, PerElement, PerVertex
 from graphpde.topology.labels import Labels
 from graphpde.topology.network import Topology
 
@@ -129,9 +129,9 @@ class Lattice(Cells):
         except ValueError:
             return data
         if array.shape[-self.dimension :] == self.shape:
-            return self._of_vertices(array)
+            return _marked(self._of_vertices(array), PerVertex)
         if array.shape[-self.dimension :] == self.kept.shape:
-            return np.repeat(array[..., self.kept], self._pieces, axis=-1)
+            return _marked(np.repeat(array[..., self.kept], self._pieces, axis=-1), PerElement)
         return data
 
     def simplicial(self) -> Lattice:
@@ -287,3 +287,8 @@ class GridLabels(Labels):
 
     def of(self, indices: Array) -> tuple[Any, ...]:
         return tuple(self.names[indices])
+
+
+def _marked(values: Array, kind: type[np.ndarray]) -> Array:
+    """A masked array keeps its mask instead."""
+    return values if np.ma.isMA(values) else values.view(kind)

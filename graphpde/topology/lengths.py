@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,16 @@ from graphpde.arrays import Array, is_number
 from graphpde.errors import GraphError, counted, suggestion
 from graphpde.topology.attributes import LENGTH_NAMES, column, find_name, numbers
 from graphpde.topology.curves import could_be_degrees
+from graphpde.topology.matching import match, matched_values
 from graphpde.topology.network import Topology
 
 
-def measure(network: Topology, length: Any, lines: Sequence[int] | None = None) -> Array:
-    """The edge lengths that `length` means. Errors name the edge, and its entry in `lines`."""
+def measured(network: Topology, length: Any, lines: Sequence[int] | None = None) -> Topology:
+    """The network with the lengths that `length` means. Errors name the edge's entry in `lines`."""
     if length is None:
         length = find_name(network.edge_attributes, *LENGTH_NAMES) or 1.0
+        if length != "length":
+            network = network.noting(_assumption(network, length))
     given = _given(network, length)
     lengths = numbers(given)
     bad = np.flatnonzero(~(np.isfinite(lengths) & (lengths >= 0)))
@@ -31,7 +35,20 @@ def measure(network: Topology, length: Any, lines: Sequence[int] | None = None) 
             f"{network.edge_name(bad[0])}{where} {fault}{others}; give every edge a finite length "
             "that is not negative, or pass length=1 for unit lengths"
         )
-    return lengths
+    return replace(network, lengths=lengths)
+
+
+def _assumption(network: Topology, length: str | float) -> str:
+    """The note on lengths that nobody asked for, with what else could have served."""
+    if isinstance(length, str):
+        return f"the lengths are the attribute {length!r}"
+    note = "no length is given, so all are 1"
+    if weight := find_name(network.edge_attributes, "weight"):
+        note += f"; the attribute {weight!r} is not used, unless you pass length={weight!r}"
+    if network.positions is not None:
+        kind = "geodesic" if network.geographic else "euclidean"
+        note += f"; length={kind!r} would measure them from the positions"
+    return note
 
 
 def _given(network: Topology, length: Any) -> Array:
@@ -47,6 +64,12 @@ def _given(network: Topology, length: Any) -> Array:
         return network.edge_attributes[name]
     if is_number(length):
         return np.full(network.n_edges, float(length))
+    if isinstance(length, Mapping) or hasattr(length, "axes"):
+        found = match(list(length.keys()), network)
+        if found.by_edge:
+            values = numbers(column(value for _, value in length.items()))
+            values = matched_values(found, values, "length", network)
+            return np.where(found.entries < 0, np.array(None), values)
     if not np.iterable(length) or isinstance(length, dict | set):
         raise GraphError(
             "length must be an attribute's name, a number, one value per edge, 'euclidean' or "

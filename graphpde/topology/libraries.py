@@ -2,20 +2,44 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.errors import GraphError
-from graphpde.topology.attributes import column, find_name, records
+from graphpde.topology.attributes import column, find_name, numbers, records
 from graphpde.topology.network import Topology
 
+#: An undirected graph forgets which end of an edge is the first. So each vertex gets a number, and
+#: each edge that of its first end. Unlike labels, these outlast relabelling and any file format.
+_NUMBER, _FIRST = "_vertex", "_first_vertex"
 
-def _exported(topology: Topology) -> tuple[dict[Any, Array], dict[Any, Array], dict[str, str]]:
+
+def with_directions(network: Topology) -> Topology:
+    """A network that comes back from an undirected graph, with its edges turned as they were."""
+    vertices, edges = dict(network.vertex_attributes), dict(network.edge_attributes)
+    if _NUMBER not in vertices or _FIRST not in edges:
+        return network
+    turned = numbers(vertices.pop(_NUMBER))[network.heads] == numbers(edges.pop(_FIRST))
+    return replace(
+        network,
+        tails=np.where(turned, network.heads, network.tails),
+        heads=np.where(turned, network.tails, network.heads),
+        vertex_attributes=vertices,
+        edge_attributes=edges,
+    )
+
+
+def _exported(
+    topology: Topology, directed: bool
+) -> tuple[dict[Any, Array], dict[Any, Array], dict[str, str]]:
     """The attributes of the vertices, the edges and the graph, with all that a way back needs."""
     vertices, edges = dict(topology.vertex_attributes), dict(topology.edge_attributes)
     edges["length"] = topology.lengths
+    if not directed and (topology.tails > topology.heads).any():
+        vertices[_NUMBER], edges[_FIRST] = np.arange(topology.n_vertices), topology.tails
     if topology.positions is not None:
         vertices["pos"] = column(map(tuple, topology.positions.tolist()))
     if topology.marked is not None:
@@ -31,11 +55,15 @@ def to_networkx(topology: Topology, create_using: Any) -> Any:
     simple = len(np.unique(topology.pairs)) == topology.n_edges
     default = nx.Graph if simple else nx.MultiGraph
     graph = nx.empty_graph(0, create_using, default)
-    vertices, edges, graph_attributes = _exported(topology)
+    vertices, edges, graph_attributes = _exported(topology, graph.is_directed())
     graph.graph.update(graph_attributes)
     labels = topology.labels
     graph.add_nodes_from(zip(labels.names, records(vertices, len(labels)), strict=True))
-    ends = labels.of(topology.tails), labels.of(topology.heads)
+    ends: tuple[Any, ...] = labels.of(topology.tails), labels.of(topology.heads)
+    if graph.is_multigraph() and topology.keys is not None:
+        keys = topology.keys.tolist()
+        if len(set(zip(topology.pairs.tolist(), keys, strict=True))) == len(keys):
+            ends += (keys,)
     graph.add_edges_from(zip(*ends, records(edges, topology.n_edges), strict=True))
     if graph.number_of_edges() < topology.n_edges:
         raise GraphError(
@@ -48,7 +76,7 @@ def to_networkx(topology: Topology, create_using: Any) -> Any:
 def to_igraph(topology: Topology, directed: bool) -> Any:
     import igraph
 
-    vertices, edges, graph_attributes = _exported(topology)
+    vertices, edges, graph_attributes = _exported(topology, directed)
     if "name" in vertices:  # igraph keeps labels of any type here, where "name" is taken
         vertices["_nx_name"] = column(topology.labels.names)
     else:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphpde.arrays import Array, frozen, is_integer
+from graphpde.arrays import Array, frozen, is_integer, ranks
 from graphpde.errors import ProblemError, listing
 from graphpde.topology.attributes import Attributes, take
 from graphpde.topology.cells import Cells
@@ -30,7 +30,7 @@ class Topology:
 
     `curves` is None where all edges are straight, and `marked` where the boundary is the leaves.
     `geographic` positions are (longitude, latitude). `notes` tell how the input was changed.
-    `cells` fill a grid or a mesh, and are None on a network.
+    `cells` fill a grid or a mesh, and are None on a network. `keys` are those of a multigraph.
     """
 
     labels: Labels
@@ -45,6 +45,7 @@ class Topology:
     vertex_attributes: Attributes = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     cells: Cells | None = None
+    keys: Array | None = None
 
     def __post_init__(self) -> None:
         for array in (self.tails, self.heads, self.lengths, self.positions, self.marked):
@@ -88,23 +89,37 @@ class Topology:
         ends = self.positions[self.tails], self.positions[self.heads]
         return Curves.straight(*ends, self.geographic)
 
+    @cached_property
+    def edge_keys(self) -> list[Any]:
+        """What tells parallel edges apart: the source's keys, or else 0, 1, ... in their order."""
+        keys = self.edge_attributes.get("key") if self.keys is None else self.keys
+        if keys is None:
+            keys = ranks(np.unique(self.pairs, return_inverse=True)[1])
+        return list(keys.tolist())
+
     def edge_name(self, edge: int) -> str:
         """How messages speak of an edge."""
         tail, head = self.labels.names[self.tails[edge]], self.labels.names[self.heads[edge]]
         return f"edge ({tail!r}, {head!r})"
 
     def find_edge(self, edge: Any) -> tuple[int, bool]:
-        """The index of an edge given by index or as ``(u, v)``, and whether it runs from v to u."""
+        """The edge that an index, ``(u, v)`` or ``(u, v, key)`` names, and if it is turned."""
         if is_integer(edge):
             if not -self.n_edges <= edge < self.n_edges:
                 raise ProblemError(f"there is no edge {edge}; the graph has {self.n_edges} edges")
             return int(edge) % self.n_edges, False
-        if not isinstance(edge, tuple | list) or len(edge) != 2:
+        if not isinstance(edge, tuple | list) or len(edge) not in (2, 3):
             raise ProblemError(f"an edge is an index into G.edges or a pair (u, v), not {edge!r}")
-        u, v = self.labels.find(list(edge), "the edge")
+        u, v = self.labels.find(list(edge[:2]), "the edge")
         found = np.flatnonzero(self.pairs == min(u, v) * self.n_vertices + max(u, v)).tolist()
+        if len(edge) == 3:
+            found = [e for e in found if self.edge_keys[e] == edge[2]]
+            found = [e for e in found if self.tails[e] == u] or found
         if not found:
-            raise ProblemError(f"no edge joins {edge[0]!r} and {edge[1]!r}; see G.edges")
+            raise ProblemError(
+                f"no edge joins {edge[0]!r} and {edge[1]!r}{' with that key' * (len(edge) - 2)}; "
+                "see G.edges"
+            )
         if len(found) > 1:
             raise ProblemError(
                 f"{len(found)} edges join {edge[0]!r} and {edge[1]!r}; "
@@ -141,6 +156,7 @@ class Topology:
             lengths=self.lengths[edges],
             curves=self.curves and self.curves.take(edges),
             edge_attributes=take(self.edge_attributes, edges),
+            keys=None if self.keys is None else self.keys[edges],
         )
 
     def with_vertices(self, kept: Array, new_index: Array | None = None) -> Topology:

@@ -38,6 +38,10 @@ def place(network: Topology, pos: Any, geographic: bool, curves: Curves | None =
     network = replace(
         network, positions=positions, geographic=geographic and could_be_degrees(positions)
     )
+    if pos is None and source != "pos":
+        degrees = ", read as longitude and latitude" if network.geographic else ""
+        names = listing([source] if isinstance(source, str) else source)
+        network = network.noting(f"the positions are the vertex attributes {names}{degrees}")
     curves = curves or _curves(network, positions)
     return replace(network, curves=curves and replace(curves, geographic=network.geographic))
 

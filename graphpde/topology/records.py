@@ -43,6 +43,7 @@ def topology_record(network: Topology) -> dict[str, Any]:
         "edge_attributes": _storable(network.edge_attributes),
         "vertex_attributes": _storable(network.vertex_attributes),
         "notes": list(network.notes),
+        **({} if network.keys is None else _storable({"keys": network.keys})),
     }
 
 
@@ -134,10 +135,12 @@ def read_topology(record: Mapping[str, Any]) -> Topology:
         edge_attributes,
         vertex_attributes,
         tuple(record["notes"]),
+        keys=column(record["keys"]) if "keys" in record else None,
     )
     require(
         len(network.heads) == m and network.lengths.min() > 0 and network.degrees.all(), "edges"
     )
     require(all(len(values) == m for values in edge_attributes.values()), "attributes")
     require(all(len(values) == n for values in vertex_attributes.values()), "attributes")
+    require(network.keys is None or len(network.keys) == m, "keys")
     return network

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,9 @@ from graphpde.errors import GraphError, counted, listing, suggestion
 from graphpde.topology.attributes import LENGTH_NAMES, column, differing, equal, find_name, numbers
 from graphpde.topology.curves import Curves
 from graphpde.topology.network import Topology
+
+_TURNED = "turned"  # how the note on directions begins
+_SIZES = re.compile("diam|radius|width|area|length|lanes|rough|conductance|resist|diffus", re.I)
 
 
 def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
@@ -29,7 +33,11 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
         if (found := find_name(network.edge_attributes, name)) is None:
             advice = suggestion(name, network.edge_attributes)
             raise GraphError(f"by={name!r}, but no edge attribute has that name; {advice}")
-        inside &= equal(network.edge_attributes[found], one // 2, other // 2)
+        values = network.edge_attributes[found]
+        inside &= equal(values, one // 2, other // 2)
+        # A number may be a speed, and the same speed on edges that meet head on is two winds.
+        if not _SIZES.search(str(found)):
+            inside &= (one % 2 != other % 2) | ~_may_be_signed(values)[one // 2]
     rings = np.bincount(network.components, ~inside) == 0
     inside[np.unique(network.components, return_index=True)[1][rings]] = False
     if not inside.any():
@@ -45,6 +53,7 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
         tails=vertex[entered[starts[:-1]]],
         heads=vertex[entered[starts[1:] - 1] ^ 1],
         lengths=lengths,
+        keys=None,
         curves=_curves(network, edges, backwards, starts, lengths),
         edge_attributes={
             name: _attribute(network, name, edges, starts, lengths)
@@ -56,7 +65,28 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
     note = f"simplified away {removed}"
     if mixed := differing(network.edge_attributes, one[inside] // 2, other[inside] // 2):
         note += f"; {listing(mixed)} varied along chains, and became a mean or None (see by=)"
-    return merged.with_vertices(np.flatnonzero(~inside)).noting(note)
+    merged = merged.with_vertices(np.flatnonzero(~inside)).noting(note)
+    signed = [
+        repr(name)
+        for name, values in network.edge_attributes.items()
+        if _may_be_signed(values)[edges[backwards]].any() and not find_name([name], *LENGTH_NAMES)
+    ]
+    if signed:
+        count = counted(int(backwards.sum()), "edge")
+        merged = merged.noting(
+            f"{_TURNED} {count} along their chains, without a change of sign in {', '.join(signed)}"
+        )
+    return merged
+
+
+def has_lost_signs(network: Topology, name: str) -> bool:
+    """Whether `simplify` has turned edges on which this attribute was not 0."""
+    found = repr(find_name(network.edge_attributes, name))
+    return any(note.startswith(_TURNED) and found in note for note in network.notes)
+
+
+def _may_be_signed(values: Array) -> Array:
+    return np.nan_to_num(numbers(values)) * (values.dtype != bool) != 0
 
 
 def _chains(onward: Array) -> tuple[Array, Array]:

@@ -1,0 +1,131 @@
+"""Match dictionaries and pandas objects to the vertices or the edges that their keys name."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.errors import listing, warn
+from graphpde.topology.network import Topology
+
+
+class Match(NamedTuple):
+    """For each vertex or edge, the place of its key among all keys, or −1.
+
+    An edge is `turned` if its key names it from head to tail. `twins` are the other keys for the
+    same places, as rows (vertex or edge, key, turned). `unknown` keys name nothing in the graph.
+    """
+
+    by_edge: bool
+    entries: Array
+    turned: Array
+    twins: Array
+    unknown: list[Any]
+
+
+def match(keys: Sequence[Any], topology: Topology) -> Match:
+    """Keys that could be vertices or edges, as tuples may, are whichever more of them name."""
+    vertices = _match_vertices(keys, topology)
+    if not vertices.unknown or topology.cells:
+        return vertices
+    edges = _match_edges(keys, topology)
+    return edges if len(edges.unknown) < len(vertices.unknown) else vertices
+
+
+def _match_vertices(keys: Sequence[Any], topology: Topology) -> Match:
+    """A label wins over the aliases that contracted edges left."""
+    labels = topology.labels
+    known = np.array([key in labels for key in keys], bool)
+    places = np.flatnonzero(known)
+    vertices = np.array([labels.index(keys[i]) for i in places.tolist()], int)
+    is_alias = np.array([keys[i] in labels.aliases for i in places.tolist()], bool)
+    order = np.argsort(is_alias, kind="stable")[::-1]
+    entries = np.full(topology.n_vertices, -1)
+    entries[vertices[order]] = places[order]
+    twins = np.column_stack([vertices, places, 0 * places])[entries[vertices] != places]
+    unknown = [keys[i] for i in np.flatnonzero(~known).tolist()]
+    return Match(False, entries, np.zeros(len(entries), bool), twins, unknown)
+
+
+def _match_edges(keys: Sequence[Any], topology: Topology) -> Match:
+    """(u, v) names all parallel edges, or if repeated, each in turn. (u, v, key) names one."""
+    labels = topology.labels
+    named: dict[tuple[Any, ...], list[int]] = defaultdict(list)
+    unknown = []
+    for place, key in enumerate(keys):
+        if isinstance(key, tuple) and len(key) in (2, 3) and key[0] in labels and key[1] in labels:
+            named[labels.index(key[0]), labels.index(key[1]), *key[2:]].append(place)
+        else:
+            unknown.append(key)
+
+    ends = list(zip(topology.tails.tolist(), topology.heads.tolist(), strict=True))
+    entries = np.full(len(ends), -1)
+    turned = np.zeros(len(ends), bool)
+    seen: Counter[tuple[Any, ...]] = Counter()
+    for backwards in (False, True):
+        for edge, own_key in enumerate(topology.edge_keys):
+            if entries[edge] < 0:
+                pair = ends[edge][:: -1 if backwards else 1]
+                name = (*pair, own_key) if (*pair, own_key) in named else pair
+                if places := named.get(name):
+                    entries[edge] = places[min(seen[name], len(places) - 1)]
+                    turned[edge] = backwards
+                    seen[name] += 1
+
+    parallel: dict[frozenset[int], list[int]] = defaultdict(list)
+    for edge, pair in enumerate(ends):
+        parallel[frozenset(pair)].append(edge)
+    twins = []
+    for name, places in named.items():
+        if 1 < seen[name] <= len(places) and not _is_in_order(keys, topology):
+            warn(
+                f"{keys[places[0]]!r} is given for each of several parallel edges, and was matched "
+                "in the order of G.edges; to be sure, use keys (u, v, key)"
+            )
+        edges = parallel.get(frozenset(name[:2]), [])
+        for place in places[seen[name] :]:
+            if len(edges) == 1:  # the other arc of a two-way street
+                twins.append((edges[0], place, ends[edges[0]][0] != name[0]))
+            elif not edges and name[0] != name[1]:  # an edge of length 0 has become a vertex
+                unknown.append(keys[place])
+    return Match(True, entries, turned, np.array(twins, int).reshape(-1, 3), unknown)
+
+
+def _is_in_order(keys: Sequence[Hashable], topology: Topology) -> bool:
+    labels = topology.labels
+    return list(keys) == list(
+        zip(labels.of(topology.tails), labels.of(topology.heads), strict=True)
+    )
+
+
+def matched_values(
+    found: Match, values: Array, keyword: str, topology: Topology, is_signed: bool = False
+) -> Array:
+    """Values by key, along the last axis, as values by vertex or edge. A missing one is NaN."""
+    kind = "edge" if found.by_edge else "vertex"
+    signs = np.where(found.turned & is_signed, -1.0, 1.0)
+    result = np.where(found.entries < 0, np.nan, signs * values[..., found.entries])
+    if found.unknown:
+        warn(
+            f"{keyword} has values for {listing(found.unknown)}, which are no {kind} of this "
+            "graph; leave them out"
+        )
+    places, entries, turned = found.twins.T
+    others = np.where(turned * is_signed, -1.0, 1.0) * values[..., entries]
+    differs = ~np.atleast_2d(np.isclose(others, result[..., places], 1e-6, 0)).all(axis=0)
+    if differs.any():
+        place = places[differs.argmax()]
+        name = (
+            topology.edge_name(place)
+            if found.by_edge
+            else f"vertex {topology.labels.names[place]!r}"
+        )
+        warn(
+            f"{keyword} has several different values for the {name}, which was merged from two; "
+            "the one under its own name was taken, so give only that"
+        )
+    return result
