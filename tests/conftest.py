@@ -7,6 +7,7 @@ import pytest
 
 import graphpde as gp
 from graphpde.datasets import real
+from graphpde.linalg import multigrid
 
 matplotlib.use("agg")
 
@@ -36,3 +37,21 @@ def knot():
     """A loop, parallel edges and two components."""
     edges = [(0, 1), (1, 2), (1, 2), (2, 2), (2, 3), (4, 5)]
     return gp.MetricGraph.from_edges(edges, [1, 0.5, 2, 1.5, 0.25, 3])
+
+
+@pytest.fixture(autouse=True)
+def deep_multigrid(request, monkeypatch):
+    """The tests' meshes are so small that multigrid would be one factorization. Make it coarsen."""
+    if "amg" not in str(getattr(request.node, "callspec", "") and request.node.callspec.params):
+        yield
+        return
+    depths, build = [], multigrid.Multigrid.__init__
+
+    def counting(self, *arguments, **keywords):
+        build(self, *arguments, **keywords)
+        depths.append(self.levels)
+
+    monkeypatch.setattr(multigrid, "COARSEST", 3)
+    monkeypatch.setattr(multigrid.Multigrid, "__init__", counting)
+    yield
+    assert max(depths, default=2) > 1  # there are none if the problem was refused

@@ -52,9 +52,9 @@ def examples(graph):
         "boundary_reaction": cubic,
         "time": TIME,
         "initial": 0.5,
-        "bounds": (0, 0.2),
+        "bounds": (0, 0.02),
         "sparsity": 0.01,
-        "state_bounds": (None, 0.3),
+        "state_bounds": (None, 0.02),
         "penalty": 1e-2,
         "outflow": {outlet: 0.1},
         "outflow_weight": 2.0,
@@ -62,7 +62,7 @@ def examples(graph):
         "state_cost": 0.01,
         "inputs": [1.0, lambda p: p.y],
         "intervals": 3,
-        "h": 0.5,
+        "h": 0.3,
         "refine": 1,
         "barrier": 0.1,
         "preconditioner": "matching",
@@ -91,7 +91,9 @@ def keywords_of(entry, graph):
 
 def solve(graph, column, keywords):
     kind, own = COLUMNS[column]
-    plain = {"beta": 1.0, "potential": 1.0}
+    plain = {"beta": 1.0, "potential": 1.0, "target": lambda p: 1 + p.x * p.y + p.y**3}
+    if graph == "N":
+        plain["target"] = [1.0, 2.0, 1.5, 3.0]
     if kind != "distributed":
         plain["controls"] = PLACES[graph][0]
     if graph == "N" and "h" not in keywords:
@@ -129,6 +131,61 @@ def test_each_cell(entries, cells):
             for keywords in each:
                 with pytest.raises(gp.ProblemError):
                     solve(graph, column, keywords)
+
+
+#: These change how the optimum is found, and not the optimum.
+OF_THE_METHOD = {"method", "barrier", "solver", "preconditioner", "inner", "restart"}
+OF_THE_METHOD |= {"tol", "max_iterations", "progress"}
+
+
+@pytest.mark.parametrize(("entries", "cells"), TABLE, ids=[row[0][0] for row in TABLE])
+def test_no_keyword_of_the_problem_is_ignored(entries, cells):
+    for entry in entries:
+        name = entry.partition("=")[0]
+        if name in OF_THE_METHOD:
+            continue
+        for column, cell in cells.items():
+            for graph in {"all": list(GRAPHS), "–": []}.get(cell, cell.split()):
+                keywords = keywords_of(entry, graph)
+                others = {key: value for key, value in keywords.items() if key != name}
+                if name == "time":
+                    keywords["time"] = dataclasses.replace(keywords["time"], end=2.0)
+                    others["time"] = TIME if entry == "time" else gp.TimeGrid(2.0, 2)
+                change = solve(graph, column, keywords).objective
+                change -= solve(graph, column, others).objective
+                assert abs(change) > 1e-9, (name, column, graph)
+
+
+@pytest.mark.parametrize(
+    ("common", "name", "values"),
+    [
+        ({}, "method", ["newton", "interior-point"]),
+        ({"method": "interior-point"}, "barrier", [None, 0.1, 0.5]),
+        ({}, "solver", ["reduced", "direct", "minres", "gmres"]),
+        ({"solver": "reduced"}, "preconditioner", ["auto", "jacobi", None]),
+        ({"solver": "gmres"}, "preconditioner", ["simple", "two-term", "matching", "permuted"]),
+        ({"solver": "minres"}, "inner", ["factorization", "amg"]),
+        ({"solver": "gmres"}, "restart", [None, 4]),
+        ({}, "tol", [1e-3, 1e-10]),
+    ],
+)
+def test_no_keyword_of_the_method_is_ignored(common, name, values):
+    problem = gp.GridGraph((25, 25)).control_problem(
+        "distributed", beta=1e-2, dirichlet=0, bounds=(0, 3), **common
+    )
+    results = [problem.solve(**{name: value}) for value in values]
+    assert len({result.history for result in results}) == len(values)
+    assert [r.objective for r in results] == pytest.approx(
+        [results[0].objective] * len(values), 1e-3
+    )
+
+
+def test_limits_and_bars_are_not_ignored(capsys):
+    with pytest.raises(gp.ConvergenceError):
+        solve("G", "distributed", {"max_iterations": 1, "solver": "minres"})
+    for progress in True, False:
+        solve("G", "distributed", {"progress": progress})
+        assert bool(capsys.readouterr().err) == progress
 
 
 def test_the_table_has_every_keyword():

@@ -29,15 +29,21 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
+def imported_layers(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = (f"{prefix}{alias.name}".split(".") for alias in node.names)
+            yield from (name[1] for name in names if name[0] == "graphpde" and name[1:])
+
+
 def test_imports_point_down():
+    forms = "from graphpde import control\nimport graphpde.io.saved\nfrom graphpde.cli import main"
+    assert list(imported_layers(forms)) == ["control", "io", "cli"]
     height = {name: i for i, names in enumerate(LAYERS.split(",")) for name in names.split()}
     for path in (ROOT / "graphpde").rglob("*.py"):
         if path.parent.name == "graphpde" and path.name.startswith("__"):
             continue
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("graphpde."):
-                used = node.module.split(".")[1]
-                assert height.get(used, -1) <= height.get(path.relative_to(ROOT).parts[1], -1), (
-                    path,
-                    used,
-                )
+        own = height.get(path.relative_to(ROOT).parts[1], -1)
+        for used in imported_layers(path.read_text("utf-8")):
+            assert height.get(used, -1) <= own, (path, used)
