@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from graphpde.arrays import largest
 from graphpde.control.reduced import Point, ReducedObjective
 from graphpde.errors import ProblemError
 
@@ -20,19 +21,19 @@ def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
         return
     limits = np.where(point.multipliers > 0, bounds.high, bounds.low)
     weights = np.where(np.isfinite(limits), point.multipliers, 0.0)
-    beyond = point.states - np.where(weights != 0, limits, point.states)
-    if (
-        not (excess := float(np.vdot(weights, beyond)))
-        > 1e-9 * objective.state_size * abs(weights).sum()
-    ):
+    far = _FARTHEST * objective.size(objective.reference.control)
+    # The test is affine in the control, so it need not be made where rounding has taken over.
+    origin = point if largest(point.control) < far else objective.reference
+    beyond = origin.states - np.where(weights != 0, limits, origin.states)
+    excess = float(np.vdot(weights, beyond))
+    if not excess > 1e-9 * objective.state_size * abs(weights).sum():
         return
     slopes = objective.equation.pull_back(weights)
     if admissible.balance:
         multiplier = admissible.multiplier(point.control, point.gradient, objective.curvature)
         slopes = admissible.with_multiplier(slopes, multiplier)
-    far = _FARTHEST * objective.size(objective.reference.control)
     best = np.clip(np.where(slopes > 0, -far, far), admissible.low, admissible.high)
-    if (rest := excess + float(slopes @ (best - point.control))) > 1e-6 * excess:
+    if (rest := excess + float(slopes @ (best - origin.control))) > 1e-6 * excess:
         step, node = np.unravel_index(np.argmax(weights * beyond), weights.shape)
         equation = objective.equation
         when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
