@@ -11,13 +11,13 @@ from harness import run_parts, table
 
 import graphpde as gp
 from graphpde.arrays import Array, LinearMap
-from graphpde.control.interior_point import InteriorPoint
-from graphpde.control.kkt import OptimalitySystem
-from graphpde.control.preconditioners import BlockPreconditioner
-from graphpde.control.saddle import AllAtOnce
-from graphpde.control.steps import Stopping
 from graphpde.linalg.krylov import Iterate, gmres, minres
+from graphpde.optimizers.interior_point import InteriorPoint
 from graphpde.progress import Progress
+from graphpde.solvers.all_at_once import AllAtOnce
+from graphpde.solvers.kkt import OptimalitySystem
+from graphpde.solvers.preconditioners import BlockPreconditioner
+from graphpde.solvers.system import Monitor
 
 BETAS = (1e-2, 1e-4, 1e-6)
 
@@ -54,21 +54,22 @@ def true_minres(apply: LinearMap, rhs: Array, precondition: LinearMap) -> Iterat
 class AsInThePaper(InteriorPoint):
     """Every product of a slack and its dual starts at 1, whatever the mesh and the data."""
 
-    def _scales(self, origin: Any) -> tuple[Array, Array]:
-        reach, weights = super()._scales(origin)
-        return reach, np.ones(len(weights))
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._weights = np.ones(len(self._weights))
+        self._iterate = self._iterate._replace(duals=1 / self._iterate.slacks)
 
     def counts(self, steps: int) -> list[int]:
-        return [self._step(self._gap(self._slacks, self._duals))[0][0] for _ in range(steps)]
+        return [self._step()[0][0] for _ in range(steps)]
 
 
 def optimizer(kind: type, case: gp.ControlProblem, barrier: float, name: str) -> Any:
     """Its linear solves go to the paper's 1e-10, in the residual without the preconditioner."""
-    objective, method = case._reduced, true_minres if name == "D" else right_gmres
-    system = OptimalitySystem(objective.equation, objective.cost)
+    objective, method = case._statement.objective, true_minres if name == "D" else right_gmres
+    system = OptimalitySystem(objective)
     schur = "permuted" if name == "Π" else "matching"
-    blocks = BlockPreconditioner(system, objective, schur, "amg", name != "D")
-    solve = AllAtOnce(objective, system, method, blocks, Stopping(1e-6, 500, Progress(False, "")))
+    blocks = BlockPreconditioner(system, schur, "amg", name != "D")
+    solve = AllAtOnce(system, method, blocks, Monitor(1e-6, 500, Progress(False, "")))
     return kind(objective, solve, 1e-6, barrier, 1e-10)
 
 
@@ -90,7 +91,7 @@ def by_beta(
         (level, name, *more), cells = next(iter(paper)), []
         for beta in BETAS:
             case = problem(level, beta, **keywords, **dict(more))
-            _, history, failure = optimizer(InteriorPoint, case, barrier, name).minimize(100)
+            history, failure = optimizer(InteriorPoint, case, barrier, name).minimize(100)[1:3]
             mean = np.mean([step.linear_iterations for step in history])
             cells.append(failure or f"{mean:.1f} in {len(history)} steps")
         yield ["the first row, to the optimum", f"P_{name}", *cells]

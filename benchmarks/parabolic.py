@@ -85,8 +85,8 @@ def memory() -> None:
 def per_iteration(case: gp.ControlProblem) -> float:
     """The seconds for one product with the Hessian, which is the work of a CG iteration."""
     direction = np.ones(case.equation.control_shape).ravel()
-    case.equation.hessian(direction)
-    return timed(case.equation.hessian, lambda: direction, 9)[0]
+    case._statement.objective.misfit_hessian(direction)
+    return timed(case._statement.objective.misfit_hessian, lambda: direction, 9)[0]
 
 
 def growth() -> None:

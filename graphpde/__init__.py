@@ -7,7 +7,7 @@
 3.75
 """
 
-from graphpde import datasets
+from graphpde import datasets, released
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.control.sweep import Sweep, sweep
 from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
@@ -15,14 +15,18 @@ from graphpde.fields import Field, TimeField
 from graphpde.graphs import GridGraph, MeshGraph, MetricGraph
 from graphpde.io import load, read_graph
 from graphpde.spaces import ExtendedGraph
-from graphpde.spaces.time import TimeGrid
+from graphpde.spaces.data.time import TimeGrid
+from graphpde.spaces.data.types import Data, Region
 
 __version__ = "0.1.0"
+
+released.install()
 
 __all__ = [
     "ControlProblem",
     "ControlResult",
     "ConvergenceError",
+    "Data",
     "ExtendedGraph",
     "Field",
     "GraphError",
@@ -31,6 +35,7 @@ __all__ = [
     "MeshGraph",
     "MetricGraph",
     "ProblemError",
+    "Region",
     "Sweep",
     "TimeField",
     "TimeGrid",

@@ -106,6 +106,14 @@ def write(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
+def check_version(version: int) -> None:
+    if version > VERSION:
+        raise GraphError(
+            f"it has format version {version}, and this graphpde reads up to {VERSION}; "
+            "it was saved by a newer version, so upgrade graphpde"
+        )
+
+
 def read(data: bytes) -> tuple[str, dict[str, Any]]:
     """The kind and the contents of a saved file. Damage raises one of many exceptions."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -128,10 +136,6 @@ def read(data: bytes) -> tuple[str, dict[str, Any]]:
                 return {"$dict": dict, **_COLLECTIONS}[tag](node[tag])
             return node
 
-        if (version := json.loads(text)["version"]) > VERSION:
-            raise GraphError(
-                f"it has format version {version}, and this graphpde reads up to {VERSION}; "
-                "it was saved by a newer version, so upgrade graphpde"
-            )
+        check_version(json.loads(text)["version"])
         manifest = json.loads(text, object_hook=decode)
     return manifest["kind"], manifest["contents"]

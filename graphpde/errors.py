@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import logging
+import math
 import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any
+
+from graphpde.arrays import is_number
+
+logger = logging.getLogger("graphpde")
 
 
 class GraphError(ValueError):
@@ -69,3 +75,10 @@ def check_choice(
     """Raise `error` unless `value` is one of the names in `choices`."""
     if not (isinstance(value, str) and value in choices):
         raise error(f"{keyword}={value!r} is unknown; choose from {listing(choices, 12)}")
+
+
+def positive(keyword: str, value: Any) -> float:
+    """The value of a keyword that must be a positive, finite number."""
+    if not (is_number(value) and 0 < value < math.inf):
+        raise ProblemError(f"{keyword} must be a positive number, not {value!r}")
+    return float(value)

@@ -11,7 +11,7 @@ import pytest
 import qp
 
 import graphpde as gp
-from graphpde.control.certificate import relative_gap
+from graphpde.optimizers.certificate import relative_gap
 
 OFFSET = 300.0
 #: Draws with an optimum far beyond the first guess, with none, or with a nearly singular equation.
@@ -91,7 +91,7 @@ def test_the_gap_is_above_the_error_of_any_control(keywords, size):
     """Half of these changes lie where they do not show, and leave the residual tiny."""
     problem = partly_observed(**keywords)
     best = problem.solve(bounds=(-50, 50)) if "bounds" in keywords else problem.solve()
-    objective, rng = problem._reduced, np.random.default_rng(0)
+    objective, rng = problem._statement.objective, np.random.default_rng(0)
     hidden = problem.graph.positions.min(axis=1) == 0
     for where in (hidden, True):
         point = objective.at(np.asarray(best.control) + size * where * rng.normal(size=17**2))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import graphpde as gp
-from graphpde.control.active_set import ActiveSetMethod
+from graphpde.optimizers.active_set import ActiveSetMethod
 
 
 def random_problem(seed):

@@ -9,7 +9,7 @@ import pytest
 
 import graphpde as gp
 from graphpde import GraphError, GraphWarning
-from graphpde.io import table
+from graphpde.io.tables import table
 
 ROWS = [("Mill Pond", "Café", "1200.5"), ("Café", "weir", "2.25"), ("weir", "Mill Pond", "3")]
 

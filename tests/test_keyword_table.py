@@ -9,7 +9,6 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import graphpde as gp
-from graphpde.control.keywords import Keywords
 
 DOCS = Path(__file__).parents[1] / "docs"
 TIME = gp.TimeGrid(1.0, 2)
@@ -190,7 +189,8 @@ def test_limits_and_bars_are_not_ignored(capsys):
 
 def test_the_table_has_every_keyword():
     listed = {entry.partition("=")[0] for entries, _ in TABLE for entry in entries}
-    assert listed | {"discretization"} == {field.name for field in dataclasses.fields(Keywords)}
+    keywords = inspect.signature(GRAPHS["N"].control_problem).parameters
+    assert listed | {"kind", "discretization"} == set(keywords)
 
 
 #: Members without an underscore that serve the package itself.

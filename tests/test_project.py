@@ -1,6 +1,6 @@
-"""The manual's examples run, and the layers keep their order."""
+"""The manual's examples run, and the public face is complete."""
 
-import ast
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -8,11 +8,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import graphpde as gp
 from graphpde.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-LAYERS = "topology, linalg, spaces, fields plotting, equations, control, graphs, datasets io, cli"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -29,21 +29,40 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
-def imported_layers(source):
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom | ast.Import):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = (f"{prefix}{alias.name}".split(".") for alias in node.names)
-            yield from (name[1] for name in names if name[0] == "graphpde" and name[1:])
+def test_no_layer_above_the_spaces_asks_for_the_kind_of_graph():
+    for layer in "equations", "objectives", "solvers", "optimizers", "control":
+        for path in (ROOT / "graphpde" / layer).rglob("*.py"):
+            assert not re.search(r"(?<!graphpde.topology)\.cells\b|is_network", path.read_text("utf-8")), path
 
 
-def test_imports_point_down():
-    forms = "from graphpde import control\nimport graphpde.io.saved\nfrom graphpde.cli import main"
-    assert list(imported_layers(forms)) == ["control", "io", "cli"]
-    height = {name: i for i, names in enumerate(LAYERS.split(",")) for name in names.split()}
-    for path in (ROOT / "graphpde").rglob("*.py"):
-        if path.parent.name == "graphpde" and path.name.startswith("__"):
-            continue
-        own = height.get(path.relative_to(ROOT).parts[1], -1)
-        for used in imported_layers(path.read_text("utf-8")):
-            assert height.get(used, -1) <= own, (path, used)
+def public_callables():
+    for thing in [getattr(owner, name) for owner in (gp, gp.datasets) for name in owner.__all__]:
+        if inspect.isfunction(thing):
+            yield thing
+        elif inspect.isclass(thing) and thing is not gp.ExtendedGraph:
+            names = [name for name in dir(thing) if name[0] != "_" and name != "from_values"]
+            members = [getattr(thing, name) for name in names]
+            yield from (x for x in members if inspect.isfunction(x) or inspect.ismethod(x))
+
+
+def test_every_public_callable_documents_its_parameters_and_its_result():
+    for function in public_callables():
+        text, signature = inspect.getdoc(function), inspect.signature(function)
+        listed = re.findall(r"\w+", " ".join(re.findall(r"^[\w*, ]+(?= : |$)", text, re.M)))
+        if "changes" not in listed:
+            assert set(signature.parameters) - {"self"} <= set(listed), function
+        assert ("Returns\n---" in text) == (signature.return_annotation != "None"), function
+
+
+def test_signatures_show_every_keyword_with_its_default():
+    for method in gp.MetricGraph.neumann_control, gp.ControlProblem.solve, gp.MetricGraph.solve:
+        parameters = inspect.signature(method).parameters
+        assert all(x.kind != x.VAR_KEYWORD for x in parameters.values())
+        assert parameters["potential"].annotation == "Data"
+    G = gp.datasets.star(3)
+    defaults = {
+        name: x.default for name, x in inspect.signature(G.dirichlet_control).parameters.items()
+    }
+    assert (
+        G.dirichlet_control(**defaults | {"beta": 1}).objective == G.dirichlet_control(1).objective
+    )

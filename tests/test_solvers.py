@@ -102,3 +102,14 @@ def test_a_preconditioner_stays_the_same_on_a_large_mesh(name):
     inverse = problem.preconditioner(name)
     vector = np.random.default_rng(0).normal(size=inverse.shape[0])
     assert np.array_equal(inverse @ vector, inverse @ vector)
+
+
+def test_the_result_and_the_log_say_what_ran(caplog, tmp_path):
+    with caplog.at_level("INFO", "graphpde"):
+        result = l_shape(intervals=2, state_bounds=(None, 1.1)).solve()
+    assert (result.solver, result.methods[0]) == ("reduced", "interior point")
+    assert all(f"{method}, since" in caplog.text for method in result.methods)
+    result.save(tmp_path / "r.gpde")
+    assert gp.load(tmp_path / "r.gpde").methods == result.methods
+    assert l_shape().solve().methods == ("CG on the controls",)
+    assert l_shape().solve(solver="minres").methods == ("MINRES (simple)",)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 import graphpde as gp
 from graphpde import TimeGrid
 from graphpde.cli import main
-from graphpde.spaces import stepping
+from graphpde.spaces.network import stepping
 
 
 def l_shape(**keywords):
@@ -103,10 +103,12 @@ def test_convolutions_give_the_hessian(lengths, kind, rule):
         "robin": {0: 1},
     }
     keywords["observe"] = np.arange(G.n_edges) % 3 > 0
-    equation = G.control_problem("dirichlet", **keywords).equation
-    assert type(equation._convolution).__name__ == kind
+    objective = G.control_problem("dirichlet", **keywords)._statement.objective
+    assert type(objective.equation.march.convolution).__name__ == kind
     expected = oracle.control_in_time(G, **keywords).hessian - 2 / 37 * np.eye(74)
-    np.testing.assert_allclose([equation.hessian(v) for v in np.eye(74)], expected, atol=1e-15)
+    np.testing.assert_allclose(
+        [objective.misfit_hessian(v) for v in np.eye(74)], expected, atol=1e-15
+    )
 
 
 def test_threads_change_nothing(monkeypatch):

@@ -8,16 +8,12 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, frozen, is_number, largest
-from graphpde.control.state_bounds import StateBounds
 from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, listing, warn
-from graphpde.spaces.confined import Confined
-from graphpde.spaces.data import Sampled, by_label, function_in, on_vertices, one_each
-from graphpde.spaces.inputs import Inputs
-from graphpde.spaces.labelled import at_vertices, is_table
-from graphpde.spaces.patches import Border, Patch, Region
-from graphpde.spaces.time import in_time
-from graphpde.topology.cells import PerElement, PerVertex
+from graphpde.objectives.state_bounds import StateBounds
+from graphpde.spaces.data.time import in_time
+from graphpde.spaces.patches.patch import Patch, Subdomain
+from graphpde.spaces.patches.values import for_patch, has_all_vertices, on_patch_nodes
 
 
 def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
@@ -33,7 +29,7 @@ def read_state_bounds(
     if bounds is None:
         return None
     space = equation.space
-    low, high = _read(bounds, "state_bounds", "node", equation, Region.read(space, None, ""))
+    low, high = _read(bounds, "state_bounds", "node", equation, Subdomain.read(space, None, ""))
     if np.isinf(low).all() and np.isinf(high).all():
         return None
     fixed, values = equation.nodes.fixed, np.array(equation.conditions.values)
@@ -111,93 +107,9 @@ def _side(data: Any, name: str, default: float, patch: Patch) -> Array:
     return on_patch_nodes(data, name, patch, np.maximum if default < 0 else np.minimum, default)
 
 
-def for_patch(data: Any, name: str, patch: Patch) -> Any:
-    """Data with labels as a dictionary by vertex, side or input; or as an array, if by edge."""
-    if not isinstance(patch, Inputs):
-        return at_vertices(data, name, patch.space.topology)
-    if is_table(data) and data.ndim == 2 and not set(data.axes[-1]) <= set(patch.names):
-        return data.to_numpy()
-    return dict(data.items()) if is_table(data) else data
-
-
-def _has_all_vertices(data: Mapping[Any, Any], patch: Patch) -> bool:
-    """Whether a dictionary names every vertex of a network, on which the patch has inner nodes."""
-    space = patch.space
-    has_inner = (
-        isinstance(patch, Region) and patch.nodes[0] < space.n_nodes - space.topology.n_vertices
-    )
-    return has_inner and all(label in data for label in space.topology.labels.names)
-
-
 def _warn_of_unbounded_edges(data: Mapping[Any, Any], name: str, patch: Patch) -> None:
-    if _has_all_vertices(data, patch):
+    if has_all_vertices(data, patch):
         warn(
             f"{name} is a dictionary, and so holds at the vertices alone; for a bound that is "
             "linear along the edges, give G.field(values)"
         )
-
-
-def _by_name(
-    data: Mapping[Any, Any], name: str, patch: Patch, infinite: bool, default: float
-) -> Array:
-    """A dictionary by label, side or input. What it leaves out has the `default`."""
-    topology, data = patch.space.topology, {key: x for key, x in data.items() if x is not None}
-    values = np.full(len(patch.nodes), default)
-
-    def put(places: Array, given: Any, names: Any) -> None:
-        if (places < 0).any():
-            raise ProblemError(
-                f"{name} names {listing(names)}, where there is no control; name controls only"
-            )
-        values[places] = given
-
-    if isinstance(patch, Inputs):
-        for key, given in data.items():
-            place = np.array([patch.names.index(key) if key in patch.names else -1])
-            put(place, one_each(given, name, 1, lambda _: "for an input", infinite), [key])
-        return values
-    places = patch.vertex_places()
-    for side in [key for key in data if topology.cells and isinstance(key, str)]:
-        vertices = Border.read(patch.space, side, name).vertices
-        put(
-            places[vertices],
-            on_vertices(data.pop(side), name, topology, vertices, infinite),
-            [side],
-        )
-    vertices, given = by_label(data, name, topology, infinite)
-    put(places[vertices], given, topology.labels.of(vertices[places[vertices] < 0]))
-    return values
-
-
-def on_patch_nodes(
-    data: Any, name: str, patch: Patch, tighter: np.ufunc | None = None, default: float = 0.0
-) -> Array:
-    """Data, or one value for each node, at the nodes of a patch.
-
-    It is a bound if there is a way to choose the `tighter` of two values, and may then be infinite.
-    """
-    space, infinite = patch.space, tighter is not None
-    if isinstance(data, Sampled) and data.values.shape == patch.nodes.shape:
-        return data.values
-    data = for_patch(data, name, patch) if is_table(data) or isinstance(data, Mapping) else data
-    if isinstance(data, Mapping) and (infinite or not _has_all_vertices(data, patch)):
-        return _by_name(data, name, patch, infinite, default)
-    if isinstance(patch, Border):
-        return on_vertices(data, name, space.topology, patch.vertices, infinite)
-    is_array = isinstance(data, list | tuple | np.ndarray)
-    is_array &= isinstance(patch, Inputs) or not isinstance(data, PerVertex | PerElement)
-    if is_number(data) or (is_array and np.shape(data) == patch.nodes.shape):
-        return one_each(
-            data,
-            name,
-            len(patch.nodes),
-            lambda i: f"at the node {patch.labels(np.array([i]))[0]!r}",
-            infinite,
-        )
-    if isinstance(patch, Inputs):
-        raise ProblemError(f"{name} must be a number, one for each of the inputs, or a dictionary")
-    if tighter is None:
-        function = function_in(data, space.topology, name)
-        data = function.spread if isinstance(function, Confined) else data
-        return space.interpolate(data, name).values[patch.nodes]
-    return space.envelope(space.at_nodes(data, name, infinite), tighter)[patch.nodes]

@@ -1,266 +1,148 @@
-"""The keywords of a control problem, with their defaults and the checks that need no graph."""
+"""The one definition of all keywords, with their types, defaults and meanings."""
 
 from __future__ import annotations
 
-import array
-import copy
-from collections.abc import Iterable, Iterator, KeysView, Mapping, ValuesView
-from dataclasses import dataclass, fields
-from typing import Any
+from typing import Annotated, Any, Literal, TypedDict
 
-import numpy as np
-from scipy import sparse
-
-from graphpde.arrays import is_integer, is_number
-from graphpde.control.preconditioners import INNER_SOLVERS, SCHUR_APPROXIMATIONS
-from graphpde.control.reduced import ReducedObjective
-from graphpde.errors import ProblemError, check_choice, suggestion
-from graphpde.spaces.labelled import is_table
-
-#: The keywords on which the state equation and the misfit do not depend.
-SOLUTION_KEYWORDS = frozenset(
-    [
-        "beta",
-        "sparsity",
-        "regularization",
-        "bounds",
-        "penalty",
-        "control_cost",
-        "refine",
-        "method",
-        "barrier",
-        "solver",
-        "preconditioner",
-        "inner",
-        "restart",
-        "tol",
-        "max_iterations",
-        "progress",
-    ]
-)
+from graphpde.control.signatures import REQUIRED, extends
+from graphpde.spaces.data.time import TimeGrid
+from graphpde.spaces.data.types import Bounds, Data, Nonlinearity, Region
 
 
-def snapshot(value: Any) -> Any:
-    """A copy of arrays and containers, so that later changes to the user's own do not show."""
-    if (
-        isinstance(value, np.ndarray | set)
-        or is_table(value)
-        or sparse.issparse(value)
-        or hasattr(value, "coef")
-    ):
-        return copy.deepcopy(value)
-    if isinstance(value, Mapping):
-        return {key: snapshot(item) for key, item in value.items()}
-    if type(value) is tuple:
-        return tuple(map(snapshot, value))
-    if isinstance(value, list | Iterator | KeysView | ValuesView | array.array):
-        items = list(value)
-        return items if set(map(type, items)) <= {int, float, str} else list(map(snapshot, items))
-    return value.item() if isinstance(value, np.floating) else value
+class EquationKeywords(TypedDict, total=False):
+    """The state equation and its mesh.
+
+    Parameters
+    ----------
+    diffusion, potential : Data, default 1 and 0
+        The coefficients of −div(diffusion ∇y) + potential y.
+    advection : Data, optional
+        A wind w, which adds w · ∇y: a signed speed along each edge, or a vector on cells.
+    reaction, boundary_reaction : polynomial or three functions, optional
+        A term R(y) inside, or in the boundary condition: a numpy polynomial, or a function with
+        its two derivatives.
+    dirichlet : Data, optional
+        Fixed values: a dictionary by label, or data on the boundary.
+    robin, flux : Data, default 0
+        At every other vertex, Σ diffusion ∂y/∂n + robin y = flux, so a positive flux flows in.
+        Each is a dictionary by label, or data on the rest of the boundary.
+    initial : Data, default 0
+        The state at t = 0; in a steady problem with a reaction, the first guess.
+    intervals : int, one for each edge, or "exact", default 16
+        The equal intervals on each edge of a network. ``"exact"`` solves the continuous problem,
+        for data that is constant on each edge.
+    h : float or one for each edge, optional
+        In place of `intervals`, the greatest length of an interval.
+    mass : {"consistent", "lumped"}
+        Whether the mass matrices are diagonal.
+    progress : bool, optional
+        Whether to show a bar. By default, on a terminal or notebook once work takes seconds.
+    """
+
+    diffusion: Annotated[Data, 1.0]
+    advection: Annotated[Data | None, None]
+    potential: Annotated[Data, 0.0]
+    reaction: Annotated[Nonlinearity | None, None]
+    boundary_reaction: Annotated[Nonlinearity | None, None]
+    dirichlet: Annotated[Data | None, None]
+    robin: Annotated[Data, 0.0]
+    flux: Annotated[Data, 0.0]
+    initial: Annotated[Data | None, 0.0]
+    intervals: Annotated[Data | None, None]
+    h: Annotated[Data | None, None]
+    mass: Annotated[Literal["consistent", "lumped"], "consistent"]
+    progress: Annotated[bool | None, None]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Keywords:
-    """See `MetricGraph.dirichlet_control`."""
+@extends(EquationKeywords)
+class ControlKeywords(EquationKeywords, total=False):
+    """The objective, the constraints and the method.
 
-    beta: float
-    sparsity: float = 0.0
-    regularization: str = "L2"
-    controls: Any = None
-    inputs: Any = None
-    control_cost: Any = None
-    state_cost: Any = None
-    target: Any = 1.0
-    outflow: Any = None
-    outflow_weight: float | None = None
-    observe: Any = None
-    source: Any = 0.0
-    diffusion: Any = 1.0
-    advection: Any = None
-    potential: Any = 0.0
-    reaction: Any = None
-    boundary_reaction: Any = None
-    dirichlet: Any = None
-    robin: Any = 0.0
-    flux: Any = 0.0
-    bounds: Any = None
-    state_bounds: Any = None
-    penalty: float | None = None
-    time: Any = None
-    initial: Any = None
-    intervals: Any = None
-    h: Any = None
-    mass: str = "consistent"
-    discretization: str = "nodal"
-    refine: int | None = None
-    method: str = "auto"
-    barrier: float | None = None
-    solver: str = "auto"
-    preconditioner: Any = "auto"
-    inner: str | None = None
-    restart: int | None = None
-    tol: float = 1e-8
-    max_iterations: int | None = None
-    progress: bool | None = None
+    Parameters
+    ----------
+    controls : Region, optional
+        Where the control acts: by default on ``G.boundary``, or if it is distributed, everywhere.
+    inputs : list or dictionary of Data, optional
+        Fields of which a Neumann or distributed control is a combination.
+    target : Data or None, default 1
+        What the state should be. With None, it is not tracked.
+    observe : Region, default everywhere
+        Where the target is tracked.
+    regularization : {"L2", "H1"}
+        The norm that beta weighs, for a control that is a function.
+    sparsity : float, default 0
+        The weight of the control's L1 norm, which makes it exactly 0 where it would do little.
+    control_cost, state_cost : Data, optional
+        Linear terms: a price of the control, and one of the state on the boundary.
+    outflow, outflow_weight : dictionary and float, optional
+        Wanted outflows by label, and the weight of their squared errors, by default 1.
+    bounds : (low, high), optional
+        Each is None, data, one value per control, or a dictionary by label.
+    state_bounds, penalty : (low, high) and float, optional
+        Bounds on the state. They are exact, or with a penalty cost ‖excess‖² / (2 penalty).
+    discretization : {"nodal", "variational", "space-time"}
+        A control with values at the nodes, one that is never put on the mesh, or one that is
+        constant on the simplices of a mesh of space and time.
+    refine : int, optional
+        The rounds of adaptive refinement of that mesh.
+    method : {"auto", "newton", "interior-point"}
+        Active sets, or path following. The default chooses by the problem.
+    barrier : float, optional
+        A fixed factor by which the barrier falls, in place of the predictor-corrector.
+    solver : {"auto", "reduced", "direct", "minres", "gmres"}
+        CG on the controls, or a solver for the optimality system.
+    preconditioner : str, callable or None
+        ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"``, ``"matching"``, ``"robust"``
+        or ``"scaled"`` for "minres" and "gmres"; and ``"permuted"`` for "gmres".
+    inner : {"factorization", "amg"}, optional
+        How those invert their blocks.
+    restart : int, optional
+        The iterations after which GMRES restarts.
+    tol : float, default 1e-8
+        The bound on ``result.gap`` and ``result.residual``.
+    max_iterations : int, optional
+        A limit for the optimizer's steps, and for the iterations of each linear solve.
+    source : Data, default 0
+        The right-hand side of the state equation.
+    time : TimeGrid, optional
+        Adds ∂y/∂t to the equation. The objective is then τ times its sum over the steps.
+    """
 
-    @classmethod
-    def read(cls, given: Mapping[str, Any]) -> Keywords:
-        """Like the constructor, with better words for a wrong or missing name."""
-        names = [field.name for field in fields(cls)]
-        for name in given:
-            if name not in names:
-                raise TypeError(f"unexpected keyword {name!r}; {suggestion(name, names)}")
-        if "beta" not in given:
-            raise TypeError("the keyword beta, the cost of the control, is required; try beta=1e-2")
-        return cls(**given)
+    controls: Annotated[Region | None, None]
+    inputs: Annotated[Any, None]
+    target: Annotated[Data | None, 1.0]
+    observe: Annotated[Region | None, None]
+    regularization: Annotated[Literal["L2", "H1"], "L2"]
+    sparsity: Annotated[float, 0.0]
+    control_cost: Annotated[Data | None, None]
+    state_cost: Annotated[Data | None, None]
+    outflow: Annotated[Data | None, None]
+    outflow_weight: Annotated[float | None, None]
+    bounds: Annotated[Bounds | None, None]
+    state_bounds: Annotated[Bounds | None, None]
+    penalty: Annotated[float | None, None]
+    discretization: Annotated[Literal["nodal", "variational", "space-time"], "nodal"]
+    refine: Annotated[int | None, None]
+    method: Annotated[Literal["auto", "newton", "interior-point"], "auto"]
+    barrier: Annotated[float | None, None]
+    solver: Annotated[Literal["auto", "reduced", "direct", "minres", "gmres"], "auto"]
+    preconditioner: Annotated[Any, "auto"]
+    inner: Annotated[Literal["factorization", "amg"] | None, None]
+    restart: Annotated[int | None, None]
+    tol: Annotated[float, 1e-8]
+    max_iterations: Annotated[int | None, None]
+    source: Annotated[Data, 0.0]
+    time: Annotated[TimeGrid | None, None]
 
-    def __post_init__(self) -> None:
-        for name in ("beta", "sparsity"):
-            if not (is_number(value := getattr(self, name)) and 0 <= value < np.inf):
-                raise ProblemError(f"{name} must be a finite number, 0 or more, not {value!r}")
-        if self.barrier is not None:
-            if not (is_number(self.barrier) and 0 < self.barrier < 1):
-                raise ProblemError(
-                    f"barrier must be a factor between 0 and 1, not {self.barrier!r}"
-                )
-            if self.method == "newton":
-                raise ProblemError("barrier= belongs to method='interior-point'; leave one out")
-        if not (is_number(self.tol) and 0 < self.tol < 1):
-            raise ProblemError(f"tol must be a number between 0 and 1, not {self.tol!r}")
-        for name in ("max_iterations", "restart"):
-            value = getattr(self, name)
-            if value is not None and not (is_integer(value) and value >= 1):
-                raise ProblemError(f"{name} must be a whole number, 1 or more, not {value!r}")
-        if self.progress not in (None, True, False):
-            raise ProblemError(f"progress must be True, False or None, not {self.progress!r}")
-        if self.penalty is not None:
-            if not (is_number(self.penalty) and 0 < self.penalty < np.inf):
-                raise ProblemError(
-                    f"penalty must be a positive number or None, not {self.penalty!r}"
-                )
-            if self.state_bounds is None:
-                raise ProblemError("penalty= softens state_bounds=; give those, or leave it out")
-        if self.outflow_weight is not None:
-            if not (is_number(self.outflow_weight) and 0 < self.outflow_weight < np.inf):
-                raise ProblemError(
-                    f"outflow_weight must be a positive number, not {self.outflow_weight!r}"
-                )
-            if self.outflow is None:
-                raise ProblemError("outflow_weight= weighs outflow=; give that, or leave it out")
-        aims = self.outflow, self.state_cost, self.state_bounds
-        if self.target is None and (self.observe is not None or all(x is None for x in aims)):
-            raise ProblemError(
-                "with target=None the state is not tracked; give outflow=, state_cost= or "
-                "state_bounds=, and leave out observe="
-            )
-        check_choice("discretization", self.discretization, ("nodal", "variational", "space-time"))
-        check_choice("regularization", self.regularization, ("L2", "H1"))
-        check_choice("method", self.method, ("auto", "newton", "interior-point"))
-        check_choice("solver", self.solver, ("auto", "reduced", "direct", "minres", "gmres"))
-        if self.inner is not None:
-            check_choice("inner", self.inner, INNER_SOLVERS)
-        if not (self.preconditioner is None or self.own_preconditioner):
-            names = ("auto", "jacobi", *SCHUR_APPROXIMATIONS)
-            check_choice("preconditioner", self.preconditioner, names)
-        if self.refine is not None and not (is_integer(self.refine) and self.refine >= 0):
-            raise ProblemError(f"refine must be a number of rounds, 0 or more, not {self.refine!r}")
-        if self.discretization != "nodal" and not self.beta:
-            raise ProblemError(
-                f"a {self.discretization} control is its adjoint over beta; give a positive beta"
-            )
-        nodal = [
-            "regularization",
-            "state_bounds",
-            "inputs",
-            "mass",
-            "barrier",
-            "preconditioner",
-            "inner",
-            "restart",
-        ]
-        if self.discretization == "variational":
-            self.refuse([*nodal, "refine"], method="newton", solver="reduced")
-        elif self.discretization == "space-time":
-            if self.time is None:
-                raise ProblemError("discretization='space-time' needs time=gp.TimeGrid(end, steps)")
-            others = ["advection", "outflow", "control_cost", "state_cost"]
-            self.refuse(
-                nodal + others,
-                method="newton",
-                solver="direct" if self.solver == "direct" else "gmres",
-            )
-            if getattr(self.time, "rule", "rectangle") != "rectangle":
-                raise ProblemError(
-                    "discretization='space-time' integrates exactly; leave out rule="
-                )
-        elif self.refine:
-            raise ProblemError(
-                "refine= belongs to discretization='space-time'; add that, or leave it out"
-            )
 
-    def refuse(self, names: Iterable[str], **allowed: Any) -> None:
-        """Refuse keywords that the discretization has no use for, or has only one value for."""
-        defaults = {field.name: field.default for field in fields(self)}
-        for name in (*names, *allowed):
-            value = getattr(self, name)
-            is_plain = value is None or isinstance(value, str | int | float)
-            if not (is_plain and value in (defaults[name], allowed.get(name, defaults[name]))):
-                given = f"{name}={value!r}" if is_plain else f"{name}="
-                raise ProblemError(
-                    f"{given} does not go with discretization={self.discretization!r}; leave out "
-                    "one"
-                )
+@extends(ControlKeywords)
+class ProblemKeywords(ControlKeywords, total=False):
+    """All that states a control problem.
 
-    @property
-    def wants_interior_point(self) -> bool:
-        return self.method == "interior-point" or self.barrier is not None
+    Parameters
+    ----------
+    beta : float
+        The weight of the control's cost ½‖u‖².
+    """
 
-    @property
-    def own_preconditioner(self) -> bool:
-        """Whether the preconditioner is the user's function or matrix."""
-        return callable(self.preconditioner) or np.ndim(self.preconditioner) == 2
-
-    def best_block(self, objective: ReducedObjective) -> str:
-        """The default among the block preconditioners."""
-        if (
-            self.solver == "gmres"
-            and objective.cost.is_function
-            and not objective.equation.terms.observe.all()
-        ):
-            return "permuted"
-        if objective.cost.is_function or objective.bounds:
-            return "robust"
-        return "simple" if self.time is None else "scaled"
-
-    def choose_solver(self, objective: ReducedObjective) -> tuple[str, Any]:
-        """The solver, and its preconditioner. They must suit each other."""
-        solver, preconditioner, count = self.solver, self.preconditioner, objective.cost.count
-        if self.discretization == "space-time":
-            return "direct" if solver == "direct" else "gmres", None
-        name = preconditioner if isinstance(preconditioner, str) else None
-        if solver == "auto":
-            size = getattr(preconditioner, "shape", (count,))[0]
-            whole = name in SCHUR_APPROXIMATIONS or self.inner or size != count
-            solver = (
-                "gmres" if self.restart or name == "permuted" else "minres" if whole else "reduced"
-            )
-        known = {"reduced": ("auto", "jacobi"), "direct": (None,)}.get(solver, SCHUR_APPROXIMATIONS)
-        if name == "auto":
-            preconditioner = name = known[0] if len(known) < 3 else self.best_block(objective)
-        if solver == "direct" and preconditioner is not None:
-            raise ProblemError("solver='direct' takes no preconditioner; leave one of them out")
-        if name is not None and name not in known:
-            raise ProblemError(
-                f"preconditioner={name!r} does not fit solver={solver!r}, which takes "
-                f"{', '.join(map(repr, known))}, None or a function"
-            )
-        if name == "permuted" and solver != "gmres":
-            raise ProblemError("preconditioner='permuted' is not symmetric; use solver='gmres'")
-        if self.inner and name not in SCHUR_APPROXIMATIONS:
-            raise ProblemError(
-                "inner= is part of the named preconditioners of solver='minres' and 'gmres'; "
-                "choose one of those, or leave it out"
-            )
-        if self.restart and solver != "gmres":
-            raise ProblemError("restart= belongs to solver='gmres'; choose that, or leave it out")
-        return solver, preconditioner
+    beta: Annotated[float, REQUIRED]

@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, is_integer, largest
-from graphpde.control.problem import ControlProblem, Graph
-from graphpde.control.result import ControlResult
+from graphpde.control.problem import ControlProblem
+from graphpde.control.result import ControlResult, Graph
 from graphpde.equations.conditions import Conditions
-from graphpde.errors import ProblemError, check_choice
+from graphpde.errors import ConvergenceError, ProblemError, check_choice
+from graphpde.objectives.objective import Point
+from graphpde.progress import Progress
 from graphpde.spaces import space_on
-from graphpde.spaces.data import find_vertices
-from graphpde.spaces.patches import Border
-from graphpde.spaces.time import check_time
+from graphpde.spaces.data.sampling import find_vertices
+from graphpde.spaces.data.time import check_time
+from graphpde.spaces.patches.patch import Border
 
 _POOL = 4  # times as many vertices as are wanted are taken from the sparsity path
 _ROUNDS, _MOVES = 12, 100
 
 
-def place_controls(graph: Graph, count: Any, kind: str, keywords: dict[str, Any]) -> ControlResult:
+def place_controls(
+    graph: Graph, count: Any, kind: str, keywords: dict[str, Any]
+) -> ControlResult[ControlProblem]:
     """See `MetricGraph.place_controls`."""
     check_choice("kind", kind, ("neumann", "dirichlet"))
     if "sparsity" in keywords or "inputs" in keywords:
@@ -68,8 +72,8 @@ class _Search:
         chosen, value = self._thinned(self._path(count), count)
         tried = chosen.copy()
         for _ in range(_ROUNDS):
-            pulls = np.where(tried, 0.0, self._pulls(self._solved(chosen)))
-            fresh = np.argsort(-pulls)[: max(count // 2, 3)]
+            gains = np.where(tried, 0.0, self._gains(self._solved(chosen)))
+            fresh = np.argsort(-gains)[: max(count // 2, 3)]
             pool = chosen.copy()
             pool[fresh] = tried[fresh] = True
             other, other_value = self._thinned(pool, count)
@@ -83,41 +87,43 @@ class _Search:
         waiting = np.flatnonzero(chosen).tolist()
         while waiting and left > 0:
             here = waiting.pop(0)
-            vertex, pulls = self.vertices[here], self._pulls(result)
+            vertex, gains = self.vertices[here], self._gains(result)
             around = np.r_[
                 topology.heads[topology.tails == vertex], topology.tails[topology.heads == vertex]
             ]
             near = np.flatnonzero(np.isin(self.vertices, around) & ~chosen)
-            for there in near[np.argsort(-pulls[near])[:3]]:
+            for there in near[np.argsort(-gains[near])[:3]]:
                 other, left = chosen.copy(), left - 1
                 other[[here, there]] = False, True
                 try:
                     moved = self._solved(other)
                 except ProblemError:  # as where the state bounds can no longer be met
                     continue
-                if moved.objective < result.objective - 1e-9 * abs(result.objective):
+                if moved.value < result.value - 1e-9 * abs(result.value):
                     chosen, result = other, moved
                     waiting.append(there)
                     break
         return chosen
 
-    def _solved(self, chosen: Array | bool, sparsity: float = 0.0) -> ControlResult:
+    def _solved(self, chosen: Array | bool, sparsity: float = 0.0) -> Point:
         low, high = self._open
         if sparsity:  # a vertex must be free to do nothing
             low, high = np.minimum(low, 0), np.maximum(high, 0)
-        return self._problem.solve(
-            bounds=(np.where(chosen, low, 0), np.where(chosen, high, 0)),
-            sparsity=sparsity,
-            tol=1e-6,
-        )
+        bounds = np.where(chosen, low, 0), np.where(chosen, high, 0)
+        case = self._problem.replace(bounds=bounds, sparsity=sparsity, tol=1e-6)
+        found = case._nodal.optimize(case._monitor(Progress(False, "")))
+        if found.failure:
+            raise ConvergenceError(case._explained(found))
+        return found.point._replace(gradient=case._nodal.slopes(found.point))
 
-    def _amounts(self, result: ControlResult) -> Array:
+    def _amounts(self, result: Point) -> Array:
         """How much each vertex does."""
-        return (np.atleast_2d(np.asarray(result.control)) ** 2).sum(axis=0)
+        return (self._problem._nodal.objective.cost.rows(result.control) ** 2).sum(axis=0)
 
-    def _pulls(self, result: ControlResult) -> Array:
+    def _gains(self, result: Point) -> Array:
         """How steeply the objective would fall with each."""
-        slopes, (low, high) = np.atleast_2d(result.problem._slopes(result._solution)), self._open
+        slopes = self._problem._nodal.objective.cost.rows(result.gradient)
+        low, high = self._open
         slopes = np.where(np.where(slopes < 0, high > 0, low < 0), slopes, 0.0)
         return (slopes**2).sum(axis=0)
 
@@ -143,7 +149,7 @@ class _Search:
             except ProblemError as error:
                 raise ProblemError(f"with {pool.sum()} of the candidates, {error}") from None
             if (spare := pool.sum() - count) == 0:
-                return pool, result.objective
+                return pool, result.value
             pool[
                 np.argsort(np.where(pool, self._amounts(result), np.inf))[: max(spare // 8, 1)]
             ] = False

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from graphpde.arrays import Array, is_number, is_uniform
-from graphpde.control.keywords import SOLUTION_KEYWORDS
+from graphpde.control.checks import SOLUTION_KEYWORDS
 from graphpde.control.statement import Statement
 from graphpde.equations.conditions import Conditions
-from graphpde.equations.parabolic import ParabolicEquation
+from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.reaction import Unsaved, coefficients
 from graphpde.equations.steady import SteadyEquation
 from graphpde.fields import Field
-from graphpde.fields.records import mesh_record, patch_record, read_function, read_patch
+from graphpde.fields.records import patch_record, read_function, read_patch
+from graphpde.objectives import KEYWORD_TERMS
+from graphpde.objectives.term import KeywordTerm
 from graphpde.spaces import space_on
-from graphpde.spaces.data import Sampled
-from graphpde.spaces.inputs import Inputs
-from graphpde.spaces.patches import Border
-from graphpde.spaces.time import Series, TimeGrid
+from graphpde.spaces.data.sampling import Sampled
+from graphpde.spaces.data.time import Series, TimeGrid, labelled_rows
+from graphpde.spaces.patches.inputs import Inputs
+from graphpde.spaces.patches.patch import Border
 from graphpde.topology import Topology
-from graphpde.topology.cells import PerElement
-from graphpde.topology.records import finite, indices
+from graphpde.topology.records import indices
 
 
 def problem_record(statement: Statement) -> dict[str, Any]:
@@ -35,14 +37,14 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     settings |= {"beta": float(keywords.beta), "sparsity": float(keywords.sparsity)}
     settings["discretization"] = keywords.discretization
     del settings["bounds"], settings["control_cost"]
-    if keywords.own_preconditioner:
+    if keywords.options.own_preconditioner:
         settings["preconditioner"] = "auto"
     data = {name: [values] for name, values in equation.terms.arrays.items()}
     if "anisotropy" in data:
         data["diffusion"] = data.pop("anisotropy")
     record: dict[str, Any] = {
         "settings": settings,
-        "mesh": mesh_record(equation.space),
+        "mesh": equation.space.keywords(),
         **patch_record(patch.place),
         "bounds": [objective.cost.rows(side) for side in (admissible.low, admissible.high)],
         "data": data,
@@ -56,8 +58,8 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         record["control_cost"] = np.array(
             [patch.mass_inverse(row) for row in objective.cost.prices]
         )
-    if goals := equation.goals:
-        record["goals"] = dict(vars(goals))
+    terms = [term.record() for term in objective.state_terms if isinstance(term, KeywordTerm)]
+    record["goals"] = {name: value for term in terms for name, value in term.items()}
     for name in ("reaction", "boundary_reaction"):  # a function cannot be saved, and is then None
         if (given := getattr(keywords, name)) is not None:
             record[name] = coefficients(given)
@@ -69,13 +71,11 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     for name in ("dirichlet", "robin", "flux"):  # a number follows the boundary if controls change
         if is_number(value := getattr(keywords, name)):
             settings[name] = float(value)
-    if isinstance(equation, ParabolicEquation):
+    if isinstance(equation, EvolutionEquation):
         time = equation.time
         data |= {"source": equation.sources, "target": equation.targets}
         record |= {"time": [float(time.end), time.steps, time.rule], "initial": equation.initial}
-    elif (
-        isinstance(equation, SteadyEquation) and equation.guess is not None and equation.guess.any()
-    ):
+    elif isinstance(equation, SteadyEquation) and np.any(equation.guess):
         record["initial"] = equation.guess
     if keywords.target is None:
         settings["target"] = settings["observe"] = None
@@ -100,47 +100,34 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     """The keywords that state a saved problem again."""
     if record["settings"].get("discretization") == "space-time":
         topology = topology.simplicial
-    time, intervals = TimeGrid(*record.get("time", (1.0, 1))), record["mesh"].get("intervals")
-    patch = read_patch(record, space_on(topology, **record["mesh"]))
-
-    def labels(vertices: Array) -> list[Any]:
-        return list(topology.labels.of(indices(vertices, topology.n_vertices, "vertices")))
-
-    def data(values: Array) -> Any:
-        if topology.cells and len(values) == 1:
-            return values[0]
-        if topology.cells:
-            return Sampled(values) if values.ndim == 1 else values.view(PerElement)
-        if len(values) == topology.n_edges:
-            return values
-        return Sampled(finite(values, (len(values),), "data"), intervals)
-
-    def by_step(items: list[Any]) -> Any:
-        return items[0] if len(items) == 1 else Series(items, time.times)
-
-    def by_label(vertices: Array, rows: Array) -> dict[Any, Any]:
-        return dict(zip(labels(vertices), map(by_step, rows.T.tolist()), strict=True))
+    time = TimeGrid(*record.get("time", (1.0, 1)))
+    space = space_on(topology, **record["mesh"])
+    patch = read_patch(record, space)
+    by_step = partial(Series.of, time=time)
+    by_label = partial(labelled_rows, topology=topology, time=time)
 
     def by_node(rows: Any) -> Any:
         rows = _brief(rows) if isinstance(rows, np.ndarray) else rows
         return by_step([Sampled(row) for row in rows]) if isinstance(rows, np.ndarray) else rows
 
     def sampled(name: str, vertices: Array, rows: Array) -> Any:
-        """On cells, labels would give densities, and these are loads."""
+        """On facets, labels would give densities, and these are loads."""
         whole = np.full((len(rows), topology.n_vertices), np.nan if name == "dirichlet" else 0.0)
         whole[:, indices(vertices, topology.n_vertices, "vertices")] = rows
         transfer = record.get("transfer", []) if name == "robin" else []
         return by_step([Sampled(np.r_[row, transfer]) for row in whole])
 
     keywords = dict(record["mesh"])
-    if isinstance(patch, Border) and not topology.cells and "inputs" not in record:
-        keywords["controls"] = labels(patch.vertices)
+    if isinstance(patch, Border) and not space.has_facets and "inputs" not in record:
+        keywords["controls"] = list(patch.labels())
         keywords["bounds"] = [
             rows.item(0) if is_uniform(rows) else by_label(patch.vertices, rows)
             for rows in record["bounds"]
         ]
     else:
-        keywords["controls"] = patch if isinstance(patch, Border) else data(record["region"])
+        keywords["controls"] = (
+            patch if isinstance(patch, Border) else space.restated(record["region"])
+        )
         keywords["bounds"] = list(map(by_node, record["bounds"]))
     if "inputs" in record:
         keywords["inputs"] = {
@@ -148,20 +135,17 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         }
     if "control_cost" in record:
         keywords["control_cost"] = by_step([Sampled(row) for row in record["control_cost"]])
-    if (goals := record.get("goals")) and len(goals["outlets"]):
-        keywords["outflow"] = by_label(goals["outlets"], goals["outflows"])
-        keywords["outflow_weight"] = goals["weight"]
-    if goals and goals["prices"] is not None:
-        keywords["state_cost"] = by_step([Sampled(row) for row in goals["prices"]])
+    for term in KEYWORD_TERMS:
+        keywords |= term.restate(record.get("goals") or {}, topology, time)
     for name in {"reaction", "boundary_reaction"} & record.keys():
         keywords[name] = Unsaved(name) if record[name] is None else Polynomial(record[name])
     if "state_bounds" in record:
         keywords["state_bounds"] = list(map(by_node, record["state_bounds"]))
     for name, samples in record["data"].items():
-        keywords[name] = by_step([data(values) for values in samples])
+        keywords[name] = by_step([space.restated(values) for values in samples])
     for name, (vertices, rows) in record["conditions"].items():
         keywords[name] = (
-            sampled(name, vertices, rows) if topology.cells else by_label(vertices, rows)
+            sampled(name, vertices, rows) if space.has_facets else by_label(vertices, rows)
         )
     if "time" in record:
         keywords["time"] = time

@@ -2,37 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from graphpde import archive
 from graphpde.arrays import Array
-from graphpde.control.reduced import Point
-from graphpde.control.steps import Step
+from graphpde.control.records import problem_record
+from graphpde.control.statement import Statement
+from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.fields.export import Film, Layers
 from graphpde.files import PathLike
-from graphpde.spaces.confined import on_patch
-from graphpde.spaces.inputs import Inputs
-from graphpde.spaces.patches import Region
-from graphpde.topology import libraries
+from graphpde.optimizers.outcome import Step
+from graphpde.portable import by_record
+from graphpde.spaces.data.time import TimeGrid
+from graphpde.spaces.data.types import Region
+from graphpde.spaces.patches.confined import on_patch
+from graphpde.spaces.patches.inputs import Inputs
+from graphpde.spaces.patches.patch import Subdomain
+from graphpde.topology import Topology, libraries
 from graphpde.topology.records import topology_record
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
-    from graphpde.control.problem import ControlProblem
     from graphpde.plotting.scene import Marks
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ControlResult:
+class Graph(Protocol):
+    """What a problem needs of a graph."""
+
+    @property
+    def topology(self) -> Topology: ...
+
+
+class Stated(Protocol):
+    """What a result needs of its problem, which is a `ControlProblem`."""
+
+    graph: Graph
+    kind: str
+    time: TimeGrid | None
+    bounds: tuple[Array, Array]
+    equation: StateEquation
+    _statement: Statement
+
+    @property
+    def controls(self) -> tuple[Hashable, ...]: ...
+
+
+P = TypeVar("P", bound=Stated)
+
+
+def at_bounds(values: Array, low: Array | float, high: Array | float) -> Array:
+    return np.where(values >= high, 1, np.where(values <= low, -1, 0))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ControlResult(Generic[P]):
     """An optimal control, with its state and the record of how it was found.
 
     Attributes
@@ -65,18 +97,21 @@ class ControlResult:
     history : tuple
         For each step, its ``objective``, ``residual``, ``active`` count and ``linear_iterations``.
     solver : str
-        The linear solver that was used.
+        The linear solver that the keywords imply. The default, ``"reduced"``, may change its ways.
+    methods : tuple of str
+        The optimizers and linear solvers that really ran, in their order.
     """
 
-    problem: ControlProblem
+    problem: P
     control: Any
     state: Field
     objective: float
     residual: float
     history: tuple[Step, ...]
     solver: str
-    _point: Point | None = None
+    _adjoint: Field | Callable[[], Field]
     gap: float | None = None
+    methods: tuple[str, ...] = ()
 
     @property
     def controls(self) -> tuple[Hashable, ...]:
@@ -84,8 +119,7 @@ class ControlResult:
 
     @property
     def active(self) -> Array:
-        (low, high), values = self.problem.bounds, np.asarray(self.control)
-        return np.where(values >= high, 1, np.where(values <= low, -1, 0))
+        return at_bounds(np.asarray(self.control), *self.problem.bounds)
 
     @cached_property
     def support(self) -> tuple[Hashable, ...]:
@@ -94,12 +128,7 @@ class ControlResult:
 
     @cached_property
     def adjoint(self) -> Field:
-        return self.problem._adjoint(self._solution)
-
-    @property
-    def _solution(self) -> Point:
-        assert self._point is not None
-        return self._point
+        return self._adjoint() if callable(self._adjoint) else self._adjoint
 
     @property
     def iterations(self) -> int:
@@ -110,9 +139,22 @@ class ControlResult:
         return [count for step in self.history for count in step.solves]
 
     def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
-        """Draw the state with the controls marked, and return the axes. See `Field.plot`.
+        """Draw the state with the controls marked. See `Field.plot`.
 
         A state in time is drawn at `time`, by default the last.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+        time : float, optional
+            For a problem in time, the time to draw; by default the last.
+        **style
+            As in `Field.plot`.
+
+        Returns
+        -------
+        Axes
         """
         marks, style = self._marks(), {"label": "state", **style}
         if time is None and self.problem.time is None:
@@ -122,10 +164,21 @@ class ControlResult:
         step = min(int(np.searchsorted(state.times, time * (1 - 1e-12))), len(marks) - 1)
         return state.plot(ax, time=time, controls=marks[step], **style)
 
-    def plot_controls(self, ax: Axes | None = None, controls: Any = None) -> Axes:
-        """Draw the controls with the given labels, or all, over time, and return the axes.
+    def plot_controls(self, ax: Axes | None = None, controls: Region | None = None) -> Axes:
+        """Draw the controls with the given labels, or all, over time.
 
         A steady control that is a function is drawn as by its own ``plot``.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+        controls : labels, optional
+            The controls to draw; by default all.
+
+        Returns
+        -------
+        Axes
         """
         from graphpde.plotting import draw_controls
 
@@ -151,47 +204,93 @@ class ControlResult:
         return draw_controls(times, values[:, chosen], low[:, chosen], high[:, chosen], names, ax)
 
     def animate(self, path: PathLike | None = None, **style: Any) -> FuncAnimation:
-        """Animate the state with the controls marked. See `TimeField.animate`."""
+        """Animate the state with the controls marked. See `TimeField.animate`.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A ``.gif`` file to write it to.
+        **style
+            As in `Field.plot`.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
+        """
         style = {"label": "state", **style}
         return self._state_in_time("animate").animate(path, controls=self._marks(), **style)
 
     def to_networkx(self, create_using: Any = None) -> Any:
-        """The graph, with ``state`` and ``adjoint`` as in `Field.to_networkx`, and ``control``."""
+        """The graph, with ``state`` and ``adjoint`` as in `Field.to_networkx`, and ``control``.
+
+        Parameters
+        ----------
+        create_using : networkx graph class, optional
+            By default a Graph, or a MultiGraph if there are parallel edges.
+
+        Returns
+        -------
+        networkx graph
+        """
         return libraries.to_networkx(self._layers().annotated(), create_using)
 
     def to_igraph(self, directed: bool = False) -> Any:
-        """Like `to_networkx`, for igraph."""
+        """Like `to_networkx`, for igraph.
+
+        Parameters
+        ----------
+        directed : bool
+            Whether each edge is an arc from its first vertex to its second.
+
+        Returns
+        -------
+        igraph.Graph
+        """
         return libraries.to_igraph(self._layers().annotated(), directed)
 
     def export(self, path: PathLike, *, along_edges: bool = False) -> None:
-        """Write the state, the adjoint and the control for other programs. See `Field.export`."""
+        """Write the state, the adjoint and the control for other programs. See `Field.export`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        along_edges : bool
+            Whether a CSV file has a row for each node of each edge, and not for each vertex.
+        """
         self._layers().export(path, along_edges)
 
     def save(self, path: PathLike) -> None:
-        """Save the result with its problem and graph, for `graphpde.load`."""
-        problem = self.problem
+        """Save the result with its problem and graph, for `graphpde.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        """
         contents = {
-            "graph": topology_record(problem.graph.topology),
-            "kind": problem.kind,
-            "problem": problem._record(),
+            **self._parts(),
+            "graph": topology_record(self.problem.graph.topology),
+            "kind": self.problem.kind,
+            "problem": problem_record(self.problem._statement),
             **self._contents(),
-            "objective": self.objective,
-            "residual": self.residual,
-            "gap": self.gap,
-            "history": [
-                {**step._asdict(), "linear_iterations": step.linear_iterations}
-                for step in self.history
-            ],
-            "solver": self.solver,
         }
         archive.write(path, "result", contents)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_record("result", problem=self.problem, parts=self._parts())
+
+    def _parts(self) -> dict[str, Any]:
+        """All but the problem. A saved file has the records of `_contents` for the fields."""
+        names = "control", "state", "adjoint", "objective", "residual", "gap", "solver", "methods"
+        steps = [{**x._asdict(), "linear_iterations": x.linear_iterations} for x in self.history]
+        return {**{name: getattr(self, name) for name in names}, "history": steps}
+
     def _contents(self) -> dict[str, Any]:
+        is_variational = self.problem._statement.keywords.discretization == "variational"
         return {
             "control": np.asarray(self.control),
-            "control_field": self.control._record()
-            if self.problem._statement.projections
-            else None,
+            "control_field": self.control._record() if is_variational else None,
             "state": self.state._record(),
             "adjoint": self.adjoint._record(),
         }
@@ -216,7 +315,7 @@ class ControlResult:
         places = patch.place.vertex_places()
         if isinstance(patch, Inputs):  # the field that they make up
             control = control @ patch.fields
-            if isinstance(patch.base, Region):
+            if isinstance(patch.base, Subdomain):
                 fields = [Field(on_patch(patch.base, row)) for row in np.atleast_2d(control)]
                 control = fields if self.problem.time else fields[0]
         marked = (places >= 0).astype(int)
@@ -235,11 +334,6 @@ class ControlResult:
             frames = map(layers, self.state, self.adjoint, [None, *control])
             return Film(self.state.times, list(frames))
         return layers(self.state, self.adjoint, control)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The adjoint goes along under a reaction, which may be a function that cannot."""
-        lacking = "adjoint" not in vars(self) and self.problem._statement.semilinear is not None
-        return vars(self) | ({"adjoint": self.adjoint} if lacking else {})
 
     def __repr__(self) -> str:
         steps = f" x {counted(len(self.control), 'step')}" if self.problem.time else ""

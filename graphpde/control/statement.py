@@ -2,78 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.control.admissible import Admissible
-from graphpde.control.bounds import for_patch, on_patch_nodes, read_bounds, read_state_bounds
-from graphpde.control.cost import Cost
-from graphpde.control.keywords import Keywords
-from graphpde.control.reduced import Point, ReducedObjective
-from graphpde.control.variational import VariationalNewton
+from graphpde.arrays import Array, frozen
+from graphpde.control.bounds import read_bounds, read_state_bounds
+from graphpde.control.checks import Keywords
 from graphpde.equations.base import StateEquation
-from graphpde.equations.conditions import boundary_loads
-from graphpde.equations.goals import Goals
 from graphpde.equations.nodes import Actuator
 from graphpde.equations.semilinear import Semilinear
-from graphpde.equations.statement import semilinear, state_equation
+from graphpde.equations.statement import read_equation
 from graphpde.errors import ProblemError
+from graphpde.fields import Field
+from graphpde.fields.timed import StepField
+from graphpde.objectives import KEYWORD_TERMS
+from graphpde.objectives.admissible import Admissible
+from graphpde.objectives.control_cost import ControlCost
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.objectives.term import Term
+from graphpde.objectives.tracking import Tracking
 from graphpde.spaces import Space
-from graphpde.spaces.data import Sampled
-from graphpde.spaces.inputs import Inputs
-from graphpde.spaces.labelled import is_table
-from graphpde.spaces.patches import Border, Patch, Region
-from graphpde.spaces.projected import Projection, datum
-from graphpde.spaces.time import Series, in_time
-
-_OF_THE_EQUATION = (
-    "source diffusion advection potential dirichlet robin flux time initial target observe"
-)
+from graphpde.spaces.base import Function
+from graphpde.spaces.data.sampling import Sampled
+from graphpde.spaces.data.time import Series, in_time
+from graphpde.spaces.patches.boundary import boundary_loads
+from graphpde.spaces.patches.confined import on_patch
+from graphpde.spaces.patches.patch import Border, Patch, Subdomain
+from graphpde.spaces.patches.values import for_patch, on_patch_nodes, read_inputs
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """A checked problem. Under a reaction, `objective` has the linear part of the equation.
-
-    A variational control has `projections`, one for each step.
-    """
+    """A checked problem. Under a reaction, `objective` has the linear part of the equation."""
 
     kind: str
     keywords: Keywords
     objective: ReducedObjective
     semilinear: Semilinear | None
-    projections: tuple[Projection, ...]
 
     @classmethod
     def read(
         cls, space: Space, kind: str, keywords: Keywords, like: Statement | None = None
     ) -> Statement:
-        """The equation is taken from a problem that is `like` this one, if there is one."""
-        equation = like.objective.equation if like else _equation(space, kind, keywords)
-        reactions = (
-            like.semilinear
-            if like
-            else semilinear(equation, keywords.reaction, keywords.boundary_reaction)
+        """The equation and the misfit are taken from a problem that is `like` this one."""
+        if like:
+            objective = _objective(like.objective.equation, like.objective.state_terms, keywords)
+            return cls(kind, keywords, objective, like.semilinear)
+        asked = [term for term in KEYWORD_TERMS if keywords.values[term.keywords[0]] is not None]
+        whole = keywords.state_bounds is not None or (
+            keywords.time is not None and any(term.needs_all_nodes for term in asked)
         )
-        objective = _objective(equation, keywords)
-        variational = keywords.discretization == "variational"
-        return cls(
-            kind,
-            keywords,
-            objective,
-            reactions,
-            _projections(objective, keywords) if variational else (),
+        equation, reactions = read_equation(
+            space, keywords.values, _actuator(space, kind, keywords), whole
         )
-
-    def residual(self, objective: ReducedObjective, point: Point) -> float:
-        """The measure of optimality, for the linear problem that holds at a point."""
-        if self.projections:
-            return VariationalNewton(objective, self.projections).residual(point)
-        return objective.residual(point)
+        terms = [term(equation, *(keywords.values[x] for x in term.keywords)) for term in asked]
+        for term in terms if keywords.boundary_reaction is None else ():
+            term.check()
+        return cls(kind, keywords, _objective(equation, (Tracking(), *terms), keywords), reactions)
 
     def linear_at(self, control: Array) -> ReducedObjective:
         """The linear problem that agrees with this one at a control, to first order."""
@@ -81,36 +69,45 @@ class Statement:
             return self.objective
         return self.objective.on(self.semilinear.linearized(self.semilinear.solve(control)))
 
-    def nodal(self, loads: Array) -> Array:
-        """The nodal control that has these loads."""
+    def shaped(self, vector: Array) -> Array:
+        """A vector on the controls, without any levels, and in time with a row for each step."""
+        equation = self.objective.equation
+        return frozen(vector[: equation.n_controls].reshape(equation.control_shape))
+
+    def shown(self, vector: Array) -> Array | Field:
+        """A nodal control as users get it."""
         cost = self.objective.cost
-        return np.concatenate([cost.patch.mass_inverse(row) for row in cost.rows(loads)])
+        if not cost.is_function:
+            return self.shaped(vector)
+        return self.as_field([on_patch(cost.patch, row) for row in cost.rows(vector)])
+
+    def as_field(self, functions: Sequence[Function]) -> Field:
+        """The control that has a function for each step."""
+        frames = [Field(function) for function in functions]
+        time = self.objective.equation.time
+        return StepField(time.times[1:], frames) if time else frames[0]
 
 
-def _equation(space: Space, kind: str, keywords: Keywords) -> StateEquation:
-    time, patch = keywords.time, _patch(space, kind, keywords.controls)
-    if keywords.inputs is not None:
-        patch = _inputs(kind, patch, keywords.inputs)
-    has_goals = keywords.outflow is not None or keywords.state_cost is not None
-    equation = state_equation(
-        space,
-        Actuator(kind, patch),
-        whole=keywords.state_bounds is not None or (has_goals and time is not None),
-        reacts=keywords.reaction is not None or keywords.boundary_reaction is not None,
-        **{name: getattr(keywords, name) for name in _OF_THE_EQUATION.split()},
-    )
-    if goals := Goals.read(
-        space, keywords.outflow, keywords.outflow_weight, keywords.state_cost, time
-    ):
-        if keywords.boundary_reaction is None:
-            goals.check(equation.nodes)
-        return equation.with_goals(goals)
-    return equation
+def _actuator(space: Space, kind: str, keywords: Keywords) -> Actuator:
+    patch: Patch
+    if kind == "distributed":
+        patch = Subdomain.read(space, keywords.controls, "controls")
+    else:
+        patch = Border.to_control(space, keywords.controls)
+    if keywords.inputs is None:
+        return Actuator(kind, patch)
+    if kind == "dirichlet":
+        raise ProblemError(
+            "inputs= are sources or inflows; use distributed_control or neumann_control"
+        )
+    return Actuator(kind, read_inputs(patch, keywords.inputs))
 
 
-def _objective(equation: StateEquation, keywords: Keywords) -> ReducedObjective:
+def _objective(
+    equation: StateEquation, state_terms: tuple[Term, ...], keywords: Keywords
+) -> ReducedObjective:
     """The objective with its costs and bounds, if they make a well-posed problem."""
-    cost = Cost(
+    cost = ControlCost(
         equation,
         float(keywords.beta),
         keywords.regularization,
@@ -136,51 +133,17 @@ def _objective(equation: StateEquation, keywords: Keywords) -> ReducedObjective:
             )
     bounds = read_state_bounds(keywords.state_bounds, keywords.penalty, equation)
     return ReducedObjective(
-        equation, cost, Admissible.of(low, high, slopes, equation.balance), bounds
+        equation, state_terms, cost, Admissible.of(low, high, slopes, equation.balance), bounds
     )
 
 
-def _is_confined(low: Array, high: Array, slopes: Array | None, cost: Cost) -> bool:
+def _is_confined(low: Array, high: Array, slopes: Array | None, cost: ControlCost) -> bool:
     """Whether each control meets a bound or a rising linear cost in both directions."""
     linear = cost.linear[: cost.count]
     slope = 0.0 if slopes is None else slopes[: cost.count]
     upwards = np.isfinite(high) | (slope + linear > 0)
     downwards = np.isfinite(low) | (slope - linear > 0)
     return bool(upwards.all() and downwards.all())
-
-
-def _patch(space: Space, kind: str, controls: Any) -> Patch:
-    topology = space.topology
-    if kind == "distributed":
-        return Region.read(space, controls, "controls")
-    border = Border.whole(space) if controls is None else Border.read(space, controls, "controls")
-    if len(border.vertices):
-        return border
-    if topology.cells:
-        raise ProblemError(
-            "controls holds no part of the boundary, so there is nothing to control; give a region "
-            "that reaches it, the names of sides, or the labels of vertices"
-        )
-    reason = "the graph has no boundary" if controls is None else "controls is empty"
-    raise ProblemError(
-        f"{reason}, so there is nothing to control; name some vertices, as in "
-        f"controls={list(topology.labels.names[:2])!r} or controls=G.sample_vertices(k)"
-    )
-
-
-def _inputs(kind: str, base: Patch, given: Any) -> Inputs:
-    if kind == "dirichlet":
-        raise ProblemError(
-            "inputs= are sources or inflows; use distributed_control or neumann_control"
-        )
-    given = dict(given.items()) if is_table(given) else given
-    if not isinstance(given, Mapping | list | tuple | np.ndarray) or not len(given):
-        raise ProblemError("inputs must be a list of fields as data, or a dictionary of named ones")
-    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
-    fields = np.array(
-        [on_patch_nodes(data, f"inputs[{name!r}]", base) for name, data in named.items()]
-    )
-    return Inputs(base.space, base, tuple(named), fields)
 
 
 def _prices(equation: StateEquation, data: Any) -> Array | None:
@@ -204,41 +167,3 @@ def _prices(equation: StateEquation, data: Any) -> Array | None:
         lambda x: on_patch_nodes(x, "control_cost", patch),
     )
     return np.array([patch.mass @ row for row in rows])
-
-
-def _projections(objective: ReducedObjective, keywords: Keywords) -> tuple[Projection, ...]:
-    equation, cost, admissible = objective.equation, objective.cost, objective.admissible
-    patch = cost.patch
-    lone = isinstance(patch, Border) and patch.alone.any()
-    if equation.actuator.kind == "dirichlet" or patch.dimension not in (1, 2) or lone:
-        raise ProblemError(
-            "discretization='variational' is for Neumann control through sides in 2D and 3D, and "
-            "for distributed control on networks and in 1D and 2D; leave it out"
-        )
-    prices = (
-        np.zeros((1, len(patch.nodes)))
-        if cost.prices is None
-        else [patch.mass_inverse(x) for x in cost.prices]
-    )
-    given = (None, None) if keywords.bounds is None else keywords.bounds
-    low, high = (for_patch(side, "bounds", patch) for side in given)
-    found = []
-    for k, time in enumerate(equation.time.times[1:].tolist() if equation.time else [None]):
-        price, *sides = (
-            datum(patch, keywords.control_cost, prices[k % len(prices)], "control_cost", time, 0.0),
-            datum(patch, low, cost.rows(admissible.low)[k], "the lower bound", time, -np.inf),
-            datum(patch, high, cost.rows(admissible.high)[k], "the upper bound", time, np.inf),
-        )
-        curved = any(x[1] for x in (price, *sides))
-        found.append(
-            Projection(
-                patch,
-                cost.beta,
-                float(keywords.sparsity),
-                price[0],
-                sides[0][0],
-                sides[1][0],
-                curved,
-            )
-        )
-    return tuple(found)

@@ -12,9 +12,10 @@ import numpy as np
 
 from graphpde.arrays import is_number
 from graphpde.control.path import Case, Row, follow
-from graphpde.control.problem import ControlProblem
+from graphpde.control.problem import ControlProblem, read_result
 from graphpde.control.result import ControlResult
 from graphpde.errors import ProblemError
+from graphpde.portable import by_record, reads
 from graphpde.progress import Progress
 
 if TYPE_CHECKING:
@@ -37,20 +38,38 @@ class Sweep:
         self.problem, self._cases = problem, cases
         self.rows = tuple(case.row for case in cases)
 
-    def result(self, index: int) -> ControlResult:
-        """The whole result of a row. That takes one solve of the state equation."""
-        row, found = self._cases[index]
+    def result(self, index: int) -> ControlResult[ControlProblem]:
+        """The whole result of a row. That takes one solve of the state equation.
+
+        Parameters
+        ----------
+        index : int
+            The number of the row.
+
+        Returns
+        -------
+        ControlResult
+        """
+        row, found, methods = self._cases[index]
         if found is None:
             raise ProblemError(f"row {index} has no result, since it failed with {row.error}")
         case = self.problem.replace(beta=row.beta, sparsity=row.sparsity)
         if isinstance(found, ControlResult):
-            own = replace(found, problem=case)
-            vars(own)["adjoint"] = found.adjoint
-            return own
-        return case._result(found, case._statement.linear_at(found.point.control))
+            return replace(found, problem=case)
+        return case._discretization.result(case, found, methods)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the L-curve, the misfit against the control's norm, and return the axes."""
+        """Draw the L-curve, the misfit against the control's norm.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        Axes
+        """
         from graphpde.plotting.tradeoff import draw_tradeoff
 
         solved = [row for row in self.rows if row.error is None]
@@ -58,6 +77,10 @@ class Sweep:
             raise ProblemError(f"every case failed, the first with {self.rows[0].error}")
         columns = np.array([(x.beta, x.sparsity, x.control_norm, x.misfit) for x in solved]).T
         return draw_tradeoff(*columns, ax=ax)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = [None if row.error else self.result(i)._parts() for i, row in enumerate(self.rows)]
+        return by_record("sweep", problem=self.problem, rows=self.rows, results=parts)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -76,6 +99,12 @@ class Sweep:
         return "\n".join(lines)
 
 
+@reads("sweep")
+def _unpickled(problem: ControlProblem, rows: Sequence[Row], results: Sequence[Any]) -> Sweep:
+    found = [parts and read_result(problem, parts) for parts in results]
+    return Sweep(problem, list(map(Case, rows, found)))
+
+
 def sweep(
     problem: ControlProblem, beta: Any = None, sparsity: Any = None, executor: Any = None
 ) -> Sweep:
@@ -91,6 +120,11 @@ def sweep(
         By default, the problem's own.
     executor
         A `concurrent.futures.Executor` or a Dask ``Client``. By default the work is done here.
+
+    Returns
+    -------
+    Sweep
+        A row for each case, from which its whole result can be had.
 
     Examples
     --------
@@ -157,11 +191,4 @@ def _elsewhere(
 
 def _work(packed: bytes, costs: list[tuple[float, float]]) -> list[Case]:
     """Each run has its own copy of the problem, since threads cannot share a factorization."""
-    cases = follow(ControlProblem(*pickle.loads(packed)), costs)
-    return [_without_problem(case) for case in cases]
-
-
-def _without_problem(case: Case) -> Case:
-    if isinstance(case.found, ControlResult):
-        vars(case.found)["problem"] = None
-    return case
+    return list(follow(ControlProblem(*pickle.loads(packed)), costs))

@@ -1,251 +1,138 @@
-"""Variational discretization: semismooth Newton on the adjoint's trace.
-
-The control is the projection P(q) of a trace q, and enters the equation through its load ℓ(q). So
-it acts just as its L2 projection M⁻¹ ℓ(q) onto the nodes does, and the nodal problem's misfit and
-Hessian serve. With Q(ℓ) the adjoint's trace for a load, Newton's method solves q = Q(ℓ(q)).
-"""
+"""The variational discretization: the control is a pointwise function of the discrete adjoint."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from graphpde.arrays import Array, largest
-from graphpde.control.certificate import share_of_objective
-from graphpde.control.reduced import Point, ReducedObjective
-from graphpde.control.steps import Outcome, Step, Stopping
-from graphpde.linalg.operators import each
-from graphpde.linalg.roots import falling_roots
-from graphpde.spaces.projected import Projection
+from graphpde.arrays import Array
+from graphpde.control.checks import Keywords
+from graphpde.control.nodal import Nodal
+from graphpde.control.statement import Statement
+from graphpde.errors import ProblemError
+from graphpde.fields import Field, TimeField
+from graphpde.objectives.objective import Point
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.optimizers.outcome import Outcome
+from graphpde.optimizers.variational import VariationalNewton
+from graphpde.solvers import policy
+from graphpde.solvers.system import Monitor
+from graphpde.spaces import space_on
+from graphpde.spaces.base import Space
+from graphpde.spaces.patches.patch import Border
+from graphpde.spaces.patches.projected import Projected, Projection, datum
+from graphpde.spaces.patches.values import for_patch
+from graphpde.topology import Topology
 
-_EASY = 100  # the ratio of the misfit's curvature to beta up to which Newton's method needs no help
+#: The keywords that need a control with values at the nodes.
+NODAL_ONLY = ["regularization", "state_bounds", "inputs", "mass"]
+NODAL_ONLY += ["barrier", "preconditioner", "inner", "restart"]
 
 
-class Cut(NamedTuple):
-    """The control of a trace, for all steps. Under a balance, the trace has its multiplier."""
-
-    trace: Array
-    load: Array
-    inactive: sparse.csr_array
-    cost: float
+def require_beta(keywords: Keywords) -> None:
+    if not keywords.beta:
+        raise ProblemError(
+            f"a {keywords.discretization} control is its adjoint over beta; give a positive beta"
+        )
 
 
-class VariationalNewton:
-    """Each step is CG on the inactive set, and a line search on the dual function.
+class Variational(Nodal):
+    """It acts as the nodal control with the same load does. It has a `Projection` for each step."""
 
-    That function is convex, so the steps converge from anywhere. A small beta makes them short,
-    and is approached from larger ones, unless there is a good start.
-    """
-
-    def __init__(self, objective: ReducedObjective, projections: Sequence[Projection]) -> None:
-        self._objective, self._projections = objective, projections
-        self._cost, self._balance = objective.cost, objective.admissible.balance
-        self._unmass = projections[0].patch.mass_inverse
-
-    def minimize(self, stopping: Stopping, max_steps: int, trace: Array | None = None) -> Outcome:
-        objective, beta, history = self._objective, self._cost.beta, list[Step]()
-        now, dual = beta, None  # the load whose adjoint has the trace
-        if trace is None:
-            dual = np.zeros(self._cost.count)
-            trace, now = self._adjoint(dual)[1], max(beta, objective.gain / _EASY)
-        cut, best, stalls = self.cut(trace, now), np.inf, 0
-        point, adjoint = self._point(cut)
-        failure: str | None = f"the optimizer reached its limit of {max_steps} steps"
-        while len(history) < max_steps:
-            misfit = self._without_multiplier(cut.trace - adjoint)
-            step, loads, count = self._newton(cut, misfit, now, stopping)
-            length = 1.0
-            if dual is None:
-                dual, cut = cut.load + loads, self.cut(cut.trace + step, now)
-            else:
-                change = cut.load + loads - dual
-                length, cut = self._search(cut, step, dual, change, now)
-                dual = dual + length * change
-            if now > beta and length == 1:
-                cut = self.cut(cut.trace, now := max(now / 10, beta))
-            point, adjoint = self._point(cut)
-            residual = self._residual(point, adjoint)
-            history.append(
-                Step(point.value, residual, int((cut.inactive.diagonal() == 0).sum()), (count,))
+    def __init__(self, statement: Statement) -> None:
+        super().__init__(statement)
+        patch = self.objective.cost.patch
+        has_points = isinstance(patch, Border) and patch.alone.any()
+        if statement.kind == "dirichlet" or patch.dimension not in (1, 2) or has_points:
+            raise ProblemError(
+                "discretization='variational' is for Neumann control through sides in 2D and 3D, "
+                "and for distributed control on networks and in 1D and 2D; leave it out"
             )
-            gap = self._gap(point, adjoint)
-            if now == beta and max(residual, gap) <= stopping.tol:
-                failure = None
-                break
-            best, stalls = (residual, 0) if residual < best or now > beta else (best, stalls + 1)
-            if stalls > 30 or not np.isfinite(residual):
-                failure = "the residual has stopped falling"
-                break
-        return Outcome(point, tuple(history), failure, gap)
+        self._projections = list(self._read_projections())
 
-    def cut(self, trace: Array, beta: float | None = None) -> Cut:
-        """Integrate the control of a trace; under a balance, with the constant that keeps that."""
-        beta = beta or self._cost.beta
-        if self._balance is None:
-            return self._integrated(trace, beta)
-        group, goal, null, found = (
-            self._balance.group[: len(trace)],
-            self._balance.goal,
-            self._null,
-            [],
-        )
+    @classmethod
+    def check(cls, kind: str, keywords: Keywords) -> None:
+        require_beta(keywords)
+        keywords.refuse([*NODAL_ONLY, "refine"], method=["newton"], solver=["reduced"])
 
-        def excess(guess: Array) -> tuple[Array, Array, Array]:
-            found.append(cut := self._integrated(trace + null * guess[group], beta))
-            terms = null * cut.load, null * (cut.inactive @ null) / beta, 10 * abs(null * cut.load)
-            total, slope, size = (np.bincount(group, term, len(goal)) for term in terms)
-            return total - goal, slope, size + abs(goal) + slope * largest(trace)
+    @classmethod
+    def space(cls, topology: Topology, keywords: Keywords) -> Space:
+        return space_on(topology, keywords.intervals, keywords.h, accurate=True)
 
-        falling_roots(
-            excess,
-            np.zeros(len(goal)),
-            np.bincount(group, null**2 * self._cost.patch.weights) / beta,
-        )
-        return found[-1]
+    def control(self, point: Point) -> Field:
+        traces = self.objective.cost.rows(point.trace)
+        return self.statement.as_field(list(map(Projected, self._projections, traces)))
 
-    def residual(self, point: Point) -> float:
-        """How far a control is from the projection of its adjoint, relative to its size."""
-        cost = self._cost
-        load = each(cost.patch.mass, cost.rows(point.control)).ravel()
-        gap = (
-            largest(self._nodal(self.cut(point.trace).load - load))
-            * cost.beta
-            / (cost.beta + self._objective.gain)
-        )
-        return max(
-            self._residual(point, self._adjoint(load)[1]), gap / self._objective.size(point.control)
-        )
+    def vector(self, control: Any) -> Array:
+        if own := self._own_steps(control):
+            control = self._nodal(np.concatenate([step.integrals.load for step in own]))
+        return super().vector(control)
 
-    def _integrated(self, trace: Array, beta: float) -> Cut:
-        pairs = zip(self._projections, self._cost.rows(trace), strict=True)
-        loads, masses, costs, _ = zip(
-            *(replace(x, beta=beta).integrated(row) for x, row in pairs), strict=True
-        )
-        return Cut(
-            trace,
-            np.concatenate(loads),
-            sparse.csr_array(sparse.block_diag(masses, "csr")),
-            self._cost.tau * sum(costs),
-        )
+    def value(self, control: Any) -> float:
+        if not (own := self._own_steps(control)):
+            return super().value(control)
+        vector = self.vector(control)
+        cost = self.objective.cost.tau * sum(step.integrals.cost for step in own)
+        return self.statement.linear_at(vector).misfit(vector) + cost
 
-    def _nodal(self, load: Array) -> Array:
-        return np.concatenate([self._unmass(row) for row in self._cost.rows(load)])
+    def _own_steps(self, control: Any) -> list[Projected]:
+        """The steps of a variational control, if it is one of a problem with the same costs."""
+        functions = [getattr(x, "function", None) for x in getattr(control, "frames", [control])]
+        pairs = zip(functions, self._projections, strict=False)
+        own = [
+            x for x, projection in pairs if isinstance(x, Projected) and x.has_costs_of(projection)
+        ]
+        return own if len(own) == len(functions) == len(self._projections) else []
 
-    def _adjoint(self, load: Array, homogeneous: bool = False) -> tuple[Point, Array]:
-        """The nodal control of a load, with any levels at their best, and the adjoint's trace."""
-        cost, equation = self._cost, self._objective.equation
-        control = cost.padded(cost.rows(self._nodal(load)))
-        value, gradient = (
-            (0.0, equation.hessian(control)) if homogeneous else equation.evaluate(control)
-        )
-        if self._balance:
-            slopes = gradient[cost.count :].copy()
-            control[cost.count :] = levels = -slopes / self._objective.level_column[cost.count :]
-            gradient, value = (
-                gradient + self._objective.level_column * levels[self._balance.group],
-                value + float(slopes @ levels) / 2,
-            )
-        return Point(control, value, gradient), self._nodal(gradient) / cost.tau
+    def _nodal(self, loads: Array) -> Array:
+        cost = self.objective.cost
+        return np.concatenate([cost.patch.mass_inverse(row) for row in cost.rows(loads)])
 
-    def _point(self, cut: Cut) -> tuple[Point, Array]:
-        point, adjoint = self._adjoint(cut.load)
-        return point._replace(
-            value=float(point.value + cut.cost), trace=cut.trace, cost=cut.cost
-        ), adjoint
+    def _newton(self, objective: ReducedObjective) -> VariationalNewton:
+        return VariationalNewton(objective, self._projections)
 
-    def _residual(self, point: Point, adjoint: Array) -> float:
-        objective = self._objective
-        error = largest(self._without_multiplier(point.trace - adjoint))
-        return error / (self._cost.beta + objective.gain) / objective.size(point.control)
+    def _levels(self, linear: ReducedObjective, point: Point) -> Array:
+        return self._newton(linear).multipliers(point)
 
-    def _gap(self, point: Point, adjoint: Array) -> float:
-        """The dual function has the curvature 1/beta at most, which bounds the duality gap."""
-        cost = self._cost
-        errors = cost.rows(self._without_multiplier(point.trace - adjoint))
-        gap = cost.tau * np.vdot(errors, each(cost.patch.mass, errors)) / (2 * cost.beta)
-        return share_of_objective(self._objective, point, float(gap))
+    def _norm(self, point: Point) -> float:
+        control = self.control(point)
+        return control.norm(over_time=True) if isinstance(control, TimeField) else control.norm()
 
-    @cached_property
-    def _null(self) -> Array:
-        """The trace that a balance's multiplier adds."""
-        assert self._balance is not None
-        return self._nodal(self._balance.shares)
+    def _residual(self, linear: ReducedObjective, point: Point) -> float:
+        return self._newton(linear).residual(point)
 
-    def multipliers(self, point: Point) -> Array:
-        """Those of the balance, from the part of the trace that no adjoint explains."""
-        return self._means(point.trace - self._nodal(point.gradient))
+    def _first_iterate(self, near: Point | None) -> Point:
+        trace = near.trace if near else np.zeros(self.objective.cost.count)
+        first = self._newton(self.objective).integrated(trace)
+        return Point(self._nodal(first.load), trace=first.trace, cost=first.cost)
 
-    def _means(self, trace: Array) -> Array:
-        assert self._balance is not None
-        levels = np.zeros(len(self._balance.goal))
-        return self._balance.sums(np.r_[trace, levels]) / self._balance.sums(
-            np.r_[self._null, levels]
-        )
+    def _minimize(
+        self, objective: ReducedObjective, near: Point | None, monitor: Monitor, limit: int
+    ) -> Outcome:
+        monitor.choose("semismooth Newton with CG", "the control is variational")
+        return self._newton(objective).minimize(monitor, limit, near.trace if near else None)
 
-    def _without_multiplier(self, trace: Array) -> Array:
-        if self._balance is None:
-            return trace
-        return trace - self._null * self._means(trace)[self._balance.group[: len(trace)]]
+    def _wants_coarse_start(self) -> bool:
+        return policy.wants_coarse_start(self.objective, self.keywords.options, is_variational=True)
 
-    def _newton(
-        self, cut: Cut, misfit: Array, beta: float, stopping: Stopping
-    ) -> tuple[Array, Array, int]:
-        """The steps in the trace and the load, by CG in the inactive set's inner product."""
-
-        def response(trace: Array) -> Array:
-            load = cut.inactive @ trace
-            if self._balance:  # the multiplier follows, so that the net load stays
-                group, column = self._balance.group[: len(trace)], cut.inactive @ self._null
-                total = np.bincount(group, self._null * column)
-                load -= (
-                    column * (np.bincount(group, self._null * load) / (total + (total == 0)))[group]
-                )
-            return load / beta
-
-        step, loads, left, count = -misfit, np.zeros(len(misfit)), -misfit, 0
-        direction, size = left, beta * self._objective.size(self._nodal(cut.load))
-        energy = first = left @ response(left)
-        # An error in the trace is divided by beta in the control.
-        goal = max(
-            min(1e-2, largest(misfit) / size) * min(size, largest(misfit)),
-            0.1 * stopping.tol * size,
-        )
-        while energy > 1e-28 * first and count < stopping.max_iterations:
-            load = response(direction)
-            echo = self._adjoint(load, homogeneous=True)[1]
-            if not (curvature := load @ (direction + echo)) > 0:
-                break
-            length, count = energy / curvature, count + 1
-            step, loads, left = (
-                step - length * echo,
-                loads - length * load,
-                left - length * (direction + echo),
-            )
-            previous, energy = energy, left @ response(left)
-            stopping.progress.step(np.sqrt(abs(energy) / first))
-            if beta * energy <= goal**2 * cut.inactive.sum():
-                break
-            direction = left + energy / previous * direction
-        return step, loads, count
-
-    def _search(
-        self, cut: Cut, step: Array, dual: Array, change: Array, beta: float
-    ) -> tuple[float, Cut]:
-        """Find where the dual function's slope along the step has nearly vanished."""
-        first, length = float(step @ (dual - cut.load)), 1.0
-        low, high = (0.0, first), (1.0, 0.0)
-        for count in range(40):
-            trial = self.cut(cut.trace + length * step, beta)
-            slope = float(step @ (dual + length * change - trial.load))
-            if not first < 0 or (slope <= -0.5 * first and (not count or slope >= 0.5 * first)):
-                break
-            low, high = (low, (length, slope)) if slope > 0 else ((length, slope), high)
-            length = low[0] + (high[0] - low[0]) * float(
-                np.clip(low[1] / (low[1] - high[1]), 0.1, 0.9)
-            )
-        return length, trial
+    def _read_projections(self) -> Iterator[Projection]:
+        keywords = self.keywords
+        cost = self.objective.cost
+        patch = cost.patch
+        time = self.objective.equation.time
+        prices = np.zeros((1, len(patch.nodes))) if cost.prices is None else cost.prices
+        prices = np.array([patch.mass_inverse(row) if row.any() else row for row in prices])
+        given = (None, None) if keywords.bounds is None else keywords.bounds
+        low, high = (for_patch(side, "bounds", patch) for side in given)
+        lows = cost.rows(self.objective.admissible.low)
+        highs = cost.rows(self.objective.admissible.high)
+        for k, now in enumerate(time.times[1:].tolist() if time else [None]):
+            row = prices[k % len(prices)]
+            price = datum(patch, keywords.control_cost, row, "control_cost", now, 0.0)
+            lower = datum(patch, low, lows[k], "the lower bound", now, -np.inf)
+            upper = datum(patch, high, highs[k], "the upper bound", now, np.inf)
+            curved = price[1] or lower[1] or upper[1]
+            sparsity = float(keywords.sparsity)
+            yield Projection(patch, cost.beta, sparsity, price[0], lower[0], upper[0], curved)

@@ -26,6 +26,17 @@ def _check_memory(items: float) -> None:
 def star(leaves: int = 12) -> MetricGraph:
     """The centre 0, joined to the leaves 1 to `leaves`, which are the boundary.
 
+    Parameters
+    ----------
+    leaves : int
+        The number of edges.
+
+    Returns
+    -------
+    MetricGraph
+
+    Examples
+    --------
     >>> star(5)
     <MetricGraph: 6 vertices, 5 edges, total length 5>
     """
@@ -44,6 +55,17 @@ def l_shape(n: int = 13) -> MetricGraph:
     Its vertices are the inner points of an n x n grid on [−1, 1]² that have x > 0 or y > 0,
     numbered down each column from the left. The boundary is those with fewer than four neighbours.
 
+    Parameters
+    ----------
+    n : int
+        The points along each side of the square.
+
+    Returns
+    -------
+    MetricGraph
+
+    Examples
+    --------
     >>> l_shape(13)
     <MetricGraph: 85 vertices, 148 edges, total length 148>
     """
@@ -67,6 +89,19 @@ def erdos_renyi(n: int = 150, p: float = 0.1, seed: Any = 0) -> MetricGraph:
 
     Isolated vertices are dropped. The boundary is the leaves, filled up to a tenth of the
     vertices with those of lowest degree, and one vertex of any component that is then left out.
+
+    Parameters
+    ----------
+    n : int
+        The number of vertices.
+    p : float
+        The probability of each edge.
+    seed : int or numpy Generator
+        The source of randomness.
+
+    Returns
+    -------
+    MetricGraph
     """
     _check_size("n", n, 2)
     if not (is_number(p) and 0 < p <= 1):

@@ -27,6 +27,10 @@ def minnesota(length: str = "unit") -> MetricGraph:
     length : {"unit", "geodesic"}
         Length 1 for every edge, or great-circle kilometres. Four edges join equal coordinates;
         with geodesic lengths they are contracted.
+
+    Returns
+    -------
+    MetricGraph
     """
     check_choice("length", length, ("unit", "geodesic"), GraphError)
     edges, positions = MINNESOTA.load()
@@ -42,6 +46,10 @@ def facebook_ego() -> MetricGraph:
     """Ten Facebook users and their friends: 4039 vertices, numbered from 0, and 88234 unit edges.
 
     The boundary is the people with a single friend in the network.
+
+    Returns
+    -------
+    MetricGraph
     """
     edges, _ = FACEBOOK.load()
     return MetricGraph(Draft(range(edges.max() + 1), *edges.T).build(1.0))

@@ -1,68 +1,111 @@
-"""What a control problem may ask of a state equation."""
+"""What an objective may ask of a state equation."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from copy import copy
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
+from graphpde.arrays import Array
 from graphpde.equations.conditions import Conditions
-from graphpde.equations.floating import Balance, Floating
-from graphpde.equations.goals import Goals, Quadratic
 from graphpde.equations.nodes import Actuator, Nodes
+from graphpde.equations.null_space import Balance, NullSpace
 from graphpde.errors import ProblemError
 from graphpde.fields import Field
 from graphpde.linalg.operators import assembled
-from graphpde.spaces import Space
-from graphpde.spaces.system import Terms
-from graphpde.spaces.time import TimeGrid
+from graphpde.spaces.base import Space
+from graphpde.spaces.data.time import TimeGrid
+from graphpde.spaces.terms import Terms
 
 
 class Matrices(NamedTuple):
-    """An equation on all nodes: ``nodes[k].operator @ y[k] − inertia @ y[k − 1]`` is ``load[k]``.
+    """An equation on all nodes: ``operator @ y[n] − inertia @ (recurrence @ y)[n]`` is ``load[n]``.
 
-    The misfit is ``step Σ weights[k] (y[k] · mass y[k] / 2) − step Σ target[k] · y[k]`` plus a
-    constant and the `extras`. A steady equation has one row, and no inertia.
+    The operator is that of ``nodes[n]``, and n counts the solves. The misfit is
+    ``Σ weights[n] y[n] · mass y[n] / 2 − Σ target[n] · y[n]``, times the length of a step and up to
+    a constant. A steady equation has one solve, and no inertia.
     """
 
     nodes: list[Nodes]
-    inertia: sparse.csr_array | None
-    step: float
     weights: Array
     load: Array  # on the free nodes, with all that is known moved into it
     target: Array  # on all nodes, likewise
-    extras: tuple[Quadratic, ...]
-    floating: Floating | None = None
+    inertia: sparse.csr_array | None = None
+    recurrence: sparse.csr_array | None = None
+
+
+class State:
+    """The state for a `control`; or, if it is `homogeneous`, the state's derivative along that.
+
+    It is solved for when it is first read.
+    """
+
+    def __init__(self, equation: StateEquation, control: Array, homogeneous: bool = False) -> None:
+        self.equation = equation
+        self.control = control
+        self.homogeneous = homogeneous
+
+    @property
+    def is_solved(self) -> bool:
+        return "_solution" in vars(self)
+
+    @property
+    def values(self) -> Array:
+        """A row for each solve, and a column for each node that the equation keeps."""
+        return self._solution[0]
+
+    @property
+    def at_steps(self) -> Array:
+        """The rows of `values` at the ends of the steps."""
+        return self.values[self.equation.ends]
+
+    @property
+    def tracked(self) -> Array:
+        """What the equation needs for the misfit, in a layout of its own."""
+        return self._solution[1]
+
+    @cached_property
+    def _solution(self) -> tuple[Array, Array]:
+        return self.equation.forward(self.control, self.homogeneous)
 
 
 class StateEquation(ABC):
-    """The state as an affine function of the control, and its misfit.
+    """The state as an affine function of the control, and the transpose of that function.
 
     Controls are flat arrays, step by step in time. The levels of floating components, if there is
     a `balance`, come after the rest. An equation that is `whole` keeps all nodes of its space, and
-    only such a one deals in *states* and *loads*: arrays with a row for each step and a column for
-    each node. A `pull` maps states to loads, which add to the derivative of the misfit.
+    another perhaps only the vertices. Since the space alone can integrate between those, the
+    equation also gives the misfit ½‖y − target‖².
+
+    A time step has one *solve* for each of the `stages` of its scheme. A steady equation is one
+    step of one solve.
     """
 
     time: TimeGrid | None = None
+    stages = 1
+    null_space: NullSpace | None = None
     balance: Balance | None = None
-    goals: Goals | None = None
-    extras: tuple[Quadratic, ...] = ()  # more terms of the misfit
     offset = 0.0  # see `common_offset`
     nodes: Nodes
+    by_solve: list[Nodes]  # which differ from `nodes` where a reaction is linearized
 
     def __init__(
         self, space: Space, terms: Terms, conditions: Conditions, actuator: Actuator, whole: bool
     ) -> None:
-        self.space, self.terms, self.conditions = space, terms, conditions
-        self.actuator, self.whole = actuator, whole
+        self.space = space
+        self.terms = terms
+        self.conditions = conditions
+        self.actuator = actuator
+        self.whole = whole
         self.steps = self.time.steps if self.time else 1
+        self.tau = self.time.step if self.time else 1.0
         self.n_controls = self.steps * len(actuator.patch.nodes)
+        self.ends = slice(self.stages - 1, None, self.stages)  # the solves that end the steps
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -75,142 +118,105 @@ class StateEquation(ABC):
         """The weight of each step's misfit, as a column."""
         return self.time.step * self.time.weights[1:, None] if self.time else np.ones((1, 1))
 
-    def misfit(self, control: Array) -> float:
-        """½‖y − target‖², and the `extras`."""
-        states = self.states(control) if self.extras else np.empty(0)
-        return self._misfit(control) + sum(extra.value(states, control) for extra in self.extras)
-
-    def evaluate(self, control: Array, pull: LinearMap | None = None) -> tuple[float, Array]:
-        """The misfit and its gradient, from one state."""
-        if not self.extras:
-            return self._evaluate(control, pull)
-        both = _Extended(self.extras, control, pull, homogeneous=False)
-        misfit, gradient = self._evaluate(control, both)
-        return misfit + sum(
-            extra.value(both.states, control) for extra in self.extras
-        ), gradient + both.gradient
-
-    def hessian(self, direction: Array, pull: LinearMap | None = None) -> Array:
-        """The misfit's Hessian times a vector."""
-        if not self.extras:
-            return self._hessian(direction, pull)
-        both = _Extended(self.extras, direction, pull, homogeneous=True)
-        return self._hessian(direction, both) + both.gradient
-
-    def adjoint(
-        self, control: Array, loads: Array | None = None, levels: Array | None = None
-    ) -> Field:
-        """The adjoint on the whole graph, with more `loads`, and `levels` where it floats."""
-        if self.extras:
-            more = _Extended(self.extras, control, None, homogeneous=False)(self.states(control))
-            loads = more if loads is None else loads + more
-        return self._adjoint(control, loads, levels)
-
-    def with_goals(self, goals: Goals | None) -> Self:
-        """A copy whose misfit has these terms too."""
-        other = copy(self)
-        other.goals, other.extras = goals, other._quadratics(goals) if goals else ()
-        return other
-
-    def with_extra(self, extra: Quadratic) -> Self:
-        """Likewise."""
-        other = copy(self)
-        other.extras = (*self.extras, extra)
-        return other
+    @property
+    def is_condensed(self) -> bool:
+        return self.nodes.system.size < self.space.n_nodes
 
     @abstractmethod
-    def with_nodes(self, nodes: list[Nodes]) -> StateEquation:
-        """A copy with other matrices at each step."""
+    def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
+        """`State.values` and `State.tracked`."""
 
     @abstractmethod
-    def step_load(self, step: int, previous: Array | None) -> tuple[Array, Array, Array]:
-        """The load on all nodes, the fixed values, and the state before or else the initial one."""
+    def misfit(self, state: State) -> float:
+        """½‖y − target‖² on the observed region."""
 
     @abstractmethod
-    def _quadratics(self, goals: Goals) -> tuple[Quadratic, ...]: ...
+    def backward(self, loads: Array | None, tracked: State | None = None) -> Array:
+        """The derivative by the control of ``loads · State.values``, and of a state's misfit."""
 
     @abstractmethod
-    def _misfit(self, control: Array) -> float: ...
-
-    @abstractmethod
-    def _evaluate(self, control: Array, pull: LinearMap | None) -> tuple[float, Array]: ...
-
-    @abstractmethod
-    def _hessian(self, direction: Array, pull: LinearMap | None) -> Array: ...
-
-    @abstractmethod
-    def _adjoint(self, control: Array, loads: Array | None, levels: Array | None) -> Field: ...
-
-    @abstractmethod
-    def states(self, control: Array, homogeneous: bool = False) -> Array:
-        """The states for a control; or, if `homogeneous`, their derivative along it."""
-
-    @abstractmethod
-    def pull_back(self, loads: Array) -> Array:
-        """The transpose of the homogeneous `states`."""
-
-    @abstractmethod
-    def target_gradient(self) -> Array:
-        """The part of the gradient that comes from the target."""
-
-    @abstractmethod
-    def target_range(self) -> tuple[float, ...]:
-        """The least and the greatest value of the target, or nothing if none is tracked."""
+    def adjoints(self, state: State, loads: Array | None) -> Array:
+        """The adjoint of the misfit and more loads, laid out like `State.values`."""
 
     @abstractmethod
     def state(self, control: Array, progress: bool | None = False) -> Field:
         """The state on the whole graph."""
 
     @abstractmethod
-    def matrices(self) -> Matrices:
-        """The equation without condensation."""
+    def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:
+        """The adjoint on the whole graph, which has `levels` where it floats."""
 
     @abstractmethod
-    def damped(self, potential: Array) -> StateEquation:
+    def target_gradient(self) -> Array:
+        """The part of the misfit's gradient that comes from the target."""
+
+    @abstractmethod
+    def target_range(self) -> tuple[float, ...]:
+        """The least and the greatest value of the target, or nothing if none is tracked."""
+
+    @abstractmethod
+    def on_all_nodes(self) -> StateEquation:
+        """The same equation without condensation."""
+
+    @abstractmethod
+    def matrices(self) -> Matrices:
+        """Those of an equation that is not condensed."""
+
+    @abstractmethod
+    def inflows(self, vertices: Array) -> tuple[sparse.csr_array, Array]:
+        """A matrix on the flat `State.values`, and a constant: the inflows at each step's end."""
+
+    @abstractmethod
+    def with_potential(self, potential: Array) -> StateEquation:
         """The whole equation with another potential. Only its homogeneous part is of use."""
 
-    def _lowered(self, control: Array) -> Array:
-        """The control of the state minus its `offset`."""
-        return control - self.offset if self.actuator.kind == "dirichlet" else control
+    @abstractmethod
+    def with_nodes(self, by_solve: list[Nodes]) -> StateEquation:
+        """A copy with other matrices in each solve."""
+
+    @abstractmethod
+    def next_solve(self, solved: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """After these solves: the load on all nodes, the fixed values, and a first guess."""
+
+    def states(self, control: Array, homogeneous: bool = False) -> Array:
+        """See `State.at_steps`."""
+        return State(self, control, homogeneous).at_steps
+
+    def pull_back(self, loads: Array) -> Array:
+        """The transpose of the homogeneous `states`."""
+        return self.backward(self.on_solves(loads))
+
+    def on_solves(self, rows: Array) -> Array:
+        """A row for each step as one for each solve, with 0 at the inner stages."""
+        if self.stages == 1:
+            return rows
+        result = np.zeros((self.steps * self.stages, *rows.shape[1:]))
+        result[self.ends] = rows
+        return result
+
+    def sampling(self, vertices: Array) -> sparse.csr_array:
+        """The matrix from the flat `State.values` to the values at some vertices, step by step."""
+        size = self.nodes.system.size
+        rows = np.arange(self.steps * self.stages)[self.ends, None]
+        columns = (size * rows + self.nodes.first_vertex + vertices).ravel()
+        entries = np.ones(len(columns)), (np.arange(len(columns)), columns)
+        return sparse.csr_array(entries, (len(columns), size * self.steps * self.stages))
 
     def local_curvature(self) -> Array:
         """What each control adds to the Hessian's diagonal next to itself, if it is a value."""
         if not len(self.nodes.controlled):
             return np.zeros(self.n_controls)
-        return (
-            self.step_weights * self.nodes.system.mass.diagonal()[self.nodes.controlled]
-        ).ravel()
+        masses = self.nodes.system.mass.diagonal()[self.nodes.controlled]
+        return (self.step_weights * masses).ravel()
 
     def mass(self, unobserved: float) -> sparse.csr_array:
         """The mass matrix on all nodes, with this weight outside the observed region."""
         weights = np.maximum(self.terms.observe, unobserved)
         return assembled(self.space.assemble(replace(self.terms, observe=weights)).mass)
 
-
-class _Extended:
-    """A `pull` with that of some extra terms. It keeps the states, and the terms' own gradient."""
-
-    def __init__(
-        self,
-        extras: tuple[Quadratic, ...],
-        control: Array,
-        pull: LinearMap | None,
-        homogeneous: bool,
-    ) -> None:
-        self._extras, self._control, self._pull, self._homogeneous = (
-            extras,
-            control,
-            pull,
-            homogeneous,
-        )
-
-    def __call__(self, states: Array) -> Array:
-        parts = [
-            extra.derivatives(states, self._control, self._homogeneous) for extra in self._extras
-        ]
-        loads, self.gradient = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
-        self.states = states
-        return loads + self._pull(states) if self._pull else loads
+    def _lowered(self, control: Array) -> Array:
+        """The control of the state minus its `offset`."""
+        return control - self.offset if self.actuator.kind == "dirichlet" else control
 
 
 def require_finite(values: Array) -> Array:

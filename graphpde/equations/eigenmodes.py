@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,12 @@ import numpy as np
 from graphpde.arrays import Array, LinearMap, is_integer
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Actuator, Nodes
-from graphpde.errors import ProblemError
+from graphpde.errors import ProblemError, logger
 from graphpde.fields import Field
 from graphpde.linalg.eigenvalues import lowest_eigenpairs
 from graphpde.linalg.operators import assembled
 from graphpde.spaces import Space
-from graphpde.spaces.system import Terms
+from graphpde.spaces.terms import Terms
 
 _TRUSTED = 0.02  # the relative error of an eigenvalue
 
@@ -60,12 +59,8 @@ def _advise(space: Space, terms: Terms, values: Array) -> None:
     errors = np.array([(weights * (value - potential)).max() for value in values])
     if errors[-1] > _TRUSTED:
         good, factor = int((errors <= _TRUSTED).sum()), np.sqrt(errors[-1] / _TRUSTED)
-        finer = (
-            f"use G.refined({int(np.ceil(np.log2(factor)))})"
-            if space.topology.cells
-            else f"pass h={widths.max() / factor / 1.1:.2g}"
-        )
-        logging.getLogger("graphpde").warning(
+        finer = space.finer_advice(widths.max(), factor)
+        logger.warning(
             f"the mesh resolves only {good} of these {len(values)} modes to {_TRUSTED:.0%}, and "
             f"the last eigenvalue may be off by {errors[-1]:.0%}; {finer}, or ask for fewer"
         )
@@ -84,9 +79,6 @@ def _shifted_inverse(
         # This much more potential outweighs an attracting boundary, node by node.
         pulls = nodes.system.operator @ ones - nodes.operator @ ones
         bound = max((pulls / weights).max(), 0) * space.mass_spectrum[1] / space.mass_spectrum[0]
-        if space.topology.cells is None:  # the trace inequality does not grow with the intervals
-            pull = -conditions.least_robin
-            bound = min(bound, 2 * pull * (pull / diffusion + 2 / space.topology.lengths.min()))
-        gap += 2 * bound
+        gap += 2 * min(bound, space.trace_bound(-conditions.least_robin, diffusion))
     shifted = terms.shifted(gap - terms.potential.min())
     return Nodes(space.assemble(shifted), conditions, Actuator.none(space)).solver

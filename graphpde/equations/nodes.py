@@ -12,13 +12,11 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap
 from graphpde.equations.conditions import Conditions
 from graphpde.linalg.factorization import SingularError, checked_lu, transposed
-from graphpde.linalg.kronecker import Kronecker
-from graphpde.linalg.operators import Block
+from graphpde.linalg.operators import Block, Separable
 from graphpde.spaces import Space
-from graphpde.spaces.cells import CellSpace
-from graphpde.spaces.inputs import Inputs
-from graphpde.spaces.patches import NONE, Border, Patch, Region
-from graphpde.spaces.system import System
+from graphpde.spaces.base import System
+from graphpde.spaces.patches.inputs import Inputs
+from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
 
 KINDS = ("dirichlet", "neumann", "distributed")
 
@@ -48,11 +46,11 @@ class Nodes:
         self.fixed = start + conditions.fixed
         self.free = np.delete(np.arange(system.size), np.concatenate([self.controlled, self.fixed]))
         self.operator = system.operator.plus_diagonal(self.padded(conditions.robin))
-        if conditions.transfer.size and isinstance(space, CellSpace):
+        if conditions.transfer.size:
             self.operator = self.operator.plus(space.facets().matrix(0.0, conditions.transfer))
         self.definite = system.definite and conditions.least_robin >= 0
         self._inside: sparse.csr_array | None = None
-        self._rim: sparse.csr_array | None = None
+        self._boundary: sparse.csr_array | None = None
         self.source = self._inlet = np.broadcast_to(0.0, system.size)  # the loads of reactions
         self._split()
 
@@ -60,16 +58,16 @@ class Nodes:
         self,
         inside: sparse.csr_array,
         source: Array,
-        rim: sparse.csr_array,
+        boundary: sparse.csr_array,
         inlet: Array,
         definite: bool,
     ) -> Nodes:
         """A copy with more matrices and loads, inside and on the boundary."""
         other = copy(self)
         vars(other).pop("solver", None)
-        other.operator, other.definite = self.operator.plus(inside + rim), definite
+        other.operator, other.definite = self.operator.plus(inside + boundary), definite
         other._inside, other.source, other._inlet = inside, source, inlet
-        other._rim = rim
+        other._boundary = boundary
         other._split()
         return other
 
@@ -77,7 +75,9 @@ class Nodes:
         """These nodes with the reactions of others."""
         if other._inside is None:
             return self
-        return self.reacting(other._inside, other.source, other._rim, other._inlet, other.definite)
+        return self.reacting(
+            other._inside, other.source, other._boundary, other._inlet, other.definite
+        )
 
     def _split(self) -> None:
         self.block = self.operator.restricted(self.free)
@@ -157,7 +157,7 @@ class Nodes:
         else:
             flux = self.inflow_matrix @ y - load - self.source
         if self.actuator.kind == "distributed":
-            plain = isinstance(self.actuator.patch.mass, Kronecker) and self.operator.symmetric
+            plain = isinstance(self.actuator.patch.mass, Separable) and self.operator.symmetric
             flux -= (self.actuator.patch.mass if plain else self.control_loads) @ control
         return flux[self.first_vertex :]
 
@@ -181,12 +181,15 @@ class Nodes:
             (np.ones(count), (self.driven, np.arange(count))), (self.system.size, count)
         )
         loads = spread @ place.mass.matrix
-        if isinstance(place, Region) and (tilt := self.system.tilt(place.inside)) is not None:
-            loads = loads + tilt @ spread
+        if (
+            isinstance(place, Subdomain)
+            and (upwind := self.system.supg_mass(place.inside)) is not None
+        ):
+            loads = loads + upwind @ spread
         return loads @ sparse.csr_array(patch.fields.T) if isinstance(patch, Inputs) else loads
 
     def _load_coupling(self) -> Any:
         mass = self.actuator.patch.mass
-        if isinstance(mass, Kronecker) and self.operator.symmetric:
+        if isinstance(mass, Separable) and self.operator.symmetric:
             return Block(mass, self.system.size, self.free, self.driven, -1.0)
         return -self.control_loads[self.free]

@@ -13,7 +13,7 @@ import numpy as np
 from graphpde.arrays import Array, is_uniform, largest
 from graphpde.equations.conditions import Conditions
 from graphpde.spaces import Space
-from graphpde.spaces.system import Terms
+from graphpde.spaces.terms import Terms
 
 _SMALL = 0.1  # what is left of the data without the offset, at most
 

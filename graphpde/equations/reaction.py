@@ -14,7 +14,6 @@ from scipy import sparse
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.spaces import Space
-from graphpde.spaces.cells import CellSpace
 from graphpde.spaces.elements import Elements
 
 
@@ -35,16 +34,8 @@ class Reaction:
         if given is None:
             return None
         functions = derivatives(given, keyword)
-        if keyword == "reaction":
-            elements = space.elements
-        elif isinstance(space, CellSpace):
-            elements = space.facets()
-        elif len(boundary := space.topology.boundary):
-            nodes = boundary + (space.elements.size - space.topology.n_vertices)
-            elements = Elements(
-                space.n_nodes, nodes[:, None], np.empty((1, 0, 1)), False, space.lumped
-            )
-        else:
+        elements = space.elements if keyword == "reaction" else space.boundary_elements()
+        if not len(elements.corners):
             raise ProblemError(
                 f"{keyword} acts on the boundary, and this graph has none; build it with boundary="
             )

@@ -2,52 +2,56 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, sparse
 
 from graphpde.arrays import Array, largest
 from graphpde.equations.base import StateEquation
-from graphpde.equations.floating import unanchored
-from graphpde.equations.goals import Quadratic
 from graphpde.equations.nodes import Nodes
+from graphpde.equations.null_space import unanchored
 from graphpde.equations.reaction import Reaction
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.fields import Field
+from graphpde.linalg.newton import Report, Steps, decreases_enough, line_search, run
 from graphpde.progress import Progress
 
 _MOST_STEPS = 200
 
 
 class Semilinear:
-    """A `linear` equation on all nodes, to which reactions are added `inside` and on the `rim`."""
+    """A `linear` equation on all nodes, to which reactions are added `inside` and on the
+    `boundary`.
+    """
 
     def __init__(
-        self, linear: StateEquation, inside: Reaction | None, rim: Reaction | None
+        self, linear: StateEquation, inside: Reaction | None, boundary: Reaction | None
     ) -> None:
-        self.linear, self.inside, self.rim = linear, inside, rim
-        self._reactions = [reaction for reaction in (inside, rim) if reaction]
+        self.linear, self.inside, self.boundary = linear, inside, boundary
+        self._reactions = [reaction for reaction in (inside, boundary) if reaction]
         self._scale = linear.space.weights[linear.nodes.free] ** -0.5
 
     def solve(
         self, control: Array, guess: Array | None = None, progress: bool | None = False
     ) -> Array:
-        """The states, or from a `guess` those near it, which are not sought for long."""
-        linear, states, peak = self.linear, list[Array](), 0.0
-        with Progress(progress, "time steps", linear.steps) as bar:
-            for k, now in enumerate(control.reshape(linear.steps, -1)):
-                load, values, previous = linear.step_load(k + 1, states[-1] if k else None)
-                y = np.array(previous if guess is None else guess[k])
-                y[linear.nodes.fixed] = values
-                if len(linear.nodes.controlled):
-                    y[linear.nodes.controlled] = now
-                free_load = linear.nodes.free_load(
-                    load, values, np.zeros(len(linear.conditions.robin))
-                )
-                when = f" at t={linear.time.times[k + 1]:g}" if linear.time else ""
-                free_load -= linear.nodes.coupling @ now
+        """The state of each solve. Those near a `guess` are not sought for long."""
+        linear = self.linear
+        nodes = linear.nodes
+        states: list[Array] = []
+        peak = 0.0
+        controls = control.reshape(linear.steps, -1).repeat(linear.stages, axis=0)
+        with Progress(progress, "time steps", len(controls)) as bar:
+            for n, now in enumerate(controls):
+                load, values, previous = linear.next_solve(states)
+                y = np.array(previous if guess is None else guess[n])
+                y[nodes.fixed] = values
+                y[nodes.controlled] = now[: len(nodes.controlled)]
+                free_load = nodes.free_load(load, values, np.zeros(len(linear.conditions.robin)))
+                free_load -= nodes.coupling @ now
+                time = linear.time and linear.time.times[n // linear.stages + 1]
                 peak = max(peak, largest(y))
+                when = f" at t={time:g}" if time else ""
                 states.append(self._newton(y, free_load, when, guess is None, peak))
                 bar.step()
         return np.array(states)
@@ -59,31 +63,25 @@ class Semilinear:
         """
         return self.linear.with_nodes([self._near(y, anchor=self._anchor) for y in states])
 
-    def curved(
-        self, model: StateEquation, states: Array, adjoints: Array, concave: float
-    ) -> StateEquation:
-        """A linearized equation, with the reactions' part of the Hessian in its objective.
+    def hessian(self, states: Array, adjoints: Array, concave: float) -> sparse.csr_array:
+        """The reactions' part of the Lagrangian's Hessian by the states of all solves.
 
-        Where that part is negative, only the share `concave` of it is kept.
+        Where it is negative, only the share `concave` of it is kept.
         """
-        blocks, tau = [], model.time.step if model.time else 1.0
+        blocks = []
         for y, p in zip(states, adjoints, strict=True):
-            weights = [
-                (x, -tau * x.values(y, 2) * x.elements.at_points(p)) for x in self._reactions
-            ]
-            blocks.append(
-                sum(x.mass(np.maximum(weight, concave * weight)) for x, weight in weights)
-            )
-        everything = sparse.eye_array(states.size, format="csr")
-        return model.with_extra(
-            Quadratic(everything, None, -states.ravel(), sparse.block_diag(blocks, "csr"))
-        )
+            block = sparse.csr_array((len(y), len(y)))
+            for reaction in self._reactions:
+                weight = -self.linear.tau * reaction.values(y, 2) * reaction.elements.at_points(p)
+                block += reaction.mass(np.maximum(weight, concave * weight))
+            blocks.append(block)
+        return sparse.csr_array(sparse.block_diag(blocks, "csr"))
 
     def _near(
         self, y: Array, damping: float = 0.0, anchor: Array | None = None, chords: bool = False
     ) -> Nodes:
         nodes, parts, least = self.linear.nodes, [], []
-        for reaction in (self.inside, self.rim):
+        for reaction in (self.inside, self.boundary):
             matrix, load = sparse.csr_array((len(y), len(y))), np.zeros(len(y))
             if reaction:
                 slopes = reaction.chords(y) if chords else reaction.values(y, 1)
@@ -100,13 +98,15 @@ class Semilinear:
             slopes = (parts[0][0] + parts[1][0]).diagonal()
             flat = abs(slopes[self._loose]).sum() < self._trace[self._loose].sum()
             lumps = lumps + flat * (self._trace if anchor is None else anchor) * self._loose
-        (inside, source), (rim, inflow) = parts
+        (inside, source), (boundary, inflow) = parts
         inside = inside + sparse.diags_array(lumps) if lumps.any() else inside
         definite = (
             nodes.system.terms.potential.min() + least[0] + damping >= 0
             and min(self.linear.conditions.least_robin, least[1]) >= 0
         )
-        return nodes.reacting(inside, source + inside @ y, rim, inflow + rim @ y, bool(definite))
+        return nodes.reacting(
+            inside, source + inside @ y, boundary, inflow + boundary @ y, bool(definite)
+        )
 
     @cached_property
     def _loose(self) -> Array:
@@ -142,61 +142,76 @@ class Semilinear:
             )
 
     def _newton(self, y: Array, free_load: Array, when: str, persist: bool, peak: float) -> Array:
-        """Steps are halved until the residual falls; if it will not, they are in pseudo-time.
-
-        A state that has decayed is accurate to the rounding errors of its `peak` so far.
-        """
-        nodes, damping = self.linear.nodes, 0.0
-        residual, near = self._residual(y, free_load), None
-        if not np.isfinite(residual).all():
+        if not np.isfinite(residual := self._residual(y, free_load)).all():
             raise ConvergenceError(
                 f"the reaction is not finite at the state from which the solve{when} starts; give "
                 "another initial=, or a function that is defined there"
             )
-        for _ in range(_MOST_STEPS if persist else _MOST_STEPS // 8):
-            step, size = np.zeros(len(y)), self._norm(residual)
+        steps = self._steps(y, residual, free_load, persist and not self.linear.time, peak)
+        y, failure = run(steps, y, _MOST_STEPS if persist else _MOST_STEPS // 8)
+        if failure or self._outgrows_the_step(y):
+            raise ConvergenceError(self._failure(y, when), Field(self.linear.space.function(y)))
+        return y
+
+    def _steps(
+        self, y: Array, residual: Array, free_load: Array, may_damp: bool, peak: float
+    ) -> Steps[Array]:
+        """Newton's method. Where a line search fails, pseudo-transient continuation takes over.
+
+        A state that has decayed is accurate to the rounding errors of its `peak` so far.
+        """
+        free = self.linear.nodes.free
+        damping = 0.0
+        near = None
+        while True:
+            step = np.zeros(len(y))
             try:
                 if near is not None:  # near the end, the last matrix still serves
-                    step[nodes.free] = near.solver(residual)
+                    step[free] = near.solver(residual)
                 if near is None or largest(step) > 1e-6 * largest(y):
                     near = self._near(y, damping)
-                    step[nodes.free] = near.solver(residual)
+                    step[free] = near.solver(residual)
                 if any(x.overshoots(y, y + step) for x in self._reactions):
                     # Kačanov's iteration, with chords for tangents, keeps the sign of the state.
-                    y = y.copy()
-                    y[nodes.free] += self._near(y, damping, chords=True).solver(residual)
-                    residual, near = self._residual(y, free_load), None
+                    step[free] = self._near(y, damping, chords=True).solver(residual)
+                    y = y + step
+                    residual = self._residual(y, free_load)
+                    near = None
+                    yield Report(y, False)
                     continue
             except ProblemError:  # singular
-                step, near = np.full(len(y), np.nan), None
+                step[:] = np.nan
+                near = None
             if not damping and largest(step) <= max(1e-11 * largest(y), 1e-15 * peak):
-                self._check_growth(y, when)
-                return y + step
-            for length in 0.5 ** np.arange(60 if np.isfinite(step).all() else 0):
-                if any(x.passes_pole(y, y + length * step) for x in self._reactions):
-                    continue
-                trial = self._residual(y + length * step, free_load)
-                tiny = largest(step) <= 1e-7 * largest(y)  # the residual is mere rounding by then
-                if self._norm(trial) <= (
-                    np.inf if tiny else 2 * size if damping else (1 - 1e-4 * length) * size
-                ):
-                    break
-            else:
-                length = 0.0
-            if length * largest(np.nan_to_num(step)) > 1e-4 * largest(y) or length == 1:
-                y, residual = y + length * step, trial
-                damping = (
-                    damping * min(self._norm(trial) / size, 1.0) / 2
-                    if damping > 1e-6 * self._stiffness(y)
-                    else 0.0
-                )
+                yield Report(y + step, True)
+            size = self._norm(residual)
+            attempt = partial(self._attempt, y, step, free_load, size, bool(damping))
+            trial, length = line_search(attempt, 60 if np.isfinite(step).all() else 0)
+            if trial is not None and (length == 1 or length * largest(step) > 1e-4 * largest(y)):
+                y = y + length * step
+                residual = trial
+                is_slight = damping <= 1e-6 * self._stiffness(y) if damping else True
+                damping = 0.0 if is_slight else damping * min(self._norm(trial) / size, 1.0) / 2
             elif not damping and largest(step) <= 1e-11 * peak:
-                return y
-            elif self.linear.time or not persist:
-                break
+                yield Report(y, True)
+            elif may_damp:
+                damping = max(10 * damping, self._stiffness(y))
+                near = None
             else:
-                damping, near = max(10 * damping, self._stiffness(y)), None
-        raise ConvergenceError(self._failure(y, when), Field(self.linear.space.function(y)))
+                return "no step lowers the residual"
+            yield Report(y, False)
+
+    def _attempt(
+        self, y: Array, step: Array, free_load: Array, size: float, damped: bool, length: float
+    ) -> Array | None:
+        """The residual after a step, if that is acceptable beside the present `size`."""
+        if any(x.passes_pole(y, y + length * step) for x in self._reactions):
+            return None
+        residual = self._residual(y + length * step, free_load)
+        is_rounding = largest(step) <= 1e-7 * largest(y)
+        allowed = np.inf if is_rounding else size if damped else 0.0
+        change = self._norm(residual) - size
+        return residual if decreases_enough(change, length, -size, allowed) else None
 
     def _stiffness(self, y: Array) -> float:
         """A damping that outweighs the reaction's slope."""
@@ -204,19 +219,14 @@ class Semilinear:
 
     def _norm(self, residual: Array) -> float:
         with np.errstate(all="ignore"):
-            size = float(
-                linalg.norm(self._scale * residual, check_finite=False)
-            )  # it cannot underflow
+            size = float(linalg.norm(self._scale * residual, check_finite=False))  # no underflow
         return size if size < np.inf else np.nan
 
-    def _check_growth(self, y: Array, when: str) -> None:
-        """Beyond this rate, an implicit Euler step has solutions that the equation does not."""
-        if (
-            self.linear.time
-            and self.inside
-            and self.inside.values(y, 1).min() + self.linear.nodes.system.terms.potential.max() <= 0
-        ):
-            raise ConvergenceError(self._failure(y, when), Field(self.linear.space.function(y)))
+    def _outgrows_the_step(self, y: Array) -> bool:
+        """Beyond this rate of growth, an implicit step has solutions that the equation has not."""
+        if not (self.linear.time and self.inside):
+            return False
+        return self.inside.values(y, 1).min() + self.linear.nodes.system.terms.potential.max() <= 0
 
     def _failure(self, y: Array, when: str) -> str:
         cure = (

@@ -1,28 +1,25 @@
 """The state and the adjoint equation on a space-time mesh, by the Petrov-Galerkin method.
 
 The state is tested with functions that vanish at the start, and the adjoint with those that vanish
-at the end. So the adjoint equation is not quite the transpose of the state's. Like the source and
-the target, a reaction is interpolated between the vertices.
+at the end (Langer, Steinbach, Tröltzsch and Yang 2020, section 4). So the adjoint equation is not
+quite the transpose of the state's. Like the source and the target, a reaction is interpolated
+between the vertices.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
-from graphpde.equations.parabolic import ParabolicEquation
+from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.reaction import Reaction
 from graphpde.equations.semilinear import Semilinear
 from graphpde.linalg.coupled import Pattern
-from graphpde.spaces.cells import CellSpace
-from graphpde.spaces.elements import Elements
-from graphpde.spaces.patches import Border
-from graphpde.spaces.spacetime import SpaceTime
+from graphpde.spaces.spacetime.space import SpaceTime
 
 
 class SpaceTimeEquations:
@@ -35,7 +32,7 @@ class SpaceTimeEquations:
     def __init__(
         self,
         space: SpaceTime,
-        stepped: ParabolicEquation,
+        stepped: EvolutionEquation,
         reactions: Semilinear | None,
         given: Mapping[str, Any],
     ) -> None:
@@ -61,16 +58,23 @@ class SpaceTimeEquations:
         self.reactions: list[tuple[Reaction, sparse.csr_array]] = []
         if reactions and reactions.inside:
             self.reactions.append((reactions.inside, mass))
-        if reactions and reactions.rim:
+        if reactions and reactions.boundary:
             self.reactions.append(
-                (reactions.rim, pattern.matrix(pattern.values(self._rim.matrix(0.0, 1.0))))
+                (
+                    reactions.boundary,
+                    pattern.matrix(pattern.values(space.boundary.matrix(0.0, 1.0))),
+                )
             )
         self.source, self.target = (
             self._at_points("source", stepped.sources),
             self._at_points("target", stepped.targets),
         )
         self._loads = np.column_stack(
-            [self._load(self.source, 1.0) + self._inflow(), -self._load(self.target, self.observe)]
+            [
+                space.load(self.source, 1.0, mass)
+                + space.inflow(np.array(stepped.conditions.flux)),
+                -space.load(self.target, self.observe, self.observed),
+            ]
         )
         self.free, self.known = self._conditions()
 
@@ -101,9 +105,7 @@ class SpaceTimeEquations:
 
     def misfit(self, y: Array) -> float:
         error = y[self.space.mesh.unknowns] - self.target
-        if not self.space.is_network:
-            return float(error @ (self.observed @ error)) / 2
-        return float(error @ self._weighed(error, self.observe)) / 2
+        return float(error @ self.space.weighed(error, self.observe, self.observed)) / 2
 
     def _at_points(self, name: str, samples: list[Array]) -> Array:
         """Data at the points of the mesh. On a network it may differ between the sheets."""
@@ -113,79 +115,24 @@ class SpaceTimeEquations:
         ]
         return space.sampled(self._given[name], rows, name, space.mesh.points)
 
-    def _weighed(self, values: Array, weight: Array | float) -> Array:
-        """A mass matrix of the sheets, which are not glued, times values at their points."""
-        mesh, volumes = self.space.mesh, self.space.volumes
-        corners, k = values[mesh.simplices], mesh.dimension + 1
-        local = (corners + corners.sum(axis=1, keepdims=True)) * (
-            volumes * np.resize(weight, len(volumes))
-        )[:, None]
-        return np.bincount(mesh.simplices.ravel(), local.ravel()) / (k * (k + 1))
-
-    def _load(self, values: Array, weight: Array | float) -> Array:
-        if self.space.is_network:
-            return np.bincount(self.space.mesh.unknowns, self._weighed(values, weight))
-        return (self.observed if weight is self.observe else self.mass) @ values
-
-    @cached_property
-    def _rim(self) -> Elements:
-        """The boundary times the time."""
-        space = self.space
-        return (
-            space.over_vertices(space.base.topology.boundary)[0]
-            if space.is_network
-            else space.over_facets[0]
-        )
-
     def _robin(self) -> sparse.csr_array:
         space, conditions = self.space, self._stepped.conditions
         matrix = sparse.csr_array((space.mesh.size,) * 2)
         if conditions.robin.any():
             posts, vertices = space.over_vertices(np.flatnonzero(conditions.robin))
             matrix += posts.matrix(0.0, conditions.robin[vertices])
-        if conditions.transfer.size and isinstance(space.base, CellSpace):
+        if conditions.transfer.size:
             walls, facets = space.over_facets
             matrix += walls.matrix(
                 0.0, (conditions.transfer @ space.base.facets().rule.weights)[facets]
             )
         return matrix
 
-    def _inflow(self) -> Array:
-        """The flux is the linear function on the facets that has the same loads on the base."""
-        space, flux = self.space, np.array(self._stepped.conditions.flux)
-        base, load = space.base, np.zeros(space.mesh.size)
-        if not flux.any():
-            return load
-        points, at_vertices = space.mesh.points[space.mesh.copies], flux.copy()
-        if isinstance(base, CellSpace):
-            rim, walls = Border.whole(base), space.over_facets[0]
-            at_vertices[:, rim.vertices] = 0.0
-            density = rim.extended(np.array([rim.mass_inverse(row[rim.vertices]) for row in flux]))
-            load += self._on(walls, density, points)
-        if at_vertices.any():
-            posts = space.over_vertices(np.flatnonzero(at_vertices.any(axis=0)))[0]
-            load += self._on(
-                posts, np.pad(at_vertices, ((0, 0), (base.n_nodes - flux.shape[1], 0))), points
-            )
-        return load
-
-    def _on(self, part: Elements, rows: Array, points: Array) -> Array:
-        used, values = np.unique(part.corners), np.zeros(len(points))
-        values[used] = self.space.sampled(None, self.space.in_plane(rows), "", points[used])
-        return part.matrix(0.0, 1.0) @ values
-
     def _conditions(self) -> tuple[Array, Array]:
         """Which unknowns are free, and the values of the others."""
         space, stepped = self.space, self._stepped
         points, conditions = space.mesh.points[space.mesh.copies], stepped.conditions
-        fixed = np.isin(space.posts, stepped.nodes.fixed)
-        if len(conditions.fixed) and not space.is_layered and not space.is_network:
-            walls, facets = space.over_facets
-            fixed[
-                walls.corners[
-                    np.isin(facets, Border.of_vertices(space.base, conditions.fixed).facets)
-                ]
-            ] = True
+        fixed = space.over_fixed(conditions.fixed)
         known, start = np.zeros((len(points), 2)), space.times == 0
         if fixed.any():
             rows = space.in_plane(
@@ -197,7 +144,6 @@ class SpaceTimeEquations:
         known[start, 0] = space.sampled(
             self._given["initial"], space.in_plane(stepped.initial[None]), "initial", points[start]
         )
-        if space.is_network:  # at a vertex, the mean that keeps the integral
-            posts = start & (space.posts >= 0)
-            known[posts, 0] = stepped.initial[space.posts[posts]]
+        glued = start & space.is_glued  # there, the mean that keeps the integral
+        known[glued, 0] = stepped.initial[space.posts[glued]]
         return ~np.column_stack([fixed | start, fixed | (space.times == space.time.end)]), known

@@ -2,66 +2,57 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from graphpde.equations.base import StateEquation
 from graphpde.equations.conditions import Conditions
+from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.nodes import Actuator
-from graphpde.equations.parabolic import ParabolicEquation
 from graphpde.equations.reaction import Reaction
 from graphpde.equations.semilinear import Semilinear
 from graphpde.equations.steady import SteadyEquation
-from graphpde.spaces import Space
-from graphpde.spaces.patches import Border
-from graphpde.spaces.system import sample_terms
-from graphpde.spaces.time import check_time
+from graphpde.spaces.base import Space
+from graphpde.spaces.data.terms import sample_terms
+from graphpde.spaces.data.time import check_time
+from graphpde.spaces.patches.patch import Border
 
 
-def state_equation(
-    space: Space,
-    actuator: Actuator | None = None,
-    *,
-    source: Any,
-    diffusion: Any,
-    potential: Any,
-    dirichlet: Any,
-    robin: Any,
-    flux: Any,
-    time: Any,
-    initial: Any,
-    target: Any = 0.0,
-    observe: Any = None,
-    advection: Any = None,
-    whole: bool = False,
-    reacts: bool = False,
-) -> StateEquation:
-    """Sample and check all data. A `whole` equation keeps all nodes of the space.
+def read_equation(
+    space: Space, keywords: Mapping[str, Any], actuator: Actuator | None = None, whole: bool = False
+) -> tuple[StateEquation, Semilinear | None]:
+    """The linear equation, and that with its reactions if there are any.
 
-    The `target` may be None, and then nothing is observed. One that `reacts` is for `semilinear`.
+    A `whole` equation keeps all nodes of the space. If the target is None, nothing is observed.
     """
-    time = check_time(time, None if reacts else initial)
+    reacts = keywords["reaction"] is not None or keywords["boundary_reaction"] is not None
+    initial = keywords["initial"]
+    time = check_time(keywords["time"], None if reacts else initial)
     kind, patch = actuator = actuator or Actuator.none(space)
     border = patch.place if isinstance(patch.place, Border) else None
+    dirichlet, robin, flux = (keywords[name] for name in ("dirichlet", "robin", "flux"))
     conditions = Conditions.read(space, dirichlet, robin, flux, border, kind == "dirichlet", time)
-    tracked, target = target is not None, 0.0 if target is None else target
-    steady = {"source": source, "target": target} if time is None else {}
-    terms = sample_terms(
-        space, diffusion, potential, observe=observe, advection=advection, **steady
-    )
-    terms = terms if tracked else replace(terms, observe=0 * terms.observe)
+
+    source = keywords["source"]
+    is_tracked = keywords.get("target", 0.0) is not None
+    target = keywords.get("target", 0.0) if is_tracked else 0.0
+    steady = {
+        name: keywords.get(name) for name in ("diffusion", "potential", "observe", "advection")
+    }
+    terms = sample_terms(space, **steady, **({} if time else {"source": source, "target": target}))
+    terms = terms if is_tracked else replace(terms, observe=0 * terms.observe)
     whole = whole or reacts or kind == "distributed" or terms.advection is not None
     space.advise(terms, may_be_exact=not (whole or time))
-    if time is None:
+
+    linear: StateEquation
+    if time:
+        parts = space, terms, conditions, actuator, whole
+        linear = EvolutionEquation(*parts, time, source, target, initial, reacts)
+    else:
         guess = space.initial_values(0.0 if initial is None else initial) if reacts else None
-        return SteadyEquation(space, terms, conditions, actuator, whole, guess)
-    return ParabolicEquation(
-        space, terms, conditions, actuator, whole, time, source, target, initial, reacts
+        linear = SteadyEquation(space, terms, conditions, actuator, whole, guess)
+    inside, boundary = (
+        Reaction.read(space, keywords[x], x) for x in ("reaction", "boundary_reaction")
     )
-
-
-def semilinear(linear: StateEquation, reaction: Any, boundary_reaction: Any) -> Semilinear | None:
-    """The equation with its reactions, if it has any."""
-    inside = Reaction.read(linear.space, reaction, "reaction")
-    rim = Reaction.read(linear.space, boundary_reaction, "boundary_reaction")
-    return Semilinear(linear, inside, rim) if inside or rim else None
+    return linear, Semilinear(linear, inside, boundary) if reacts else None

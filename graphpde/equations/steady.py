@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.equations.base import Matrices, StateEquation, require_finite
+from graphpde.arrays import Array
+from graphpde.equations.base import Matrices, State, StateEquation, require_finite
 from graphpde.equations.conditions import Conditions
-from graphpde.equations.floating import Floating
-from graphpde.equations.goals import Goals, Quadratic
 from graphpde.equations.nodes import Actuator, Nodes
+from graphpde.equations.null_space import NullSpace
 from graphpde.equations.offset import common_offset
 from graphpde.fields import Field
 from graphpde.progress import Progress
 from graphpde.spaces import Space
-from graphpde.spaces.system import Terms
+from graphpde.spaces.base import System
+from graphpde.spaces.terms import Terms
 
 
 class SteadyEquation(StateEquation):
@@ -34,45 +36,45 @@ class SteadyEquation(StateEquation):
     ) -> None:
         """With a first `guess` for a reaction, a singular operator is left to that reaction."""
         super().__init__(space, terms, conditions, actuator, whole)
-        self.system = space.assemble(terms) if whole else space.condense(terms)
-        self.nodes = Nodes(self.system, conditions, actuator)
         self.guess = guess
         if guess is None:
             self.offset = common_offset(space, terms, conditions, [terms.source])
-        self._conditions, self._source = conditions.lowered(space, self.offset), self.system.load
-        if loss := self.offset * terms.potential.flat[0]:
-            lowered = replace(terms, source=terms.source - loss)
-            self._source = (space.assemble if whole else space.condense)(lowered).load
-        self._load = self._free_load(self.nodes)
-        self._floating = Floating.find(self.nodes, conditions, whole) if guess is None else None
-        if self._floating:
-            self.nodes.solver, self.balance = self._floating, self._floating.balance(self._load)
+        self._conditions = conditions.lowered(space, self.offset)
+        self._discretize(space.assemble if whole else space.condense)
+        if guess is None and (null_space := NullSpace.find(self.nodes, conditions, whole)):
+            self.nodes.solver = self.null_space = null_space
+            self.balance = null_space.balance(self._load)
 
-    def _misfit(self, control: Array) -> float:
-        return self.system.misfit(self._solve(control))
+    def _discretize(self, system_of: Callable[[Terms], System]) -> None:
+        self.system = system_of(self.terms)
+        self._source = self.system.load
+        if loss := self.offset * self.terms.potential.flat[0]:
+            self._source = system_of(replace(self.terms, source=self.terms.source - loss)).load
+        self._use(Nodes(self.system, self.conditions, self.actuator))
 
-    def _evaluate(self, control: Array, pull: LinearMap | None) -> tuple[float, Array]:
-        y = self._solve(control)
-        load = self._misfit_load(y)
-        return self.system.misfit(y), self._back(load + pull(y[None])[0] if pull else load)
+    def _use(self, nodes: Nodes) -> None:
+        self.nodes = nodes
+        self.by_solve = [nodes]
+        conditions = self._conditions
+        self._load = nodes.free_load(self._source, conditions.values[0], conditions.flux[0])
 
-    def _hessian(self, direction: Array, pull: LinearMap | None) -> Array:
-        y = self._solve(direction, homogeneous=True)
-        load = self.system.mass @ y
-        return self._back(load + pull(y[None])[0] if pull else load)
+    def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
+        if homogeneous:
+            y = self._with_levels(self.nodes.solve(0.0, control[: self.n_controls]), control)
+        else:
+            y = self._raised(self._above_offset(control), control)
+        return y[None], y
 
-    def states(self, control: Array, homogeneous: bool = False) -> Array:
-        return self._solve(control, homogeneous)[None]
+    def misfit(self, state: State) -> float:
+        return self.system.misfit(state.tracked)
 
-    def pull_back(self, loads: Array) -> Array:
-        return self._back(loads[0])
+    def backward(self, loads: Array | None, tracked: State | None = None) -> Array:
+        load = self._adjoint_load(tracked, loads)
+        left = self.nodes.solve_adjoint(load)[1]
+        return np.r_[left, self.null_space.totals(load)] if self.null_space else left
 
-    def target_gradient(self) -> Array:
-        return self._back(-self.system.target)
-
-    def target_range(self) -> tuple[float, ...]:
-        target = self.terms.target
-        return (target.min(), target.max()) if self.terms.observe.any() else ()
+    def adjoints(self, state: State, loads: Array | None) -> Array:
+        return self.nodes.solve_adjoint(self._adjoint_load(state, loads))[0][None]
 
     def state(self, control: Array, progress: bool | None = False) -> Field:
         with Progress(progress, "solving", 1) as bar:
@@ -81,53 +83,54 @@ class SteadyEquation(StateEquation):
         flux = self.nodes.inflow(y, self._source, control[: self.n_controls])
         return Field(self.system.state(self._raised(y, control)), flux)
 
-    def _adjoint(self, control: Array, loads: Array | None, levels: Array | None) -> Field:
-        y = self._solve(control)
-        load = self._misfit_load(y) + (0.0 if loads is None else loads[0])
-        p, _ = self.nodes.solve_adjoint(load)
-        if self._floating and levels is not None:
-            p += self._floating.lifted(levels, adjoint=True)
-        return Field(self.system.adjoint(y, p), self.nodes.adjoint_inflow(p, load))
+    def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:
+        p = self.adjoints(state, loads)[0]
+        if self.null_space and levels is not None:
+            p += self.null_space.lifted(levels, adjoint=True)
+        flux = self.nodes.adjoint_inflow(p, self._adjoint_load(state, loads))
+        return Field(self.system.adjoint(state.tracked, p), flux)
+
+    def target_gradient(self) -> Array:
+        return self.backward(-self.system.target[None])
+
+    def target_range(self) -> tuple[float, ...]:
+        target = self.terms.target
+        return (target.min(), target.max()) if self.terms.observe.any() else ()
+
+    def on_all_nodes(self) -> SteadyEquation:
+        if not self.is_condensed:
+            return self
+        other = copy(self)
+        other._discretize(self.space.assemble)
+        if self.null_space:
+            other.null_space = NullSpace(other.nodes, self.null_space.names, self.whole)
+            other.nodes.solver = other.null_space
+        return other
 
     def matrices(self) -> Matrices:
-        nodes, floating, extras = self.nodes, self._floating, self.extras
-        if self.system.size < self.space.n_nodes:
-            nodes = Nodes(self.space.assemble(self.terms), self.conditions, self.actuator)
-            floating = floating and Floating(nodes, floating.names, self.whole)
-            extras = self._quadratics(self.goals, nodes) if self.goals else ()
-        target = nodes.system.target - nodes.system.mass @ nodes.known(self.conditions.values[0])
-        load = nodes.free_load(
-            nodes.system.load, self.conditions.values[0], self.conditions.flux[0]
-        )
-        return Matrices([nodes], None, 1.0, np.ones(1), load[None], target[None], extras, floating)
+        values = self.conditions.values[0]
+        target = self.system.target - self.system.mass @ self.nodes.known(values)
+        load = self.nodes.free_load(self.system.load, values, self.conditions.flux[0])
+        return Matrices(self.by_solve, np.ones(1), load[None], target[None])
 
-    def damped(self, potential: Array) -> SteadyEquation:
+    def inflows(self, vertices: Array) -> tuple[sparse.csr_array, Array]:
+        at = self.nodes.first_vertex + vertices
+        return self.nodes.inflow_matrix[at], -(self.system.load + self.nodes.source)[at]
+
+    def with_potential(self, potential: Array) -> SteadyEquation:
         terms = replace(self.terms, potential=potential)
         other = SteadyEquation(self.space, terms, self.conditions, self.actuator, whole=True)
         return other.with_nodes([other.nodes.like(self.nodes)])
 
-    def with_nodes(self, nodes: list[Nodes]) -> SteadyEquation:
+    def with_nodes(self, by_solve: list[Nodes]) -> SteadyEquation:
         other = copy(self)
-        other.nodes, other._load = nodes[0], self._free_load(nodes[0])
-        return other.with_goals(self.goals)
+        other._use(by_solve[0])
+        return other
 
-    def step_load(self, step: int, previous: Array | None) -> tuple[Array, Array, Array]:
-        load = self.system.load + self.nodes.padded(self.conditions.flux[0])
+    def next_solve(self, solved: Sequence[Array]) -> tuple[Array, Array, Array]:
         assert self.guess is not None
+        load = self.system.load + self.nodes.padded(self.conditions.flux[0])
         return load, self.conditions.values[0], self.guess
-
-    def _quadratics(self, goals: Goals, nodes: Nodes | None = None) -> tuple[Quadratic, ...]:
-        nodes = nodes or self.nodes
-        loads = nodes.system.load[nodes.first_vertex + goals.outlets]
-        return goals.quadratics([nodes], loads[None], None, self.step_weights)
-
-    def _free_load(self, nodes: Nodes) -> Array:
-        return nodes.free_load(self._source, self._conditions.values[0], self._conditions.flux[0])
-
-    def _solve(self, control: Array, homogeneous: bool = False) -> Array:
-        if homogeneous:
-            return self._with_levels(self.nodes.solve(0.0, control[: self.n_controls]), control)
-        return self._raised(self._above_offset(control), control)
 
     def _above_offset(self, control: Array) -> Array:
         own = self._lowered(control[: self.n_controls])
@@ -138,11 +141,12 @@ class SteadyEquation(StateEquation):
         return self.nodes.raised(y, self.offset, control, self.conditions.values[0])
 
     def _with_levels(self, y: Array, control: Array) -> Array:
-        return y + self._floating.lifted(control[self.n_controls :]) if self._floating else y
+        return y + self.null_space.lifted(control[self.n_controls :]) if self.null_space else y
 
-    def _back(self, load: Array) -> Array:
-        left = self.nodes.solve_adjoint(load)[1]
-        return np.r_[left, self._floating.totals(load)] if self._floating else left
-
-    def _misfit_load(self, y: Array) -> Array:
-        return self.system.mass @ y - self.system.target
+    def _adjoint_load(self, tracked: State | None, loads: Array | None) -> Array:
+        if tracked is None:
+            return np.zeros(self.system.size) if loads is None else loads[0]
+        load = self.system.mass @ tracked.tracked
+        if not tracked.homogeneous:
+            load -= self.system.target
+        return load if loads is None else load + loads[0]

@@ -13,12 +13,15 @@ from graphpde.errors import ProblemError, check_choice
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.records import function_record
 from graphpde.files import PathLike
+from graphpde.portable import by_record, pack
 from graphpde.spaces.base import Function, Timed
-from graphpde.spaces.confined import Confined
-from graphpde.spaces.data import function_in
-from graphpde.spaces.functions import combine
-from graphpde.spaces.slices import Slice
-from graphpde.spaces.system import sample_terms
+from graphpde.spaces.combination import combine
+from graphpde.spaces.data.sampling import function_in
+from graphpde.spaces.data.terms import sample_terms
+from graphpde.spaces.data.types import Data, Region
+from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.patches.projected import Projected
+from graphpde.spaces.spacetime.slices import Slice
 from graphpde.topology import libraries
 from graphpde.topology.records import topology_record
 
@@ -61,15 +64,33 @@ class Field:
         """
         return self.function.values
 
-    def at_vertices(self, vertices: Any = None) -> Array:
-        """The values at the given labels, or at all vertices in the order of ``G.vertices``."""
+    def at_vertices(self, vertices: Region | None = None) -> Array:
+        """The values at the given labels, or at all vertices in the order of ``G.vertices``.
+
+        Parameters
+        ----------
+        vertices : labels or the name of a side, optional
+            By default all, in the order of ``G.vertices``.
+
+        Returns
+        -------
+        ndarray
+        """
         return self.function.at_vertices()[self._select(vertices)]
 
     def on_edge(self, edge: Any) -> Array:
         """The values at the equally spaced nodes of an edge, both ends included.
 
-        `edge` is an index into ``G.edges``, or a pair ``(u, v)`` to go from u to v. An exact
-        solution is sampled at 65 points.
+        An exact solution is sampled at 65 points.
+
+        Parameters
+        ----------
+        edge : int or pair of labels
+            An index into ``G.edges``, or ``(u, v)`` to go from u to v.
+
+        Returns
+        -------
+        ndarray
         """
         index, _ = self._topology.find_edge(edge)
         count = self.space.resolution()[index]
@@ -86,34 +107,77 @@ class Field:
             the nearest place.
         s
             Distances from the edge's first vertex, or from u.
+
+        Returns
+        -------
+        float or ndarray
         """
         values = self._sampler(edge, s)(self.function)
         return values if values.ndim else float(values)
 
     def norm(self, kind: str = "L2") -> float:
-        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + |∇y|²)^½, without quadrature error."""
+        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + |∇y|²)^½, without quadrature error.
+
+        Parameters
+        ----------
+        kind : {"L2", "H1"}
+            The norm.
+
+        Returns
+        -------
+        float
+        """
         check_choice("kind", kind, ("L2", "H1"))
         return float(np.sqrt(self.function.square(slopes=kind == "H1")))
 
     def integral(self) -> float:
-        """The integral over the whole graph; for a control, over where it lives."""
+        """The integral over the whole graph; for a control, over where it lives.
+
+        Returns
+        -------
+        float
+        """
         return self.function.integral()
 
     def min(self, *axis: Any, **options: Any) -> Any:
-        """The least of `values`."""
+        """The least of `values`.
+
+        Parameters
+        ----------
+        *axis
+            As for numpy's function.
+        **options
+            As for numpy's function.
+
+        Returns
+        -------
+        float
+        """
         return self.values.min(*axis, **options)
 
     def max(self, *axis: Any, **options: Any) -> Any:
-        """The greatest of `values`."""
+        """The greatest of `values`.
+
+        Parameters
+        ----------
+        *axis
+            As for numpy's function.
+        **options
+            As for numpy's function.
+
+        Returns
+        -------
+        float
+        """
         return self.values.max(*axis, **options)
 
     def flux(
         self,
-        vertices: Any = None,
+        vertices: Region | None = None,
         *,
-        source: Any = None,
-        diffusion: Any = None,
-        potential: Any = None,
+        source: Data | None = None,
+        diffusion: Data | None = None,
+        potential: Data | None = None,
     ) -> Array:
         """The discrete Kirchhoff flux: what flows into the network at each vertex.
 
@@ -127,6 +191,10 @@ class Field:
         source, diffusion, potential
             If none is given, a solution uses the equation that it solves, and sums and multiples
             of solutions use theirs. Otherwise, and for any other field, they default to 0, 1, 0.
+
+        Returns
+        -------
+        ndarray
         """
         given = {"source": source, "diffusion": diffusion, "potential": potential}
         given = {keyword: data for keyword, data in given.items() if data is not None}
@@ -147,7 +215,7 @@ class Field:
         return flux[self._select(vertices)]
 
     def plot(self, ax: Axes | None = None, *, raised: bool = False, **style: Any) -> Axes:
-        """Draw the field, and return the axes.
+        """Draw the field.
 
         A network is coloured along its edges. A field on cells is a curve in 1D, filled contours
         in 2D, and slices in 3D. A control on their boundary is unrolled.
@@ -162,31 +230,83 @@ class Field:
             ``cmap``, ``vmin``, ``vmax``, ``colorbar``, ``label`` (of the values) and ``title``;
             ``linewidth`` for networks and curves; ``levels`` for contours; and in 3D ``x``, ``y``
             or ``z``, the places of the slices. A single slice is drawn flat.
+
+        Returns
+        -------
+        Axes
         """
         from graphpde.plotting import draw_function
 
         return draw_function(self.function, ax, raised=raised, **style)
 
     def to_networkx(self, name: str = "value", create_using: Any = None) -> Any:
-        """The graph, with the attribute `name`: the value on vertices, and the mean on edges."""
+        """The graph, with the attribute `name`: the value on vertices, and the mean on edges.
+
+        Parameters
+        ----------
+        name : str
+            What the values are called there.
+        create_using : networkx graph class, optional
+            By default a Graph, or a MultiGraph if there are parallel edges.
+
+        Returns
+        -------
+        networkx graph
+        """
         return libraries.to_networkx(self._layers(name).annotated(), create_using)
 
     def to_igraph(self, name: str = "value", directed: bool = False) -> Any:
-        """Like `to_networkx`, for igraph."""
+        """Like `to_networkx`, for igraph.
+
+        Parameters
+        ----------
+        name : str
+            What the values are called there.
+        directed : bool
+            Whether each edge is an arc from its first vertex to its second.
+
+        Returns
+        -------
+        igraph.Graph
+        """
         return libraries.to_igraph(self._layers(name).annotated(), directed)
 
     def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
         """Write a ``.csv``, ``.geojson``, ``.vtu`` or ``.vtk`` file for other programs.
 
-        A CSV file has a row for each vertex, or `along_edges` for each node of each edge. A
-        field in time goes to ``.csv``, or to ``.pvd``: a series of VTK files.
+        A field in time goes to ``.csv``, or to ``.pvd``: a series of VTK files.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        name : str
+            What the values are called there.
+        along_edges : bool
+            Whether a CSV file has a row for each node of each edge, and not for each vertex.
         """
         self._layers(name).export(path, along_edges)
 
     def save(self, path: PathLike) -> None:
-        """Save the field with its graph, for `graphpde.load`."""
+        """Save the field with its graph, for `graphpde.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        """
         contents = {"graph": topology_record(self._topology), "field": self._record()}
         archive.write(path, "field", contents)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(function := getattr(self, "function", None), Slice):
+            return by_record("slice", topology=self._topology, record=function.record())
+        functions = [frame.function for frame in getattr(self, "frames", [self])]
+        projections = [x.projection for x in functions if isinstance(x, Projected)]
+        curved = pack(projections) if any(x.curved for x in projections) else None
+        return by_record(
+            "field", topology=self._topology, record=self._record(), projections=curved
+        )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype, copy=copy)

@@ -5,28 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from graphpde.spaces import ExtendedGraph, Space, space_on
+import numpy as np
+
+from graphpde.spaces import Space, space_on
 from graphpde.spaces.base import Function
-from graphpde.spaces.confined import Confined
-from graphpde.spaces.exact import ExactFunction, ExactSpace
-from graphpde.spaces.functions import Combination
-from graphpde.spaces.patches import NONE, Border, Patch, Region
-from graphpde.spaces.projected import Projected
+from graphpde.spaces.combination import Combination
+from graphpde.spaces.network.exact import ExactFunction, ExactSpace
+from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
+from graphpde.spaces.patches.projected import Projected
 from graphpde.topology import Topology
 from graphpde.topology.records import finite, indices
 
 
-def mesh_record(space: Space) -> dict[str, Any]:
-    """The keywords that give this space."""
-    if isinstance(space, ExtendedGraph):
-        return {"intervals": space.intervals, "mass": "lumped" if space.lumped else "consistent"}
-    if space.topology.cells:
-        return {"mass": "lumped" if space.lumped else "consistent"}
-    return {"intervals": "exact"}
-
-
 def patch_record(patch: Patch) -> dict[str, Any]:
-    if isinstance(patch, Region):
+    if isinstance(patch, Subdomain):
         return {"region": patch.inside}
     assert isinstance(patch, Border)
     return {"controls": patch.vertices, "facets": patch.facets}
@@ -34,7 +27,7 @@ def patch_record(patch: Patch) -> dict[str, Any]:
 
 def read_patch(record: Mapping[str, Any], space: Space) -> Patch:
     if "region" in record:
-        return Region(space, record["region"])
+        return Subdomain(space, record["region"])
     vertices, cells = (
         indices(record["controls"], space.topology.n_vertices, "vertices"),
         space.topology.cells,
@@ -48,7 +41,7 @@ def function_record(function: Function) -> dict[str, Any]:
     if isinstance(function, Combination):
         parts = [[factor, function_record(part)] for factor, part in function.parts]
         return {"parts": parts, "constant": function.constant}
-    record = {"mesh": mesh_record(function.space), "values": function.values}
+    record = {"mesh": function.space.keywords(), "values": function.values}
     if isinstance(function, Confined):
         record["patch"] = patch_record(function.patch)
     if isinstance(function, Projected):
@@ -58,11 +51,17 @@ def function_record(function: Function) -> dict[str, Any]:
     return record
 
 
-def read_function(record: Mapping[str, Any], topology: Topology) -> Function:
+def read_function(
+    record: Mapping[str, Any], topology: Topology, like: Space | None = None
+) -> Function:
+    """The space of a function `like` it is used again, if that is the same."""
     if "parts" in record:
         parts = [(float(factor), read_function(part, topology)) for factor, part in record["parts"]]
         return Combination(parts, float(record["constant"]))
-    space, m = space_on(topology, **record["mesh"]), topology.n_edges
+    mesh = record["mesh"]
+    is_same = like and all(np.array_equal(x, mesh.get(key)) for key, x in like.keywords().items())
+    space = like if like and is_same else space_on(topology, **mesh)
+    m = topology.n_edges
     if "patch" in record:
         patch = read_patch(record["patch"], space)
         if "projection" in record:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,11 +12,10 @@ from graphpde.arrays import Array, frozen, is_number
 from graphpde.errors import GraphError, ProblemError, check_choice, counted
 from graphpde.fields.export import simplex_block, write_mesh
 from graphpde.fields.field import Field
-from graphpde.fields.records import mesh_record
 from graphpde.fields.timed import TimeField
 from graphpde.files import PathLike, replacing
-from graphpde.spaces.slices import Slice
-from graphpde.spaces.spacetime import SpaceTime
+from graphpde.spaces.spacetime.slices import Slice
+from graphpde.spaces.spacetime.space import SpaceTime
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,11 +59,26 @@ class SpaceTimeField(TimeField):
         return frozen(self._space.mesh.simplices.view())
 
     def means(self) -> Array:
-        """The mean on each of `simplices`."""
+        """The mean on each of `simplices`.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._own if self._constant else self._own[self._space.mesh.corners].mean(axis=1)
 
     def at_time(self, time: float) -> Field:
-        """The slice at any time. Where a control jumps, it is the one just before."""
+        """The slice at any time. Where a control jumps, it is the one just before.
+
+        Parameters
+        ----------
+        time : float
+            A time from 0 to the end.
+
+        Returns
+        -------
+        Field
+        """
         if not (is_number(time) and 0 <= time <= self.times[-1] * (1 + 1e-12)):
             raise ProblemError(
                 f"the field runs from t=0 to {self.times[-1]:g}, not to {time!r:.60}"
@@ -75,7 +88,19 @@ class SpaceTimeField(TimeField):
         )
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
-        """The norm at each time; or, `over_time`, the exact one on the space-time mesh."""
+        """The norm at each time; or, `over_time`, the exact one on the space-time mesh.
+
+        Parameters
+        ----------
+        kind : {"L2", "H1"}
+            The norm.
+        over_time : bool
+            Whether to integrate over the time too.
+
+        Returns
+        -------
+        ndarray or float
+        """
         if not over_time:
             return super().norm(kind)
         if self._constant and kind != "L2":
@@ -88,10 +113,22 @@ class SpaceTimeField(TimeField):
         )
 
     def plot_mesh(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
-        """Draw the mesh on the plane of a `time`, by default the middle, and return the axes.
+        """Draw the mesh on the plane of a `time`, by default the middle.
 
-        For a network or a line, the whole mesh is drawn unless a time is given. `style` may hold
-        ``color``, ``linewidth`` and ``title``.
+        For a network or a line, the whole mesh is drawn unless a time is given.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+        time : float, optional
+            The plane to draw; by default the middle one.
+        **style
+            ``color``, ``linewidth`` and ``title``.
+
+        Returns
+        -------
+        Axes
         """
         from graphpde.plotting.sections import draw_section
 
@@ -100,15 +137,22 @@ class SpaceTimeField(TimeField):
         return draw_section(self._space, time, ax, **style)
 
     def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
-        """As for any field in time; or the space-time mesh itself to ``.vtu`` or ``.vtk``."""
+        """As for any field in time; or the space-time mesh itself to ``.vtu`` or ``.vtk``.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        name : str
+            What the values are called there.
+        along_edges : bool
+            Whether a CSV file has a row for each node of each edge, and not for each vertex.
+        """
         if not export_whole(path, {name: self}, along_edges):
             super().export(path, name, along_edges=along_edges)
 
     def __getitem__(self, index: Any) -> Field:
         return TimeField(self.times, self.frames)[index]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SpaceTimeField, (self._space, self._own, self._constant)
 
     def __repr__(self) -> str:
         mesh = self._space.mesh
@@ -135,13 +179,7 @@ class SpaceTimeField(TimeField):
     def _record(self, with_mesh: bool = True) -> dict[str, Any]:
         record: dict[str, Any] = {"values": self._own, "constant": self._constant}
         if with_mesh:
-            space, time = self._space, self._space.time
-            record |= {"base": mesh_record(space.base), "time": [float(time.end), time.steps]}
-            record["cylinder"] = (
-                None
-                if space.is_layered
-                else {x.name: getattr(space.mesh, x.name) for x in fields(space.mesh)}
-            )
+            record |= self._space.record()
         return record
 
 

@@ -14,6 +14,7 @@ from graphpde.fields.field import Field
 from graphpde.files import PathLike
 from graphpde.spaces import Space
 from graphpde.spaces.base import Timed
+from graphpde.spaces.data.types import Region
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -69,7 +70,17 @@ class TimeField(Field, Timed):
         return type(self)(self.times[index], self.frames[index])
 
     def at_time(self, time: float) -> Field:
-        """The field at a time, interpolated linearly between its own."""
+        """The field at a time, interpolated linearly between its own.
+
+        Parameters
+        ----------
+        time : float
+            A time from 0 to the end.
+
+        Returns
+        -------
+        Field
+        """
         times = self.times
         slack = 1e-12 * times[-1]
         if not is_number(time):
@@ -85,7 +96,7 @@ class TimeField(Field, Timed):
         part = (time - times[k - 1]) / (times[k] - times[k - 1])
         return self.frames[k - 1] * (1 - part) + self.frames[k] * part
 
-    def at_vertices(self, vertices: Any = None) -> Array:
+    def at_vertices(self, vertices: Region | None = None) -> Array:
         chosen = self._select(vertices)
         return np.array([frame.at_vertices()[chosen] for frame in self])
 
@@ -94,19 +105,58 @@ class TimeField(Field, Timed):
         return np.array([sample(frame.function) for frame in self])
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
-        """The norm at each time; or, `over_time`, (τ Σ norm²)^½ over all times but the first."""
+        """The norm at each time; or, `over_time`, (τ Σ norm²)^½ over all times but the first.
+
+        Parameters
+        ----------
+        kind : {"L2", "H1"}
+            The norm.
+        over_time : bool
+            Whether to integrate over the time too.
+
+        Returns
+        -------
+        ndarray or float
+        """
         norms = np.array([frame.norm(kind) for frame in self])
         return float(np.sqrt(np.diff(self.times) @ norms[1:] ** 2)) if over_time else norms
 
     def integral(self) -> Any:
         return np.array([frame.integral() for frame in self])
 
-    def flux(self, vertices: Any = None, **equation: Any) -> Array:
-        """The inflow during the step that ends at each time; at t₀, during the first step."""
+    def flux(self, vertices: Region | None = None, **equation: Any) -> Array:
+        """The inflow during the step that ends at each time; at t₀, during the first step.
+
+        Parameters
+        ----------
+        vertices : labels or the name of a side, optional
+            By default all, in the order of ``G.vertices``.
+        **equation
+            As in `Field.flux`.
+
+        Returns
+        -------
+        ndarray
+            A row for each time.
+        """
         return np.array([frame.flux(vertices, **equation) for frame in self])
 
     def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
-        """Draw the field at a time, by default the last. See `Field.plot`."""
+        """Draw the field at a time, by default the last. See `Field.plot`.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+        time : float, optional
+            For a problem in time, the time to draw; by default the last.
+        **style
+            As in `Field.plot`.
+
+        Returns
+        -------
+        Axes
+        """
         time = self.times[-1] if time is None else time
         frame = self.at_time(time)
         return frame.plot(ax, **{"title": f"t = {time:.4g}", **style})
@@ -116,7 +166,18 @@ class TimeField(Field, Timed):
     ) -> FuncAnimation:
         """An animation on one colour scale, which plays in a notebook.
 
-        `path` is a ``.gif`` file to write it to. `style` is as in `Field.plot`, with ``ax``.
+        Parameters
+        ----------
+        path : str or path, optional
+            A ``.gif`` file to write it to.
+        fps : float
+            The frames per second.
+        **style
+            As in `Field.plot`.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
         """
         from graphpde.plotting import animate
 
@@ -154,7 +215,17 @@ class StepField(TimeField):
     """A control in time. ``u[k]`` holds throughout the step that ends at ``u.times[k]``."""
 
     def at_time(self, time: float) -> Field:
-        """The field of the step that a time belongs to."""
+        """The field of the step that a time belongs to.
+
+        Parameters
+        ----------
+        time : float
+            A time from 0 to the end.
+
+        Returns
+        -------
+        Field
+        """
         if not (is_number(time) and 0 <= time <= self.times[-1] * (1 + 1e-12)):
             raise ProblemError(
                 f"the control runs from t=0 to {self.times[-1]:g}, not to {time!r:.60}"
@@ -162,7 +233,19 @@ class StepField(TimeField):
         return self.frames[int(np.searchsorted(self.times[:-1], time * (1 - 1e-12)))]
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
-        """The norm in each step; or, `over_time`, (τ Σ norm²)^½."""
+        """The norm in each step; or, `over_time`, (τ Σ norm²)^½.
+
+        Parameters
+        ----------
+        kind : {"L2", "H1"}
+            The norm.
+        over_time : bool
+            Whether to integrate over the time too.
+
+        Returns
+        -------
+        ndarray or float
+        """
         norms = super().norm(kind)
         return float(np.sqrt(np.diff(self.times, prepend=0) @ norms**2)) if over_time else norms
 

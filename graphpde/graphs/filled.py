@@ -13,7 +13,7 @@ from scipy import sparse
 from graphpde.arrays import Array, is_integer
 from graphpde.errors import GraphError
 from graphpde.graphs.metric import MetricGraph
-from graphpde.spaces.cells import CellSpace
+from graphpde.spaces.cells.space import CellSpace
 from graphpde.topology import Topology
 from graphpde.topology.cells import Cells
 
@@ -48,18 +48,28 @@ class FilledGraph(MetricGraph):
         return CellSpace(self.topology).mass.matrix
 
     def refined(self, times: int = 1) -> Self:
-        """The graph with every edge halved, `times` over. A mesh's vertices keep their labels."""
+        """The graph with every edge halved, `times` over. A mesh's vertices keep their labels.
+
+        Parameters
+        ----------
+        times : int
+            How often to halve the edges.
+
+        Returns
+        -------
+        GridGraph or MeshGraph
+        """
         if not is_integer(times) or times < 0:
             raise GraphError(f"times must be a whole number, 0 or more, not {times!r}")
         cells = self._cells
         for _ in range(times):
             cells = cells.finer()
-        return self._of(cells.topology())
+        return self._of(Topology.of_cells(cells))
 
     def largest_component(self) -> Self:
         components = self.topology.components
         inside = components[self.cells[:, 0]] == np.bincount(components).argmax()
-        return self if inside.all() else self._of(self._cells.part(inside).topology())
+        return self if inside.all() else self._of(Topology.of_cells(self._cells.part(inside)))
 
     def simplify(self, keep: Any = None, by: Any = ()) -> NoReturn:
         raise GraphError("simplify merges the edges of a network, and these bound cells")
@@ -69,9 +79,6 @@ class FilledGraph(MetricGraph):
         raise GraphError(
             f"a network has no cells; call this method on MetricGraph, not on {cls.__name__}"
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_topology": self.topology}
 
     @property
     def _cells(self) -> Cells:

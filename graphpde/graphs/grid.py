@@ -10,9 +10,11 @@ import numpy as np
 from graphpde.arrays import Array, frozen, is_integer
 from graphpde.errors import GraphError, ProblemError, check_choice, counted
 from graphpde.graphs.filled import FilledGraph
-from graphpde.spaces.data import at_places, truth
-from graphpde.spaces.points import CellPoints
-from graphpde.topology.lattice import Lattice
+from graphpde.spaces.data.points import CellPoints
+from graphpde.spaces.data.sampling import at_places, truth
+from graphpde.spaces.data.types import Region
+from graphpde.topology import Topology
+from graphpde.topology.domains.lattice import Lattice
 
 
 class GridGraph(FilledGraph):
@@ -52,7 +54,7 @@ class GridGraph(FilledGraph):
         element: str = "Q1",
         *,
         diagonal: str | None = None,
-        mask: Any = None,
+        mask: Region | None = None,
     ) -> None:
         counts = tuple(shape) if np.iterable(shape) else (shape,)
         if not 1 <= len(counts) <= 3 or not all(is_integer(n) and n >= 2 for n in counts):
@@ -71,7 +73,7 @@ class GridGraph(FilledGraph):
         lattice = Lattice(tuple(map(int, counts)), _extent(extent, len(counts)), cut)
         if mask is not None and not (kept := _kept(mask, lattice)).all():
             lattice = replace(lattice, mask=frozen(kept))
-        super().__init__(lattice.topology())
+        super().__init__(Topology.of_cells(lattice))
 
     @property
     def shape(self) -> tuple[int, ...]:

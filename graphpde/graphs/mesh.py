@@ -12,9 +12,10 @@ import numpy as np
 from graphpde.arrays import Array
 from graphpde.errors import GraphError, ProblemError, counted, listing, warn
 from graphpde.graphs.filled import FilledGraph
-from graphpde.spaces.data import at_places, truth
-from graphpde.spaces.points import CellPoints
-from graphpde.topology.simplices import Simplices
+from graphpde.spaces.data.points import CellPoints
+from graphpde.spaces.data.sampling import at_places, truth
+from graphpde.topology import Topology
+from graphpde.topology.domains.simplices import Simplices
 
 _NAMES = ("segment", "segments"), ("triangle", "triangles"), ("tetrahedron", "tetrahedra")
 
@@ -44,11 +45,21 @@ class MeshGraph(FilledGraph):
     """
 
     def __init__(self, points: Any, cells: Any, sides: Mapping[str, Any] | None = None) -> None:
-        super().__init__(mesh_of(points, cells, sides or {}).topology())
+        super().__init__(Topology.of_cells(mesh_of(points, cells, sides or {})))
 
     @classmethod
     def from_skfem(cls, mesh: Any) -> Self:
-        """Convert a MeshLine, MeshTri or MeshTet of scikit-fem, with its named boundaries."""
+        """Convert a MeshLine, MeshTri or MeshTet of scikit-fem, with its named boundaries.
+
+        Parameters
+        ----------
+        mesh : skfem.Mesh
+            It is not changed.
+
+        Returns
+        -------
+        MeshGraph
+        """
         if not all(hasattr(mesh, name) for name in ("p", "t", "facets")):
             raise GraphError(f"expected a mesh of scikit-fem, not {type(mesh).__name__}")
         if len(mesh.t) != len(mesh.p) + 1:

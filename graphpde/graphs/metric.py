@@ -16,6 +16,8 @@ from graphpde.errors import GraphError, counted
 from graphpde.files import PathLike
 from graphpde.graphs import convert, lines, tables
 from graphpde.graphs.problems import Problems
+from graphpde.portable import by_record, subclass_of
+from graphpde.spaces.data.types import Region
 from graphpde.topology import Topology, libraries
 from graphpde.topology.records import topology_record
 from graphpde.topology.simplify import simplify
@@ -56,7 +58,7 @@ class MetricGraph(Problems):
         pos: Any = None,
         *,
         reciprocal: str = "merge",
-        boundary: Any = None,
+        boundary: Region | None = None,
     ) -> Self:
         """Convert any networkx graph, with its labels, attributes, positions and curves.
 
@@ -76,6 +78,10 @@ class MetricGraph(Problems):
             Whether opposite arcs of equal length in a directed graph are one edge or two.
         boundary
             Labels. By default, where the vertex attribute ``boundary`` is True, or the leaves.
+
+        Returns
+        -------
+        MetricGraph
         """
         return cls._network(convert.from_networkx(graph).build(length, pos, reciprocal, boundary))
 
@@ -87,11 +93,28 @@ class MetricGraph(Problems):
         pos: Any = None,
         *,
         reciprocal: str = "merge",
-        boundary: Any = None,
+        boundary: Region | None = None,
     ) -> Self:
         """Convert an igraph graph, as in `from_networkx`.
 
         The labels are the vertex attribute ``name`` if its values are distinct, else the indices.
+
+        Parameters
+        ----------
+        graph : igraph.Graph
+            It is not changed.
+        length : optional
+            As in `from_networkx`.
+        pos : optional
+            As in `from_networkx`.
+        reciprocal : {"merge", "keep"}
+            As in `from_networkx`.
+        boundary : labels, optional
+            As in `from_networkx`.
+
+        Returns
+        -------
+        MetricGraph
         """
         return cls._network(convert.from_igraph(graph).build(length, pos, reciprocal, boundary))
 
@@ -105,7 +128,7 @@ class MetricGraph(Problems):
         labels: Iterable[Hashable] | None = None,
         loops: bool | None = None,
         reciprocal: str = "merge",
-        boundary: Any = None,
+        boundary: Region | None = None,
     ) -> Self:
         """Convert a sparse or dense adjacency matrix, as in `from_networkx`.
 
@@ -115,10 +138,24 @@ class MetricGraph(Problems):
 
         Parameters
         ----------
+        matrix : sparse or dense matrix
+            A row and a column for each vertex.
+        length : optional
+            As in `from_networkx`.
+        pos : optional
+            As in `from_networkx`.
         labels
             One for each row; 0, 1, ... by default.
         loops
             Whether entries on the diagonal are loops. By default they are, unless it is full.
+        reciprocal : {"merge", "keep"}
+            As in `from_networkx`.
+        boundary : labels, optional
+            As in `from_networkx`.
+
+        Returns
+        -------
+        MetricGraph
         """
         draft = convert.from_scipy(matrix, labels, loops)
         if np.ndim(length) == 1 and len(length) != len(draft.tails):
@@ -134,12 +171,14 @@ class MetricGraph(Problems):
         *,
         vertices: Iterable[Hashable] | None = None,
         attributes: Mapping[str, Any] | None = None,
-        boundary: Any = None,
+        boundary: Region | None = None,
     ) -> Self:
         """Build from pairs of labels, keeping their order and direction.
 
         Parameters
         ----------
+        edges : iterable of pairs
+            The labels at the two ends of each edge.
         lengths, pos, boundary
             As in `from_networkx`. An array `pos` has a row for each of `vertices`; without those,
             row i is for the label i if the labels are 0, 1, ...
@@ -147,6 +186,10 @@ class MetricGraph(Problems):
             The order of the labels; by default, that in which they first appear.
         attributes
             For each name, one value per edge.
+
+        Returns
+        -------
+        MetricGraph
         """
         draft = convert.from_edges(edges, vertices, attributes)
         if vertices is None:
@@ -164,12 +207,14 @@ class MetricGraph(Problems):
         nodes: Any = None,
         pos: Any = None,
         directed: bool = False,
-        boundary: Any = None,
+        boundary: Region | None = None,
     ) -> Self:
         """Build from a data frame, or a dictionary of columns, with a row for each edge.
 
         Parameters
         ----------
+        edges : DataFrame or dictionary of columns
+            The table of edges.
         source, target
             The columns with the two ends; by default, those whose names say so. The other columns
             become attributes.
@@ -180,6 +225,10 @@ class MetricGraph(Problems):
             or a column such as ``id``.
         directed
             Whether the rows are arcs, of which opposite ones with equal lengths are one edge.
+
+        Returns
+        -------
+        MetricGraph
         """
         draft = replace(tables.from_pandas(edges, source, target, nodes), directed=directed)
         draft = tables.with_length_column(draft) if length is None else draft
@@ -193,7 +242,7 @@ class MetricGraph(Problems):
         *,
         snap: float = 0.0,
         crossings: bool = False,
-        boundary: Any = None,
+        boundary: Region | None = None,
     ) -> Self:
         """Build from lines, cutting each where another one ends on one of its points.
 
@@ -211,6 +260,10 @@ class MetricGraph(Problems):
             Whether lines also join where they share a point at which neither ends.
         boundary
             Labels, which are 0, 1, ... in the order in which the lines reach the vertices.
+
+        Returns
+        -------
+        MetricGraph
         """
         draft = lines.from_lines(shapes, length, snap, crossings, geojson=False)
         return cls._network(draft.build(boundary=boundary))
@@ -278,7 +331,19 @@ class MetricGraph(Problems):
         return float(self.lengths.sum())
 
     def sample_vertices(self, count: int, seed: Any = 0) -> list[Hashable]:
-        """The labels of `count` distinct random vertices. `seed` may be a numpy Generator."""
+        """The labels of `count` distinct random vertices.
+
+        Parameters
+        ----------
+        count : int
+            How many to draw.
+        seed : int or numpy Generator
+            The source of randomness.
+
+        Returns
+        -------
+        list
+        """
         if not is_integer(count) or not 0 <= count <= self.n_vertices:
             raise GraphError(
                 f"cannot sample {count!r} vertices; give a whole number up to {self.n_vertices}"
@@ -287,7 +352,12 @@ class MetricGraph(Problems):
         return list(self.topology.labels.of(np.sort(chosen)))
 
     def largest_component(self) -> Self:
-        """The connected component with the most vertices."""
+        """The connected component with the most vertices.
+
+        Returns
+        -------
+        MetricGraph
+        """
         return self._of(self.topology.largest_component())
 
     def simplify(self, keep: Any = None, by: str | Iterable[str] = ()) -> Self:
@@ -303,6 +373,10 @@ class MetricGraph(Problems):
         by
             Edge attributes. A vertex at which one of them changes is spared.
 
+        Returns
+        -------
+        MetricGraph
+
         Examples
         --------
         >>> import graphpde as gp
@@ -312,26 +386,59 @@ class MetricGraph(Problems):
         return self._of(simplify(self.topology, keep, by))
 
     def save(self, path: PathLike) -> None:
-        """Save the graph for `graphpde.load`. A failure leaves an earlier file whole."""
+        """Save the graph for `graphpde.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        """
         archive.write(path, "graph", {"graph": topology_record(self.topology)})
 
     def to_networkx(self, create_using: Any = None) -> Any:
         """A networkx graph with the attributes, and ``length``, ``pos`` and ``geometry``.
 
-        It is a Graph, or a MultiGraph if there are parallel edges, unless `create_using` names
-        one of the four classes. A directed one has one arc for each edge.
+        A directed one has one arc for each edge.
+
+        Parameters
+        ----------
+        create_using : networkx graph class, optional
+            By default a Graph, or a MultiGraph if there are parallel edges.
+
+        Returns
+        -------
+        networkx graph
         """
         return libraries.to_networkx(self.topology, create_using)
 
     def to_igraph(self, directed: bool = False) -> Any:
-        """An igraph graph like that of `to_networkx`, with the labels in the attribute ``name``."""
+        """An igraph graph like that of `to_networkx`, with the labels in the attribute ``name``.
+
+        Parameters
+        ----------
+        directed : bool
+            Whether each edge is an arc from its first vertex to its second.
+
+        Returns
+        -------
+        igraph.Graph
+        """
         return libraries.to_igraph(self.topology, directed)
 
     def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
-        """Draw the graph with its boundary marked, and return the axes.
+        """Draw the graph with its boundary marked.
 
-        `style` may hold ``color``, ``linewidth``, ``title``, and ``labels`` to write the vertices'
-        names, which is the default for up to 30 of them.
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+        **style
+            ``color``, ``linewidth``, ``title``, and ``labels`` to write the vertices' names,
+            which is the default for up to 30 of them.
+
+        Returns
+        -------
+        Axes
         """
         from graphpde.plotting import draw_graph
 
@@ -342,6 +449,9 @@ class MetricGraph(Problems):
             f"<MetricGraph: {counted(self.n_vertices, 'vertex', 'vertices')}, "
             f"{counted(self.n_edges, 'edge')}, total length {self.total_length:.6g}>"
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_record("graph", topology=self.topology, subclass=subclass_of(self))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"graphs are immutable; build a new one to change {name}")

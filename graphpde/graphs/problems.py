@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Unpack, overload
 
 import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.control import ControlProblem, ControlResult
+from graphpde.control.keywords import ControlKeywords, EquationKeywords, ProblemKeywords
 from graphpde.control.placement import place_controls
+from graphpde.control.signatures import spelled_out, with_defaults
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.eigenmodes import eigenmodes
-from graphpde.equations.statement import semilinear, state_equation
+from graphpde.equations.statement import read_equation
 from graphpde.errors import ProblemError
 from graphpde.fields import Field, TimeField
 from graphpde.spaces import ExtendedGraph, Space, space_on
-from graphpde.spaces.exact import ExactSpace
-from graphpde.spaces.labelled import arranged
-from graphpde.spaces.system import sample_terms
-from graphpde.spaces.time import TimeGrid, at_step, check_time, in_time
+from graphpde.spaces.data.labelled import arranged
+from graphpde.spaces.data.terms import sample_terms
+from graphpde.spaces.data.time import TimeGrid, at_step, check_time, in_time
+from graphpde.spaces.data.types import Data
+from graphpde.spaces.network.exact import ExactSpace
 from graphpde.topology import Topology
 
 
@@ -31,7 +34,7 @@ class Problems(ABC):
     def topology(self) -> Topology: ...
 
     def extended(
-        self, intervals: Any = None, *, h: Any = None, mass: str = "consistent"
+        self, intervals: Data | None = None, *, h: Data | None = None, mass: str = "consistent"
     ) -> ExtendedGraph:
         """The graph with its edges cut into intervals, and its finite element matrices.
 
@@ -42,6 +45,11 @@ class Problems(ABC):
         h
             In place of that, the greatest length of an interval.
         mass : {"consistent", "lumped"}
+            Whether the mass matrices are diagonal.
+
+        Returns
+        -------
+        ExtendedGraph
         """
         space = self._meshed(intervals, h, mass)
         if not isinstance(space, ExtendedGraph):
@@ -51,12 +59,42 @@ class Problems(ABC):
             )
         return space
 
+    @overload
     def field(
-        self, data: Any, *, intervals: Any = None, h: Any = None, time: TimeGrid | None = None
+        self, data: Data, *, intervals: Data | None = None, h: Data | None = None, time: None = None
+    ) -> Field: ...
+
+    @overload
+    def field(
+        self, data: Data, *, intervals: Data | None = None, h: Data | None = None, time: TimeGrid
+    ) -> TimeField: ...
+
+    def field(
+        self,
+        data: Data,
+        *,
+        intervals: Data | None = None,
+        h: Data | None = None,
+        time: TimeGrid | None = None,
     ) -> Field:
         """Interpolate data, or take the values at all nodes, in the order of `Field.values`.
 
         Where its edges disagree, a vertex takes the mean of their values.
+
+        Parameters
+        ----------
+        data : Data
+            As in `solve`, or an array like `Field.values`.
+        intervals : int or one for each edge, default 16
+            The equal intervals on each edge of a network.
+        h : float or one for each edge, optional
+            In place of that, the greatest length of an interval.
+        time : TimeGrid, optional
+            The times at which to take data that changes.
+
+        Returns
+        -------
+        Field or TimeField
         """
         space = self._meshed(intervals, h)
         data = arranged(data, "data", self.topology)
@@ -65,51 +103,41 @@ class Problems(ABC):
             return frames[0]
         return TimeField(time.times, [at_step(frames, k, time) for k in range(time.steps + 1)])
 
+    @overload
+    def solve(
+        self, source: Data = 0.0, *, time: None = None, **keywords: Unpack[EquationKeywords]
+    ) -> Field: ...
+
+    @overload
+    def solve(
+        self, source: Data = 0.0, *, time: TimeGrid, **keywords: Unpack[EquationKeywords]
+    ) -> TimeField: ...
+
+    @spelled_out(EquationKeywords)
     def solve(
         self,
-        source: Any = 0.0,
+        source: Data = 0.0,
         *,
-        diffusion: Any = 1.0,
-        advection: Any = None,
-        potential: Any = 0.0,
-        reaction: Any = None,
-        boundary_reaction: Any = None,
-        dirichlet: Any = None,
-        robin: Any = 0.0,
-        flux: Any = 0.0,
         time: TimeGrid | None = None,
-        initial: Any = 0.0,
-        intervals: Any = None,
-        h: Any = None,
-        mass: str = "consistent",
-        progress: bool | None = None,
+        **keywords: Unpack[EquationKeywords],
     ) -> Field:
-        """Solve −(diffusion y')' + potential y = source, with y continuous at the vertices.
+        """Solve −div(diffusion ∇y) + potential y = source, with y continuous at the vertices.
 
         Parameters
         ----------
-        source, diffusion, potential : data
-            A number, one value per edge, the name of an edge attribute, a `Field`, or a vectorized
-            function of one argument with the arrays x, y, z, edge, s (arc length) and length.
-        advection
-            A wind w, which adds w · ∇y: a signed speed along each edge, or a vector on cells.
-        reaction, boundary_reaction
-            A term R(y) inside, or in the boundary condition: a numpy polynomial, or a function
-            with its two derivatives.
-        dirichlet
-            Fixed values: a dictionary by label, or data on the boundary.
-        robin, flux
-            At every other vertex, Σ diffusion ∂y/∂n + robin y = flux, so a positive flux flows
-            in. Each is a dictionary by label, or data on the rest of the boundary.
-        time, initial
-            With a `TimeGrid`, the equation gains ∂y/∂t and starts from the data `initial`, and the
-            result is a `TimeField`. `source`, `dirichlet` and `flux` may then read ``p.t``, or
+        source : Data, default 0
+            Like all data, it is a number, one value per edge, an attribute's name, a dictionary or
+            Series by label, a `Field`, or a vectorized function of one argument with the arrays x,
+            y, z, edge, s (arc length) and length.
+        time : TimeGrid, optional
+            Adds ∂y/∂t to the equation. `source`, `dirichlet` and `flux` may then read ``p.t``, or
             have a row for each step.
-        progress
-            Whether to show a bar. By default, on a terminal or notebook once work takes seconds.
-        intervals, h, mass
-            As in `extended`. ``intervals="exact"`` solves the continuous problem, for data that is
-            constant on each edge.
+        **keywords
+
+        Returns
+        -------
+        Field or TimeField
+            The state; with `time`, at all of its times.
 
         Examples
         --------
@@ -118,40 +146,56 @@ class Problems(ABC):
         >>> G.solve(source=1.0, dirichlet={"depot": 0.0}).at_vertices()
         array([0. , 1.5, 2. ])
         """
-        equation = state_equation(
-            space_on(self.topology, intervals, h, mass),
-            source=source,
-            diffusion=diffusion,
-            potential=potential,
-            dirichlet=dirichlet,
-            robin=robin,
-            flux=flux,
-            time=time,
-            initial=initial,
-            advection=advection,
-            reacts=reaction is not None or boundary_reaction is not None,
-        )
-        if nonlinear := semilinear(equation, reaction, boundary_reaction):
-            return nonlinear.linearized(nonlinear.solve(np.empty(0), None, progress)).state(
-                np.empty(0)
-            )
-        return equation.state(np.empty(0), progress)
+        given = with_defaults(EquationKeywords, keywords)
+        given.update(source=source, time=time)
+        space = space_on(self.topology, given["intervals"], given["h"], given["mass"])
+        linear, semilinear = read_equation(space, given)
+        none = np.empty(0)
+        if semilinear is None:
+            return linear.state(none, given["progress"])
+        return semilinear.linearized(semilinear.solve(none, None, given["progress"])).state(none)
 
     def eigenmodes(
         self,
         count: int = 6,
         *,
-        diffusion: Any = 1.0,
-        potential: Any = 0.0,
-        dirichlet: Any = None,
-        robin: Any = 0.0,
-        intervals: Any = None,
-        h: Any = None,
+        diffusion: Data = 1.0,
+        potential: Data = 0.0,
+        dirichlet: Data | None = None,
+        robin: Data = 0.0,
+        intervals: Data | None = None,
+        h: Data | None = None,
         mass: str = "consistent",
     ) -> tuple[Array, list[Field]]:
         """The lowest eigenvalues of −(diffusion y')' + potential y, and their orthonormal modes.
 
-        The keywords are those of `solve`. A repeated eigenvalue is listed as often as it occurs.
+        A repeated eigenvalue is listed as often as it occurs.
+
+        Parameters
+        ----------
+        count : int
+            How many to find.
+        diffusion : Data
+            As in `solve`.
+        potential : Data
+            As in `solve`.
+        dirichlet : Data
+            As in `solve`, with the value 0.
+        robin : Data
+            As in `solve`.
+        intervals : int or one for each edge, default 16
+            The equal intervals on each edge of a network.
+        h : float or one for each edge, optional
+            In place of that, the greatest length of an interval.
+        mass : {"consistent", "lumped"}
+            Whether the mass matrices are diagonal.
+
+        Returns
+        -------
+        values : ndarray
+            The eigenvalues, from the lowest.
+        modes : list of Field
+            Their eigenfunctions.
 
         Examples
         --------
@@ -164,65 +208,44 @@ class Problems(ABC):
         conditions = Conditions.read(space, dirichlet, robin, None)
         return eigenmodes(space, sample_terms(space, diffusion, potential), conditions, count)
 
-    def control_problem(self, kind: str, **keywords: Any) -> ControlProblem:
-        """State a "dirichlet", "neumann" or "distributed" problem without solving it."""
+    @spelled_out(ProblemKeywords)
+    def control_problem(self, kind: str, **keywords: Unpack[ProblemKeywords]) -> ControlProblem:
+        """State a control problem without solving it.
+
+        Parameters
+        ----------
+        kind : {"dirichlet", "neumann", "distributed"}
+            See `dirichlet_control`, `neumann_control` and `distributed_control`.
+        **keywords
+
+        Returns
+        -------
+        ControlProblem
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> P = gp.datasets.star(3).control_problem("dirichlet", beta=1.0)
+        >>> P.objective([1.0, 1.0, 1.0])
+        1.5
+        """
         return ControlProblem(self, kind, keywords)
 
-    def dirichlet_control(self, beta: float, **keywords: Any) -> ControlResult:
-        """Choose the values u at some vertices that minimize ½‖y − target‖² + ½ beta Σu².
+    @spelled_out(ControlKeywords)
+    def dirichlet_control(
+        self, beta: float, **keywords: Unpack[ControlKeywords]
+    ) -> ControlResult[ControlProblem]:
+        """Choose the values u at some vertices that minimize ½‖y − target‖² + ½ beta ‖u‖².
 
         Parameters
         ----------
         beta : float
-            The cost of the control.
-        sparsity : float
-            The weight of its L1 norm, which makes it exactly 0 where it would do little.
-        regularization : {"L2", "H1"}
-            The norm that beta weighs, for a control that is a function.
-        controls : labels or region, default ``G.boundary``
-            The vertices whose values are chosen.
-        inputs : list or dictionary of data
-            For the other two kinds: fields, of which the control is a combination.
-        target : data or None, default 1
-        observe : region, default everywhere
-            Where the target is tracked. A region is data that is true or false.
-        outflow, outflow_weight
-            Wanted outflows by label, and the weight of their squared errors.
-        control_cost, state_cost : data
-            Linear terms: a price of the control, and one of the state on the boundary.
-        bounds : (low, high)
-            Each is None, data, one value per control, or a dictionary by label.
-        state_bounds, penalty
-            Bounds on the state. They are exact, or with a penalty cost ‖excess‖² / (2 penalty).
-        source, diffusion, advection, potential, reaction, boundary_reaction, dirichlet, robin, flux
-            The state equation, as in `solve`. Under a reaction, the optimum is a local one.
-        time, initial, intervals, h, mass
-            As in `solve`. In time, the objective is τ times its sum over the steps, and `target`
-            and `bounds` may change from step to step.
-        discretization : {"nodal", "variational", "space-time"}
-            For the other two kinds: a control with values at the nodes, one that is never put on
-            the mesh, or one that is constant on the simplices of a mesh of space and time.
-        refine : int
-            The rounds of adaptive refinement of that mesh.
-        method : {"auto", "newton", "interior-point"}
-            Active sets, or path following. The default chooses by the problem.
-        barrier : float
-            A fixed factor by which the barrier falls, in place of the predictor-corrector.
-        solver : {"auto", "reduced", "direct", "minres", "gmres"}
-            CG on the controls of the condensed problem, or a solver for the optimality system.
-        preconditioner : name, None or callable
-            ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"``, ``"matching"``, ``"robust"``
-            or ``"scaled"`` for "minres" and "gmres", and ``"permuted"`` for "gmres".
-        inner : {"factorization", "amg"}
-            How those invert their blocks.
-        restart : int
-            The iterations after which GMRES restarts.
-        tol : float, default 1e-8
-            The bound on ``result.gap`` and ``result.residual``.
-        max_iterations : int
-            A limit for the optimizer's steps, and for the iterations of each linear solve.
-        progress : bool
-            Whether to show a bar. By default, on a terminal or notebook once work takes seconds.
+            The weight of the control's cost ½‖u‖².
+        **keywords
+
+        Returns
+        -------
+        ControlResult
 
         Examples
         --------
@@ -231,14 +254,26 @@ class Problems(ABC):
         >>> r.controls, r.control
         ((1, 2, 3), array([1.2, 1.2, 1.2]))
         """
-        return self.control_problem("dirichlet", beta=beta, **keywords).solve()
+        return ControlProblem(self, "dirichlet", {"beta": beta, **keywords}).solve()
 
-    def neumann_control(self, beta: float, **keywords: Any) -> ControlResult:
+    @spelled_out(ControlKeywords)
+    def neumann_control(
+        self, beta: float, **keywords: Unpack[ControlKeywords]
+    ) -> ControlResult[ControlProblem]:
         """Choose the inflow u at some vertices, or through a part of the boundary.
 
-        There, diffusion ∂y/∂n + robin y = flux + u. The keywords are those of `dirichlet_control`.
-        With potential 0 and no fixed value, the inflow balances the source, and the level of the
-        state is chosen with it.
+        There, diffusion ∂y/∂n + robin y = flux + u. With potential 0 and no fixed value, the inflow
+        balances the source, and the level of the state is chosen with it.
+
+        Parameters
+        ----------
+        beta : float
+            The weight of the control's cost ½‖u‖².
+        **keywords
+
+        Returns
+        -------
+        ControlResult
 
         Examples
         --------
@@ -247,13 +282,26 @@ class Problems(ABC):
         >>> r.control
         array([1., 1., 1., 1.])
         """
-        return self.control_problem("neumann", beta=beta, **keywords).solve()
+        return ControlProblem(self, "neumann", {"beta": beta, **keywords}).solve()
 
-    def distributed_control(self, beta: float, **keywords: Any) -> ControlResult:
+    @spelled_out(ControlKeywords)
+    def distributed_control(
+        self, beta: float, **keywords: Unpack[ControlKeywords]
+    ) -> ControlResult[ControlProblem]:
         """Choose a source u, everywhere or on the region `controls`.
 
-        The keywords are those of `dirichlet_control`. A region may also be given as labels, for all
-        that lies between them, or on a network as a list of edges.
+        A region may also be given as labels, for all that lies between them, or on a network as a
+        list of edges.
+
+        Parameters
+        ----------
+        beta : float
+            The weight of the control's cost ½‖u‖².
+        **keywords
+
+        Returns
+        -------
+        ControlResult
 
         Examples
         --------
@@ -264,11 +312,12 @@ class Problems(ABC):
         >>> round(r.control.at([0.5, 0.5]), 3)
         19.013
         """
-        return self.control_problem("distributed", beta=beta, **keywords).solve()
+        return ControlProblem(self, "distributed", {"beta": beta, **keywords}).solve()
 
+    @spelled_out(ControlKeywords, without=("sparsity", "inputs"))
     def place_controls(
-        self, k: int, beta: float, kind: str = "neumann", **keywords: Any
-    ) -> ControlResult:
+        self, k: int, beta: float, kind: str = "neumann", **keywords: Unpack[ControlKeywords]
+    ) -> ControlResult[ControlProblem]:
         """Choose `k` vertices to control, and solve the problem with those alone.
 
         The sparsity is lowered until a few times `k` candidates act. Those that do least are
@@ -276,11 +325,19 @@ class Problems(ABC):
 
         Parameters
         ----------
+        k : int
+            How many to choose. The candidates are `controls`, here by default all vertices that
+            are not fixed.
+        beta : float
+            The weight of the control's cost ½‖u‖².
         kind : {"neumann", "dirichlet"}
-        controls : labels or region, default all vertices that are not fixed
-            The candidates. The chosen ones are the result's ``controls``.
+            Whether the controls are inflows or values.
         **keywords
-            As in `dirichlet_control`.
+
+        Returns
+        -------
+        ControlResult
+            Its ``controls`` are the chosen vertices.
 
         Examples
         --------

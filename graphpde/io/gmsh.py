@@ -15,7 +15,7 @@ from graphpde.arrays import Array
 from graphpde.errors import listing
 from graphpde.graphs.mesh import mesh_of
 from graphpde.io.source import Source
-from graphpde.topology.simplices import Simplices, row_numbers
+from graphpde.topology.domains.simplices import Simplices, row_numbers
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 

@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 from graphpde.errors import GraphError, check_choice, suggestion, warn
 from graphpde.graphs import MetricGraph, graph_of
 from graphpde.graphs.tables import with_length_column
-from graphpde.io.columnar import read_swc, read_tntp
-from graphpde.io.edge_list import read_edge_list
 from graphpde.io.epanet import read_epanet
 from graphpde.io.geojson import read_geojson
 from graphpde.io.gml import read_gml
@@ -22,6 +20,10 @@ from graphpde.io.matrices import read_matlab, read_matrix_market
 from graphpde.io.pajek import read_pajek
 from graphpde.io.saved import read_saved
 from graphpde.io.source import FileError, Source
+from graphpde.io.tables.columnar import read_swc, read_tntp
+from graphpde.io.tables.edge_list import read_edge_list
+from graphpde.spaces.data.types import Region
+from graphpde.topology import Topology
 from graphpde.topology.cleaning import MERGED
 
 
@@ -55,7 +57,7 @@ def read_graph(
     length: Any = None,
     pos: Any = None,
     reciprocal: str | None = None,
-    boundary: Any = None,
+    boundary: Region | None = None,
     encoding: str | None = None,
     **options: Any,
 ) -> MetricGraph:
@@ -74,6 +76,8 @@ def read_graph(
         As in `MetricGraph.from_networkx`. The columns of a table are its attributes.
     encoding
         For text that is not Unicode or Windows-1252.
+    **options
+        Those of the format, which follow.
     source, target
         Edge lists: the columns with the two ends, by name or by number from 0.
     nodes
@@ -85,6 +89,10 @@ def read_graph(
         Matrices: as in `MetricGraph.from_scipy`.
     snap, crossings
         GeoJSON: as in `MetricGraph.from_lines`.
+
+    Returns
+    -------
+    MetricGraph or MeshGraph
 
     Raises
     ------
@@ -116,7 +124,7 @@ def read_graph(
         )
     try:
         if format == "gmsh":
-            return graph_of(read_gmsh(file).topology())
+            return graph_of(Topology.of_cells(read_gmsh(file)))
         draft = FORMATS[format].read(file, **options)
         if format == "edgelist" and length is None:
             draft = with_length_column(draft)

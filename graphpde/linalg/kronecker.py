@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
-from graphpde.linalg.operators import SMALL, Assembled, Block, Operator
+from graphpde.linalg.operators import SMALL, Assembled, Block, Operator, Separable
+from graphpde.linalg.stencil import interval_mass
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Axis:
 
     @property
     def mass(self) -> tuple[float, float]:
-        return self.h * (1 - 2 * self.overlap), self.h * self.overlap
+        own, shared = interval_mass(self.overlap, self.h, 0.0)
+        return 2 * own, shared
 
     @cached_property
     def shares(self) -> Array:
@@ -55,7 +57,7 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Kronecker(Operator):
+class Kronecker(Separable):
     """`diffusion` times the stiffness matrix plus `potential` times the mass, perhaps `lumped`."""
 
     axes: tuple[Axis, ...]
@@ -134,7 +136,6 @@ class Kronecker(Operator):
         return self
 
     def inverse(self, regular: bool = False) -> LinearMap:
-        """A mode with the eigenvalue 0 is dropped, or if `regular` gets the next one."""
         from scipy import fft
 
         masses = np.ix_(*(axis.eigenvalues(axis.mass) for axis in self.axes))

@@ -1,4 +1,4 @@
-"""CG, MINRES and GMRES, as generators that leave the decision to stop to their caller.
+"""CG, MINRES and GMRES, as generators, and the one loop that stops them.
 
 Each starts from zero and yields once per iteration, with the residual in the method's own norm
 relative to that of the right-hand side. It ends by itself only when the Krylov space is exhausted.
@@ -26,6 +26,34 @@ class Iterate(NamedTuple):
     solution: Callable[[], Array]
 
 
+class Solution(NamedTuple):
+    x: Array
+    iterations: int
+    converged: bool
+    residual: float = 0.0
+
+
+def solve(
+    iterates: Iterator[Iterate],
+    size: int,
+    tolerance: float,
+    limit: float,
+    watch: Callable[[float], None] | None = None,
+) -> Solution:
+    """Draw iterates until their residual is at most `tolerance`, or they end, or `limit` are drawn.
+
+    Calling it again goes on from there. `watch` is told each residual.
+    """
+    last = Iterate(1.0, partial(np.zeros, size))
+    count = 0
+    for count, last in enumerate(iterates, 1):
+        if watch:
+            watch(last.residual)
+        if last.residual <= tolerance or count >= limit:
+            return Solution(last.solution(), count, last.residual <= tolerance, last.residual)
+    return Solution(last.solution(), count, True, last.residual)
+
+
 def identity(vector: Array) -> Array:
     """The absence of a preconditioner."""
     return vector
@@ -42,7 +70,7 @@ def cg(
     precondition: LinearMap = identity,
     enough: Callable[[Array, Array], bool] | None = None,
 ) -> Iterator[Iterate]:
-    """Conjugate gradients, until the plain and the preconditioned residual are `enough`."""
+    """Conjugate gradients. Once the plain and the preconditioned residual are `enough`, it is 0."""
     x, r = np.zeros_like(rhs), rhs.copy()
     direction = precondition(r).copy()
     first = energy = _squared_norm(r, direction)
@@ -55,9 +83,10 @@ def cg(
         r -= (energy / curvature) * image
         z = precondition(r)
         previous, energy = energy, _squared_norm(r, z)
-        yield Iterate(math.sqrt(energy / first), x.copy)
         if enough and enough(r, z):
+            yield Iterate(0.0, x.copy)
             return
+        yield Iterate(math.sqrt(energy / first), x.copy)
         direction *= energy / previous
         direction += z
 

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap, largest, places_in
 from graphpde.errors import ConvergenceError
+from graphpde.linalg import krylov
+from graphpde.linalg.escalation import Escalation, Method
 from graphpde.linalg.factorization import cholesky, separator_size
-from graphpde.linalg.krylov import cg
 from graphpde.linalg.operators import Operator
 
 _CHEAP_BLOCK = 1000  # the order of a dense block that is factored in a blink
@@ -95,66 +96,63 @@ class LaplacianSolver:
         block = size if size <= _CHEAP_BLOCK else separator_size(self._matrix)
         # Road-like graphs have separators of about the root of their size, and factor well.
         self._fills_in = block > (_CHEAP_BLOCK if size <= _SMALL_GRAPH else 3 * size**0.5)
-        self._preconditioners = self._ladder()
-        self.method, self._precondition, self._patience = next(self._preconditioners)
+        self._escalation = Escalation(self._preconditioners())
         if self._fills_in:
             diagonal = self._matrix.diagonal()
             self._is_exact = False
             self._assembled_is_accurate = diagonal.max() < 1e5 * diagonal.min()
         else:
             # The constant vector is the one on which lost shunts show.
-            self._is_exact = largest(self._precondition(operator.shunts) - 1) < 1e-12
+            self._is_exact = largest(self._escalation.method.solver(operator.shunts) - 1) < 1e-12
             self._assembled_is_accurate = False
+
+    @property
+    def method(self) -> str:
+        return self._escalation.method.name
 
     def __call__(self, rhs: Array) -> Array:
         if self._is_exact:
-            return self._precondition(rhs)
+            return self._escalation.method.solver(rhs)
         size = largest(rhs)
         if not 0 < size < np.inf:
             return rhs.copy()
-        while (solution := self._iterate(rhs / size)) is None:
-            stronger = next(self._preconditioners, None)
-            if stronger is None:
-                raise ConvergenceError(
-                    f"the state equation could not be solved by {self.method}: its lengths or "
-                    "coefficients span too many orders of magnitude; give the shortest edges "
-                    "length 0, so that they are contracted"
-                )
-            self.method, self._precondition, self._patience = stronger
-        return size * solution
+        solution = self._escalation.solve(partial(self._refined, rhs / size))[0]
+        if not solution.converged:
+            raise ConvergenceError(
+                f"the state equation could not be solved by {self.method}: its lengths or "
+                "coefficients span too many orders of magnitude; give the shortest edges "
+                "length 0, so that they are contracted"
+            )
+        return size * solution.x
 
-    def _iterate(self, rhs: Array) -> Array | None:
+    def _refined(self, rhs: Array, precondition: LinearMap, limit: float) -> krylov.Solution:
+        def cg(matrix: Any, load: Array, tolerance: float) -> krylov.Solution:
+            iterates = krylov.cg(matrix.__matmul__, load, precondition)
+            solution = krylov.solve(iterates, len(load), tolerance, limit)
+            return solution._replace(converged=solution.residual <= tolerance or not load.any())
+
         if self._assembled_is_accurate:
-            return self._cg(self._matrix.__matmul__, rhs, 1e-14)
+            return cg(self._matrix, rhs, 1e-14)
         # Across wide scales CG's own residual drifts, so restart from the true one until it holds.
         x = np.zeros_like(rhs)
         for _ in range(8):
-            correction = self._cg(self._operator.__matmul__, rhs - self._operator @ x, 1e-9)
-            if correction is None:
-                return None
-            x += correction
-            if largest(correction) <= 1e-8 * largest(x):
-                return x
-        return None
+            correction = cg(self._operator, rhs - self._operator @ x, 1e-9)
+            x += correction.x
+            if not correction.converged or largest(correction.x) <= 1e-8 * largest(x):
+                return correction._replace(x=x)
+        return correction._replace(converged=False)
 
-    def _cg(self, apply: LinearMap, rhs: Array, tolerance: float) -> Array | None:
-        for iterate in islice(cg(apply, rhs, self._precondition), self._patience):
-            if iterate.residual <= tolerance:
-                return iterate.solution()
-        return None if rhs.any() else rhs
-
-    def _ladder(self) -> Iterator[tuple[str, LinearMap, int]]:
-        """Ever stronger preconditioners, with the number of iterations that each is allowed."""
+    def _preconditioners(self) -> Iterator[Method[LinearMap]]:
         if self._fills_in:
             diagonal = self._matrix.diagonal()
-            yield "CG", lambda residual: residual / diagonal, 100
+            yield Method("CG", lambda residual: residual / diagonal, patience=100)
             from graphpde.linalg.sampled_cholesky import sampled_cholesky
 
             operator = self._operator
             parts = operator.first, operator.second, operator.weights, operator.shunts
-            yield "CG with a sampled factor", sampled_cholesky(*parts), 2000
+            yield Method("CG with a sampled factor", sampled_cholesky(*parts), patience=2000)
             return
         # Raising the diagonal by its rounding error keeps every pivot positive.
         matrix = self._matrix.copy()
         matrix.setdiag(matrix.diagonal() * (1 + 4 * np.finfo(float).eps))
-        yield "factorization", cholesky(matrix), 300
+        yield Method("factorization", cholesky(matrix), patience=300)

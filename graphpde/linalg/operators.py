@@ -5,16 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
 from graphpde.linalg.sparse_solver import SparseSolver
-
-if TYPE_CHECKING:
-    from graphpde.linalg.kronecker import Kronecker
 
 SMALL = 20_000  # entries, up to which the calls around a product cost more than it does
 
@@ -75,15 +72,27 @@ class Operator(ABC):
         return self.plus_diagonal(raised)
 
 
+class Separable(Operator):
+    """An operator that fast transforms invert."""
+
+    @abstractmethod
+    def inverse(self, regular: bool = False) -> LinearMap:
+        """A mode with the eigenvalue 0 is dropped, or if `regular` gets the next one."""
+
+    @abstractmethod
+    def separable_part(self, nodes: Array) -> Separable | None:
+        """The block of these nodes, if that is separable too."""
+
+
 class Assembled(Operator):
-    """A sparse matrix. An operator that is `like` it, and has transforms, may precondition it."""
+    """A sparse matrix. An operator that is `like` it may precondition it."""
 
     def __init__(
         self,
         matrix: sparse.csr_array,
         dimension: int,
         symmetric: bool = True,
-        like: Kronecker | None = None,
+        like: Separable | None = None,
     ) -> None:
         self._like, self.is_small = like, matrix.nnz <= SMALL
         self._matrix, self.dimension, self.symmetric = matrix, dimension, symmetric

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from graphpde.arrays import Array
+from graphpde.linalg.newton import Report, Steps, run
 
 
 def falling_roots(
@@ -17,17 +18,22 @@ def falling_roots(
     `function` gives the values, the sizes of their slopes, which are at most `steepest`, and the
     sizes of the terms that the values were summed from.
     """
-    below, above = np.full(len(guess), -np.inf), np.full(len(guess), np.inf)
-    for count in range(200):
-        excess, slope, terms = function(guess)
-        done = (abs(excess) <= 1e-15 * (terms + slope * abs(guess))) | (
-            above - below <= 1e-15 * abs(guess)
-        )
-        if done.all():
-            break
-        trial = guess + excess / np.where(slope > 0, slope, steepest / 4.0**count)
-        below, above = np.where(excess > 0, guess, below), np.where(excess > 0, above, guess)
-        strays = ((trial <= below) | (trial >= above)) & np.isfinite(above - below)
-        trial[strays] = (below[strays] + above[strays]) / 2
-        guess = np.where(done, guess, trial)
-    return guess
+
+    def steps(guess: Array) -> Steps[Array]:
+        below = np.full(len(guess), -np.inf)
+        above = np.full(len(guess), np.inf)
+        least_slope = steepest
+        while True:
+            excess, slope, terms = function(guess)
+            done = abs(excess) <= 1e-15 * (terms + slope * abs(guess))
+            done |= above - below <= 1e-15 * abs(guess)
+            yield Report(guess, done.all())
+            trial = guess + excess / np.where(slope > 0, slope, least_slope)
+            least_slope = least_slope / 4
+            below = np.where(excess > 0, guess, below)
+            above = np.where(excess > 0, above, guess)
+            strays = ((trial <= below) | (trial >= above)) & np.isfinite(above - below)
+            trial[strays] = (below[strays] + above[strays]) / 2
+            guess = np.where(done, guess, trial)
+
+    return run(steps(guess), guess, limit=200)[0]

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap, largest
+from graphpde.linalg import krylov
+from graphpde.linalg.escalation import Escalation, Method
 from graphpde.linalg.factorization import cholesky, lu, transposed
-from graphpde.linalg.krylov import cg, gmres
 from graphpde.linalg.multigrid import Multigrid
 from graphpde.memory import fits, require_memory
 
 # Costs in seconds on a typical core. Only their ratios matter.
 _PER_CUBED_SEPARATOR = 1e-8  # to factor
 _PER_ENTRY = 1.3e-8  # for an iteration with multigrid
-_SUBSTITUTION = 2e-8  # per entry, for a solve with the factor, which an iteration has spared
-_TRIFLE = 0.25
+_TRIFLE = 0.25  # not worth avoiding
+# In such iterations:
+_TRANSFORM = 0.3
+_SUBSTITUTION = 1  # a solve with the factor, which the iteration has spared
 
 
 def factoring_cost(size: int, dimension: int, fields: int = 1) -> float:
@@ -59,22 +61,19 @@ class SparseSolver:
         symmetric: bool,
         like: LinearMap | None = None,
     ) -> None:
-        self._matrix, self._dimension, self._symmetric, self._like = (
-            matrix,
-            dimension,
-            symmetric,
-            like,
-        )
-        self._budget = factoring_cost(matrix.shape[0], dimension) - _TRIFLE
+        self._matrix = matrix
+        self._dimension = dimension
+        self._symmetric = symmetric
+        self._like = like
 
     @property
     def method(self) -> str:
-        return "factorization" if self._budget <= 0 else "transforms" if self._like else "multigrid"
+        return self._escalation.method.name
 
     @property
     def roughly(self) -> LinearMap:
         """The factor, or the preconditioner."""
-        return self._factor if self._budget <= 0 else self._like or self._multigrid
+        return self._escalation.method.solver
 
     def __call__(self, rhs: Array) -> Array:
         return self._solve(rhs, lambda solve: solve, self._matrix)
@@ -83,27 +82,36 @@ class SparseSolver:
         return self(rhs) if self._symmetric else self._solve(rhs, transposed, self._matrix.T)
 
     @cached_property
-    def _factor(self) -> LinearMap:
-        vars(self).pop("_multigrid", None)
-        return factored(self._matrix, self._dimension, self._symmetric)
-
-    @cached_property
-    def _multigrid(self) -> Multigrid:
-        return Multigrid(self._matrix, cycles=1)
+    def _escalation(self) -> Escalation[LinearMap]:
+        return Escalation(_methods(self._matrix, self._dimension, self._symmetric, self._like))
 
     def _solve(
         self, rhs: Array, turn: Callable[[LinearMap], LinearMap], matrix: sparse.sparray
     ) -> Array:
         if not 0 < (size := largest(rhs)) < np.inf:
             return rhs.copy()
-        method = cg if self._symmetric else gmres
-        while self._budget > 0:
-            iterates = method(matrix.__matmul__, rhs / size, turn(self.roughly))
+
+        def attempt(solve: LinearMap, limit: float) -> krylov.Solution:
+            if limit == np.inf:
+                return krylov.Solution(turn(solve)(rhs), 0, True)
+            method = krylov.cg if self._symmetric else krylov.gmres
             with np.errstate(all="ignore"):  # a cycle may diverge where advection dominates
-                for iterate in islice(iterates, 30 if self._like else 300):
-                    self._budget -= _PER_ENTRY * matrix.nnz * (0.3 if self._like else 1)
-                    if iterate.residual <= 1e-13:
-                        self._budget += _SUBSTITUTION * matrix.nnz
-                        return size * iterate.solution()
-            self._budget, self._like = self._budget if self._like else 0.0, None
-        return turn(self._factor)(rhs)
+                iterates = method(matrix.__matmul__, rhs / size, turn(solve))
+                x, count, _, residual = krylov.solve(iterates, len(rhs), 1e-13, limit)
+                return krylov.Solution(size * x, max(count - _SUBSTITUTION, 0), residual <= 1e-13)
+
+        return self._escalation.solve(attempt)[0].x
+
+
+def _methods(
+    matrix: sparse.csr_array, dimension: int, symmetric: bool, like: LinearMap | None
+) -> Iterator[Method[LinearMap]]:
+    seconds = factoring_cost(matrix.shape[0], dimension) - _TRIFLE
+    cycles = seconds / (_PER_ENTRY * matrix.nnz) if seconds > 0 else 0.0
+    if like and cycles:
+        transforms = Method("transforms", like, patience=30, budget=cycles / _TRANSFORM)
+        yield transforms
+        cycles = _TRANSFORM * transforms.budget
+    if cycles >= 1:
+        yield Method("multigrid", Multigrid(matrix, cycles=1), patience=300, budget=cycles)
+    yield Method("factorization", factored(matrix, dimension, symmetric))

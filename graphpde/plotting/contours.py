@@ -18,10 +18,10 @@ from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import INK, new_axes
 from graphpde.plotting.scene import ACCENT, Marks, Scene, limits, span_of
 from graphpde.spaces.base import Function
-from graphpde.spaces.confined import Confined
-from graphpde.spaces.patches import Border, Patch, Region
+from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.patches.patch import Border, Patch, Subdomain
 from graphpde.topology.cells import Cells
-from graphpde.topology.lattice import Lattice
+from graphpde.topology.domains.lattice import Lattice
 
 
 class Sheet(NamedTuple):
@@ -43,14 +43,14 @@ def polygons_of(corners: Array) -> Array:
     return corners[:, [0, 2, 3, 1]] if corners.shape[1] == 4 else corners
 
 
-def region_cells(patch: Region, cells: Cells) -> Array:
+def region_cells(patch: Subdomain, cells: Cells) -> Array:
     return cells.corners[np.broadcast_to(patch.inside, cells.count) > 0]
 
 
 def plane_sheet(function: Function, cells: Cells) -> Sheet:
     """The whole of a plane domain, or the region that a function is confined to."""
     x, y = cells.points.T
-    if isinstance(function, Confined) and isinstance(function.patch, Region):
+    if isinstance(function, Confined) and isinstance(function.patch, Subdomain):
         triangles = triangles_of(region_cells(function.patch, cells))
         return Sheet(x, y, triangles, lambda f: f.at_vertices())
     if isinstance(cells, Lattice) and cells.boxes and cells.mask is None:
@@ -142,7 +142,7 @@ def draw_patch(axes: Any, patch: Patch, cells: Cells) -> None:
     """Outline a region of the plane unless it is everything, or stress a part of the boundary."""
     if isinstance(patch, Border):
         lines, style = cells.facets[patch.facets], {"linewidths": 3.0, "capstyle": "projecting"}
-    elif isinstance(patch, Region) and not patch.inside.all():
+    elif isinstance(patch, Subdomain) and not patch.inside.all():
         polygons = polygons_of(region_cells(patch, cells))
         sides = np.sort(np.stack([polygons, np.roll(polygons, 1, axis=1)], axis=-1).reshape(-1, 2))
         sides, counts = np.unique(sides, axis=0, return_counts=True)

@@ -26,8 +26,8 @@ from graphpde.plotting.layout import drawing
 from graphpde.plotting.scene import Marks, Scene, limits, span_of
 from graphpde.plotting.strokes import Strokes
 from graphpde.spaces.base import Function
-from graphpde.spaces.confined import Confined, on_patch
-from graphpde.spaces.patches import Patch, Region
+from graphpde.spaces.patches.confined import Confined, on_patch
+from graphpde.spaces.patches.patch import Patch, Subdomain
 from graphpde.topology import Topology
 from graphpde.topology.curves import aspect
 
@@ -137,7 +137,7 @@ class NetworkScene(Scene):
                     [x, x], [y, y], [self._floor, z], color="#8a9099", lw=0.6, ls=":", zorder=1.5
                 )
             controls.draw_points(axes, positions)
-            if isinstance(controls.patch, Region) and not controls.patch.inside.all():
+            if isinstance(controls.patch, Subdomain) and not controls.patch.inside.all():
                 halo = self._within(controls.patch, points)
                 style = {"linewidths": 3 + 1.5 * self._style["linewidths"], "zorder": 1.8}
                 _add(

@@ -20,11 +20,11 @@ from graphpde.plotting.network import NetworkScene, draw_network
 from graphpde.plotting.profiles import Profile, boundary_track, line_track
 from graphpde.plotting.scene import Marks, Scene
 from graphpde.spaces.base import Function
-from graphpde.spaces.confined import Confined
-from graphpde.spaces.patches import Border
+from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.patches.patch import Border
 from graphpde.topology import Topology
 from graphpde.topology.cells import Cells
-from graphpde.topology.lattice import Lattice
+from graphpde.topology.domains.lattice import Lattice
 
 
 def draw_graph(topology: Topology, ax: Axes | None = None, **style: Any) -> Axes:

@@ -14,9 +14,9 @@ from matplotlib.axes import Axes
 from graphpde.arrays import Array
 from graphpde.plotting.scene import ACCENT, Marks, Scene, limits, span_of
 from graphpde.spaces.base import Function
-from graphpde.spaces.confined import Confined, on_patch
-from graphpde.spaces.patches import Region
-from graphpde.spaces.projected import Projected
+from graphpde.spaces.patches.confined import Confined, on_patch
+from graphpde.spaces.patches.patch import Subdomain
+from graphpde.spaces.patches.projected import Projected
 from graphpde.topology.cells import Cells
 
 
@@ -31,7 +31,7 @@ class Track(NamedTuple):
 
 def line_track(function: Function, cells: Cells) -> Track:
     ends = cells.corners
-    if isinstance(function, Confined) and isinstance(function.patch, Region):
+    if isinstance(function, Confined) and isinstance(function.patch, Subdomain):
         ends = ends[np.broadcast_to(function.patch.inside, len(ends)) > 0]
     ends = ends[np.argsort(cells.points[ends, 0].min(axis=1))]
     return Track(ends, cells.points[ends, 0], "x")
@@ -136,7 +136,7 @@ class Profile(Scene):
         self.axes.plot(x, y, gid="field", **self._style)
         if controls is not None and positions is not None:
             controls.draw_points(self.axes, np.column_stack([positions, values]))
-            if isinstance(patch := controls.patch, Region) and not patch.inside.all():
+            if isinstance(patch := controls.patch, Subdomain) and not patch.inside.all():
                 inside = on_patch(patch, np.ones(len(patch.nodes)))
                 covered = inside.at_points(places.mean(axis=1, keepdims=True)).repeat(2) > 0
                 style = {"color": ACCENT, "alpha": 0.12, "linewidth": 0, "label": "control"}

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from graphpde.arrays import Array
 from graphpde.plotting.canvas import mark, value_range
 from graphpde.spaces.base import Function
-from graphpde.spaces.patches import Border, Patch
+from graphpde.spaces.patches.patch import Border, Patch
 
 ACCENT = "#e8402a"
 _CONTROL_MARKS = (

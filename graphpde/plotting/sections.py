@@ -14,7 +14,7 @@ from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import new_axes
 from graphpde.plotting.layout import drawing
 from graphpde.plotting.network import draw_network
-from graphpde.spaces.spacetime import SpaceTime, edge_at
+from graphpde.spaces.spacetime.space import SpaceTime, edge_at
 
 
 def draw_section(

@@ -18,7 +18,7 @@ from graphpde.plotting.contours import Sheet, polygons_of, triangles_of
 from graphpde.plotting.scene import Marks, Scene, limits, span_of
 from graphpde.spaces.base import Function
 from graphpde.topology.cells import Cells
-from graphpde.topology.lattice import Lattice
+from graphpde.topology.domains.lattice import Lattice
 
 
 class Tiles(NamedTuple):

@@ -23,7 +23,7 @@ from graphpde.plotting.pictures import scene_for
 from graphpde.plotting.scene import Marks
 from graphpde.progress import Progress
 from graphpde.spaces.base import Function
-from graphpde.spaces.patches import Border
+from graphpde.spaces.patches.patch import Border
 
 
 class Animation(FuncAnimation):

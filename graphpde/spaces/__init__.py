@@ -5,15 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 from graphpde.errors import ProblemError, check_choice
+from graphpde.portable import reads
 from graphpde.spaces.base import Space
-from graphpde.spaces.cells import CellSpace
-from graphpde.spaces.exact import ExactSpace
-from graphpde.spaces.extended import ExtendedGraph, interval_counts
+from graphpde.spaces.cells.space import CellSpace
+from graphpde.spaces.network.exact import ExactSpace
+from graphpde.spaces.network.extended import ExtendedGraph
+from graphpde.spaces.network.subdivision import interval_counts
 from graphpde.topology import Topology
 
 __all__ = ["ExtendedGraph", "Space", "space_on"]
 
 
+@reads("space")
 def space_on(
     topology: Topology,
     intervals: Any = None,

@@ -1,23 +1,24 @@
-"""What the layers above may ask of any space, and of any function in it."""
+"""What the layers above may ask of any space, of its systems, and of its functions."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
+from graphpde.linalg.operators import Operator
 from graphpde.memory import require_memory
+from graphpde.portable import by_record
+from graphpde.spaces.elements import Elements
+from graphpde.spaces.terms import Terms
 from graphpde.topology import Topology
-
-if TYPE_CHECKING:
-    from graphpde.spaces.elements import Elements
-    from graphpde.spaces.system import System, Terms
-    from graphpde.spaces.time import TimeGrid
 
 COARSER = "use fewer intervals or a larger h, or intervals='exact' for data constant on each edge"
 
@@ -37,6 +38,8 @@ class Space(ABC):
     topology: Topology
     dimension = 1
     lumped = False
+    accurate = False
+    has_facets = False
     coarser_advice = COARSER
 
     @property
@@ -87,6 +90,26 @@ class Space(ABC):
     def elements(self) -> Elements:
         """The cells or the intervals."""
 
+    def facets(self, chosen: Array | slice = slice(None)) -> Elements:
+        """Some facets of the boundary. A network has none: its boundary is separate points."""
+        return Elements.at_nodes(self.n_nodes, np.empty(0, np.intp))
+
+    @abstractmethod
+    def boundary_elements(self) -> Elements:
+        """What an integral over the boundary runs over: its facets, or else its points."""
+
+    def on_facets(self, data: Any, keyword: str, chosen: Array) -> Array:
+        """A function or a Field at the quadrature points of some `facets`, with a row for each."""
+        return np.empty((0, 1))
+
+    def net_arrivals(self, wind: Array) -> Array:
+        """At each node, the sum of the speeds with which edges carry a `wind` into it."""
+        return np.zeros(self.n_nodes)
+
+    def wind_per_element(self, wind: Array) -> Array:
+        """A result of `wind` with a row for each of `elements`, or one for all."""
+        return wind
+
     @abstractmethod
     def per_element(self, coefficient: Array) -> Array:
         """A result of `at_cells` with a value for each of `elements`, or one for all."""
@@ -123,8 +146,8 @@ class Space(ABC):
         """The smallest system that has the same solution and the same objective."""
         return self.assemble(terms)
 
-    def stepper(self, terms: Terms, time: TimeGrid) -> Stepper | None:
-        """A faster way to make an implicit Euler step than on all nodes, if there is one."""
+    def stepper(self, terms: Terms, shift: float) -> Stepper | None:
+        """A faster way to solve with K + shift M than on all nodes, if there is one."""
         return None
 
     def keeps_constants(self, terms: Terms) -> bool:
@@ -152,6 +175,11 @@ class Space(ABC):
         """The same space without lumping."""
         return self
 
+    @property
+    def sides(self) -> Mapping[str, Array]:
+        """The numbers of the `facets` in each named part of the boundary."""
+        return {}
+
     def node_labels(self, nodes: Array) -> tuple[Hashable, ...]:
         """What users call these nodes."""
         return self.topology.labels.of(nodes)
@@ -177,8 +205,27 @@ class Space(ABC):
         """For each edge, the number of equal pieces in which to show a function."""
 
     @abstractmethod
+    def keywords(self) -> dict[str, Any]:
+        """Those that give this space."""
+
+    def restated(self, samples: Array) -> Any:
+        """A saved result of `at_cells`, `at_nodes` or `wind`, as data that gives it again."""
+        return samples
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_record("space", topology=self.topology, accurate=self.accurate, **self.keywords())
+
+    @abstractmethod
     def describe(self) -> str:
         """A few words for a repr."""
+
+    @abstractmethod
+    def finer_advice(self, width: float, factor: float) -> str:
+        """How a user makes elements of this `width` smaller by a `factor`."""
+
+    def trace_bound(self, robin: float, diffusion: float) -> float:
+        """A potential that outweighs the Robin coefficient −`robin` on any mesh."""
+        return np.inf
 
     def advise(self, terms: Terms, may_be_exact: bool) -> None:  # noqa: B027
         """Tell the user if the space is too coarse for this equation."""
@@ -262,6 +309,61 @@ class Function(ABC):
         return totals
 
 
+class System(ABC):
+    """An equation and its misfit on `size` nodes, the vertices last.
+
+    The state solves ``operator @ y = load`` at free nodes, and the gradient of its misfit is
+    ``mass @ y − target``.
+    """
+
+    space: Space
+    terms: Terms
+    size: int
+
+    @property
+    @abstractmethod
+    def operator(self) -> Operator: ...
+
+    @property
+    @abstractmethod
+    def load(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def mass(self) -> Any:
+        """An operator or a sparse matrix."""
+
+    @property
+    @abstractmethod
+    def target(self) -> Array: ...
+
+    @abstractmethod
+    def misfit(self, y: Array) -> float:
+        """½‖y − target‖² on the observed region."""
+
+    @abstractmethod
+    def state(self, y: Array) -> Function:
+        """The solution that has the values `y` at this system's nodes."""
+
+    @abstractmethod
+    def adjoint(self, y: Array, p: Array) -> Function:
+        """The adjoint of the state `y` that has the values `p` at this system's nodes."""
+
+    @cached_property
+    def carried_out(self) -> Array:
+        """The speed with which a wind leaves through each node, if that is a leaf of a network."""
+        return np.zeros(self.size)
+
+    def supg_mass(self, inside: Array) -> sparse.csr_array | None:
+        """What stabilization adds to the mass matrix of a region, where that makes a load."""
+        return None
+
+    @property
+    def definite(self) -> bool:
+        """Whether the operator is known to have no negative eigenvalue."""
+        return bool(self.terms.potential.min() >= 0)
+
+
 class Timed(ABC):
     """A function on a graph that changes in time."""
 
@@ -271,7 +373,7 @@ class Timed(ABC):
 
 
 class Stepper(ABC):
-    """Solves with K + M/τ in two halves, between which the caller solves on `system`.
+    """Solves with K + shift M in two halves, between which the caller solves on `system`.
 
     Its vectors have `size` entries, in whatever order makes that fast.
     """
@@ -295,9 +397,10 @@ class Stepper(ABC):
     def reduce(
         self, previous: Array, drive: Array | None, weight: float | None, out: Array
     ) -> Array:
-        """Condense the load ``M previous / τ + M drive`` to `system`, and prepare `out`.
+        """Condense the load ``M (shift previous + drive)`` to `system`, and prepare `out`.
 
-        With a `weight`, the drive is multiplied by it, and counts only where it is observed.
+        With a `weight`, the step is an adjoint one: M is transposed, and the drive is multiplied by
+        the weight and counts only where it is observed.
         """
 
     @abstractmethod
@@ -308,8 +411,12 @@ class Stepper(ABC):
     def square(self, vector: Array) -> float:
         """The squared L2 norm on the observed region."""
 
-    def convolution(self) -> Convolution | None:
-        """A cheaper way through the homogeneous equation, if there is one."""
+    def convolution(self, weights: Array) -> Convolution | None:
+        """A cheaper way through the homogeneous equation, if there is one.
+
+        It is for steps of length 1/shift that each start from the last. `weights` are those of
+        their misfits, and may differ from 1 only in the last.
+        """
         return None
 
 

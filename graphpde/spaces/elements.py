@@ -83,6 +83,11 @@ class Elements:
             points,
         )
 
+    @classmethod
+    def at_nodes(cls, size: int, nodes: Array) -> Elements:
+        """Points of weight 1."""
+        return cls(size, nodes[:, None], np.empty((1, 0, 1)), boxes=False, lumped=False)
+
     @property
     def order(self) -> int:
         """Their own dimension."""

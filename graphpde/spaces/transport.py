@@ -1,26 +1,22 @@
 """Advection, stabilized by streamline-upwind Petrov-Galerkin (SUPG), on any space.
 
-The equation is tested with w + δ wind · ∇w in place of w. That *tilts* every mass matrix in it:
-those of the potential, the source, the control and the time derivative.
+The equation is tested with w + δ wind · ∇w in place of w. That adds a term to every mass matrix
+in it: those of the potential, the source, the control and the time derivative.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.linalg.operators import Assembled, Operator
-from graphpde.spaces.base import Function
+from graphpde.spaces.base import Function, System
 from graphpde.spaces.elements import Elements
-from graphpde.spaces.system import System
-
-if TYPE_CHECKING:
-    from graphpde.spaces.extended import ExtendedGraph
 
 
 class Streamlines:
@@ -36,21 +32,23 @@ class Streamlines:
         peclet = (wind**2).sum(axis=1) / (2 * rate * diffusion)
         large = np.maximum(peclet, 1e-3)
         upwinding = np.where(peclet > 1e-3, 1 / np.tanh(large) - 1 / large, peclet / 3)
-        self._tilt = (upwinding / (2 * rate))[:, None] * self._wind
+        self._test_wind = (upwinding / (2 * rate))[:, None] * self._wind
 
     def transport(self) -> sparse.csr_array:
         """The matrix of ∫ (wind · ∇y) (w + δ wind · ∇w)."""
         (weights, shapes, slopes), sizes = self.elements.rule, self.elements.sizes[:, None]
-        along = (self._tilt[:, :, None] * self._wind[:, None]).reshape(len(self._tilt), -1)
+        along = (self._test_wind[:, :, None] * self._wind[:, None]).reshape(
+            len(self._test_wind), -1
+        )
         plain = sizes * self._wind, np.einsum("q,qi,qjb->bij", weights, shapes, slopes)
         return self.elements.assemble(
             [plain, (sizes * along, np.einsum("q,qia,qjb->abij", weights, slopes, slopes))]
         )
 
-    def tilt(self, coefficient: Array, elements: Elements | None = None) -> sparse.csr_array:
+    def supg_mass(self, coefficient: Array, elements: Elements | None = None) -> sparse.csr_array:
         """The matrix of ∫ coefficient y δ wind · ∇w, perhaps with the nodes of other `elements`."""
         (weights, shapes, slopes), elements = self.elements.rule, elements or self.elements
-        factors = (elements.sizes * coefficient)[:, None] * self._tilt
+        factors = (elements.sizes * coefficient)[:, None] * self._test_wind
         return elements.assemble([(factors, np.einsum("q,qia,qj->aij", weights, slopes, shapes))])
 
 
@@ -66,12 +64,8 @@ class TransportSystem(System):
         self._plain, self.space, self.terms, self.size = plain, plain.space, plain.terms, plain.size
         space, wind = self.space, plain.terms.advection
         assert wind is not None
-        self._arrivals = np.zeros(self.size)
-        if space.topology.cells is None:
-            self._arrivals[-space.topology.n_vertices :] = cast(
-                "ExtendedGraph", space
-            ).net_arrivals(wind)
-            wind = space.per_corner(wind).mean(axis=1, keepdims=True)
+        self._arrivals = space.net_arrivals(wind)
+        wind = space.wind_per_element(wind)
         self.streamlines = Streamlines(
             space.elements, wind, space.per_element(self.terms.diffusion)
         )
@@ -82,7 +76,7 @@ class TransportSystem(System):
         matrix = (
             self._plain.operator.matrix
             + lines.transport()
-            + lines.tilt(space.per_element(self.terms.potential))
+            + lines.supg_mass(space.per_element(self.terms.potential))
         )
         matrix = matrix - sparse.diags_array(self._arrivals - self.carried_out)
         return Assembled(sparse.csr_array(matrix), space.dimension, symmetric=False)
@@ -101,11 +95,11 @@ class TransportSystem(System):
         apart = replace(
             elements, corners=np.arange(values.size).reshape(values.shape), size=values.size
         )
-        tilted = self.streamlines.tilt(np.ones(1), apart) @ values.ravel()
-        return self._plain.load + np.bincount(elements.corners.ravel(), tilted)
+        upwind_load = self.streamlines.supg_mass(np.ones(1), apart) @ values.ravel()
+        return self._plain.load + np.bincount(elements.corners.ravel(), upwind_load)
 
-    def tilt(self, inside: Array) -> sparse.csr_array:
-        return self.streamlines.tilt(self.space.per_element(inside))
+    def supg_mass(self, inside: Array) -> sparse.csr_array:
+        return self.streamlines.supg_mass(self.space.per_element(inside))
 
     @property
     def mass(self) -> Any:
@@ -125,6 +119,6 @@ class TransportSystem(System):
         return self._plain.adjoint(y, p)
 
 
-def carried(plain: System) -> System:
+def with_wind(plain: System) -> System:
     """The system with the wind of its terms, if there is one."""
     return plain if plain.terms.advection is None else TransportSystem(plain)

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from graphpde.arrays import Array
-
-if TYPE_CHECKING:
-    from graphpde.topology.network import Topology
+from graphpde.topology.labels import Labels
 
 
 class PerVertex(np.ndarray):
@@ -30,6 +28,7 @@ class Cells(ABC):
     """
 
     boxes: bool
+    notes: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -70,8 +69,8 @@ class Cells(ABC):
         """The cells as the contents of a saved file."""
 
     @abstractmethod
-    def topology(self) -> Topology:
-        """The vertices and the edges of the cells."""
+    def skeleton(self) -> tuple[Labels, Array, Array, Array]:
+        """The labels of the vertices; and the tails, heads and lengths of the cells' edges."""
 
     @abstractmethod
     def part(self, inside: Array) -> Cells:

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from graphpde.arrays import Array, frozen, is_integer, ranks
 from graphpde.errors import ProblemError, listing
+from graphpde.portable import by_record
 from graphpde.topology.attributes import Attributes, take
 from graphpde.topology.cells import Cells
 from graphpde.topology.curves import Curves
@@ -51,6 +52,12 @@ class Topology:
         for array in (self.tails, self.heads, self.lengths, self.positions, self.marked):
             if array is not None:
                 frozen(array)
+
+    @classmethod
+    def of_cells(cls, cells: Cells) -> Topology:
+        """The vertices and edges of a grid or mesh."""
+        boundary = np.unique(cells.facets)
+        return cls(*cells.skeleton(), cells.points, marked=boundary, notes=cells.notes, cells=cells)
 
     @property
     def n_vertices(self) -> int:
@@ -141,7 +148,9 @@ class Topology:
     @cached_property
     def simplicial(self) -> Topology:
         """The same vertices, with any boxes cut into simplices."""
-        return self.cells.simplicial().topology() if self.cells and self.cells.boxes else self
+        return (
+            Topology.of_cells(self.cells.simplicial()) if self.cells and self.cells.boxes else self
+        )
 
     def flat(self, data: Any) -> Any:
         """See `Cells.flat`."""
@@ -182,6 +191,33 @@ class Topology:
         inside = self.components == np.bincount(self.components).argmax()
         edges = np.flatnonzero(inside[self.tails])
         return self.with_edges(edges).with_vertices(np.flatnonzero(inside))
+
+    def record(self) -> dict[str, Any]:
+        """The graph as plain values and arrays, but for the user's own labels and attributes."""
+        if self.cells:
+            return self.cells.record()
+        curves = self.curves
+        return {
+            "labels": list(self.labels.names),
+            "aliases": [list(pair) for pair in self.labels.aliases.items()],
+            "tails": self.tails,
+            "heads": self.heads,
+            "lengths": self.lengths,
+            "positions": self.positions,
+            "curves": curves and [curves.points, curves.starts, curves.fractions],
+            "geographic": bool(self.geographic),
+            "boundary": self.marked,
+            "edge_attributes": dict(self.edge_attributes),
+            "vertex_attributes": dict(self.vertex_attributes),
+            "notes": list(self.notes),
+            **({} if self.keys is None else {"keys": self.keys}),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        coarser = getattr(self.cells, "parent", None)
+        return by_record(
+            "topology", record=self.record(), coarser=coarser and self.of_cells(coarser)
+        )
 
     def noting(self, note: str) -> Topology:
         """The same network, with one more note."""

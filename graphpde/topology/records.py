@@ -11,17 +11,20 @@ import numpy as np
 from graphpde.archive import can_store
 from graphpde.arrays import Array
 from graphpde.errors import GraphError, warn
+from graphpde.portable import reads
 from graphpde.topology.attributes import Attributes, column
 from graphpde.topology.curves import Curves
+from graphpde.topology.domains.lattice import Lattice
+from graphpde.topology.domains.simplices import Simplices
 from graphpde.topology.labels import Labels
-from graphpde.topology.lattice import Lattice
 from graphpde.topology.network import Topology
-from graphpde.topology.simplices import Simplices
 
 
 def topology_record(network: Topology) -> dict[str, Any]:
+    """The record with nothing in it that would need pickle."""
+    record = network.record()
     if network.cells:
-        return network.cells.record()
+        return record
     labels = [*network.labels.names, *network.labels.aliases]
     if not can_store(labels):
         label = next(label for label in labels if not can_store(label))
@@ -29,21 +32,10 @@ def topology_record(network: Topology) -> dict[str, Any]:
             f"the label {label!r:.60} cannot be saved without pickle; "
             "relabel the graph with text, numbers, dates or tuples of them"
         )
-    curves = network.curves
-    return {
-        "labels": list(network.labels.names),
-        "aliases": [list(pair) for pair in network.labels.aliases.items()],
-        "tails": network.tails,
-        "heads": network.heads,
-        "lengths": network.lengths,
-        "positions": network.positions,
-        "curves": curves and [curves.points, curves.starts, curves.fractions],
-        "geographic": bool(network.geographic),
-        "boundary": network.marked,
-        "edge_attributes": _storable(network.edge_attributes),
-        "vertex_attributes": _storable(network.vertex_attributes),
-        "notes": list(network.notes),
-        **({} if network.keys is None else _storable({"keys": network.keys})),
+    if network.keys is not None:
+        record |= _storable({"keys": network.keys})
+    return record | {
+        key: _storable(record[key]) for key in ("edge_attributes", "vertex_attributes")
     }
 
 
@@ -98,11 +90,15 @@ def _read_simplices(points: Any, cells: Any, sides: Any, labels: Any, notes: Any
     return mesh if labels is None else replace(mesh, labels=tuple(labels.tolist()))
 
 
-def read_topology(record: Mapping[str, Any]) -> Topology:
+@reads("topology")
+def read_topology(record: Mapping[str, Any], coarser: Topology | None = None) -> Topology:
+    """A mesh may be the refinement of a `coarser` one."""
     if "mesh" in record:
-        return _read_simplices(**record["mesh"]).topology()
+        mesh = _read_simplices(**record["mesh"])
+        parent: Any = coarser and coarser.cells
+        return Topology.of_cells(replace(mesh, parent=parent) if parent else mesh)
     if "grid" in record:
-        return _read_lattice(**record["grid"]).topology()
+        return Topology.of_cells(_read_lattice(**record["grid"]))
     labels = Labels(tuple(record["labels"]), dict(record["aliases"]))
     n, m = len(labels), len(record["tails"])
     require(len({*labels.names, *labels.aliases}) == n + len(labels.aliases), "labels")

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from graphpde.arrays import Array, is_uniform
-from graphpde.control.admissible import KINK, Admissible
 from graphpde.control.statement import Statement
-from graphpde.spaces.patches import Region
-from graphpde.spaces.spacetime import SpaceTime
+from graphpde.objectives.admissible import KINK, Admissible
+from graphpde.spaces.patches.patch import Subdomain
+from graphpde.spaces.spacetime.space import SpaceTime
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +31,14 @@ class Formula:
         wanted = (np.clip(means, -self.sparsity, self.sparsity) - means) / self.beta
         return np.clip(wanted, self.low, self.high) * self.inside + 0.0
 
-    def pieces(self, control: Array) -> Array:
-        """See `Admissible.pieces`."""
-        return self._admissible.pieces(control)
+    def statuses(self, control: Array) -> Array:
+        """See `Admissible.statuses`."""
+        return self._admissible.statuses(control)
 
-    def on(self, pieces: Array, means: Array) -> Array:
-        """The control, if the formulas of these pieces held everywhere."""
-        wanted = -(means + self.sparsity * np.sign(pieces - KINK)) / self.beta
-        return np.where(pieces % 2, wanted, self._admissible.corners(pieces))
+    def on(self, statuses: Array, means: Array) -> Array:
+        """The control, if the formulas of these statuses held everywhere."""
+        wanted = -(means + self.sparsity * np.sign(statuses - KINK)) / self.beta
+        return np.where(statuses % 2, wanted, self._admissible.corners(statuses))
 
     @cached_property
     def _admissible(self) -> Admissible:
@@ -57,7 +57,7 @@ def formula_on(space: SpaceTime, statement: Statement) -> Formula:
         statement.objective.admissible,
     )
     patch, sides = cost.patch, []
-    assert isinstance(patch, Region)
+    assert isinstance(patch, Subdomain)
     inside: Array | bool = True
     if not patch.inside.all():
         inside = (

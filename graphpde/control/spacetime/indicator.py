@@ -8,7 +8,7 @@ from graphpde.arrays import Array
 from graphpde.control.spacetime.formula import Formula
 from graphpde.control.spacetime.newton import Solution
 from graphpde.equations.spacetime import SpaceTimeEquations
-from graphpde.topology.simplices import faces, row_numbers
+from graphpde.topology.domains.simplices import faces, row_numbers
 
 _SHARE = 0.5  # of the whole estimate, that the marked simplices hold
 

@@ -7,27 +7,29 @@ from dataclasses import replace
 import numpy as np
 
 from graphpde.arrays import Array
+from graphpde.control.checks import Keywords
 from graphpde.control.spacetime.formula import Formula, formula_on
 from graphpde.control.spacetime.indicator import marked
 from graphpde.control.spacetime.newton import Solution, SpaceTimeNewton
+from graphpde.control.spacetime.result import Level
 from graphpde.control.statement import Statement
-from graphpde.control.steps import Level, Stopping
-from graphpde.equations.parabolic import ParabolicEquation
+from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.spacetime import SpaceTimeEquations
 from graphpde.errors import ProblemError
 from graphpde.memory import require_memory
-from graphpde.spaces.spacetime import SpaceTime
-from graphpde.spaces.time import TimeGrid
+from graphpde.solvers.system import Monitor
+from graphpde.spaces.data.time import TimeGrid
+from graphpde.spaces.spacetime.space import SpaceTime
 
 _ROUGH = 1e-4  # the tolerance on a mesh that only gives a start
 
 
 def solve_adaptively(
-    statement: Statement, stopping: Stopping
+    statement: Statement, monitor: Monitor
 ) -> tuple[SpaceTime, Solution, list[Level]]:
     """The last mesh, the solution on it, and what happened on each."""
     rounds, levels = statement.keywords.refine or 0, list[Level]()
-    equations, formula, solution = _nested(statement, stopping, levels)
+    equations, formula, solution = _nested(statement, monitor, levels)
     for _ in range(rounds):
         if solution.failure:
             break
@@ -39,13 +41,13 @@ def solve_adaptively(
         for pairs in parents:
             values = np.vstack([values, values[pairs].mean(axis=1)])
         equations, formula, solution = _solved(
-            statement, SpaceTime(space.base, space.time, mesh), values, stopping, levels
+            statement, SpaceTime(space.base, space.time, mesh), values, monitor, levels
         )
     return equations.space, solution, levels
 
 
 def _nested(
-    statement: Statement, stopping: Stopping, levels: list[Level]
+    statement: Statement, monitor: Monitor, levels: list[Level]
 ) -> tuple[SpaceTimeEquations, Formula, Solution]:
     """There is no coarser mesh if data is tied to the nodes or to the steps."""
     base, time, start = statement.objective.equation.space, statement.keywords.time, None
@@ -54,9 +56,9 @@ def _nested(
         slower = TimeGrid(time.end, (time.steps + 1) // 2 if time.steps >= 8 else time.steps)
         try:
             coarse = Statement.read(
-                coarser, statement.kind, replace(statement.keywords, time=slower)
+                coarser, statement.kind, Keywords(statement.keywords.values | {"time": slower})
             )
-            solution = _nested(coarse, replace(stopping, tol=max(stopping.tol, _ROUGH)), levels)[2]
+            solution = _nested(coarse, replace(monitor, tol=max(monitor.tol, _ROUGH)), levels)[2]
         except ProblemError:
             solution = None
         if solution and not solution.failure:
@@ -65,23 +67,23 @@ def _nested(
                 [np.interp(time.times, slower.times, unit) for unit in np.eye(slower.steps + 1)]
             )
             start = (blend.T @ planes.reshape(2, slower.steps + 1, -1)).reshape(2, -1).T
-    return _solved(statement, space, start, stopping, levels)
+    return _solved(statement, space, start, monitor, levels)
 
 
 def _solved(
     statement: Statement,
     space: SpaceTime,
     start: Array | None,
-    stopping: Stopping,
+    monitor: Monitor,
     levels: list[Level],
 ) -> tuple[SpaceTimeEquations, Formula, Solution]:
     keywords, stepped = statement.keywords, statement.objective.equation
-    assert isinstance(stepped, ParabolicEquation)
+    assert isinstance(stepped, EvolutionEquation)
     equations, formula = (
-        SpaceTimeEquations(space, stepped, statement.semilinear, vars(keywords)),
+        SpaceTimeEquations(space, stepped, statement.semilinear, keywords.values),
         formula_on(space, statement),
     )
     newton = SpaceTimeNewton(equations, formula, keywords.solver == "direct")
-    solution = newton.solve(start, stopping, keywords.max_iterations or 500)
+    solution = newton.solve(start, monitor, keywords.max_iterations or 500)
     levels.append(Level(space.mesh.size, solution.history[-1].objective, len(solution.history)))
     return equations, formula, solution

@@ -1,20 +1,25 @@
-"""Damped semismooth Newton on the state and the adjoint, with the control eliminated."""
+"""Damped semismooth Newton on the state and the adjoint, with the control eliminated.
+
+See Langer, Steinbach, Tröltzsch and Yang (2020), section 4.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.control.spacetime.formula import Formula
-from graphpde.control.steps import Step, Stopping
 from graphpde.equations.spacetime import SpaceTimeEquations
-from graphpde.linalg import coupled
-from graphpde.linalg.krylov import Iterate, gmres
+from graphpde.linalg import coupled, krylov
+from graphpde.linalg.krylov import gmres
+from graphpde.linalg.newton import Report, Steps, at_limit, decreases_enough, line_search, run
+from graphpde.optimizers.outcome import Step
+from graphpde.solvers.system import Monitor
 
 _RESTART = 40
 _PATIENCE = 6  # steps
@@ -49,32 +54,28 @@ class SpaceTimeNewton:
         self._corners, self._volumes = equations.space.mesh.corners, equations.space.volumes
         self._roots = np.sqrt(equations.mass @ np.ones(equations.pattern.size))[:, None]
 
-    def solve(self, start: Array | None, stopping: Stopping, max_steps: int) -> Solution:
+    def solve(self, start: Array | None, monitor: Monitor, max_steps: int) -> Solution:
         """Without a `start`, a small beta is approached from larger ones."""
-        equations, formula, history = self._equations, self._formula, list[Step]()
+        equations = self._equations
+        formula = self._formula
+        history: list[Step] = []
         x = equations.known if start is None else np.where(equations.free, start, equations.known)
         if start is None:
-            for beta in (
-                10.0 ** np.arange(-1, np.log10(formula.beta) + 0.3, -0.5)
-                * equations.space.time.end**2
-            ):
-                eased = self._iterate(
-                    x, replace(formula, beta=beta), replace(stopping, tol=1e-3), 8
-                )
-                x = eased.values
-                history += eased.history
-        history = history[: max_steps - 1]
-        found = self._iterate(x, formula, stopping, max_steps - len(history))
-        if found.failure and len(history) + len(found.history) == max_steps:
-            found = found._replace(failure=f"the optimizer reached its limit of {max_steps} steps")
-        return found._replace(history=(*history, *found.history))
+            exponents = np.arange(-1, np.log10(formula.beta) + 0.3, -0.5)
+            for beta in 10.0**exponents * equations.space.time.end**2:
+                easier = replace(formula, beta=beta)
+                x = self._run(x, easier, replace(monitor, tol=1e-3), 8, history)[0].x
+        del history[max_steps - 1 :]
+        last, failure = self._run(x, formula, monitor, max_steps - len(history), history)
+        if failure:
+            stalled = "the residual has stopped falling, or the state blows up"
+            failure = at_limit(max_steps) if len(history) == max_steps else stalled
+        return Solution(last.x, last.control, tuple(history), failure)
 
-    def _iterate(self, x: Array, formula: Formula, stopping: Stopping, max_steps: int) -> Solution:
-        """Full steps, in which each simplex moves by one piece of the formula at most.
-
-        Whenever the residual fails to fall, they start again from the best iterate, with damping.
-        """
-        equations, history, scale = self._equations, list[Step](), np.array([1, formula.beta**0.5])
+    def _run(
+        self, x: Array, formula: Formula, monitor: Monitor, limit: int, history: list[Step]
+    ) -> tuple[_Iterate, str | None]:
+        scale = np.array([1, formula.beta**0.5])
         data = self._data_size(scale)
 
         def at(x: Array) -> _Iterate:
@@ -83,47 +84,71 @@ class SpaceTimeNewton:
             residual = self._residual(x, control)
             return _Iterate(x, means, control, residual, self._norm(residual / scale) / data)
 
-        best = now = at(x)
-        pieces, waited, damped, failure = formula.pieces(now.control), 0, 0, None
-        while failure is None and (now.size > stopping.tol or not history):
-            assumed = formula.on(pieces, now.means)
-            residual = (
-                now.residual
-                if np.array_equal(assumed, now.control)
-                else self._residual(now.x, assumed)
-            )
-            feedback = equations.pattern.of_means(
-                self._corners, self._volumes * (pieces % 2) / formula.beta
-            )
-            forcing = float(
-                np.clip(
-                    0.3 * stopping.tol / (now.size or 1.0), min(_FORCING, 30 * now.size), _FORCING
-                )
-            )
-            step, count = self._linear(
-                equations.jacobian(now.x, feedback, scale[1]), -residual / scale, forcing, stopping
-            )
-            for length in 0.5 ** np.arange(12):
-                trial = at(now.x + length * step * scale)
-                if trial.size <= (
-                    now.size * (1 - 1e-4 * length) if damped else 1e3 * max(best.size, 1)
-                ):
-                    break
-            now, damped = trial if np.isfinite(trial.size) else now, max(damped - 1, 0)
-            best, waited = (now, 0) if now.size < best.size else (best, waited + 1)
+        first = at(x)
+        return run(
+            self._steps(first, at, formula, monitor, history), first, limit, 4 * _PATIENCE + 1
+        )
+
+    def _steps(
+        self,
+        now: _Iterate,
+        at: Callable[[Array], _Iterate],
+        formula: Formula,
+        monitor: Monitor,
+        history: list[Step],
+    ) -> Steps[_Iterate]:
+        """Full steps, in which the status of each simplex changes by one at most.
+
+        Whenever the residual fails to fall, they start again from the best iterate, with damping.
+        """
+        best = now
+        statuses = formula.statuses(now.control)
+        waited = damped = 0
+
+        def attempt(length: float) -> _Iterate | None:
+            trial = at(now.x + length * step)
+            if damped:
+                is_good = decreases_enough(trial.size - now.size, length, -now.size)
+            else:
+                is_good = trial.size <= 1e3 * max(best.size, 1)
+            return trial if is_good else None
+
+        while True:
+            step, count = self._step(now, formula, statuses, monitor)
+            now = line_search(attempt, 12)[0] or now
+            damped = max(damped - 1, 0)
+            waited = 0 if now.size < best.size else waited + 1
+            best = best if waited else now
             if waited and waited % _PATIENCE == 0:
-                now, damped = best, _PATIENCE
-            following = formula.pieces(now.control)
-            pieces = following if damped else np.clip(following, pieces - 1, pieces + 1)
-            objective = equations.misfit(now.x[:, 0]) + float(
-                self._volumes @ formula.cost(now.control)
+                now = best
+                damped = _PATIENCE
+            following = formula.statuses(now.control)
+            statuses = following if damped else np.clip(following, statuses - 1, statuses + 1)
+            objective = self._equations.misfit(now.x[:, 0]) + self._volumes @ formula.cost(
+                now.control
             )
-            history.append(
-                Step(objective, now.size, int(np.count_nonzero(following % 2 == 0)), (count,))
-            )
-            if now.size > stopping.tol and (len(history) == max_steps or waited > 4 * _PATIENCE):
-                failure = "the residual has stopped falling, or the state blows up"
-        return Solution(now.x, now.control, tuple(history), failure)
+            active = int(np.count_nonzero(following % 2 == 0))
+            history.append(Step(float(objective), now.size, active, (count,)))
+            yield Report(now, now.size <= monitor.tol, not waited)
+
+    def _step(
+        self, now: _Iterate, formula: Formula, statuses: Array, monitor: Monitor
+    ) -> tuple[Array, int]:
+        """The Newton step if these statuses held, and its linear iterations."""
+        equations = self._equations
+        scale = np.array([1, formula.beta**0.5])
+        assumed = formula.on(statuses, now.means)
+        residual = now.residual
+        if not np.array_equal(assumed, now.control):
+            residual = self._residual(now.x, assumed)
+        gains = self._volumes * (statuses % 2) / formula.beta
+        jacobian = equations.jacobian(
+            now.x, equations.pattern.of_means(self._corners, gains), scale[1]
+        )
+        enough = 0.3 * monitor.tol / (now.size or 1.0)
+        forcing = float(np.clip(enough, min(_FORCING, 30 * now.size), _FORCING))
+        step, count = self._linear(jacobian, -residual / scale, forcing, monitor)
+        return step * scale, count
 
     def _data_size(self, scale: Array) -> float:
         """The residual of a state that stays at its initial level, which ignores any offset."""
@@ -155,20 +180,16 @@ class SpaceTimeNewton:
         )
 
     def _linear(
-        self, matrix: Any, rhs: Array, forcing: float, stopping: Stopping
+        self, matrix: Any, rhs: Array, forcing: float, monitor: Monitor
     ) -> tuple[Array, int]:
         if self._directly:
-            stopping.progress.step()
+            monitor.progress.step()
             return coupled.factored(matrix)(rhs.ravel()).reshape(rhs.shape), 1
         cycle, weights = self._multigrid.cycle(matrix), self._roots.repeat(2)
         # Preconditioned from the right, its residual is the one that the line search looks at.
         iterates = gmres(
             lambda v: matrix @ cycle(v * weights) / weights, rhs.ravel() / weights, restart=_RESTART
         )
-        count, last = 0, Iterate(1.0, lambda: np.zeros(rhs.size))
-        for last in islice(iterates, min(stopping.max_iterations, 300)):
-            stopping.progress.step(last.residual)
-            count += 1
-            if last.residual <= forcing:
-                break
-        return cycle(last.solution() * weights).reshape(rhs.shape), count
+        limit = min(monitor.max_iterations, 300)
+        solution = krylov.solve(iterates, rhs.size, forcing, limit, monitor.progress.step)
+        return cycle(solution.x * weights).reshape(rhs.shape), solution.iterations

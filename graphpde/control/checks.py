@@ -1,0 +1,107 @@
+"""The keywords of one problem, with the checks that need no graph."""
+
+from __future__ import annotations
+
+import array
+import copy
+from collections.abc import Iterable, Iterator, KeysView, Mapping, ValuesView
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import is_integer, is_number
+from graphpde.control.keywords import ProblemKeywords
+from graphpde.control.signatures import parameters, with_defaults
+from graphpde.errors import ProblemError, check_choice, positive
+from graphpde.objectives import KEYWORD_TERMS
+from graphpde.solvers.options import Options
+from graphpde.spaces.data.labelled import is_table
+
+#: The keywords on which the state equation and the misfit do not depend.
+SOLUTION_KEYWORDS = frozenset(
+    {"beta", "sparsity", "regularization", "bounds", "penalty", "control_cost", "refine"}
+    | {"tol", "max_iterations", "progress"}
+    | {option.name for option in fields(Options)}
+)
+
+
+def snapshot(value: Any) -> Any:
+    """A copy of arrays and containers, so that later changes to the user's own do not show."""
+    if (
+        isinstance(value, np.ndarray | set)
+        or is_table(value)
+        or sparse.issparse(value)
+        or hasattr(value, "coef")
+    ):
+        return copy.deepcopy(value)
+    if isinstance(value, Mapping):
+        return {key: snapshot(item) for key, item in value.items()}
+    if type(value) is tuple:
+        return tuple(map(snapshot, value))
+    if isinstance(value, list | Iterator | KeysView | ValuesView | array.array):
+        items = list(value)
+        return items if set(map(type, items)) <= {int, float, str} else list(map(snapshot, items))
+    return value.item() if isinstance(value, np.floating) else value
+
+
+class Keywords:
+    """It has each of `ProblemKeywords` as an attribute, and those about the method as `options`."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.values = with_defaults(ProblemKeywords, given)
+        if "beta" not in given:
+            raise TypeError("the keyword beta, the cost of the control, is required; try beta=1e-2")
+        self._check_numbers()
+        self._check_companions()
+        check_choice("regularization", self.regularization, ("L2", "H1"))
+        self.options = Options(**{x.name: self.values[x.name] for x in fields(Options)})
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["values"][name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def refuse(self, names: Iterable[str], **allowed: Any) -> None:
+        """Refuse keywords that the discretization has no use for, or has only some values for."""
+        for name in (*names, *allowed):
+            value = self.values[name]
+            is_plain = value is None or isinstance(value, str | int | float)
+            default = parameters(ProblemKeywords)[name].default
+            if not (is_plain and value in (default, *allowed.get(name, ()))):
+                given = f"{name}={value!r}" if is_plain else f"{name}="
+                raise ProblemError(
+                    f"{given} does not go with discretization={self.discretization!r}; "
+                    "leave out one"
+                )
+
+    def _check_numbers(self) -> None:
+        for name in ("beta", "sparsity"):
+            if not (is_number(value := self.values[name]) and 0 <= value < np.inf):
+                raise ProblemError(f"{name} must be a finite number, 0 or more, not {value!r}")
+        if not (is_number(self.tol) and 0 < self.tol < 1):
+            raise ProblemError(f"tol must be a number between 0 and 1, not {self.tol!r}")
+        for name, least in (("max_iterations", 1), ("restart", 1), ("refine", 0)):
+            value = self.values[name]
+            if value is not None and not (is_integer(value) and value >= least):
+                raise ProblemError(f"{name} must be a whole number, {least} or more, not {value!r}")
+        if self.progress not in (None, True, False):
+            raise ProblemError(f"progress must be True, False or None, not {self.progress!r}")
+        if self.penalty is not None:
+            positive("penalty", self.penalty)
+
+    def _check_companions(self) -> None:
+        groups = [*(term.keywords for term in KEYWORD_TERMS), ("state_bounds", "penalty")]
+        for first, *others in groups:
+            for name in others:
+                if self.values[name] is not None and self.values[first] is None:
+                    raise ProblemError(f"{name}= belongs to {first}=; give that, or leave it out")
+        aims = [first for first, *_ in groups]
+        is_aimless = all(self.values[name] is None for name in aims)
+        if self.target is None and (is_aimless or self.observe is not None):
+            raise ProblemError(
+                f"with target=None the state is not tracked; give {'= or '.join(aims)}=, and leave "
+                "out observe="
+            )

@@ -1,0 +1,185 @@
+"""Components on which a constant can be added to any state, as under pure Neumann conditions.
+
+Such a component has a state only if all that flows in sums to 0, which is a condition on the
+control. Its level is then one more unknown of the optimization. Under advection, either that sum
+has weights, or what can be added is no constant.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.equations.conditions import Conditions
+from graphpde.equations.nodes import Nodes
+from graphpde.errors import ProblemError, counted, listing
+from graphpde.linalg.factorization import checked_lu, transposed
+from graphpde.spaces import Space
+
+
+class Balance(NamedTuple):
+    """For each g, ``Σ shares · control`` over the entries in `group` g must be ``goal[g]``.
+
+    An entry that is in no such sum has the share 0.
+    """
+
+    shares: Array
+    group: Array
+    goal: Array
+
+    def gross(self, terms: Array) -> Array:
+        """Like `sums`, with the sizes of shares and terms."""
+        return np.bincount(self.group, abs(self.shares * terms), len(self.goal))
+
+    def sums(self, terms: Array) -> Array:
+        """The sum of `shares` times `terms` in each group."""
+        return np.bincount(self.group, self.shares * terms, len(self.goal))
+
+
+class NullSpace:
+    """Solves with a singular operator, after taking the net load out of each component."""
+
+    def __init__(self, nodes: Nodes, names: Array, whole: bool) -> None:
+        """A level is the mean over all nodes if the equation is `whole`, else over the vertices."""
+        space, size = nodes.system.space, nodes.system.size
+        self._nodes, self.names, self.count = nodes, names, len(names)
+        components = space.components(np.arange(space.n_nodes - size, space.n_nodes))
+        self.inside = np.isin(components, names)
+        self.group = np.searchsorted(names, components) * self.inside
+        weights = self.inside * (space.weights if whole else nodes.padded(space.topology.degrees))
+        self.means = weights / np.bincount(self.group, weights)[self.group]
+        self._free = self.group[nodes.free], self.inside[nodes.free], self.means[nodes.free]
+        self.pins = np.zeros(self.count, int)  # the last free node of each, which is a vertex
+        np.maximum.at(self.pins, self._free[0], np.arange(len(nodes.free)) * self._free[1])
+
+    @classmethod
+    def find(cls, nodes: Nodes, conditions: Conditions, whole: bool) -> NullSpace | None:
+        """The floating components, if there are any. Each needs a control, and to be observed."""
+        space, terms = nodes.system.space, nodes.system.terms
+        if not len(names := unanchored(nodes, conditions)):
+            return None
+        of_vertices = _of_vertices(space)
+        floating = np.isin(of_vertices, names)
+        for reached, lack, cure in (
+            (
+                space.components(nodes.actuator.patch.place.nodes),
+                "no fixed or controlled vertex",
+                "fix or control one",
+            ),
+            (
+                of_vertices[space.reached(terms.observe)],
+                "no fixed or observed part",
+                "fix a vertex or observe a part",
+            ),
+        ):
+            if (lost := floating & ~np.isin(of_vertices, reached)).any():
+                first = np.flatnonzero(of_vertices == of_vertices[lost.argmax()])
+                others = len(np.unique(of_vertices[lost])) - 1
+                raise ProblemError(
+                    f"the state is not unique on the component with the vertices "
+                    f"{listing(space.topology.labels.of(first))}"
+                    + (f", and on {counted(others, 'other component')}" if others else "")
+                    + f": it has potential 0 and {lack}; {cure}, give a positive potential"
+                    + (", or use G.largest_component()" if of_vertices.any() else "")
+                )
+        return cls(nodes, names, whole)
+
+    def __call__(self, load: Array) -> Array:
+        return self._without(self._solve(self._balanced(load, self._left)), self._right)
+
+    def transposed(self, load: Array) -> Array:
+        return self._without(transposed(self._solve)(self._balanced(load, self._right)), self._left)
+
+    def lifted(self, levels: Array, adjoint: bool = False) -> Array:
+        """The state or adjoint on all nodes that has these levels, and no other cause."""
+        y = np.zeros(self._nodes.system.size)
+        y[self._nodes.free] = levels[self._free[0]] * (self._left if adjoint else self._right)
+        return y
+
+    def totals(self, load: Array) -> Array:
+        """The transpose of `lifted`."""
+        return np.bincount(self._free[0], load[self._nodes.free] * self._right, self.count)
+
+    def levels(self, y: Array) -> Array:
+        """The levels of a state on all nodes."""
+        return np.bincount(self.group, y * self.means, self.count)
+
+    def balance(self, free_load: Array) -> Balance:
+        """The condition on a vector of the controls and then the levels."""
+        nodes, patch = self._nodes, self._nodes.actuator.patch
+        shares = -(nodes.coupling.T @ self._left)
+        if patch is patch.place:
+            group = np.searchsorted(self.names, patch.space.components(patch.nodes)) * (shares != 0)
+        else:
+            gross = abs(nodes.coupling).T @ abs(self._left)
+            group, shares = (
+                np.zeros(len(shares), int),
+                np.where(abs(shares) > 1e-12 * gross, shares, 0.0),
+            )
+            if self.count > 1 or not shares.any():
+                raise ProblemError(
+                    "with potential 0 and no fixed value, inputs= needs a connected graph and a "
+                    "field whose integral is not 0; give dirichlet=, robin= or a positive potential"
+                )
+        goal = -np.bincount(self._free[0], free_load * self._left, self.count)
+        goal[abs(goal) < 1e-14 * np.bincount(self._free[0], abs(free_load * self._left))] = 0.0
+        return Balance(np.pad(shares, (0, self.count)), np.r_[group, np.arange(self.count)], goal)
+
+    @cached_property
+    def _right(self) -> Array:
+        """The null vectors on the free nodes, each with the mean 1."""
+        return self._null_vectors(self._solve)
+
+    @cached_property
+    def _left(self) -> Array:
+        return self._null_vectors(transposed(self._solve))
+
+    def _null_vectors(self, solve: LinearMap) -> Array:
+        group, inside, means = self._free
+        if self._nodes.block.symmetric:
+            return inside.astype(float)
+        vectors = solve(np.isin(np.arange(len(group)), self.pins).astype(float))
+        return vectors / np.bincount(group, vectors * means)[group]
+
+    @cached_property
+    def _solve(self) -> LinearMap:
+        grounded = self._nodes.block.grounded(self.pins)
+        return grounded.inverse() if self._nodes.definite else checked_lu(grounded.matrix)
+
+    def _balanced(self, load: Array, null: Array) -> Array:
+        group, _, means = self._free
+        return load - np.bincount(group, load * null)[group] * means
+
+    def _without(self, y: Array, null: Array) -> Array:
+        group, _, means = self._free
+        return y - np.bincount(group, y * means)[group] * null
+
+
+def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
+    """The numbers of the components on which the operator is singular."""
+    space, terms = nodes.system.space, nodes.system.terms
+    if terms.potential.all():
+        return np.empty(0, int)
+    anchors = [
+        conditions.fixed,
+        np.flatnonzero(conditions.robin),
+        nodes.controlled - nodes.first_vertex,
+    ]
+    if conditions.transfer.size:
+        anchors.append(space.facets().corners[conditions.transfer.any(axis=1), 0])
+    of_vertices = _of_vertices(space)
+    names = np.setdiff1d(
+        of_vertices, of_vertices[np.concatenate([*anchors, space.reached(terms.potential)])]
+    )
+    if nodes.operator.symmetric or not len(names):
+        return names
+    matrix, of_nodes = nodes.operator.matrix, space.components(np.arange(space.n_nodes))
+    leaks = (abs(matrix.sum(axis)) > 1e-13 * abs(matrix).sum(axis) for axis in (0, 1))
+    return np.setdiff1d(names, np.intersect1d(*(of_nodes[leak] for leak in leaks)))
+
+
+def _of_vertices(space: Space) -> Array:
+    return space.components(np.arange(space.n_nodes - space.topology.n_vertices, space.n_nodes))

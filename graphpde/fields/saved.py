@@ -1,0 +1,76 @@
+"""Make fields again from their records, in a saved file or a pickle."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from graphpde.fields.field import Field
+from graphpde.fields.records import read_function
+from graphpde.fields.spacetime import SpaceTimeField
+from graphpde.fields.timed import StepField, TimeField
+from graphpde.portable import Packed, reads, unpack
+from graphpde.spaces import space_on
+from graphpde.spaces.base import Space
+from graphpde.spaces.data.time import TimeGrid
+from graphpde.spaces.patches.projected import Projected
+from graphpde.spaces.spacetime.space import SpaceTime
+from graphpde.topology import Topology
+from graphpde.topology.domains.cylinder import Cylinder
+from graphpde.topology.records import finite, indices, require
+
+
+def read_field(record: dict[str, Any], topology: Topology, like: Space | None = None) -> Field:
+    if "cylinder" in record:
+        return read_on_cylinder(record, read_space_time(record, topology))
+    if "frames" in record:
+        first = read_field(record["frames"][0], topology)
+        frames = [first, *(read_field(x, topology, first.space) for x in record["frames"][1:])]
+        kind = StepField if record.get("stepwise") else TimeField
+        return kind(finite(record["times"], (len(frames),), "times"), frames)
+    flux = record["flux"]
+    flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")
+    return Field(read_function(record["function"], topology, like), flux)
+
+
+def read_space_time(record: dict[str, Any], topology: Topology) -> SpaceTime:
+    base, time = space_on(topology.simplicial, **record["base"]), TimeGrid(*record["time"])
+    if record["cylinder"] is None:
+        return SpaceTime.over(base, time)
+    mesh = Cylinder(**record["cylinder"])
+    count, size = len(mesh.simplices), len(mesh.points)
+    finite(mesh.points, (size, base.dimension + 1), "points")
+    for numbers, limit in (
+        (mesh.simplices.ravel(), size),
+        (mesh.unknowns, size),
+        (mesh.roots, len(base.elements.corners)),
+    ):
+        indices(numbers, limit, "simplices")
+    require(
+        mesh.simplices.shape == (count, base.dimension + 2) and len(mesh.unknowns) == size,
+        "simplices",
+    )
+    require(len(mesh.roots) == len(mesh.generations) == count, "simplices")
+    return SpaceTime(base, time, mesh)
+
+
+def read_on_cylinder(record: dict[str, Any], space: SpaceTime) -> SpaceTimeField:
+    count = len(space.mesh.simplices) if record["constant"] else space.mesh.size
+    return SpaceTimeField(
+        space, finite(record["values"], (count,), "values"), bool(record["constant"])
+    )
+
+
+@reads("field")
+def _unpickled(topology: Topology, record: dict[str, Any], projections: Packed) -> Field:
+    """A variational control gets its curved bounds back, where its record has their values."""
+    restored = read_field(record, topology)
+    for frame, projection in zip(
+        getattr(restored, "frames", [restored]), unpack(projections) or (), strict=False
+    ):
+        frame.function = Projected(projection, frame.function.trace)  # type: ignore[union-attr]
+    return restored
+
+
+@reads("slice")
+def _unpickled_slice(topology: Topology, record: dict[str, Any]) -> Field:
+    return read_on_cylinder(record, read_space_time(record, topology)).at_time(record["at"])

@@ -1,0 +1,1 @@
+"""Edge lists and tables of vertices, as people really save them."""

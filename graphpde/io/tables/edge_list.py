@@ -1,0 +1,222 @@
+"""Edge lists, and the tables of vertices that go with them."""
+
+from __future__ import annotations
+
+import ast
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.graphs import tables
+from graphpde.io.cells import MISSING, as_labels, is_numeric
+from graphpde.io.source import Source
+from graphpde.io.tables.table import Options, Table
+from graphpde.io.tokens import Cells
+from graphpde.topology import Draft
+from graphpde.topology.attributes import columns, find_name
+from graphpde.topology.labels import number_ends
+from graphpde.topology.placement import LONGITUDE
+
+_LABEL = r"(\([^()]*\)|[^,;\t(){}]+?)"
+_NETWORKX_ROW = re.compile(rf"{_LABEL}([ ,;\t]){_LABEL}\2(\{{.*\}})\s*")
+
+
+def read_edge_list(
+    file: Source,
+    *,
+    source: Any = None,
+    target: Any = None,
+    nodes: Any = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: str | None = None,
+) -> Draft:
+    """One edge per row. The rows are arcs, unless a column ``type`` says ``undirected``."""
+    options = Options(delimiter, decimal, header, comments)
+    by_networkx = any(map(_NETWORKX_ROW.fullmatch, file.text[:2000].split("\n")[:20]))
+    if by_networkx and source is None and target is None:
+        if header or (decimal == "," and nodes is None):
+            raise file.error(
+                "it has dictionaries as networkx writes them, so no header and no decimal comma; "
+                "leave out header= and decimal="
+            )
+        ends, lines, attributes = _networkx_rows(file, options)
+    else:
+        ends, lines, attributes = _table_rows(file, options, source, target)
+    known, vertices = (
+        ([], {}) if nodes is None else read_nodes(file, nodes, Options(decimal=decimal))
+    )
+    names, numbers = ends.words, ends.codes
+    if nodes is not None:
+        names, places = tables.numbered(ends.words, known, complete=True)
+        numbers = places[numbers]
+    labels = as_labels(names)
+    if isinstance(labels[0], str):
+        _check_spelling(file, names)
+    directed: bool | Array = True
+    if (kind := find_name(attributes, "type")) and attributes[kind].dtype == object:
+        directed = np.array([str(word).lower() != "undirected" for word in attributes[kind]])
+    tails, heads = numbers[0::2], numbers[1::2]
+    return Draft(labels, tails, heads, directed, attributes, vertices, lines=lines)
+
+
+def _table_rows(
+    file: Source, options: Options, source: Any, target: Any
+) -> tuple[Cells, Any, dict]:
+    wanted = [name.strip() for name in (source, target) if isinstance(name, str)]
+
+    def is_header(row: list[str]) -> bool:
+        if wanted:
+            return all(find_name(row, name) for name in wanted)
+        return bool(tables.known_ends(row, surely=True))
+
+    table = Table(file, options, is_header)
+    if not table.lines:
+        raise file.error("it has a header, but no rows")
+    if len(table.columns) < 2:
+        message = (
+            "an edge needs two cells, and this row has one; is this an edge list? Try delimiter="
+        )
+        raise file.error(message, table.lines[0])
+    if table.names is None and source is None and len(table.columns) == len(table.lines) > 4:
+        raise file.error(
+            "it is square, like an adjacency matrix; for that, see MetricGraph.from_scipy, "
+            "or pass source=0, target=1 if it is an edge list"
+        )
+    cells = table.named(("source", "target", "weight") if source is None else ())
+    chosen = tables.end_columns(cells, source, target)
+    tails, heads = (_without_point(cells.pop(name)) for name in chosen)
+    for name, labels in zip(chosen, (tails, heads), strict=True):
+        gaps = {"", *MISSING} if any(map(is_numeric, labels.words[:2])) else {""}
+        if gap := gaps.intersection(labels.words):
+            empty = labels.rows_with(min(gap))
+            message = f"the cell for {name!r} is empty; fill it in, or take the row out"
+            raise file.error(message, table.lines[empty[0]])
+    if table.names:
+        file.notes.append(f"the ends are the columns {chosen[0]!r} and {chosen[1]!r}")
+        if len(again := np.intersect1d(tails.rows_with(chosen[0]), heads.rows_with(chosen[1]))):
+            raise file.error("the header is repeated; take this line out", table.lines[again[0]])
+    ends = _interleaved(tails, heads)
+    numbered = [ends[0], ends[1]] == ["0", "1"] and not any(
+        map(is_numeric, ends.words[2:])
+    )  # by pandas
+    in_doubt = table.in_doubt or (numbered and options.header is None)
+    if in_doubt and len(tails) > 1 and np.isin(ends.codes, ends.codes[:2]).sum() == 2:
+        raise file.error(
+            f"{ends[0]!r} and {ends[1]!r} occur only here, so they may be a header or an edge; "
+            "pass header=True or header=False",
+            table.lines[0],
+        )
+    if table.names is None and source is None and options.header is None:
+        _check_guesses(table, ends)
+    return ends, table.lines, table.typed(cells)
+
+
+def _check_guesses(table: Table, ends: Cells) -> None:
+    """Without a header, warn of signs that the first row or the first two columns are no edges."""
+    first, rows = (ends[0], ends[1]), len(table.lines)
+    words = ends.words[:100]
+    is_count = first == (str(len(ends.words)), str(rows - 1))
+    is_title = (
+        not is_numeric(first[0])
+        and len(ends.rows_with(first[0])) == 1
+        and all(map(is_numeric, words[1:]))
+    )
+    if rows > 3 and (is_count or is_title):
+        table.source.warn(
+            f"line {table.lines[0]} was read as an edge, but may be a title or a count; "
+            "pass header=True if so, and header=False if not"
+        )
+    if len(table.columns) > 2 and rows > 1:
+        tails, heads, third = (set(cells.words[:1000]) for cells in table.columns[:3])
+        suspect = min(len(tails), len(heads)) == 1 or not all(map(is_numeric, third))
+        if suspect and third & (tails | heads) and tails.isdisjoint(heads):
+            table.source.warn(
+                "the first two columns were read as the ends, but the third holds labels too; "
+                "source= and target= choose the columns by their numbers"
+            )
+
+
+def _interleaved(tails: Cells, heads: Cells) -> Cells:
+    """Tail, head, tail, head, ..., with distinct words in the order in which they appear."""
+    words, merged = number_ends(tails.words + heads.words)
+    codes = merged[np.column_stack([tails.codes, heads.codes + len(tails.words)]).ravel()]
+    first = np.full(len(words), len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    order = np.argsort(first)
+    return Cells(list(map(words.__getitem__, order.tolist())), np.argsort(order)[codes])
+
+
+def _networkx_rows(file: Source, options: Options) -> tuple[Cells, Any, dict]:
+    """Lines like ``a b {'weight': 2}``, as networkx writes them."""
+    options.check(file)
+    mark = "#" if options.comments is None else options.comments
+    ends, lines, records = [], [], []
+    for number, line in enumerate(file.text.split("\n"), 1):
+        if not line.strip() or (mark and line.startswith(mark)):
+            continue
+        try:
+            tail, gap, head, data = _NETWORKX_ROW.fullmatch(line[:100_000]).groups()  # type: ignore[union-attr]
+            if gap in head and not head.startswith("("):
+                raise ValueError
+            data = re.sub(r"\bnp\.(?:float|int)\d+\(([^()]*)\)", r"\1", data)
+            records.append({} if data == "{}" else dict(ast.literal_eval(data)))
+        except (AttributeError, ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            raise file.error(
+                "expected two labels without spaces, and a dictionary", number
+            ) from None
+        if options.delimiter not in (None, gap, gap.replace("\t", " ")):
+            raise file.error(f"the delimiter here is {gap!r}; leave out delimiter=", number)
+        ends += [tail, head]
+        lines.append(number)
+    return Cells.of(ends), lines, columns(records)
+
+
+def _without_point(cells: Cells) -> Cells:
+    """Ids as they were before a data frame made floats of them."""
+    pattern = re.compile(r"-?\d{1,15}\.0|-?\d\.\d+e\+(0\d|1[0-4])")
+    if all(pattern.fullmatch(word) and float(word).is_integer() for word in cells.words):
+        return Cells([str(int(float(word))) for word in cells.words], cells.codes)
+    return cells
+
+
+def _check_spelling(file: Source, names: list[str]) -> None:
+    """Labels are text, so 7 and 07 are two vertices, as are Mill and mill. That is seldom meant."""
+    if commented := next((name for name in names if " # " in name), None):
+        file.warn(f"{commented!r} was read as a label; put a comment on a line of its own")
+    folded = [name.casefold().removesuffix(".0").lstrip("0") for name in names]
+    if len(set(folded)) == len(names):
+        return
+    seen: dict[str, str] = {}
+    for name, key in zip(names, folded, strict=True):
+        if (other := seen.setdefault(key, name)) != name and (key.isdigit() or len(key) > 2):
+            file.warn(f"{other!r} and {name!r} are two vertices; if they are one, spell them alike")
+            return
+
+
+def read_nodes(edges: Source, nodes: Any, options: Options) -> tuple[list[str], dict[Any, Array]]:
+    """The labels and the attributes in a table of vertices."""
+    file = Source.open(nodes, edges.encoding)
+    if file.suffix == ".tntp" or edges.suffix == ".tntp":
+        file = replace(file, content=re.sub(r"[ \t]*;[ \t]*$", "", file.text, flags=re.M))
+
+    def is_header(row: list[str]) -> bool:
+        words = tables.id_column(row) or find_name(row, "x", *LONGITUDE)
+        return bool(words) and len(row) > 1 and not any(map(is_numeric, row))
+
+    table = Table(file, options, is_header)
+    cells = table.named(("id", "x", "y", "z"))
+    name = tables.id_column(list(cells)) or next(iter(cells))
+    if find_name([name], "x", "y", "lat", "latitude", *LONGITUDE):
+        raise file.error("it has no column with the labels; add one called id")
+    labels = _without_point(cells.pop(name)).tolist()
+    if not all(labels):
+        raise file.error(f"the cell for {name!r} is empty", table.lines[labels.index("")])
+    if not find_name(cells, "x", "easting", "pos", *LONGITUDE):
+        file.notes.append("it has no columns x and y, or lon and lat; pos= can name others")
+    edges.notes += [f"{file.name}: {note}" for note in file.notes]
+    return labels, table.typed(cells)

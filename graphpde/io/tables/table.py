@@ -1,0 +1,276 @@
+"""Read a table as people save them. No row is dropped without a word."""
+
+from __future__ import annotations
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, repeat
+from typing import Any
+
+from graphpde.arrays import Array
+from graphpde.errors import counted
+from graphpde.io.cells import is_numeric, typed_columns
+from graphpde.io.source import FileError, Source
+from graphpde.io.tables import dialect
+from graphpde.io.tables.dialect import WHITESPACE, HeaderTest, Row
+from graphpde.io.tokens import Cells, regular_columns
+from graphpde.memory import require_memory
+
+_COMMENT_MARKS = ("#", "%", "//")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_graph` that settle how a table is read."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    comments: str | None = None
+
+    def check(self, source: Source) -> None:
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise source.error("delimiter= must be one character; ' ' stands for any white space")
+        if self.decimal not in (None, ".", ","):
+            raise source.error("decimal= must be '.' or ','")
+        if self.header not in (None, True, False):
+            raise source.error("header= must be True or False")
+
+
+class Table:
+    """Columns of text, the line of each row, and the `names` of the columns if it has a header.
+
+    `is_header` knows a header by its words. Failing that, words above numbers make one.
+    """
+
+    def __init__(self, source: Source, options: Options, is_header: HeaderTest) -> None:
+        options.check(source)
+        require_memory(25 * len(source.text), "this table", "split it", FileError)
+        self.source, self._options = source, options
+        self._marks = (
+            _COMMENT_MARKS if options.comments is None else tuple(filter(None, [options.comments]))
+        )
+        text = unicodedata.normalize("NFC", source.text).replace("\u00a0", " ")
+        if hint := re.match(r'"?sep=(.)"?[,;]*$', text, re.I | re.M):
+            text = text[hint.end() :]
+        numbered = enumerate(re.finditer("^.*", text, re.M))
+        sample = list(
+            islice(((i, line) for i, line in numbered if self._has_content(line[0])), 100)
+        )
+        if not sample:
+            raise source.error("it has no rows, only comments")
+        texts = [line[0][:10_000] for _, line in sample]
+        self.delimiter = options.delimiter or (
+            hint[1] if hint else dialect.find_delimiter(texts, is_header)
+        )
+        rows = [dialect.split(text, self.delimiter) for text in texts]
+        numeric = dialect.numeric_columns(rows)
+        start = dialect.find_start(rows, is_header)
+        above, offset = sample[start][0], sample[start][1].start()
+        body = text[offset:].rstrip("\n")
+        if (
+            self.delimiter == WHITESPACE
+            and body[0] == '"'
+            and len(rows[start]) == len(rows[-1]) - 1
+        ):
+            body = '"" ' + body  # R gives the column of row names no name
+        self.columns, self.lines = self._cells(body, above)
+
+        self.names: list[str] | None = None
+        #: Whether nothing but the user can tell if the first row is a header.
+        self.in_doubt = False
+        first = [cells[0] for cells in self.columns]
+        if options.header or (
+            options.header is None and self._is_header(first, numeric, is_header)
+        ):
+            self.names, self.lines = first, self.lines[1:]
+            self.columns = [cells.without_first_row() for cells in self.columns]
+        elif options.header is None:
+            self.names = self._commented_header(text[:offset].split("\n"), is_header)
+            self.in_doubt = self.names is None and not any(map(is_numeric, first))
+        self._drop_empty_columns()
+        self._refuse_total()
+        self._report_title([i for i, _ in sample[:start]], rows[:start])
+        self._check_comments(text, numeric)
+
+    def named(self, defaults: Sequence[str]) -> dict[str, Cells]:
+        """The columns by name; without a header, by `defaults` and then by number."""
+        given = [*(self.names or defaults), *repeat("", len(self.columns))]
+        names = [name or ("index" if i == 0 else f"column{i + 1}") for i, name in enumerate(given)]
+        table = dict(zip(names, self.columns, strict=False))
+        if len({name.casefold() for name in table}) < len(self.columns):
+            raise self.source.error(f"two columns have the same name in {self.names}; rename one")
+        return table
+
+    def typed(self, table: dict[str, Cells]) -> dict[Any, Array]:
+        """Columns of this table as numbers, where they are."""
+
+        def ambiguous(cell: str, row: int) -> Exception:
+            message = f"{cell} could have a decimal mark or a thousands mark"
+            return self.source.error(f"{message}; pass decimal='.' or decimal=','", self.lines[row])
+
+        return typed_columns(table, self._options.decimal, self.delimiter, ambiguous)
+
+    def _has_content(self, line: str) -> bool:
+        return bool(line.strip(' \t,;|"-=')) and not self._is_comment(line)
+
+    def _is_comment(self, line: str) -> bool:
+        line = line.lstrip()
+        # A spreadsheet quotes a comment that has a delimiter in it.
+        return line.startswith(self._marks) or (line.startswith('"# ') and "#" in self._marks)
+
+    def _cells(self, text: str, start: int) -> tuple[list[Cells], Sequence[int]]:
+        """The columns of a text that has `start` lines above it, and the line of each row."""
+        commented = any(mark in text for mark in self._marks) and re.search(
+            rf"(^|\s)({'|'.join(map(re.escape, self._marks))})", text
+        )
+        columns = None if commented else regular_columns(text, self.delimiter)
+        if columns and all(word.strip("-=") for word in columns[0].words):
+            return columns, range(start + 1, start + 1 + len(columns[0]))
+        numbers: list[int] = []
+        cells, width, needed = [], 0, 0
+        for number, row in self._rows(text.split("\n"), start):
+            if not numbers:
+                width, needed = len(row), max(i for i, cell in enumerate(row, 1) if cell)
+            if len(row) < needed or any(row[width:]):
+                raise self.source.error(
+                    f"this row has {counted(len(row), 'cell')}, and line {numbers[0]} has {width}; "
+                    "mend it, or quote cells that contain the delimiter, or pass delimiter=",
+                    number,
+                )
+            cells.extend(row if len(row) == width else [*row, *repeat("", width)][:width])
+            numbers.append(number)
+        if not numbers:
+            raise self.source.error("it has no rows")
+        return [Cells.of(cells[i::width]) for i in range(width)], numbers
+
+    def _rows(self, lines: list[str], start: int) -> Iterator[tuple[int, Row]]:
+        """Each row with the number of its first line. A quoted cell may span lines."""
+        numbered = enumerate(lines, start + 1)
+        for number, line in numbered:
+            if not self._has_content(line):
+                continue
+            if not re.search(r'["#(\[]', line):
+                row = line.split() if self.delimiter == WHITESPACE else line.split(self.delimiter)
+            elif self.delimiter == WHITESPACE:
+                row = dialect.split(line, WHITESPACE)
+            else:
+                row = self._quoted_row(line, number, numbered)
+                if (
+                    (bare := row[-1].partition(" # ")[0].strip())
+                    and is_numeric(bare)
+                    and self._marks
+                ):
+                    row[-1] = bare
+            if any(row := list(map(str.strip, row))):
+                yield number, row
+
+    def _quoted_row(self, line: str, number: int, more: Iterator[tuple[int, str]]) -> Row:
+        def feed() -> Iterator[str]:
+            yield line + "\n"
+            yield from (following + "\n" for _, following in more)
+            raise csv.Error("a quotation mark is never closed")
+
+        try:
+            # A cell may span lines only if it closes cleanly; else a stray quote would eat rows.
+            spans = line.count('"') % 2 == 1
+            return next(
+                csv.reader(feed(), delimiter=self.delimiter, skipinitialspace=True, strict=spans)
+            )
+        except csv.Error as error:
+            raise self.source.error(
+                f"{error}; close the quote, or is the file truncated?", number
+            ) from None
+
+    def _is_header(self, row: Row, numeric: Sequence[int], is_header: HeaderTest) -> bool:
+        if row == ["", *map(str, range(len(row) - 1))]:  # as pandas writes unnamed columns
+            return True
+        if len(self.lines) == 1:
+            return is_header(row) and max(map(len, row)) > 2 and not any(map(is_numeric, row))
+        words_above_numbers = dialect.names_numbers(row, numeric)
+        named = is_header(row) and not any(is_numeric(row[i]) for i in numeric if i < 3)
+        stems = [
+            [word.rstrip("0123456789") for word in (cells[0], cells[1])]
+            for cells in self.columns[:2]
+        ]
+        if not (words_above_numbers or named) or all(above == below for above, below in stems):
+            return False  # node1 above node3 is a label
+        # Words like source and sink are labels if they turn up again below.
+        uses = [
+            sum(len(cells.rows_with(word)) for cells in self.columns[:2])
+            for word in row[:2]
+            if word
+        ]
+        return max(uses, default=1) == 1 or " ".join(row[:2]).lower() in (
+            "source target",
+            "from to",
+        )
+
+    def _commented_header(self, above: list[str], is_header: HeaderTest) -> Row | None:
+        for line in reversed([line for line in above if self._is_comment(line)][-3:]):
+            for delimiter in (self.delimiter, ",", WHITESPACE):
+                row = dialect.split(line.strip().lstrip("#%/ \t"), delimiter)
+                if (
+                    len(row) == len(self.columns)
+                    and is_header(row)
+                    and not any(map(is_numeric, row))
+                ):
+                    return row
+        return None
+
+    def _drop_empty_columns(self) -> None:
+        names = self.names or repeat("")
+        kept = [
+            i
+            for i, (name, cells) in enumerate(zip(names, self.columns, strict=False))
+            if name or any(cells.words)
+        ]
+        self.columns = [self.columns[i] for i in kept]
+        self.names = self.names and [self.names[i] for i in kept]
+
+    def _refuse_total(self) -> None:
+        cells = self.columns[0]
+        is_total = len(cells) > 1 and re.fullmatch(r"(grand )?total:?|sum(me)?", cells[-1], re.I)
+        if is_total and is_numeric(cells[-2]):
+            raise self.source.error("this row is a total; take it out", self.lines[-1])
+
+    def _report_title(self, indices: Sequence[int], rows: Sequence[Row]) -> None:
+        for index, row in zip(indices, rows, strict=True):
+            cells = [cell for cell in row if cell]
+            note = f"line {index + 1} was taken for a title: {' '.join(cells)!r:.60}"
+            if self.names and len(cells) != len(self.columns):
+                self.source.notes.append(note)
+            elif self.names or len(cells) < 2 or is_numeric(self.columns[0][0]):
+                self.source.warn(note)
+            else:
+                message = (
+                    f"this row has {len(cells)} cells, and the next ones have {len(self.columns)}"
+                )
+                raise self.source.error(
+                    f"{message}; mend it, or make it a comment with #", index + 1
+                )
+
+    def _check_comments(self, text: str, numeric: Sequence[int]) -> None:
+        """A line like ``#python,#data`` may be a row whose first label starts with the mark."""
+        if self._options.comments is not None:
+            return
+        present = tuple(mark for mark in self._marks if mark in self.source.text)
+        suspects = []
+        for line in (
+            re.finditer(rf"\n((?:{'|'.join(present)})[^\s#%/].*)", "\n" + text) if present else ()
+        ):
+            row = dialect.split(line[1], self.delimiter)
+            fits = len(row) == len(self.columns) and all(row) and row[1:] != (self.names or [])[1:]
+            if fits and all(is_numeric(row[i]) for i in numeric if 0 < i < len(row)):
+                suspects.append(line.start())
+        if not suspects:
+            return
+        number = text.count("\n", 0, suspects[0]) + 1
+        cure = "pass comments='#' if it is a comment, or comments='' if it is a row"
+        if any(cell.startswith(present) for cells in self.columns[:2] for cell in cells.words):
+            raise self.source.error(f"labels start with the mark of a comment; {cure}", number)
+        more = f" (and {len(suspects) - 1} more like it)" if len(suspects) > 1 else ""
+        self.source.warn(f"line {number}{more} was skipped, but looks like a row; {cure}")

@@ -1,0 +1,64 @@
+"""Begin with a cheap method, and move to a stronger one once waiting has cost as much as that.
+
+Whatever the problem, this takes at most about twice as long as the best choice would have.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from graphpde.errors import logger
+
+T = TypeVar("T")
+
+
+class Result(Protocol):
+    @property
+    def iterations(self) -> int: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+
+R = TypeVar("R", bound=Result)
+
+
+@dataclass
+class Method(Generic[T]):
+    """A `solver`, with the iterations that it may take in one solve, and those left in all."""
+
+    name: str
+    solver: T
+    patience: float = np.inf
+    budget: float = np.inf
+
+
+class Escalation(Generic[T]):
+    """Solves by the first of some `methods` that has not yet run out of iterations."""
+
+    def __init__(self, methods: Iterator[Method[T]]) -> None:
+        self._methods = methods
+        self.method = next(methods)
+
+    def solve(self, attempt: Callable[[T, float], R], limit: float = np.inf) -> tuple[R, int]:
+        """Call ``attempt(solver, iterations allowed)``. Also returns those of all attempts.
+
+        The result is unconverged if the last method fails, or one that had the whole `limit`.
+        """
+        spent = 0
+        while True:
+            method = self.method
+            allowed = max(min(method.patience, method.budget, limit), 1)
+            result = attempt(method.solver, allowed)
+            spent += result.iterations
+            method.budget -= result.iterations
+            if (
+                result.converged
+                or limit <= allowed < np.inf
+                or not (new := next(self._methods, None))
+            ):
+                return result, spent
+            logger.debug("%s gives way to %s after %d iterations", method.name, new.name, spent)
+            self.method = new

@@ -1,0 +1,208 @@
+"""What makes the objective kink in the control: bounds, the L1 cost, and sums that must balance.
+
+Each control has one of five *statuses*, which are numbered from left to right: at its lower bound,
+below its kink, at the kink, above it, and at its upper bound. The kink is the admissible value
+nearest to 0, or without an L1 cost the lower bound. So a control with an odd status is free.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.equations.base import State
+from graphpde.equations.null_space import Balance
+from graphpde.errors import ProblemError
+from graphpde.linalg.roots import falling_roots
+from graphpde.objectives.term import Term
+
+LOW, BELOW, KINK, ABOVE, HIGH = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Admissible(Term):
+    """low ≤ u ≤ high with the cost Σ slopes |u|, and perhaps a `balance`."""
+
+    low: Array
+    high: Array
+    slopes: Array | None = None
+    balance: Balance | None = None
+
+    @classmethod
+    def of(
+        cls, low: Array, high: Array, slopes: Array | None, balance: Balance | None
+    ) -> Admissible:
+        """Check that the balance can be met, and fix the controls that it leaves no choice."""
+        if balance is None:
+            return cls(low.ravel(), high.ravel(), slopes)
+        levels = np.full(len(balance.goal), np.inf)
+        low, high, goal = np.r_[low, -levels], np.r_[high, levels], balance.goal
+        shared, rising = balance.shares != 0, balance.shares > 0
+        first, last = np.where(rising, low, high), np.where(rising, high, low)
+        least, most = (balance.sums(np.where(shared, side, 0.0)) for side in (first, last))
+        slack = 1e-13 * (balance.gross(np.where(np.isfinite(low), low, 0.0)) + abs(goal))
+        if (missed := (goal < least - slack) | (goal > most + slack)).any():
+            i = missed.argmax()
+            raise ProblemError(
+                f"no admissible control has a steady state: with potential 0 and no fixed value, "
+                f"it must total {goal[i]:g} to balance the source and the flux, and its bounds "
+                f"allow {least[i]:g} to {most[i]:g}; widen them, or give dirichlet=, robin= or a "
+                "positive potential"
+            )
+        for total, side in ((least, first), (most, last)):
+            forced = shared & (abs(total - goal) <= slack)[balance.group]
+            low[forced] = high[forced] = side[forced]
+        return cls(low, high, slopes, balance)
+
+    @cached_property
+    def is_everything(self) -> bool:
+        """Whether no control has a bound or a kink."""
+        return self.slopes is None and bool(np.isinf(self.low).all() and np.isinf(self.high).all())
+
+    @cached_property
+    def kink(self) -> Array:
+        if self.slopes is None:
+            return self.low
+        return np.where(self.slopes > 0, np.clip(0.0, self.low, self.high), self.low)
+
+    def value(self, state: State) -> float:
+        return self.l1_cost(state.control)
+
+    def l1_cost(self, control: Array) -> float:
+        return 0.0 if self.slopes is None else float(self.slopes @ np.abs(control))
+
+    def statuses(self, control: Array) -> Array:
+        """The status of each entry, as if it were clipped."""
+        statuses = (
+            (control > self.kink).astype(np.int8)
+            + (control >= self.kink)
+            + (control > self.low)
+            + (control >= self.high)
+        )
+        first, last = self._range
+        return np.clip(statuses, first, last)
+
+    def possible(self, statuses: Array) -> Array:
+        """The nearest statuses that exist."""
+        statuses = np.clip(statuses, *self._range)
+        at_infinity = (statuses % 2 == 0) & np.isinf(self.corners(statuses))
+        return statuses + at_infinity * np.where(statuses == HIGH, np.int8(-1), np.int8(1))
+
+    def corners(self, statuses: Array) -> Array:
+        """The value that each held status stands for."""
+        return np.where(statuses == KINK, self.kink, np.where(statuses < KINK, self.low, self.high))
+
+    def on_face(self, gradient: Array, statuses: Array) -> Array:
+        """The gradient with that of the L1 cost on these statuses."""
+        return (
+            gradient if self.slopes is None else gradient + self.slopes * np.sign(statuses - KINK)
+        )
+
+    def loosened(self, statuses: Array) -> Array:
+        """The statuses with a free control in each sum, as its multiplier needs one."""
+        if self.balance is None:
+            return statuses
+        shares, group, _ = self.balance
+        stuck = (self.balance.gross(statuses % 2) == 0)[group] & (shares != 0)
+        order = np.flatnonzero(stuck)[np.argsort((self.low == self.high)[stuck], kind="stable")]
+        chosen, statuses = order[np.unique(group[order], return_index=True)[1]], statuses.copy()
+        statuses[chosen] += np.where(statuses[chosen] == self._range[1][chosen], -1, 1).astype(
+            np.int8
+        )
+        return statuses
+
+    def move(self, control: Array, gradient: Array, metric: Array) -> Array:
+        """What a proximal gradient step in a diagonal `metric` takes away from the control."""
+        if self.balance:
+            gradient = self.with_multiplier(gradient, self.multiplier(control, gradient, metric))
+        return self._move(control, gradient / metric, metric)
+
+    def step(self, control: Array, gradient: Array, metric: Array) -> Array:
+        """Where that step ends: exactly on a bound or on 0, if it ends there."""
+        move = self.move(control, gradient, metric)
+        if self.is_everything:
+            return control - move
+        ends = [move >= control - self.low, move <= control - self.high]
+        return np.select(ends, [self.low, self.high], control - move)
+
+    def project(self, control: Array, metric: Array) -> Array:
+        """The nearest admissible control."""
+        if self.balance is None:
+            return np.clip(control, self.low, self.high)
+        return replace(self, slopes=None).step(control, np.zeros(len(control)), metric)
+
+    def restored(self, control: Array, free: Array, metric: Array) -> Array:
+        """The nearest control that keeps the sums, if the entries `free` move without bounds."""
+        if self.balance is None:
+            return control
+        shares, group, goal = self.balance
+        drift = free * shares / metric
+        total = self.balance.sums(drift)
+        return (
+            control + drift * ((goal - self.balance.sums(control)) / (total + (total == 0)))[group]
+        )
+
+    def with_multiplier(self, gradient: Array, multiplier: Array) -> Array:
+        assert self.balance is not None
+        return gradient + self.balance.shares * multiplier[self.balance.group]
+
+    def multiplier(
+        self, control: Array, gradient: Array, metric: Array, is_kept: bool = False
+    ) -> Array:
+        """The multiplier of each sum that makes `step` keep it.
+
+        If the control `is_kept` to its sums already, their rounding errors are left out.
+        """
+        assert self.balance is not None
+        balance, drift, plain = self.balance, self.balance.shares / metric, gradient / metric
+        surplus = (balance.sums(control) - balance.goal) * (not is_kept)
+
+        def excess(guess: Array) -> tuple[Array, Array, Array]:
+            move = self._move(control, plain + drift * guess[balance.group], metric)
+            held = (move == control - self.low) | (move == control - self.high) | (move == control)
+            terms = balance.gross(move) + abs(surplus)
+            return surplus - balance.sums(move), balance.sums(drift * ~held), terms
+
+        guess = (surplus - balance.sums(plain)) / balance.sums(drift)
+        return guess if self.is_everything else falling_roots(excess, guess, balance.sums(drift))
+
+    def dual_feasible(self, multiplier: Array, gradient: Array) -> Array:
+        """The nearest multiplier under which no control gains from going to infinity."""
+        assert self.balance is not None
+        shares, group, goal = self.balance
+        least, most = np.full(len(goal), -np.inf), np.full(len(goal), np.inf)
+        for sign, limit in ((1, self.high), (-1, self.low)):
+            rate = sign * gradient + (0.0 if self.slopes is None else self.slopes)
+            for side, bound, tighter in ((1, least, np.maximum), (-1, most, np.minimum)):
+                chosen = np.isinf(limit) & (side * sign * shares > 0)
+                tighter.at(bound, group[chosen], -rate[chosen] / (sign * shares[chosen]))
+        return np.clip(multiplier, np.minimum(least, most), np.maximum(least, most))
+
+    def tangent(self, scale: Array, free: Array) -> tuple[LinearMap, LinearMap]:
+        """A projection onto the steps that keep the sums, along `scale`, and its transpose."""
+        assert self.balance is not None
+        shares, group, _ = balance = self.balance
+        total = balance.sums(scale * shares)
+        normal = scale * shares / (total + (total == 0))[group]
+        return (
+            lambda step: step - normal * balance.sums(step)[group],
+            lambda load: load - free * shares * np.bincount(group, normal * load)[group],
+        )
+
+    @cached_property
+    def _range(self) -> tuple[Array, Array]:
+        return (
+            np.where(self.kink == self.low, np.int8(KINK), np.int8(LOW)),
+            np.where(self.kink == self.high, np.int8(KINK), np.int8(HIGH)),
+        )
+
+    def _move(self, control: Array, move: Array, metric: Array) -> Array:
+        if self.is_everything:
+            return move
+        if self.slopes is not None:
+            shrink = self.slopes / metric
+            move = np.clip(control, move - shrink, move + shrink)
+        return np.clip(move, control - self.high, control - self.low)

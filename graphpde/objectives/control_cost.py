@@ -1,0 +1,138 @@
+"""The quadratic cost of a control, and cheap ways to solve with its matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.equations.base import State, StateEquation
+from graphpde.linalg.chebyshev import chebyshev
+from graphpde.linalg.operators import Assembled, Operator, each
+from graphpde.objectives.term import Derivative, Term
+
+
+class ControlCost(Term):
+    """½ u · R u + linear · u, where R is the matrix of beta ‖u‖² for all steps.
+
+    The H1 norm is that of Barker, Rees and Stoll (2016), equation (7). R is 0 on the levels of
+    floating components. `weights` are its row sums for beta = 1, and so the weights of the L1 norm.
+    """
+
+    def __init__(
+        self, equation: StateEquation, beta: float, regularization: str, prices: Array | None = None
+    ) -> None:
+        """`prices` are the loads of a linear cost, with a row for each step or one for all."""
+        self.patch, self.steps, self.count = (
+            equation.actuator.patch,
+            equation.steps,
+            equation.n_controls,
+        )
+        self.size = len(equation.balance.shares) if equation.balance else self.count
+        self.beta, self.tau = beta, equation.tau
+        self.is_function = self.patch.dimension > 0
+        self.smooths = regularization == "H1" and beta > 0
+        self.weights, self.prices = self.padded(self.tau * self.patch.weights), prices
+        self.linear = (
+            np.broadcast_to(0.0, self.size) if prices is None else self.padded(self.tau * prices)
+        )
+
+    def value(self, state: State) -> float:
+        return float(state.control @ (self @ state.control / 2 + self.linear))
+
+    def differentiate(self, state: State, total: Derivative) -> None:
+        gradient = self @ state.control
+        gradient += total.by_control
+        total.by_control = gradient if state.homogeneous else gradient + self.linear
+
+    @cached_property
+    def block(self) -> Operator:
+        """One step's matrix for beta = 1 and τ = 1."""
+        return self.patch.sobolev() if self.smooths else self.patch.mass
+
+    @cached_property
+    def row_sums(self) -> Array:
+        return self.beta * self.weights
+
+    @cached_property
+    def diagonal(self) -> Array:
+        if not self.is_function:
+            return self.row_sums
+        return self.padded(self.beta * self.tau * self.block.diagonal())
+
+    def __matmul__(self, control: Array) -> Array:
+        if not self.is_function:
+            return self.row_sums * control
+        if self.steps > 1 and self.block.is_small:
+            return self.padded(self.beta * self.tau * each(self.block, self.rows(control)))
+        return self.by_step(self.block.__matmul__, control, self.beta * self.tau)
+
+    def by_step(self, apply: LinearMap, control: Array, factor: float = 1.0) -> Array:
+        """A multiple of a map of one step's values, applied to each step."""
+        result = np.zeros(self.size)
+        for out, row in zip(self.rows(result), self.rows(control), strict=True):
+            np.multiply(apply(row), factor, out=out)
+        return result
+
+    def rows(self, control: Array) -> Array:
+        """A view with a row for each step."""
+        return control[: self.count].reshape(self.steps, -1)
+
+    def padded(self, rows: Array) -> Array:
+        """The vector with these rows, or with this one at each step."""
+        result = np.zeros(self.size)
+        self.rows(result)[:] = rows
+        return result
+
+    @cached_property
+    def smoother(self) -> LinearMap:
+        """Roughly the inverse of `block`, under H1."""
+        return self.block.rough_inverse()
+
+    def inverse(
+        self,
+        free: Array,
+        added: Array | None,
+        error: float = 0.15,
+        invert: Callable[[Operator], LinearMap] | None = None,
+    ) -> LinearMap:
+        """Approximate the inverse of R + diag(`added`) on the entries `free`, and give 0 elsewhere.
+
+        A mass matrix is inverted to the relative `error`, and one with a Laplacian by `invert`.
+        """
+        free = free & (self.weights > 0)
+        diagonal = self.diagonal if added is None else self.diagonal + added
+        scale = np.divide(1.0, diagonal, out=np.zeros(self.size), where=free)
+        if not self.is_function or not self.beta:
+            return lambda residual: scale * residual
+        if not self.smooths:
+            apply = self.__matmul__ if added is None else lambda x: self @ x + added * x
+            return chebyshev(apply, scale, self.patch.space.mass_spectrum, error)
+        if added is None and free[: self.count].all():
+            solve = invert(self.block) if invert else self.smoother
+            return lambda residual: self.by_step(solve, residual, 1 / (self.beta * self.tau))
+        return self._restricted_inverse(free, added, invert or Assembled.rough_inverse)
+
+    def _restricted_inverse(
+        self, free: Array, added: Array | None, invert: Callable[[Assembled], LinearMap]
+    ) -> LinearMap:
+        matrix, known, solvers = self.beta * self.tau * self.block.matrix, {}, []
+        extras = self.rows(np.zeros(self.size) if added is None else added)
+        for chosen, extra in zip(self.rows(free), extras, strict=True):
+            if (key := chosen.tobytes() + extra.tobytes()) not in known:
+                block = sparse.csr_array(matrix + sparse.diags_array(extra))[chosen][:, chosen]
+                known[key] = invert(Assembled(block, self.block.dimension))
+            solvers.append((chosen, known[key]))
+
+        def apply(residual: Array) -> Array:
+            result = np.zeros(self.size)
+            for out, row, (chosen, solve) in zip(
+                self.rows(result), self.rows(residual), solvers, strict=True
+            ):
+                out[chosen] = solve(row[chosen])
+            return result
+
+        return apply

@@ -1,0 +1,141 @@
+"""The sum of the terms as a function of the control alone, with its derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.equations.base import State, StateEquation
+from graphpde.objectives.admissible import Admissible
+from graphpde.objectives.control_cost import ControlCost
+from graphpde.objectives.state_bounds import StateBounds
+from graphpde.objectives.term import Derivative, QuadraticTerm, Term
+
+EMPTY = np.empty(0)
+
+
+class Point(NamedTuple):
+    """A control, with what was computed from it.
+
+    The gradient leaves out the L1 cost. Under state bounds, it has the part of their `multipliers`.
+    A variational control is the projection of a `trace`, and has a `cost` of its own.
+    """
+
+    control: Array
+    value: float = 0.0
+    gradient: Array = EMPTY
+    states: Array = EMPTY
+    multipliers: Array = EMPTY
+    trace: Array = EMPTY
+    cost: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The *misfit* is the sum of the `state_terms`."""
+
+    equation: StateEquation
+    state_terms: tuple[Term, ...]
+    cost: ControlCost
+    admissible: Admissible
+    bounds: StateBounds | None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        constraints = (self.admissible, self.bounds) if self.bounds else (self.admissible,)
+        return (*self.state_terms, self.cost, *constraints)
+
+    @property
+    def has_state_prices(self) -> bool:
+        """Whether a term is linear in the state."""
+        terms = (term for term in self.state_terms if isinstance(term, QuadraticTerm))
+        return any(np.any(term.quadratic.linear) for term in terms)
+
+    def on(self, equation: StateEquation) -> Self:
+        """The same objective for another form of the equation."""
+        if equation is self.equation:
+            return self
+        terms = tuple(term.on(equation) for term in self.state_terms)
+        return replace(self, equation=equation, state_terms=terms)
+
+    def value(self, control: Array) -> float:
+        """Solve the state equation alone."""
+        return _value(self.terms, State(self.equation, control))
+
+    def at(self, control: Array, multipliers: Array | LinearMap | None = None) -> Point:
+        """Solve the state and the adjoint equation. The multipliers may depend on the states."""
+        state = State(self.equation, control)
+        value = _value(self.terms, state)
+        if self.bounds is None:
+            return Point(control, value, self._gradient(self.terms, state))
+        states = state.at_steps
+        if multipliers is None or callable(multipliers):
+            multipliers = multipliers(states) if multipliers else np.zeros_like(states)
+        gradient = self._gradient(self.terms, state, multipliers)
+        return Point(control, value, gradient, states, multipliers)
+
+    def change(self, step: Array, multipliers: Array) -> tuple[Array, Array]:
+        """How the gradient and the states change with steps in the control and the multipliers."""
+        state = State(self.equation, step, homogeneous=True)
+        if self.bounds is None:
+            return self._gradient(self.terms, state), EMPTY
+        return self._gradient(self.terms, state, multipliers), state.at_steps
+
+    def advanced(self, point: Point, step: Array, multipliers: Array) -> Point:
+        """Like `at` for a point nearby, with rounding errors that shrink with the step.
+
+        Those of a new solve would not, and they grow with an offset in the data.
+        """
+        control = point.control + step
+        image, states = self.change(step, multipliers - point.multipliers)
+        value = point.value + step @ (point.gradient + image / 2)
+        value += self.admissible.l1_cost(control) - self.admissible.l1_cost(point.control)
+        if bounds := self.bounds:
+            value -= np.vdot(multipliers + point.multipliers, states) / 2
+            value += bounds.penalty_cost(point.states + states) - bounds.penalty_cost(point.states)
+        gradient = point.gradient + image
+        return Point(control, float(value), gradient, point.states + states, multipliers)
+
+    def hessian(self, direction: Array, state_diagonal: Array | None = None) -> Array:
+        """The Hessian times a vector, with a diagonal added to that by the states."""
+        state = State(self.equation, direction, homogeneous=True)
+        loads = None if state_diagonal is None else state_diagonal * state.at_steps
+        return self._gradient(self.terms, state, loads)
+
+    def misfit(self, control: Array) -> float:
+        return _value(self.state_terms, State(self.equation, control))
+
+    def misfit_at(self, control: Array) -> Point:
+        """Like `at`, for the misfit alone."""
+        state = State(self.equation, control)
+        misfit = _value(self.state_terms, state)
+        return Point(control, misfit, self._gradient(self.state_terms, state))
+
+    def misfit_hessian(self, direction: Array) -> Array:
+        return self._gradient(self.state_terms, State(self.equation, direction, homogeneous=True))
+
+    def adjoint_data(self, point: Point) -> tuple[State, Array | None]:
+        """The state, and the loads that drive the adjoint beside the tracking."""
+        state = State(self.equation, point.control)
+        loads = point.multipliers if self.bounds else None
+        return state, self._derivative(self.state_terms, state, loads).by_states
+
+    def _derivative(self, terms: Iterable[Term], state: State, loads: Array | None) -> Derivative:
+        total = Derivative(by_states=None if loads is None else self.equation.on_solves(loads))
+        for term in terms:
+            term.differentiate(state, total)
+        return total
+
+    def _gradient(self, terms: Iterable[Term], state: State, loads: Array | None = None) -> Array:
+        total = self._derivative(terms, state, loads)
+        gradient = self.equation.backward(total.by_states, state if total.of_misfit else None)
+        gradient += total.by_control
+        return gradient
+
+
+def _value(terms: Iterable[Term], state: State) -> float:
+    return float(sum(term.value(state) for term in terms))

@@ -1,0 +1,64 @@
+"""Tracking outflows: ½ weight Σ (what leaves at a vertex − value)²."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.equations.base import StateEquation
+from graphpde.errors import ProblemError, listing, positive
+from graphpde.objectives.term import KeywordTerm, Quadratic
+from graphpde.spaces.data.time import TimeGrid, labelled_rows, values_by_label
+from graphpde.topology import Topology
+
+
+class Outflow(KeywordTerm):
+    keywords = ("outflow", "outflow_weight")
+    needs_all_nodes = True  # what a step stores next to the vertex does not flow out
+
+    def __init__(self, equation: StateEquation, outflow: Any, weight: Any) -> None:
+        super().__init__(equation)
+        self.weight = 1.0 if weight is None else positive("outflow_weight", weight)
+        topology = equation.space.topology
+        self.outlets, self.outflows = values_by_label(outflow, "outflow", topology, equation.time)
+
+    def check(self) -> None:
+        """Refuse an outlet whose outflow is given by its condition."""
+        nodes = self.equation.nodes
+        system = nodes.system
+        at = nodes.first_vertex + self.outlets
+        leaks = (nodes.operator.diagonal() != system.operator.diagonal()) | (
+            system.carried_out != 0
+        )
+        closed = np.isin(at, nodes.free) & ~leaks[at] & ~np.isin(at, nodes.driven)
+        if closed.any():
+            raise ProblemError(
+                f"outflow names {listing(system.space.topology.labels.of(self.outlets[closed]))}, "
+                "where nothing can flow out; make each an outlet with dirichlet= or robin="
+            )
+
+    def form(self) -> Quadratic:
+        equation = self.equation
+        on_states, constant = equation.inflows(self.outlets)
+        offset = self.outflows + constant.reshape(equation.steps, -1)
+        weight = sparse.diags_array(self.weight * equation.step_weights.repeat(len(self.outlets)))
+        on_controls = None
+        if equation.actuator.kind == "distributed":
+            loads = equation.nodes.control_loads[equation.nodes.first_vertex + self.outlets]
+            on_controls = -sparse.kron(sparse.eye_array(equation.steps), loads, "csr")
+        return Quadratic(on_states, offset.ravel(), weight, on_controls=on_controls)
+
+    def record(self) -> dict[str, Any]:
+        return {"outlets": self.outlets, "outflows": self.outflows, "weight": self.weight}
+
+    @classmethod
+    def restate(
+        cls, record: Mapping[str, Any], topology: Topology, time: TimeGrid
+    ) -> dict[str, Any]:
+        if not len(record.get("outlets", ())):
+            return {}
+        outflow = labelled_rows(record["outlets"], record["outflows"], topology, time)
+        return {"outflow": outflow, "outflow_weight": record["weight"]}

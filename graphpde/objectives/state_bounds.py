@@ -1,0 +1,83 @@
+"""Bounds on the state, held exactly or by the Moreau-Yosida penalty.
+
+The penalty is equation (27) of Barker, Rees and Stoll (2016). Both are one condition on the states
+y and their multipliers ν. With the nodes' weights D, the point z = y − penalty ν / D lies within
+the bounds, and ν is 0 unless z is on one of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from graphpde.arrays import Array, largest
+from graphpde.equations.base import State
+from graphpde.objectives.term import Term
+
+
+@dataclass(frozen=True, eq=False)
+class StateBounds(Term):
+    """Its arrays have a row for each step and a column for each node. `penalty` is 0 if exact."""
+
+    low: Array
+    high: Array
+    weights: Array
+    penalty: float
+
+    @property
+    def is_bounded(self) -> Array:
+        """Which states have a finite bound."""
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
+    def excess(self, states: Array) -> Array:
+        """How far the states lie outside."""
+        return states - np.clip(states, self.low, self.high)
+
+    def value(self, state: State) -> float:
+        return self.penalty_cost(state.at_steps) if self.penalty else 0.0
+
+    def penalty_cost(self, states: Array) -> float:
+        if not self.penalty:
+            return 0.0
+        return float(np.vdot(self.weights, self.excess(states) ** 2)) / (2 * self.penalty)
+
+    def error(self, states: Array, multipliers: Array, stiffness: float) -> float:
+        """How far the condition is from holding. `stiffness` turns multipliers into states."""
+        density = multipliers / self.weights
+        z = states - self.penalty * density
+        return largest(np.clip(-density / stiffness, z - self.high, z - self.low))
+
+    def sides(self, states: Array, multipliers: Array | None = None) -> Array:
+        """−1 where the lower bound is to be held next, and +1 for the upper."""
+        above, below = states > self.high, states < self.low
+        if multipliers is not None:  # a held node is let go once it pulls the wrong way
+            held = multipliers != 0
+            z = states - self.penalty * multipliers / self.weights
+            upper = z - self.low >= self.high - z
+            above = np.where(held, (multipliers > 0) & (upper | (self.low == self.high)), above)
+            below = np.where(held, (multipliers < 0) & (~upper | (self.low == self.high)), below)
+        return above.astype(np.int8) - below
+
+
+@dataclass(frozen=True, eq=False)
+class AugmentedLagrangian:
+    """The bounds as a smooth `penalty`, shifted by an `estimate` of their multipliers.
+
+    If `penalty` is the bounds' own, the shift is 0.
+    """
+
+    bounds: StateBounds
+    penalty: float
+    estimate: Array
+
+    def diagonal(self, sides: Array) -> Array:
+        """The second derivative by the states, where the nodes on these `sides` are held."""
+        return (sides != 0) * self.bounds.weights / self.penalty
+
+    def multipliers(self, states: Array, sides: Array | None = None) -> Array:
+        """The first derivative, if the nodes on these `sides`, or else those outside, are held."""
+        bounds = self.bounds
+        z = states + (self.penalty - bounds.penalty) * self.estimate / bounds.weights
+        sides = bounds.sides(z) if sides is None else sides
+        return self.diagonal(sides) * (z - np.choose(sides + 1, [bounds.low, z, bounds.high]))

@@ -1,0 +1,1 @@
+"""The methods that minimize an objective, and the certificate that they have."""

@@ -1,0 +1,266 @@
+"""The variables of the interior-point method, and its Newton equations.
+
+Each bounded quantity t, a control or a state, is tied to *parts* z that lie strictly inside their
+own bounds: t = Σ sign z + compliance π, with the multiplier π. The compliance is 0 unless the bound
+is a penalty. Under an L1 cost a control has the two parts of u = w − v (Pearson, Porcelli and Stoll
+2020, equation 2.3). With parts and multipliers eliminated as in their (3.6) to (3.10), a Newton
+step is the usual one with more on the diagonals, so every linear solver serves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from graphpde.arrays import Array, largest
+from graphpde.objectives.objective import EMPTY, Point
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.optimizers.active_set import Start
+from graphpde.solvers.system import LinearSolver, NewtonSystem
+
+_STIFFEST = 1e11  # the most that a state bound adds to the Hessian, relative to the rest
+_MOST_GROWTH = 1e4  # of the control, beyond what a first gradient step suggests
+_EPS = float(np.finfo(float).eps)
+_REFINEMENTS = 2  # of each direction, at most
+
+
+class Parts(NamedTuple):
+    """For each part, the quantity that owns it, and its sign, bounds and linear cost."""
+
+    owner: Array
+    sign: Array
+    low: Array
+    high: Array
+    cost: Array
+
+
+class Variables(NamedTuple):
+    """An iterate, or a step. Each finite bound of a part has a slack and a dual."""
+
+    control: Array
+    ties: Array
+    parts: Array
+    slacks: Array
+    duals: Array
+
+    def times(self, factor: float) -> Variables:
+        return Variables(*(factor * values for values in self))
+
+    def plus(self, factor: float, other: Variables) -> Variables:
+        return Variables(*(a + factor * b for a, b in zip(self, other, strict=True)))
+
+
+class Barrier:
+    """The quantities are the bounded controls, and then the bounded states."""
+
+    def __init__(self, objective: ReducedObjective) -> None:
+        self.objective = objective
+        admissible, bounds = objective.admissible, objective.bounds
+        self.free = admissible.low < admissible.high
+        kinked = np.isfinite(admissible.low) | np.isfinite(admissible.high)
+        if admissible.slopes is not None:
+            kinked |= admissible.slopes > 0
+        self.controls = np.flatnonzero(self.free & kinked)
+        self.states = np.flatnonzero(bounds.is_bounded) if bounds else np.empty(0, int)
+        self.state_weights = bounds.weights.ravel()[self.states] if bounds else np.empty(0)
+        penalty = bounds.penalty if bounds else 0.0
+        self.compliance = np.r_[np.zeros(len(self.controls)), penalty / self.state_weights]
+
+        parts = Parts(*map(np.concatenate, zip(*self._split(), strict=True)))
+        moving = parts.low < parts.high
+        self._constant = np.bincount(
+            parts.owner[~moving], (parts.sign * parts.low)[~moving], len(self.compliance)
+        )
+        self.parts = parts = Parts(*(column[moving] for column in parts))
+        lower = np.flatnonzero(np.isfinite(parts.low))
+        upper = np.flatnonzero(np.isfinite(parts.high))
+        self.part = np.r_[lower, upper]  # that each slack belongs to
+        self.facing = np.r_[np.ones(len(lower)), -np.ones(len(upper))]
+        self._limit = np.r_[parts.low[lower], parts.high[upper]]
+
+    def start(self) -> tuple[Variables, Array]:
+        """A first iterate, and its products of slack and dual, which carry mesh and units.
+
+        Its slacks should be larger than those of the optimum, since they fall faster than they
+        grow.
+        """
+        objective, parts = self.objective, self.parts
+        distances, products = self._scales()
+        margin = np.minimum(distances[parts.owner], (parts.high - parts.low) / 2)
+        wanted = parts.sign * self.quantities(objective.reference)[parts.owner]
+        values = np.clip(wanted, parts.low + margin, parts.high - margin)
+        slacks = self.facing * (values[self.part] - self._limit)
+        products = products[parts.owner[self.part]]
+        ties = np.zeros(len(self.compliance))
+        control = objective.reference.control
+        return Variables(control, ties, values, slacks, products / slacks), products
+
+    def imposed(self, iterate: Variables, approached: Array) -> Start:
+        """The iterate with the bounds of the slacks `approached` as equations."""
+        objective, admissible = self.objective, self.objective.admissible
+        parts = iterate.parts.copy()
+        nearest = np.argsort(-iterate.slacks[approached])  # of a part's two bounds, the nearer wins
+        parts[self.part[approached][nearest]] = self._limit[approached][nearest]
+        control = iterate.control.copy()
+        control[self.controls] = self.sums(parts)[: len(self.controls)]
+        control = np.clip(control, admissible.low, admissible.high)
+        if admissible.balance:
+            free = admissible.loosened(admissible.statuses(control)) % 2 == 1
+            control = objective.project(admissible.restored(control, free, objective.curvature))
+        if objective.bounds is None:
+            return Start.at(objective, control, EMPTY)
+        pushed = self.by_owner(self.by_part(approached * self.facing * iterate.duals))
+        held = (pushed != 0) | (self.by_owner(np.ones(len(parts))) == 0)
+        return Start.at(objective, control, self.on_states(iterate.ties * held))
+
+    def closer_than_duals(self, iterate: Variables) -> Array:
+        """Which slacks are smaller than their duals, in the metric of the residual."""
+        metric = self.objective.curvature[self.controls]
+        if self.objective.bounds:
+            metric = np.r_[metric, self.objective.state_stiffness * self.state_weights]
+        return iterate.slacks * metric[self.parts.owner[self.part]] < iterate.duals
+
+    def quantities(self, point: Point) -> Array:
+        return np.r_[point.control[self.controls], point.states.ravel()[self.states]]
+
+    def sums(self, parts: Array) -> Array:
+        return self._constant + self.by_owner(self.parts.sign * parts)
+
+    def by_owner(self, values: Array) -> Array:
+        return np.bincount(self.parts.owner, values, len(self.compliance))
+
+    def by_part(self, values: Array) -> Array:
+        return np.bincount(self.part, values, len(self.parts.owner))
+
+    def on_controls(self, values: Array) -> Array:
+        result = np.zeros(len(self.free))
+        result[self.controls] = values[: len(self.controls)]
+        return result
+
+    def on_states(self, values: Array) -> Array:
+        result = np.zeros(self.objective.reference.states.shape)
+        result.ravel()[self.states] = values[len(self.controls) :]
+        return result
+
+    def _split(self) -> Iterator[Parts]:
+        admissible, bounds = self.objective.admissible, self.objective.bounds
+        low, high = admissible.low[self.controls], admissible.high[self.controls]
+        owner = np.arange(len(self.controls))
+        ones = np.ones(len(owner))
+        if admissible.slopes is None:
+            yield Parts(owner, ones, low, high, 0 * ones)
+        else:
+            slopes = admissible.slopes[self.controls]
+            yield Parts(owner, ones, np.maximum(low, 0), np.maximum(high, 0), slopes)
+            yield Parts(owner, -ones, np.maximum(-high, 0), np.maximum(-low, 0), slopes)
+        if bounds:
+            low, high = bounds.low.ravel()[self.states], bounds.high.ravel()[self.states]
+            ones = np.ones(len(low))
+            yield Parts(len(owner) + np.arange(len(low)), ones, low, high, 0 * ones)
+
+    def _scales(self) -> tuple[Array, Array]:
+        """For each quantity, how far inside its parts start, and their products."""
+        objective, admissible, controls = self.objective, self.objective.admissible, self.controls
+        weights, own = objective.cost.weights, slice(objective.cost.count)
+        width = largest((admissible.high - admissible.low)[controls]) / 2 or np.inf
+        size = min(objective.size(objective.reference.control), width)
+        slopes = abs(objective.reference.gradient)
+        slopes += size * (objective.sensitivity + objective.cost.row_sums)
+        if admissible.slopes is not None:
+            slopes += admissible.slopes
+        ratio = largest((objective.sensitivity / objective.least_curvature)[controls])
+        size = min(size * min(np.sqrt(1 + ratio), _MOST_GROWTH), width)
+        distances = np.full(len(controls), size)
+        products = size * largest(slopes[own] / weights[own]) * weights
+        if objective.bounds is None:
+            return distances, products[controls]
+        # Controls and states get equal shares of the barrier.
+        spread, volume = objective.state_size, self.state_weights.sum()
+        total = max(products.sum(), objective.state_stiffness * spread**2 * volume)
+        distances = np.r_[distances, np.full(len(self.states), spread)]
+        return distances, total * np.r_[
+            products[controls] / products.sum(), self.state_weights / volume
+        ]
+
+
+class Linearization:
+    """The Newton equations at an iterate. `counts` gathers the iterations of their solves."""
+
+    def __init__(
+        self, barrier: Barrier, iterate: Variables, point: Point, solve: LinearSolver
+    ) -> None:
+        self._barrier, self._iterate, self._solve = barrier, iterate, solve
+        self.counts: list[int] = []
+        self.converged = True
+        objective, parts = barrier.objective, barrier.parts
+
+        # What is left of stationarity in the controls and the parts, and of the ties.
+        gradient = point.gradient + barrier.on_controls(iterate.ties)
+        self._part_residual = parts.cost - parts.sign * iterate.ties[parts.owner]
+        self._part_residual -= barrier.by_part(barrier.facing * iterate.duals)
+        self._tie_residual = barrier.quantities(point) - barrier.sums(iterate.parts)
+        self._tie_residual -= barrier.compliance * iterate.ties
+
+        self._stiffness = barrier.by_part(iterate.duals / iterate.slacks)
+        self._compliance = barrier.by_owner(1 / self._stiffness) + barrier.compliance
+        state_diagonal = None
+        if objective.bounds:
+            stiffest = _STIFFEST * objective.stiffness_at(point) * barrier.state_weights
+            self._compliance[len(barrier.controls) :] += 1 / stiffest
+            state_diagonal = barrier.on_states(1 / self._compliance)
+        added = barrier.on_controls(1 / self._compliance)
+        added += (added + objective.convexity == 0) * _EPS * objective.sensitivity
+        self._system = NewtonSystem(point.control, gradient, barrier.free, added, state_diagonal)
+
+    def direction(self, products: Array, share: float, forcing: float, refine: bool) -> Variables:
+        """The step that adds `products` to slacks × duals, and removes a `share` of residuals."""
+        barrier, iterate, parts = self._barrier, self._iterate, self._barrier.parts
+        push = share * self._part_residual
+        push -= barrier.by_part(barrier.facing * products / iterate.slacks)
+        offset = share * self._tie_residual + barrier.by_owner(parts.sign * push / self._stiffness)
+        step, ties = self._solved(share, offset / self._compliance, forcing, refine)
+        moves = (parts.sign * ties[parts.owner] - push) / self._stiffness
+        slacks = barrier.facing * moves[barrier.part]
+        return Variables(
+            step, ties, moves, slacks, (products - iterate.duals * slacks) / iterate.slacks
+        )
+
+    def against_residuals(self, step: Variables) -> float:
+        """The step times the residuals, with the signs that they have in the duality gap."""
+        primal = step.control @ self._system.gradient + step.parts @ self._part_residual
+        return float(primal - step.ties @ self._tie_residual)
+
+    def _solved(
+        self, share: float, ties: Array, forcing: float, refine: bool
+    ) -> tuple[Array, Array]:
+        """The steps in controls and ties, refined because stiff bounds magnify their errors."""
+        barrier, objective, system = self._barrier, self._barrier.objective, self._system
+        gradient = share * system.gradient
+        loads = barrier.on_states(ties) if objective.bounds else None
+        system = system._replace(
+            gradient=gradient + barrier.on_controls(ties), loads=loads, forcing=forcing
+        )
+        step = np.zeros(len(gradient))
+        allowed = 0.01 * float(self._iterate.slacks @ self._iterate.duals)
+        metric = system.control_diagonal + objective.convexity
+        for left_to_do in range(_REFINEMENTS, -1, -1):
+            newton = self._solve(system)
+            self.counts.append(newton.iterations)
+            self.converged = newton.converged
+            states = newton.states(objective).ravel() if objective.bounds else np.empty(0)
+            step = step + newton.step
+            ties = (
+                ties
+                + np.r_[newton.step[barrier.controls], states[barrier.states]] / self._compliance
+            )
+            if not (refine and left_to_do and newton.converged):
+                break
+            left = gradient + barrier.on_controls(ties)
+            left += objective.change(step, barrier.on_states(ties))[0]
+            left = objective.tangent(system.free, system.control_diagonal)[1](barrier.free * left)
+            if left @ (left / metric) <= allowed:
+                break
+            system = system._replace(gradient=left, loads=None)
+        return step, ties

@@ -1,0 +1,148 @@
+"""The duality gap: a proof of how far an objective can be above its minimum.
+
+The gradient at a point, and the multipliers of the state bounds, give a convex minorant of the
+Lagrangian that is separable in the controls. Its minimum is a lower bound on the optimum (Boyd and
+Vandenberghe, Convex Optimization, section 5.5.1). Unlike a residual, the distance to that bound is
+not divided by the size of the control, so an iterate that has run away cannot make it small.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array, largest
+from graphpde.objectives.objective import Point
+from graphpde.objectives.reduced import ReducedObjective
+
+#: Where no cost and no bound holds a control, the minorant has no minimum. So it is compared with
+#: the controls up to this many times the size of the present one (the normalized duality gap of
+#: Applegate, Hinder, Lu and Lubin, 2023).
+RADIUS = 1e6
+
+#: The relative error of a number that was summed from a few others.
+ROUNDING = 1e-14
+
+#: An objective below this share of the one without control counts as that large. Else the relative
+#: gap of a target that can be met exactly would be 0/0.
+NEGLIGIBLE = 1e-6
+
+
+def relative_gap(objective: ReducedObjective, point: Point, dual: Point | None = None) -> float:
+    """The gap over the size of the objective. The lower bound may come from another point."""
+    gap = duality_gap(objective, dual or point)
+    if dual is not None:
+        gap += point.value - dual.value + _gain_from_violations(objective, point, dual.multipliers)
+    if objective.admissible.slopes is not None and not objective.bounds:
+        gap = max(gap, point.value - objective.reference.value)  # whatever rounding hides
+    return share_of_objective(objective, point, gap)
+
+
+def share_of_objective(objective: ReducedObjective, point: Point, gap: float) -> float:
+    """A difference of objectives, over the sum of the sizes of the objective's terms."""
+    if not gap > 0:
+        return 0.0 if gap <= 0 else np.inf
+    return gap / (_objective_size(objective, point) or gap)
+
+
+def duality_gap(objective: ReducedObjective, point: Point) -> float:
+    """The objective at a point, minus the lower bound that its gradient and multipliers give."""
+    gradient, gap = _without_levels(objective, point)
+    return gap + _gap_of_controls(objective, point, gradient) + _gap_of_states(objective, point)
+
+
+def _without_levels(objective: ReducedObjective, point: Point) -> tuple[Array, float]:
+    """The gradient along the balance once all floating levels are optimal, and what that gains."""
+    admissible = objective.admissible
+    if admissible.balance is None:
+        return point.gradient, 0.0
+    count = objective.cost.count
+    slopes = point.gradient[count:]
+    moves = -slopes / objective.level_column[count:]
+    gradient = point.gradient + objective.level_column * moves[admissible.balance.group]
+    multiplier = admissible.multiplier(point.control, gradient, objective.curvature, is_kept=True)
+    if not objective.cost.beta:
+        multiplier = admissible.dual_feasible(multiplier, gradient)
+    return admissible.with_multiplier(gradient, multiplier), float(-slopes @ moves) / 2
+
+
+def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array) -> float:
+    """The most that the minorant falls when each control moves on its own."""
+    cost, admissible = objective.cost, objective.admissible
+    own = slice(cost.count)
+    control = point.control[own]
+    gradient = gradient[own]
+    noise = ROUNDING * (abs(point.gradient[own]) + abs(cost.linear[own]))
+    convexity = objective.convexity[own]
+    radius = np.where(convexity > 0, np.inf, RADIUS * objective.size(point.control))
+    if admissible.is_everything:
+        slopes = abs(_beyond(gradient, noise))
+        gap = _descent(slopes, convexity, radius).sum()
+    else:
+        price = 0.0 if admissible.slopes is None else admissible.slopes[own]
+        if admissible.slopes is not None:  # no better control has an L1 cost above the objective
+            radius = np.maximum(radius, abs(point.value) / price)
+        gap, slopes = 0.0, np.zeros(len(control))
+        for sign, limit in ((1, admissible.high[own]), (-1, admissible.low[own])):
+            room = np.maximum(np.where(np.isinf(limit), radius, sign * (limit - control)), 0)
+            fall = -sign * gradient - noise
+            # The L1 cost falls until the control is 0, and rises from there.
+            first = np.clip(-sign * control, 0, room)
+            gap += _descent(fall + price, convexity, first).sum()
+            gap += _descent(fall - price - convexity * first, convexity, room - first).sum()
+            slopes -= sign * (room > 0) * np.maximum(fall + np.where(first > 0, price, -price), 0)
+    if cost.smooths and gap > 0:  # a diagonal knows nothing of the H1 cost of rough errors
+        slopes = _beyond(gradient, noise) if admissible.is_everything else slopes
+        image = cost.by_step(cost.smoother, cost.padded(cost.rows(slopes)))[own]
+        gap = min(gap, slopes @ image / (cost.beta * cost.tau))  # twice, as the smoother is rough
+    return float(gap)
+
+
+def _descent(slope: Array, convexity: Array, room: Array | float) -> Array:
+    """The maximum of ``slope t − convexity t² / 2`` over 0 ≤ t ≤ room."""
+    slope = np.maximum(slope, 0)
+    stops = slope < convexity * room
+    distance = np.where(stops, slope / np.where(stops, convexity, 1.0), room)
+    return distance * (slope - convexity * distance / 2)
+
+
+def _gap_of_states(objective: ReducedObjective, point: Point) -> float:
+    """Complementarity under exact bounds, and the Fenchel-Young gap of a penalty."""
+    bounds = objective.bounds
+    if bounds is None:
+        return 0.0
+    states, multipliers = point.states, point.multipliers
+    radius = RADIUS * max(objective.state_size, float(np.ptp(states)))
+    excess = bounds.excess(states)
+    inside = states - excess
+    slack = np.where(multipliers > 0, bounds.high - inside, inside - bounds.low)
+    noise = ROUNDING * largest(states)
+    gap = float(np.vdot(abs(multipliers), np.clip(slack - noise, 0, radius)))
+    if not bounds.penalty:
+        return gap + _gain_from_violations(objective, point, multipliers)
+    error = _beyond(excess - bounds.penalty * multipliers / bounds.weights, noise)
+    return gap + float(np.vdot(bounds.weights, error**2)) / (2 * bounds.penalty)
+
+
+def _gain_from_violations(objective: ReducedObjective, point: Point, multipliers: Array) -> float:
+    """To first order, how much lower the objective is because states are outside exact bounds."""
+    if objective.bounds is None or objective.bounds.penalty:
+        return 0.0
+    excess = _beyond(objective.bounds.excess(point.states), ROUNDING * largest(point.states))
+    return float(np.vdot(abs(multipliers), abs(excess)))
+
+
+def _beyond(values: Array, noise: Array | float) -> Array:
+    """The part of each value that is more than noise."""
+    return values - np.clip(values, -noise, noise)
+
+
+def _objective_size(objective: ReducedObjective, point: Point) -> float:
+    """The sum of the sizes of the terms, none of which changes if a constant is added to y."""
+    cost, reference = objective.cost, objective.reference
+    prices = float(abs(cost.linear) @ abs(point.control))
+    rest = point.value - float(cost.linear @ point.control)
+    gained = abs(reference.value - point.value)
+    prices += 1e-18 * objective.gross_misfit  # what rounding leaves of a misfit of 0
+    if objective.has_state_prices:  # they have no natural zero
+        return gained + prices + NEGLIGIBLE * abs(rest)
+    return abs(rest) + prices + NEGLIGIBLE * gained

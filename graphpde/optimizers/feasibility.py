@@ -1,0 +1,48 @@
+"""Prove that no admissible control keeps the state within its bounds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import largest
+from graphpde.errors import ProblemError
+from graphpde.objectives.objective import Point
+from graphpde.objectives.reduced import ReducedObjective
+
+_FARTHEST = 1e7  # times the size that the data suggests, for controls without bounds
+
+
+def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
+    """Raise if the multipliers weigh the states so that every control leaves them out of bounds.
+
+    This is Farkas's lemma. Where there is no solution, the multipliers grow towards such weights.
+    """
+    bounds, admissible = objective.bounds, objective.admissible
+    if bounds is None or bounds.penalty:
+        return
+    limits = np.where(point.multipliers > 0, bounds.high, bounds.low)
+    weights = np.where(np.isfinite(limits), point.multipliers, 0.0)
+    far = _FARTHEST * objective.size(objective.reference.control)
+    # The test is affine in the control, so it need not be made where rounding has taken over.
+    origin = point if largest(point.control) < far else objective.reference
+    beyond = origin.states - np.where(weights != 0, limits, origin.states)
+    excess = float(np.vdot(weights, beyond))
+    if not excess > 1e-9 * objective.state_size * abs(weights).sum():
+        return
+    slopes = objective.equation.pull_back(weights)
+    if admissible.balance:
+        multiplier = admissible.multiplier(point.control, point.gradient, objective.curvature)
+        slopes = admissible.with_multiplier(slopes, multiplier)
+    best = np.clip(np.where(slopes > 0, -far, far), admissible.low, admissible.high)
+    if (rest := excess + float(slopes @ (best - origin.control))) > 1e-6 * excess:
+        step, node = np.unravel_index(np.argmax(weights * beyond), weights.shape)
+        equation = objective.equation
+        when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
+        reach = f" below {far:.0e}" if (abs(best) == far).any() else ""
+        raise ProblemError(
+            f"the problem is infeasible: no admissible control{reach} keeps the state within "
+            "state_bounds. "
+            f"It misses them by at least {rest / abs(weights).sum():.2g}, as around the node "
+            f"{equation.space.node_labels(np.array([node]))[0]!r}{when}; widen bounds or "
+            "state_bounds, add controls, or soften the state bounds with penalty="
+        )

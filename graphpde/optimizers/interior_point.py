@@ -1,0 +1,246 @@
+"""A primal-dual interior-point method that follows an infeasible path.
+
+It is that of Pearson, Porcelli and Stoll (2020), section 3, with Mehrotra's (1992) steps. Where
+they become short, because the optimum lies far away or there is none, they are taken in the
+homogeneous embedding of Andersen and Ye (1999). That costs one more linear solve a step, and lets
+the whole iterate grow a hundredfold in each.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.linalg.newton import STALLED, Record, Report, Steps, at_limit, line_search, run
+from graphpde.objectives.objective import Point
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.optimizers.active_set import ActiveSetMethod, Start
+from graphpde.optimizers.barrier import Barrier, Linearization, Variables
+from graphpde.optimizers.certificate import relative_gap
+from graphpde.optimizers.feasibility import refuse_if_infeasible
+from graphpde.optimizers.outcome import Outcome, Step, unconverged
+from graphpde.solvers.system import LinearSolver
+
+_TO_BOUNDARY = 0.995
+# A few parts near a kink would keep every step short. So this share of them is not waited for, and
+# each stops on its own at `_BRAKE` of the way to its bound. Its tie takes up the difference.
+_SPARED, _BRAKE = 0.05, 0.9
+_SHORT = 0.1  # a step below this length has failed
+_LEAST_CENTRING = 1e-4
+_CENTRALITY = 1e-3  # no product may fall below this share of their mean
+_FIRST_CROSSOVER = 1e-4  # the gap at which active set steps are first tried, and its factor after
+_SETTLED = 1e-3  # the share of the active sets that may still change by then
+_PATIENCE = 40  # steps in which the gap does not halve
+
+
+class InteriorPoint:
+    """With a `reduction`, the barrier falls by that factor; otherwise by Mehrotra's rule.
+
+    The iterates never reach a bound. So at the end the bounds that they approach are imposed, or
+    active set steps finish the work. The linear systems are solved to the relative `forcing`.
+    """
+
+    def __init__(
+        self,
+        objective: ReducedObjective,
+        solve: LinearSolver,
+        tol: float,
+        reduction: float | None,
+        forcing: float,
+    ) -> None:
+        self._objective, self._solve, self._tol = objective, solve, tol
+        self._reduction, self._forcing = reduction, forcing
+        self._barrier = Barrier(objective)
+        self._iterate, self._weights = self._barrier.start()
+        self._point = objective.reference
+        self._kappa = 0.0  # the embedding's own dual, once that is in use; its slack is always 1
+
+    def minimize(self, max_steps: int) -> Outcome:
+        objective = self._objective
+        point = self._point
+        is_optimal = max(objective.residual(point), relative_gap(objective, point)) <= self._tol
+        if not len(self._weights) or is_optimal:
+            return ActiveSetMethod(objective, self._solve, self._tol).minimize(max_steps)
+        history: list[Step] = []
+        patience = _PATIENCE / (1 - (self._reduction or 0.0))
+        last, failure = run(self._steps(history, max_steps), None, max_steps, patience)
+        if isinstance(last, Outcome):
+            return last._replace(history=tuple(history))
+        assert last is not None
+        return Outcome(objective.at(last.control, last.multipliers), tuple(history), failure)
+
+    def _steps(self, history: list[Step], max_steps: int) -> Steps[Outcome | Start | None]:
+        """Each gives the result, or else the iterate with the bounds that it approaches imposed."""
+        objective = self._objective
+        least_gap = Record(factor=0.5)
+        next_crossover = _FIRST_CROSSOVER
+        earlier = None
+        while len(history) < max_steps:
+            before = self._iterate.slacks / self._iterate.duals
+            counts, length = self._step()
+            point = self._point
+            iterate = self._iterate
+            start = self._barrier.imposed(iterate, iterate.slacks / iterate.duals < before)
+            history.append(Step(point.value, objective.residual(point), start.sets.active, counts))
+            refuse_if_infeasible(objective, point)
+            dual = self._smoothed(point) if history[-1].residual <= self._tol else point
+            gap = relative_gap(objective, point, dual)
+            if gap <= self._tol and (outcome := self._certified(start, dual)):
+                yield Report(outcome, True)
+            is_settled = earlier and start.sets.changes(earlier) <= _SETTLED * start.sets.active
+            if is_settled and gap <= next_crossover and len(history) < max_steps:
+                crossover = ActiveSetMethod(objective, self._solve, self._tol)
+                outcome = crossover.minimize(min(max_steps - len(history), 2), start, retries=0)
+                history += outcome.history
+                if outcome.failure is None:
+                    yield Report(outcome, True)
+                next_crossover = _FIRST_CROSSOVER * gap if gap else -1.0
+            earlier = start.sets
+            yield Report(start, False, least_gap.is_broken_by(gap))
+            if np.isnan(length):
+                return unconverged(counts[-1])
+            if not 1e-60 < self._mean(iterate) < 1e100:
+                return STALLED
+        return at_limit(max_steps)
+
+    def _smoothed(self, point: Point) -> Point:
+        """A point with a sharper bound: steepest descent damps the gradient's stiffest errors."""
+        objective, barrier = self._objective, self._barrier
+        if objective.admissible.balance or relative_gap(objective, point) <= self._tol:
+            return point
+        for _ in range(2):
+            residual = barrier.free * (point.gradient + barrier.on_controls(self._iterate.ties))
+            step = residual / objective.curvature
+            if (curvature := step @ objective.hessian(step)) > 0:
+                step *= -(step @ residual) / curvature
+                point = objective.advanced(point, step, point.multipliers)
+        return point
+
+    def _certified(self, start: Start, dual: Point) -> Outcome | None:
+        """The result, if the iterate is optimal with some of its bounds imposed."""
+        objective, barrier = self._objective, self._barrier
+        for guess in (
+            start,
+            barrier.imposed(self._iterate, barrier.closer_than_duals(self._iterate)),
+        ):
+            step = guess.control - self._point.control
+            near = objective.advanced(self._point, step, guess.multipliers)
+            gap = relative_gap(objective, near, dual)
+            if max(gap, objective.residual(near)) <= self._tol:
+                final = objective.at(guess.control, guess.multipliers)
+                if objective.residual(final) <= self._tol:
+                    return Outcome(final, (), None, gap)
+        return None
+
+    def _step(self) -> tuple[tuple[int, ...], float]:
+        """Returns the linear iterations, and the length of the step."""
+        equations = Linearization(self._barrier, self._iterate, self._point, self._solve)
+        step, length = (None, 0.0) if self._kappa else self._plain_step(equations)
+        if step is None:
+            step, length = self._homogeneous_step(equations)
+        if not equations.converged:
+            return tuple(equations.counts), np.nan
+        self._iterate = self._iterate.plus(1.0, step)
+        multipliers = self._barrier.on_states(self._iterate.ties)
+        self._point = self._objective.moved(self._point, step.control, multipliers)
+        return tuple(equations.counts), length
+
+    def _plain_step(self, equations: Linearization) -> tuple[Variables | None, float]:
+        """A step and its length, unless it would be short or would raise the barrier."""
+        now, mean = self._iterate, self._mean(self._iterate)
+        products = now.slacks * now.duals
+        if self._reduction:
+            goal = self._reduction * mean * self._weights
+        else:
+            rough = max(self._forcing, self._forcing**0.5 / 10)
+            affine = equations.direction(-products, 1.0, rough, refine=False)
+            length = min(_reach(now, affine), 1.0)
+            centring = (self._mean(now.plus(length, affine)) / mean) ** 3
+            goal = np.clip(centring, _LEAST_CENTRING, 1) * mean * self._weights
+            goal -= length * affine.slacks * affine.duals
+        direction = equations.direction(goal - products, 1.0, self._forcing, refine=True)
+        if _reach(now, direction) < _BRAKE and not self._objective.bounds:
+            length = min(_TO_BOUNDARY * _reach(now, direction, _SPARED), 1.0)
+            step = self._braked(direction, length)
+        else:
+            length = _central_length(now, direction, self._weights)
+            step = direction.times(length)
+        if length < _SHORT or self._mean(now.plus(1.0, step)) > mean:
+            return None, 0.0
+        return step, length
+
+    def _homogeneous_step(self, equations: Linearization) -> tuple[Variables, float]:
+        """The step in (τ x, τ, κ) from τ = 1, as one in x. (τ, κ) is one more slack and dual."""
+        now = self._iterate
+        products = now.slacks * now.duals
+        weights = np.r_[self._weights, self._weights.mean()]
+        kappa = self._kappa or products.mean()
+        total = kappa + products.sum()
+        here = now._replace(slacks=np.r_[now.slacks, 1.0], duals=np.r_[now.duals, kappa])
+        per_tau = equations.direction(-2 * products, 1.0, self._forcing, refine=True)
+        pivot = max(total - equations.against_residuals(per_tau), kappa)
+
+        def towards(goal: Array, share: float) -> tuple[Variables, Variables]:
+            """The direction in x, and that in the embedding."""
+            direction = equations.direction(goal[:-1] - products, share, self._forcing, share < 1)
+            tau = (
+                (share - 1) * total + goal.sum() + equations.against_residuals(direction)
+            ) / pivot
+            direction = direction.plus(tau, per_tau)
+            return direction, direction._replace(
+                slacks=np.r_[direction.slacks + tau * now.slacks, tau],
+                duals=np.r_[direction.duals + tau * now.duals, goal[-1] - kappa * (1 + tau)],
+            )
+
+        centring, second_order = self._reduction or 0.0, 0 * weights
+        if not self._reduction:
+            affine = towards(0 * weights, 1.0)[1]
+            length = min(_reach(here, affine), 1.0)
+            centring = max((1 - length) ** 3, _LEAST_CENTRING)
+            second_order = length * affine.slacks * affine.duals
+        goal = centring * total / weights.sum() * weights - second_order
+        direction, embedded = towards(goal, 1 - centring)
+        length = _central_length(here, embedded, weights)
+        tau = 1 + length * embedded.slacks[-1]
+        self._kappa = (kappa + length * embedded.duals[-1]) / tau
+        return direction.times(length / tau), length
+
+    def _braked(self, direction: Variables, length: float) -> Variables:
+        """A step in which the parts and duals that would cross their bounds stop before them."""
+        now, part = self._iterate, self._barrier.part
+        lengths = np.full(len(now.parts), length)
+        near = length * direction.slacks < -_BRAKE * now.slacks
+        lengths[part[near]] = -_BRAKE * now.slacks[near] / direction.slacks[near]
+        return direction.times(length)._replace(
+            parts=lengths * direction.parts,
+            slacks=lengths[part] * direction.slacks,
+            duals=np.maximum(length * direction.duals, -_BRAKE * now.duals),
+        )
+
+    def _mean(self, iterate: Variables) -> float:
+        """The barrier parameter, which is 1 at the start of every problem."""
+        return float(np.mean(iterate.slacks * iterate.duals / self._weights))
+
+
+def _central_length(now: Variables, direction: Variables, weights: Array) -> float:
+    """About the longest step after which no product of slack and dual is far below their mean."""
+    products = now.slacks * now.duals / weights
+    least = min(_CENTRALITY, products.min() / products.mean() / 2)
+    longest = min(_TO_BOUNDARY * _reach(now, direction), 1.0)
+
+    def if_central(length: float) -> float | None:
+        slacks = now.slacks + length * direction.slacks
+        products = slacks * (now.duals + length * direction.duals) / weights
+        return length if products.min() >= least * products.mean() else None
+
+    return line_search(if_central, 20, longest, factor=0.9)[1] or longest * 0.9**20
+
+
+def _reach(now: Variables, step: Variables, spared: float = 0.0) -> float:
+    """How far the slacks and the duals stay positive, but for the share `spared` of them."""
+    falls = -np.minimum(step.slacks / now.slacks, step.duals / now.duals)
+    fall = falls.max()
+    if spared:
+        rank = int((1 - spared) * len(falls) - 1e-9)
+        fall = max(np.partition(falls, rank)[rank], fall / 5)
+    return 1 / fall if fall > 0 else np.inf

@@ -1,0 +1,70 @@
+"""Starts near the optimum: from a coarser mesh, or from the optima for other costs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.objectives.objective import Point
+from graphpde.objectives.reduced import ReducedObjective
+
+_BASIS = 16  # vectors, at most
+
+
+def prolonged(point: Point, coarse: ReducedObjective, fine: ReducedObjective) -> Point | None:
+    """The optimum of a problem on a coarser mesh, unless its controls are others."""
+    space = fine.equation.space
+    coarser = coarse.equation.space
+    patch = coarse.cost.patch
+
+    def on_controls(values: Array) -> Array:
+        rows = coarse.cost.rows(values)
+        if fine.cost.is_function:
+            covered = space.refined(coarser, patch.extended(np.ones((1, len(patch.nodes)))))
+            whole = space.refined(coarser, patch.extended(rows)) / np.maximum(covered, 1e-9)
+            rows = whole[:, fine.cost.patch.nodes]
+        return np.r_[rows.ravel(), values[coarse.cost.count :]]
+
+    has_same_levels = coarse.cost.size - coarse.cost.count == fine.cost.size - fine.cost.count
+    if not has_same_levels or len(control := on_controls(point.control)) != fine.cost.size:
+        return None
+    if point.trace.size:
+        return Point(control, trace=on_controls(point.trace))
+    # A node is held where most of the coarse nodes around it are.
+    votes = on_controls(coarse.admissible.statuses(point.control).astype(float))
+    statuses = fine.admissible.possible(np.rint(votes).astype(np.int8))
+    control = fine.project(np.where(statuses % 2, control, fine.admissible.corners(statuses)))
+    if not (fine.bounds and coarse.bounds):
+        return Point(control)
+    held = abs(space.refined(coarser, np.sign(point.multipliers))) > 0.5
+    densities = space.refined(coarser, point.multipliers / coarse.bounds.weights)
+    return Point(control, multipliers=held * densities * fine.bounds.weights)
+
+
+class Span:
+    """An orthonormal basis of earlier optima, with its images under the misfit's Hessian."""
+
+    def __init__(self) -> None:
+        self._basis: list[Array] = []
+        self._images: list[Array] = []
+
+    def minimum(self, objective: ReducedObjective, latest: Array) -> Point | None:
+        """That of an objective without constraints, in the span of the `latest` optimum too."""
+        self._extend(objective, latest)
+        if not self._basis:
+            return None
+        basis = np.array(self._basis)
+        images = np.array(self._images) + [objective.cost @ vector for vector in basis]
+        weights = np.linalg.lstsq(basis @ images.T, -basis @ objective.origin.gradient)[0]
+        return Point(weights @ basis)
+
+    def _extend(self, objective: ReducedObjective, control: Array) -> None:
+        if len(self._basis) == _BASIS:
+            self._basis.clear()
+            self._images.clear()
+        new = control.copy()
+        for vector in 2 * self._basis:  # twice, against rounding
+            new -= (vector @ new) * vector
+        if (size := np.linalg.norm(new)) > 1e-10 * np.linalg.norm(control):
+            self._basis.append(new / size)
+            self._images.append(objective.misfit_hessian(self._basis[-1]))

@@ -1,0 +1,1 @@
+"""Ways to solve one Newton system, and the policy that chooses a method."""

@@ -1,0 +1,212 @@
+"""The optimality system for state, control and adjoint at once."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array
+from graphpde.linalg.operators import assembled, each
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.objectives.term import Quadratic, QuadraticTerm
+from graphpde.solvers.system import NewtonSystem
+
+
+class OptimalitySystem:
+    """The symmetric saddle-point system for (y_F, u, −p_F), where F is the free nodes::
+
+        [ M_FF  M_FD      Kᵀ ]
+        [ M_DF  M_DD + R  Cᵀ ]
+        [ K     C         0  ]
+
+    R is the cost. A control that is the state's value on the nodes D has C = K_FD. Any other has
+    no part in M, and C is minus the matrix that turns it into a load. In time, each of the three
+    unknowns runs through all steps, the state and the adjoint through all their stages. K is then
+    block triangular, and the whole is multiplied by τ. Only `matrix` forms those blocks.
+
+    See Stoll and Winkler (2021), section 4.2, and Barker, Rees and Stoll (2016), section 2.
+    """
+
+    def __init__(self, objective: ReducedObjective) -> None:
+        self.objective = objective
+        self.cost = objective.cost
+        self.solves = len(objective.equation.by_solve)
+        space = objective.equation.space
+        space.require_memory(170 * 3**space.dimension + 300 * self.solves, "the optimality system")
+        self.equation = equation = objective.equation.on_all_nodes()
+        self.null_space = equation.null_space
+        self.scale = equation.tau
+        by_solve, self.weights, load, target, inertia, self.recurrence = equation.matrices()
+        self.nodes = nodes = by_solve[0] if by_solve[0] is by_solve[-1] else equation.nodes
+        self.definite = all(own.definite for own in by_solve)
+        self.n_free = len(nodes.free)
+        self._primal = np.concatenate([nodes.free, nodes.controlled])
+        self._width = self.n_free + len(equation.actuator.patch.nodes)
+        self.controls = slice(
+            self.solves * self.n_free, self.solves * self.n_free + self.cost.count
+        )
+        self.size = self.controls.start + self.controls.stop
+        self.rhs = self.scale * self._joined(self.on_primal(target), load)
+        self.rhs[self.controls] -= self.cost.linear[: self.cost.count]
+
+        # One solve's blocks, with the columns (y_F, u).
+        self.mass = self.primal_block(assembled(nodes.system.mass))
+        self.stiffness = nodes.block.matrix
+        self.coupling = assembled(nodes.coupling)
+        joined = {
+            own: sparse.hstack([own.block.matrix, assembled(own.coupling)], "csr")
+            for own in set(by_solve)
+        }
+        self._now = [joined[own] for own in by_solve]
+        self.inertia = None if inertia is None else self.primal_block(inertia)[: self.n_free]
+
+        #: For each solve, about what a reaction adds to `stiffness`, where that is positive.
+        self.shifts = np.zeros((self.solves, self.n_free))
+        if by_solve[0] is not nodes:
+            added = ((own.block.matrix - self.stiffness).sum(axis=1) for own in by_solve)
+            self.shifts[:] = [np.maximum(row, 0) for row in added]
+        terms = objective.on(equation).state_terms
+        quadratics = [term.quadratic for term in terms if isinstance(term, QuadraticTerm)]
+        self._others = self._hessian_of(quadratics) if quadratics else None
+
+    def _hessian_of(self, quadratics: list[Quadratic]) -> sparse.csr_array:
+        """That of the terms beside the tracking and the cost. Their gradient goes into `rhs`."""
+        equation = self.equation
+        given = [self.nodes.known(values) for values in equation.conditions.values]
+        known = np.full((equation.steps, len(given[0])), given).repeat(equation.stages, axis=0)
+        to_nodes = sparse.eye_array(known.shape[1], format="csr")[:, self._primal]
+        to_nodes.resize(known.shape[1], self._width)
+        states = sparse.kron(sparse.eye_array(self.solves), to_nodes, "csr") @ self._to_rows
+        states.resize(known.size, self.size)
+        controls = sparse.eye_array(self.cost.count, self.size, k=self.controls.start, format="csr")
+        total = sparse.csr_array((self.size, self.size))
+        for quadratic in quadratics:
+            rows = quadratic.on_states @ states
+            if quadratic.on_controls is not None:
+                rows += quadratic.on_controls @ controls
+            total += rows.T @ quadratic.weight @ rows
+            residual = quadratic.residual(known, np.zeros(self.cost.count))
+            self.rhs -= rows.T @ (quadratic.weight @ residual + quadratic.linear)
+        return total
+
+    def primal_block(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """The rows and columns (y_F, u) of a matrix on all nodes."""
+        block = matrix[self._primal][:, self._primal]
+        block.resize(self._width, self._width)
+        return block
+
+    def on_primal(self, rows: Array) -> Array:
+        """The columns (y_F, u) of rows on all nodes."""
+        return np.pad(rows[:, self._primal], ((0, 0), (0, self._width - len(self._primal))))
+
+    def split(self, x: Array) -> tuple[Array, Array, Array]:
+        """The three unknowns: a row for each solve, or for the control one for each step."""
+        state, control, adjoint = np.split(x, [self.controls.start, self.controls.stop])
+        return (
+            state.reshape(self.solves, -1),
+            self.cost.rows(control),
+            adjoint.reshape(self.solves, -1),
+        )
+
+    def rows(self, state: Array, control: Array) -> Array:
+        """The row (y_F, u) of each solve."""
+        stages = self.equation.stages
+        return np.hstack([state, control if stages == 1 else control.repeat(stages, axis=0)])
+
+    def constraint(self, primal: Array) -> Array:
+        """[K C] times rows (y_F, u)."""
+        result = np.array([now @ row for now, row in zip(self._now, primal, strict=True)])
+        if self.recurrence is not None:
+            result -= self.recurrence @ each(self.inertia, primal)
+        return result
+
+    def constraint_transposed(self, adjoint: Array) -> Array:
+        """The transpose of `constraint`."""
+        result = np.array([now.T @ row for now, row in zip(self._now, adjoint, strict=True)])
+        if self.recurrence is not None and self.inertia is not None:
+            result -= each(self.inertia.T, self.recurrence.T @ adjoint)
+        return result
+
+    def apply(self, x: Array) -> Array:
+        """The matrix times a vector."""
+        state, control, adjoint = self.split(x)
+        primal = self.rows(state, control)
+        upper = self.weights[:, None] * each(self.mass, primal) + self.constraint_transposed(
+            adjoint
+        )
+        upper[self.equation.ends, self.n_free :] += self.cost.beta * each(self.cost.block, control)
+        image = self.scale * self._joined(upper, self.constraint(primal))
+        return image if self._others is None else image + self._others @ x
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The assembled matrix."""
+        constraint = sparse.csr_array(sparse.block_diag(self._now, "csr"))
+        if self.recurrence is not None:
+            constraint -= sparse.kron(self.recurrence, self.inertia, "csr")
+        constraint = constraint @ self._to_rows
+        steps = sparse.eye_array(self.cost.steps)
+        cost = sparse.kron(steps, self.cost.beta * self.cost.block.matrix, "csr")
+        tracking = sparse.kron(sparse.diags_array(self.weights), self.mass, "csr")
+        hessian = sparse.block_diag([sparse.csr_array((self.controls.start,) * 2), cost], "csr")
+        hessian += self._to_rows.T @ tracking @ self._to_rows
+        blocks = [[hessian, constraint.T], [constraint, None]]
+        matrix = sparse.csr_array(self.scale * sparse.block_array(blocks))
+        return matrix if self._others is None else matrix + self._others
+
+    def unknowns(self, newton: NewtonSystem) -> Array:
+        """The mask of those that a Newton step may change."""
+        unknown = np.ones(self.size, bool)
+        unknown[self.controls] = newton.free[: self.cost.count]
+        return unknown
+
+    def diagonal(self, newton: NewtonSystem) -> Array | None:
+        """What a Newton step adds to the diagonal."""
+        if newton.control_diagonal is None and newton.state_diagonal is None:
+            return None
+        added = np.zeros(self.size)
+        if newton.state_diagonal is not None:
+            rows = self.on_primal(self.equation.on_solves(newton.state_diagonal))
+            added[: self.controls.stop] = self._joined(rows)
+        if newton.control_diagonal is not None:
+            added[self.controls] += newton.control_diagonal[: self.cost.count]
+        return added
+
+    def embedded(self, load: Array, loads: Array | None) -> Array:
+        """The right-hand side whose solution holds the step for loads on controls and solves."""
+        rhs = np.zeros(self.size)
+        rhs[self.controls] = load[: self.cost.count]
+        if null_space := self.null_space:
+            on_levels = load[self.cost.count :][null_space.group] * null_space.means
+            rhs[: self.n_free] = on_levels[self.nodes.free]
+        if loads is not None:
+            rhs[: self.controls.stop] += self._joined(self.on_primal(loads))
+        return rhs
+
+    def states(self, solution: Array) -> Array:
+        """The part of a solution that is the state, at each step and on all nodes."""
+        primal = self.rows(*self.split(solution)[:2])[self.equation.ends]
+        states = np.zeros((len(primal), self.nodes.system.size))
+        states[:, self._primal] = primal[:, : len(self._primal)]
+        return states
+
+    def step(self, solution: Array) -> Array:
+        """The part of a solution that is the control, with any levels."""
+        if self.null_space is None:
+            return solution[self.controls]
+        return np.r_[solution[self.controls], self.null_space.levels(self.states(solution)[0])]
+
+    @cached_property
+    def _to_rows(self) -> sparse.csr_array:
+        """The matrix of `rows`."""
+        state, control, _ = self.split(np.arange(self.size))
+        columns = self.rows(state, control).ravel()
+        entries = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
+        return sparse.csr_array(entries, (len(columns), self.controls.stop))
+
+    def _joined(self, primal: Array, *adjoint: Array) -> Array:
+        """The transpose of `rows` as one vector, followed by any `adjoint`."""
+        by_stage = primal[:, self.n_free :].reshape(self.cost.steps, self.equation.stages, -1)
+        return np.concatenate([primal[:, : self.n_free], by_stage.sum(axis=1), *adjoint], axis=None)

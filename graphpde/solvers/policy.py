@@ -1,0 +1,250 @@
+"""The one place that chooses the optimizer, the linear solver and its preconditioner.
+
+Each choice is logged with its reason, at the level INFO of the logger ``graphpde``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphpde.linalg import krylov
+from graphpde.linalg.escalation import Escalation, Method
+from graphpde.linalg.sparse_solver import factoring_cost
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.solvers.all_at_once import AllAtOnce
+from graphpde.solvers.direct import DIRECT, direct_seconds, direct_solver
+from graphpde.solvers.kkt import OptimalitySystem
+from graphpde.solvers.options import BLOCK_PRECONDITIONERS, Options, guarded
+from graphpde.solvers.preconditioners import BlockPreconditioner
+from graphpde.solvers.reduced_cg import ByCost, Dense, ReducedCG, jacobi, with_levels
+from graphpde.solvers.system import LinearSolver, Monitor, NewtonStep, NewtonSystem
+
+# ---- Optimizers
+
+#: The ratio of the misfit's curvature to beta from which a control that is a function is nearly
+#: bang-bang. Active sets then move by a layer of nodes in a step; interior points do not mind.
+NEARLY_LINEAR = 3000
+#: Stages that may fail before active sets hand over. Each failure has cost several steps.
+ACTIVE_SET_RETRIES = 2
+#: The relative errors of linear solves that do not slow the optimizer down. Sets that still
+#: change need only a rough step, while the multipliers of state bounds magnify any error.
+ROUGH_FORCING = 1e-3
+NAMED_SOLVER_FORCING = 1e-6
+STATE_BOUND_FORCING = 1e-8
+
+# ---- Linear solvers
+
+#: The most controls, and responses of bounded states to them, that dense matrices may hold.
+DENSE_CONTROLS = 5000
+DENSE_RESPONSES = 10**8
+#: CG gets at least so many iterations, since set-ups have fixed costs that the forecasts lack.
+BEFORE_DENSE = 100
+BEFORE_DIRECT = 30
+#: Seconds for a Hessian product, by node and by step; as in `factoring_cost`, only ratios matter.
+PRODUCT_PER_NODE = 1e-7
+PRODUCT_PER_STEP = 1e-4
+#: GMRES with the robust preconditioner: its cost for one system in each dimension of space, and
+#: that of one iteration, in Hessian products. Held states slow it down by the last factor.
+GMRES_PER_DIMENSION = 80
+GMRES_ITERATION = 5
+GMRES_UNDER_STATE_BOUNDS = 10
+#: GMRES keeps at most so many numbers in its basis, and restarts within this range.
+GMRES_BASIS = 4e8
+GMRES_RESTARTS = (20, 200)
+
+# ---- Preconditioners
+
+#: The seconds of factoring up to which blocks are inverted exactly, and not by multigrid.
+AFFORDABLE_FACTOR = 2.0
+#: The ratio of the misfit's curvature to beta from which two shifted solves in each iteration
+#: of CG save more than they cost, by the control's norm.
+DAMPING_PAYS = {"L2": 100, "H1": 1e5}
+
+
+def choose_optimizer(
+    objective: ReducedObjective, options: Options, is_warm: bool
+) -> tuple[str, str]:
+    """``"interior point"`` or ``"active sets"``, and the reason."""
+    cost = objective.cost
+    if objective.admissible.is_everything and not objective.bounds:
+        return "active sets", "without constraints, one Newton step does"
+    if options.wants_interior_point:
+        return "interior point", "it was asked for"
+    if options.method == "newton":
+        return "active sets", "they were asked for"
+    if is_warm:
+        return "active sets", "they profit from a start near the optimum"
+    if objective.bounds and not objective.bounds.penalty:
+        return "interior point", "the state bounds are exact"
+    is_rough = cost.is_function and not cost.smooths and not objective.bounds
+    if is_rough and objective.gain > NEARLY_LINEAR * cost.beta:
+        return "interior point", "beta is so small that the problem is nearly linear"
+    return "active sets", "they mostly take the fewest steps"
+
+
+def wants_coarse_start(objective: ReducedObjective, options: Options, is_variational: bool) -> bool:
+    """Whether active sets would creep by a layer of nodes at a time, unless they start nearby."""
+    if options.own_preconditioner or options.wants_interior_point:
+        return False
+    if objective.bounds:
+        return bool(objective.bounds.penalty) or options.method == "newton"
+    return not objective.admissible.is_everything and (objective.cost.smooths or is_variational)
+
+
+def forcing(objective: ReducedObjective, optimizer: str, solve: LinearSolver) -> float:
+    """The relative error that an optimizer leaves in its linear solves, or 0 for none."""
+    is_rough = isinstance(solve, Automatic) and not objective.bounds
+    if optimizer == "interior point":
+        exact = STATE_BOUND_FORCING if objective.bounds else NAMED_SOLVER_FORCING
+        return ROUGH_FORCING if is_rough else exact
+    has_many_sets = objective.cost.is_function and not objective.admissible.is_everything
+    return ROUGH_FORCING if is_rough and has_many_sets else 0.0
+
+
+def choose_blocks(objective: ReducedObjective, options: Options) -> str:
+    """The name of the block preconditioner."""
+    if options.name in BLOCK_PRECONDITIONERS:
+        return str(options.name)
+    is_function = objective.cost.is_function
+    if options.solver == "gmres" and is_function and not objective.equation.terms.observe.all():
+        return "permuted"  # it needs no inverse of the observed mass
+    if is_function or objective.bounds:
+        return "robust"
+    return "scaled" if objective.equation.time else "simple"
+
+
+def block_preconditioner(
+    system: OptimalitySystem, name: str, inner: str | None, triangular: bool = False
+) -> BlockPreconditioner:
+    """Its blocks are factored if that is cheap, or if multigrid needs a definiteness they lack."""
+    if inner is None:
+        seconds = factoring_cost(system.n_free, system.equation.space.dimension)
+        inner = "factorization" if seconds < AFFORDABLE_FACTOR or not system.definite else "amg"
+    return BlockPreconditioner(system, name, inner, triangular)
+
+
+def linear_solver(objective: ReducedObjective, options: Options, monitor: Monitor) -> LinearSolver:
+    """The solver for the Newton systems of one optimization."""
+    solver = options.implied_solver(objective.cost.count)
+    if solver == "reduced" and options.name == "auto":
+        return Automatic(objective, monitor)
+    blocks = choose_blocks(objective, options) if options.name else None
+    method = {"reduced": "CG on the controls", "direct": DIRECT}.get(solver)
+    monitor.choose(method or f"{solver.upper()} ({blocks or 'own'})", "it was asked for")
+    if solver == "reduced" and options.name == "jacobi":
+        return ReducedCG(objective, jacobi(objective), monitor)
+    if solver == "reduced":
+        own = guarded(options.preconditioner, objective.cost.count, "the controls")
+        return ReducedCG(objective, with_levels(objective, lambda _: own), monitor)
+    system = OptimalitySystem(objective)
+    if solver == "direct":
+        return direct_solver(system, monitor)
+    iterate = _gmres(system, options.restart) if solver == "gmres" else krylov.minres
+    if blocks is None:
+        unknowns = "the unknowns of P.kkt()"
+        own = guarded(options.preconditioner, system.size, unknowns, definite=solver == "minres")
+        return AllAtOnce(system, iterate, lambda _: own, monitor)
+    # Stoll and Winkler's preconditioners for values at vertices are block diagonal.
+    at_vertices = objective.equation.actuator.kind == "dirichlet" and not objective.cost.is_function
+    triangular = solver == "gmres" and (not at_vertices or options.wants_interior_point)
+    inverse = block_preconditioner(system, blocks, options.inner, triangular)
+    return AllAtOnce(system, iterate, inverse, monitor)
+
+
+class Candidate(NamedTuple):
+    """A solver, with its cost for one system and that of one iteration, in Hessian products."""
+
+    name: str
+    cost: float
+    iteration: float
+    build: Callable[[], Callable[[NewtonSystem, float], NewtonStep]]
+
+
+class Automatic:
+    """Conjugate gradients on the controls, until they have cost as much as something stronger.
+
+    That may be the dense Hessian, if there are few controls, which is paid for once. Or it is GMRES
+    on the optimality system, or its factorization, which each step pays for again.
+    """
+
+    def __init__(self, objective: ReducedObjective, monitor: Monitor) -> None:
+        self._objective = objective
+        self._monitor = monitor
+        self._escalation = Escalation(self._methods())
+
+    def __call__(self, system: NewtonSystem) -> NewtonStep:
+        step, spent = self._escalation.solve(
+            lambda solve, limit: solve(system, limit), self._monitor.max_iterations
+        )
+        return step._replace(iterations=spent)
+
+    def _methods(self) -> Iterator[Method[Callable[[NewtonSystem, float], NewtonStep]]]:
+        objective = self._objective
+        cost = objective.cost
+        plain = jacobi(objective)
+        if cost.is_function:
+            plain = with_levels(objective, ByCost(objective, partial(_damping_pays, objective)))
+        states = objective.bounds.weights.size if objective.bounds else 0
+        are_few = cost.size <= DENSE_CONTROLS and cost.size * states <= DENSE_RESPONSES
+        dense_cost = max(cost.size, BEFORE_DENSE) if are_few else np.inf
+        first = partial(ReducedCG, objective, plain, self._monitor, calibrated=cost.is_function)
+        dense = partial(
+            ReducedCG, objective, Dense(objective, plain), self._monitor, calibrated=True
+        )
+        stronger = sorted(self._on_the_whole_system(), key=lambda candidate: candidate.cost)
+        now = Candidate("CG on the controls", 0.0, 1.0, first)
+        reason = "it needs no set-up"
+        while now.iteration:
+            self._monitor.choose(now.name, reason)
+            patience = stronger[0].cost if stronger else np.inf
+            method = Method(now.name, now.build(), patience / now.iteration)
+            method.budget = dense_cost / now.iteration
+            yield method
+            reason = f"{now.name} has cost as much as it would"
+            dense_cost = method.budget * now.iteration
+            if dense_cost < 1 or not stronger:
+                now = Candidate("CG with the dense Hessian", 0.0, 0.0, dense)
+            else:
+                now = stronger.pop(0)
+        self._monitor.choose(now.name, reason)
+        yield Method(now.name, now.build())
+
+    def _on_the_whole_system(self) -> Iterator[Candidate]:
+        objective = self._objective
+        equation = objective.equation
+        if equation.is_condensed:  # none could match the condensed problem
+            return
+        space = equation.space
+        solves = len(equation.by_solve)
+        product = solves * (PRODUCT_PER_NODE * space.n_nodes + PRODUCT_PER_STEP)
+        if (seconds := direct_seconds(equation)) < np.inf:
+            cost = max(seconds / product, BEFORE_DIRECT)
+            yield Candidate(
+                DIRECT, cost, 0.0, lambda: direct_solver(OptimalitySystem(objective), self._monitor)
+            )
+        if objective.acts_everywhere and equation.stages == 1:
+            setup = solves * min(factoring_cost(space.n_nodes, space.dimension), AFFORDABLE_FACTOR)
+            cost = GMRES_PER_DIMENSION * space.dimension
+            cost *= GMRES_UNDER_STATE_BOUNDS if objective.bounds else 1
+            yield Candidate("GMRES (robust)", cost + setup / product, GMRES_ITERATION, self._robust)
+
+    def _robust(self) -> AllAtOnce:
+        system = OptimalitySystem(self._objective)
+        blocks = block_preconditioner(system, "robust", None, triangular=True)
+        return AllAtOnce(system, _gmres(system, None), blocks, self._monitor)
+
+
+def _damping_pays(objective: ReducedObjective) -> bool:
+    cost = objective.cost
+    ratio = DAMPING_PAYS["H1" if cost.smooths else "L2"]
+    return objective.acts_everywhere and objective.gain > ratio * cost.beta > 0
+
+
+def _gmres(system: OptimalitySystem, restart: int | None) -> Any:
+    restart = restart or int(np.clip(GMRES_BASIS / system.size, *GMRES_RESTARTS))
+    system.equation.space.require_memory(24 * system.solves * min(restart, system.size), "GMRES")
+    return partial(krylov.gmres, restart=restart)

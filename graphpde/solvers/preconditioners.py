@@ -1,0 +1,361 @@
+"""Block preconditioners for the optimality system, steady and in time."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.errors import ProblemError
+from graphpde.linalg import krylov
+from graphpde.linalg.chebyshev import chebyshev
+from graphpde.linalg.factorization import cholesky, lu, transposed
+from graphpde.linalg.multigrid import Multigrid
+from graphpde.linalg.operators import Operator, each
+from graphpde.linalg.shifted import ShiftedSolvers
+from graphpde.linalg.sparse_solver import factored
+from graphpde.solvers.kkt import OptimalitySystem
+from graphpde.solvers.system import NewtonSystem
+
+#: The weight of unobserved mass here, where the mass matrix must be regular.
+_UNOBSERVED = 1e-4
+_CYCLES = 3
+_MASS_ERROR = 1e-3
+
+
+class BlockPreconditioner:
+    """blockdiag(Y, U, S)⁻¹, for the Newton system that it is called with.
+
+    Y is the state's block. U is the control's, with the diagonal of M_DD − M_DF diag(M_FF)⁻¹ M_FD
+    in place of M_DD. S stands for the Schur complement K Y⁻¹ Kᵀ + C U⁻¹ Cᵀ, and is by `name`:
+
+    - ``"simple"``: its first term.
+    - ``"two-term"``: both, with the diagonal of U.
+    - ``"matching"``: (K + N) Y⁻¹ (K + N)ᵀ, where N Y⁻¹ N matches the lumped second term.
+    - ``"robust"``: G Y⁻¹ G (K + M)⁻¹ G with G = K + beta^(−1/3) M, for distributed control under
+      H1. Elsewhere it is "matching", which under L2 is robust as it is.
+    - ``"scaled"``: as "simple", but U is the row sums of the reduced Hessian. The diagonal above
+      falls with h and beta, which moves one eigenvalue per control and step far out. MINRES hardly
+      minds, but restarted GMRES has to find them again after each restart.
+
+    "simple", "two-term" and "matching" are S₂, S₁ and S₃ of Stoll and Winkler (2021), section 4.3.
+    "matching" is also equation (30) of Barker, Rees and Stoll (2016), and (4.8) of Pearson,
+    Porcelli and Stoll (2020), whose section 4 also has ``"permuted"``.
+    """
+
+    def __init__(
+        self,
+        system: OptimalitySystem,
+        name: str,
+        inner: str,
+        triangular: bool = False,
+    ) -> None:
+        objective = system.objective
+        if system.equation.stages > 1:
+            raise ProblemError("the block preconditioners need steps of one stage; leave them out")
+        equation, cost, n = system.equation, objective.cost, system.n_free
+        self._system, self._objective, self._cost, self._space = (
+            system,
+            objective,
+            cost,
+            equation.space,
+        )
+        self._triangular = triangular
+        self._distributed = equation.actuator.kind == "distributed" and cost.is_function
+        self._name = (
+            "matching" if name == "robust" and not (self._distributed and cost.smooths) else name
+        )
+        if inner == "amg" and not system.definite:
+            raise ProblemError(
+                "inner='amg' needs potential ≥ 0 and robin ≥ 0; use inner='factorization'"
+            )
+        self._exact = inner == "factorization"
+        self._solvers = self._new_solvers()
+
+        observed = equation.terms.observe.all()
+        mass = system.mass if observed else system.primal_block(equation.mass(_UNOBSERVED))
+        self._mass, self._weights = mass[:n, :n], system.weights[:, None]
+        local = mass.diagonal()[n:] - mass[n:, :n].power(2) @ (1 / self._mass.diagonal())
+        self._local = self._weights * local
+        # The mass is lumped to its row sums; under values at vertices, to its diagonal.
+        self._by_diagonal = equation.actuator.kind == "dirichlet" and not cost.is_function
+        self._lumped = self._mass.diagonal() if self._by_diagonal else mass[:n].sum(axis=1)
+        self._inertia = None if system.inertia is None else system.inertia[:, :n]
+
+    def __call__(self, newton: NewtonSystem) -> LinearMap:
+        if self._name == "permuted":
+            return self._permuted(newton)
+        system, (state, control, schur) = self._system, self._blocks(newton)
+        free = self._cost.rows(newton.free)
+
+        def apply(residual: Array) -> Array:
+            first, second, third = system.split(residual / system.scale)
+            y, u = state(first), free * control(second)
+            p = schur(system.constraint(np.hstack([y, u])) - third if self._triangular else third)
+            return np.concatenate([y, u, p], axis=None)
+
+        return apply
+
+    def _diagonals(self, newton: NewtonSystem) -> tuple[Array | None, Array, Array]:
+        """Without the factor τ: what is added to Y, what is added to the cost, and U lumped."""
+        system, cost, added = self._system, self._cost, self._system.diagonal(newton)
+        state_diagonal, extra = (
+            (None, 0.0) if added is None else system.split(added / system.scale)[:2]
+        )
+        state_diagonal = (
+            state_diagonal if state_diagonal is not None and state_diagonal.any() else None
+        )
+        extra = extra + self._local
+        diagonal = extra + cost.rows(cost.row_sums) / system.scale
+        if cost.smooths:
+            diagonal += (
+                cost.rows(cost.diagonal) / system.scale - cost.beta * cost.patch.mass.diagonal()
+            )
+        if self._name == "scaled":
+            diagonal = extra - self._local + cost.rows(self._objective.curvature) / system.scale
+        return state_diagonal, extra, diagonal
+
+    def _blocks(self, newton: NewtonSystem) -> tuple[LinearMap, LinearMap, LinearMap]:
+        """The inverses of Y, U and S, without the factor τ. Each acts on a row for each step."""
+        system, cost, free = self._system, self._cost, self._cost.rows(newton.free)
+        state_diagonal, extra, diagonal = self._diagonals(newton)
+        if self._name == "two-term":
+            schur = self._two_term(free, diagonal, state_diagonal)
+        elif self._name == "matching":
+            schur = self._matching(free / diagonal, state_diagonal)
+        elif self._name == "robust":
+            schur = self._robust(
+                free / (extra + cost.rows(cost.row_sums) / system.scale), state_diagonal
+            )
+        else:
+            schur = self._simple(state_diagonal)
+        return self._state(state_diagonal), self._control(newton, extra, diagonal), schur
+
+    def _state(self, state_diagonal: Array | None) -> LinearMap:
+        if state_diagonal is None and self._exact and self._space.dimension == 1:
+            return lambda rows: np.array([self._mass_factor(row) for row in rows]) / self._weights
+        diagonal = self._weights * self._mass.diagonal() + (
+            0.0 if state_diagonal is None else state_diagonal
+        )
+        return chebyshev(
+            partial(self._weighed, state_diagonal),
+            1 / diagonal,
+            self._space.mass_spectrum,
+            _MASS_ERROR,
+        )
+
+    def _control(self, newton: NewtonSystem, extra: Array, diagonal: Array) -> LinearMap:
+        cost, scale = self._cost, self._system.scale
+        if not cost.is_function or self._name == "scaled":
+            return lambda rows: rows / diagonal
+        added = cost.padded(scale * extra) if extra.any() else None
+        solve = cost.inverse(newton.free, added, _MASS_ERROR, self._smoother)
+        return lambda rows: cost.rows(solve(cost.padded(scale * rows)))
+
+    def _smoother(self, operator: Operator) -> LinearMap:
+        return self._whole_smoother if operator is self._cost.block else self._inverted(operator)
+
+    @cached_property
+    def _whole_smoother(self) -> LinearMap:
+        return self._inverted(self._cost.block)
+
+    def _inverted(self, operator: Operator) -> LinearMap:
+        if self._exact:
+            return factored(operator.matrix, operator.dimension, True)
+        return Multigrid(operator.matrix, _CYCLES)
+
+    @cached_property
+    def _mass_factor(self) -> LinearMap:
+        return cholesky(self._mass)
+
+    def _weighed(self, state_diagonal: Array | None, rows: Array) -> Array:
+        """Y times rows."""
+        weighed = self._weights * each(self._mass, rows)
+        return weighed if state_diagonal is None else weighed + state_diagonal * rows
+
+    def _lumped_state_block(self, state_diagonal: Array | None) -> Array:
+        """Y, lumped."""
+        return self._weights * self._lumped + (0.0 if state_diagonal is None else state_diagonal)
+
+    def _second_term(self, gains: Array) -> Array:
+        """C diag(`gains`) Cᵀ, lumped."""
+        coupling = abs(self._system.coupling)
+        return each(coupling, gains * coupling.sum(axis=0))
+
+    def _simple(self, state_diagonal: Array | None) -> LinearMap:
+        return self._product(self._plain, partial(self._weighed, state_diagonal))
+
+    @cached_property
+    def _plain(self) -> list[tuple[Array, LinearMap]]:
+        """Solvers for K."""
+        return self._new_solvers()(self._grounded)
+
+    @cached_property
+    def _grounded(self) -> Array:
+        """The shifts that make each step's K, or a regular matrix near it."""
+        system, shifts = self._system, self._system.shifts.copy()
+        if null_space := system.null_space:
+            shifts[:, null_space.pins] = system.stiffness.diagonal()[null_space.pins]
+        return shifts
+
+    def _new_solvers(self) -> ShiftedSolvers:
+        return ShiftedSolvers(self._shifted, self._factored if self._exact else None, _CYCLES)
+
+    def _matching(self, gains: Array, state_diagonal: Array | None) -> LinearMap:
+        lumped = self._lumped_state_block(state_diagonal)
+        # On a boundary, the paper takes the mass of a whole layer of cells where a node has half.
+        layer = 2.0 if self._cost.is_function and not self._distributed else 1.0
+        shifts = np.sqrt(layer * self._second_term(gains) * lumped)
+        solvers = self._solvers(self._system.shifts + shifts, self._negligible)
+        # Not the array's bound __mul__: numpy takes a large one for a temporary, and overwrites it.
+        return self._product(
+            solvers,
+            partial(np.multiply, lumped)
+            if self._by_diagonal
+            else partial(self._weighed, state_diagonal),
+        )
+
+    def _robust(self, gains: Array, state_diagonal: Array | None) -> LinearMap:
+        """(K + M) G⁻¹ M is M − (g − 1) M G⁻¹ M, which stays symmetric under multigrid."""
+        lumped, volumes = self._lumped_state_block(state_diagonal), self._volumes
+        diffusion = float(self._system.equation.terms.diffusion.mean())
+        rates = np.cbrt(diffusion * self._second_term(gains) * lumped / volumes**2)
+        solvers = self._solvers(self._system.shifts + rates * volumes, self._negligible)
+        reaches = [np.sqrt(np.maximum(shift / volumes - diffusion, 0)) for shift, _ in solvers]
+        roots, mass = np.sqrt(lumped / volumes), self._whole_mass
+
+        def middle(rows: Array) -> Array:
+            result = each(mass, roots * rows)
+            for row, reach, (_, solve) in zip(result, reaches, solvers, strict=True):
+                row -= mass @ (reach * solve(reach * row))
+            return roots * result
+
+        return self._product(solvers, middle)
+
+    def _two_term(self, free: Array, diagonal: Array, state_diagonal: Array | None) -> LinearMap:
+        """By the Woodbury formula, with CG on the system for the controls."""
+        system, diagonal, simple = self._system, diagonal.ravel(), self._simple(state_diagonal)
+
+        def spread(v: Array) -> Array:
+            primal = np.pad(free * v.reshape(free.shape), ((0, 0), (system.n_free, 0)))
+            return simple(system.constraint(primal))
+
+        def collect(rows: Array) -> Array:
+            return (free * system.constraint_transposed(rows)[:, system.n_free :]).ravel()
+
+        def capacitance(v: Array) -> Array:
+            return diagonal * v + collect(spread(v))
+
+        scale = np.maximum(capacitance(np.ones(free.size)), diagonal)
+
+        def apply(rows: Array) -> Array:
+            first = simple(rows)
+            iterates = krylov.cg(capacitance, collect(first), lambda v: v / scale)
+            return first - spread(krylov.solve(iterates, free.size, 1e-13, 10 * free.size + 100).x)
+
+        return apply
+
+    def _product(self, solvers: list[tuple[Array, LinearMap]], middle: LinearMap) -> LinearMap:
+        """K⁻ᵀ middle K⁻¹, with these solvers on the diagonal of K."""
+        return lambda rows: self._march(solvers, middle(self._march(solvers, rows)), backwards=True)
+
+    def _march(
+        self, solvers: list[tuple[Array, LinearMap]], rows: Array, backwards: bool = False
+    ) -> Array:
+        """K⁻¹ times rows, or K⁻ᵀ times them."""
+        result, inertia, previous = np.empty_like(rows), self._inertia, None
+        inertia = inertia.T if backwards and inertia is not None else inertia
+        for k in range(len(rows))[:: -1 if backwards else 1]:
+            solve = (
+                transposed(solvers[k][1]) if backwards and not self._symmetric else solvers[k][1]
+            )
+            result[k] = previous = solve(
+                rows[k] if previous is None else rows[k] + self._carried * (inertia @ previous)
+            )
+        return result
+
+    def _permuted(self, newton: NewtonSystem) -> LinearMap:
+        """Block elimination with K as the first pivot, which needs no inverse of Y.
+
+        Its Schur complement Kᵀ + Y K⁻¹ N, with N = C U⁻¹ Cᵀ, is taken as (Kᵀ + s Y) K⁻¹ (K + N/s).
+        The number s makes both shifts about equally large.
+        """
+        system, n, free = self._system, self._system.n_free, self._cost.rows(newton.free)
+        state_diagonal, extra, diagonal = self._diagonals(newton)
+        control, second = self._control(newton, extra, diagonal), self._second_term(free / diagonal)
+        observed = system.mass[:n, :n]
+        lumped = self._weights * observed.sum(axis=1) + (
+            0.0 if state_diagonal is None else state_diagonal
+        )
+        ratio = (
+            np.sqrt(np.mean(second / self._volumes) / (np.mean(lumped / self._volumes) or 1.0))
+            or 1.0
+        )
+        left, right = (
+            solvers(self._grounded + shifts, self._negligible)
+            for solvers, shifts in zip(
+                (self._solvers, self._other_solvers),
+                (ratio * lumped, second / ratio),
+                strict=True,
+            )
+        )
+
+        def apply(residual: Array) -> Array:
+            first, second, third = system.split(residual / system.scale)
+            u = free * control(second)
+            y = self._march(self._plain, third - system.constraint(np.pad(u, ((0, 0), (n, 0)))))
+            load = (
+                first
+                - self._weights * each(observed, y)
+                - (0.0 if state_diagonal is None else state_diagonal * y)
+            )
+            inner = np.pad(self._march(left, load, backwards=True), ((0, 0), (0, u.shape[1])))
+            return np.concatenate([y, u, self._march(right, system.constraint(inner))], axis=None)
+
+        return apply
+
+    @cached_property
+    def _other_solvers(self) -> ShiftedSolvers:
+        return self._new_solvers()
+
+    @cached_property
+    def _carried(self) -> float:
+        """The weight of a step's state in the start of the next."""
+        recurrence = self._system.recurrence
+        return 0.0 if recurrence is None else float(recurrence[1, 0])
+
+    @property
+    def _symmetric(self) -> bool:
+        return self._system.nodes.block.symmetric
+
+    @cached_property
+    def _volumes(self) -> Array:
+        return self._space.weights[self._system.nodes.free]
+
+    @cached_property
+    def _whole_mass(self) -> sparse.csr_array:
+        """The mass matrix of the free nodes, whether or not they are observed."""
+        system = self._system
+        if system.equation.terms.observe.all():
+            return self._mass
+        return system.equation.mass(1.0)[system.nodes.free][:, system.nodes.free]
+
+    @cached_property
+    def _negligible(self) -> Array:
+        """A shift that is small beside the rest of the matrix."""
+        nodes = self._system.nodes
+        return 0.2 * np.maximum(nodes.operator @ np.ones(nodes.system.size), 0)[nodes.free]
+
+    def _shifted(self, shift: Array) -> sparse.sparray:
+        """K plus a mass matrix with about these row sums, if the control is a source."""
+        if not self._distributed or self._name not in ("matching", "robust"):
+            return self._system.stiffness + sparse.diags_array(shift)
+        root = sparse.diags_array(np.sqrt(shift / self._volumes))
+        return self._system.stiffness + root @ self._whole_mass @ root
+
+    def _factored(self, matrix: sparse.sparray) -> LinearMap:
+        if not self._system.definite:
+            return lu(matrix)
+        return factored(matrix, self._space.dimension, self._symmetric)

@@ -1,0 +1,1 @@
+"""The finite element space of a grid or mesh."""

@@ -1,0 +1,76 @@
+"""Sums of functions, which may come from different spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen, ragged
+from graphpde.spaces.base import Function
+from graphpde.spaces.data.sampling import at_corners
+from graphpde.spaces.network.piecewise import Piecewise
+from graphpde.spaces.patches.confined import Confined
+
+
+class Combination(Function):
+    """A constant plus multiples of functions, which may come from different spaces."""
+
+    def __init__(self, parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> None:
+        self.parts, self.constant = parts, constant
+        self.space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
+        self.gauss_points = max(function.gauss_points for _, function in parts)
+
+    @cached_property
+    def values(self) -> Array:
+        if self.space.n_nodes == self.space.topology.n_vertices:
+            return frozen(self.at_vertices())
+        edge, j = ragged(self.space.resolution() - 1)
+        s = (j + 1) * (self.space.topology.lengths / self.space.resolution())[edge]
+        return frozen(np.concatenate([self.evaluate(edge, s), self.at_vertices()]))
+
+    def at_vertices(self) -> Array:
+        return self.constant + self._sum(lambda function: function.at_vertices())
+
+    def evaluate(self, edge: Array, s: Array) -> Array:
+        return self.constant + self._sum(lambda function: function.evaluate(edge, s))
+
+    def slope(self, edge: Array, s: Array) -> Array:
+        return self._sum(lambda function: function.slope(edge, s))
+
+    def breaks(self, edges: slice) -> tuple[Array, Array]:
+        found = [function.breaks(edges) for _, function in self.parts]
+        edge, s = map(np.concatenate, zip(*found, strict=True))
+        order = np.lexsort((s, edge))
+        return edge[order], s[order]
+
+    def _sum(self, term: Callable[[Function], Array]) -> Array:
+        return np.sum([factor * term(function) for factor, function in self.parts], axis=0)
+
+
+def _spread(parts: Sequence[tuple[float, Function]]) -> list[tuple[float, Function]]:
+    return [(c, f.spread if isinstance(f, Confined) else f) for c, f in parts]
+
+
+def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> Function:
+    """A linear combination, as a plain function of their space where the parts share one."""
+    first = parts[0][1]
+    if confined := [function for _, function in parts if isinstance(function, Confined)]:
+        patch = confined[0].patch  # a sum lives where its first such part does
+        terms = [
+            c * patch.space.interpolate(f, "a field").values[patch.nodes] for c, f in _spread(parts)
+        ]
+        return Confined(patch, constant + np.sum(terms, axis=0))
+    if cells := first.space.topology.cells:  # on different grids, the finest interpolates the rest
+        space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
+        cells = space.topology.cells or cells
+        return space.function(
+            constant + np.sum([c * at_corners(f, cells) for c, f in parts], axis=0)
+        )
+    if isinstance(first, Piecewise) and all(
+        isinstance(f, Piecewise) and np.array_equal(f.space.intervals, first.space.intervals)
+        for _, f in parts
+    ):
+        return Piecewise(first.space, constant + np.sum([c * f.values for c, f in parts], axis=0))
+    return Combination(parts, constant)

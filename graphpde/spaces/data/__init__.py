@@ -1,0 +1,1 @@
+"""What users give as data, turned into arrays."""

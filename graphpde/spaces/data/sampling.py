@@ -1,0 +1,391 @@
+"""Turn the forms in which users give data into arrays of finite numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, is_mask
+from graphpde.errors import ProblemError, counted, suggestion, warn
+from graphpde.spaces.base import Function, Timed
+from graphpde.spaces.data.labelled import arranged, arranged_values, is_table, region_mask
+from graphpde.spaces.data.points import CellPoints, Points, vertex_points
+from graphpde.topology import Topology
+from graphpde.topology.attributes import Attributes, find_name, numbers
+from graphpde.topology.cells import Cells, PerElement, PerVertex, mean_at, place_name
+from graphpde.topology.simplify import has_lost_signs
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """What is left of a function in a saved problem: its values on the mesh.
+
+    On a network, that is the mesh with `intervals`.
+    """
+
+    values: Array
+    intervals: Array | None = None
+
+
+def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
+    """The function behind `data`, if that is a Field."""
+    if isinstance(data, Timed):
+        raise ProblemError(f"{keyword} must be steady here; take one time, as in y[-1]")
+    function = getattr(data, "function", data)
+    if not isinstance(function, Function):
+        return None
+    own, cells = function.space.topology, topology.cells
+    if cells and own.cells and cells.dimension == own.cells.dimension:
+        return function
+    if not own.same_network(topology):
+        raise ProblemError(f"{keyword} is a Field on another graph; give one on this graph")
+    return function
+
+
+def at_corners(function: Function, cells: Cells, vertices: Array | slice = slice(None)) -> Array:
+    """The values of a function at the vertices of some cells, which need not be its own."""
+    own = function.space.topology.cells
+    if own and own.same(cells):
+        return function.at_vertices()[vertices]
+    return function.at_points(cells.points[vertices])
+
+
+def on_cells(
+    data: Any,
+    keyword: str,
+    topology: Topology,
+    at_nodes: bool,
+    infinite: bool = False,
+    corners: Array | None = None,
+) -> Array:
+    """A value for each vertex, or for the centre of each cell or row of `corners`; or one."""
+    cells, n = topology.cells, topology.n_vertices
+    assert cells is not None
+
+    def rows() -> Array:
+        return cells.corners if corners is None else corners
+
+    def coordinate(axis: int) -> Array:
+        return cells.points[:, axis] if at_nodes else cells.centres(rows(), axis)
+
+    count = n if at_nodes else cells.count if corners is None else len(corners)
+    data = _arranged(data, keyword, topology)
+    if function := function_in(data, topology, keyword):
+        values, by_vertex = at_corners(function, cells), True
+    elif callable(data):
+        values = _call(data, keyword, CellPoints(cells.dimension, count, coordinate))
+        by_vertex = at_nodes
+    elif isinstance(data, str):
+        raise ProblemError(f"{keyword}={data!r} names an attribute, and only networks have those")
+    else:
+        values = _floats(data.values if isinstance(data, Sampled) else data, keyword)
+        by_vertex = values.shape == (n,) and _is_by_vertex(data, keyword, topology, at_nodes)
+        if values.shape not in ((), (1,), (n,), (cells.count,)):
+            raise ProblemError(
+                f"{keyword} has shape {values.shape}, and the graph has {n:,} vertices and "
+                f"{cells.count:,} cells; give a number, a function, a Field, or one value for each "
+                "vertex or each cell"
+            )
+    if values.size > 1 and by_vertex and not at_nodes:
+        values = mean_at(values, rows())
+    elif values.size > 1 and at_nodes and not by_vertex:
+        each, sizes = rows().ravel(), cells.sizes().repeat(rows().shape[1])  # keeps the integral
+        values = np.bincount(each, sizes * values.repeat(rows().shape[1])) / np.bincount(
+            each, sizes
+        )
+
+    def place(i: int) -> str:
+        return f"at {place_name(np.array([coordinate(a)[i] for a in range(cells.dimension)]))}"
+
+    return _finite(np.atleast_1d(values), keyword, place, infinite)
+
+
+def _is_by_vertex(data: Any, keyword: str, topology: Topology, at_nodes: bool) -> bool:
+    """Whether an array as long as the list of vertices is for those, if there are as many cells."""
+    assert topology.cells is not None
+    if isinstance(data, PerVertex | PerElement) or topology.cells.count != topology.n_vertices:
+        return not isinstance(data, PerElement)
+    if not isinstance(data, Sampled) and np.ptp(_floats(data, keyword)):
+        warn(
+            f"there are as many cells as vertices, and {keyword} was read by "
+            f"{'vertex' if at_nodes else 'cell'}; to be sure, give a function, a dictionary by "
+            "vertex, or on a grid an array shaped like its vertices or its boxes"
+        )
+    return at_nodes
+
+
+def _arranged(data: Any, keyword: str, topology: Topology) -> Any:
+    """Like `arranged`, and functions or names in a dictionary by vertex are evaluated there."""
+    data = arranged(data, keyword, topology)
+    if not (isinstance(data, Mapping) or is_table(data)):
+        return data
+    if all(key in topology.labels for key in data.keys()):  # noqa: SIM118
+        values = by_label(dict(data.items()), keyword, topology)[1]
+    else:
+        values = _floats([value for _, value in data.items()], keyword)
+    return arranged_values(list(data.keys()), values, keyword, topology)
+
+
+def at_places(
+    data: Callable[[Points], Any], keyword: str, points: Points, infinite: bool = False
+) -> Array:
+    """The values of a function at some points of a grid or mesh."""
+    values = np.full(len(points), _call(data, keyword, points))
+    return _finite(
+        values,
+        keyword,
+        lambda i: f"at {place_name(np.array([points.x[i], points.y[i], points.z[i]]))}",
+        infinite,
+    )
+
+
+def on_edges(
+    data: Any,
+    keyword: str,
+    topology: Topology,
+    points: Callable[[], Points] | None = None,
+    infinite: bool = False,
+) -> Array:
+    """One value per edge; or, for a function or a Field, one for each of `points()`."""
+    if isinstance(data, Sampled):
+        raise ProblemError(
+            f"{keyword} was a function, and was saved as its values on one mesh; "
+            f"to change the mesh, pass {keyword}= again"
+        )
+    data, attributes = (
+        _arranged(data, keyword, topology),
+        {"length": topology.lengths, **topology.edge_attributes},
+    )
+    if isinstance(data, str) and not find_name(attributes, data):
+        named = {**topology.vertex_attributes, **attributes}
+        data = _attribute(named, data, keyword, "edge attribute or vertex").view(PerVertex)
+    if isinstance(data, PerVertex):
+        data = _linear(_floats(data, keyword), keyword, topology, infinite)
+        if callable(data) and not points:
+            raise ProblemError(f"{keyword} belongs to edges; give it by edge, not by vertex")
+    function = function_in(data, topology, keyword)
+    if points and (function or callable(data)):
+        p = points()
+        data = function.evaluate(p.edge, p.s) if function else _call(data, keyword, p)
+        if data.ndim:
+            return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}", infinite)
+    if isinstance(data, str):
+        values = _attribute(attributes, data, keyword, "edge")
+        if keyword == "advection" and has_lost_signs(topology, data):
+            warn(
+                f"simplify turned edges without changing the sign of {data!r}, so the wind on them "
+                f"is wrong; use simplify(by=[{data!r}])"
+            )
+    else:
+        values = _floats(data, keyword)
+    if values.ndim == 0:
+        values = np.full(topology.n_edges, values)
+    if values.shape != (topology.n_edges,):
+        raise ProblemError(
+            f"{keyword} has shape {values.shape}, and the graph has "
+            f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge or a function"
+            " (in time, also a TimeField, or such a row for each step). Values at the vertices go "
+            "into a dictionary by label, and those at all nodes into G.field"
+        )
+    return _finite(values, keyword, lambda i: f"on {topology.edge_name(i)}", infinite)
+
+
+def _linear(values: Array, keyword: str, topology: Topology, infinite: bool) -> Any:
+    """Values at the vertices as data that is linear along each edge."""
+    if values.ndim != 1:
+        raise ProblemError(f"{keyword} has several values for each vertex, but must be steady")
+    names = topology.labels.names
+    _finite(values, keyword, lambda i: f"at the vertex {names[i]!r}", infinite)
+    tail, head = values[topology.tails], values[topology.heads]
+    if np.array_equal(tail, head):
+        return tail
+
+    def along(p: Points) -> Array:
+        part, first, last = p.s / p.length, tail[p.edge], head[p.edge]
+        inside = np.where(np.isinf(first), first, first + part * (last - first))
+        return np.select([part == 0, part == 1], [first, last], inside)
+
+    return along
+
+
+def on_vertices(
+    data: Any, keyword: str, topology: Topology, vertices: Array, infinite: bool = False
+) -> Array:
+    """One value for each of `vertices`. They may be `infinite` only if that is true."""
+    if function := function_in(data, topology, keyword):
+        cells = topology.cells
+        values = (
+            at_corners(function, cells, vertices) if cells else function.at_vertices()[vertices]
+        )
+    elif callable(data):
+        values = np.full(len(vertices), _call(data, keyword, vertex_points(topology, vertices)))
+    elif not isinstance(data, str):
+        values = _spread(topology.flat(data), keyword, topology, vertices)
+    elif find_name(topology.vertex_attributes, data):
+        values = _attribute(topology.vertex_attributes, data, keyword, "vertex")[vertices]
+    else:
+        attributes = {**topology.vertex_attributes, **topology.edge_attributes}
+        per_edge = _attribute(attributes, data, keyword, "vertex or edge")
+        values = _at_ends(per_edge, keyword, topology, vertices)
+    names = topology.labels.names
+    return _finite(values, keyword, lambda i: f"at the vertex {names[vertices[i]]!r}", infinite)
+
+
+def one_each(
+    data: Any, keyword: str, count: int, place: Callable[[int], str], infinite: bool
+) -> Array:
+    """A number or an array as `count` checked values."""
+    return _finite(np.full(count, _floats(data, keyword)), keyword, place, infinite)
+
+
+def by_label(
+    data: Mapping[Any, Any], keyword: str, topology: Topology, infinite: bool = False
+) -> tuple[Array, Array]:
+    """The vertices that a dictionary names, and the values that it gives them."""
+    vertices = topology.labels.find_distinct(list(data), keyword)
+    values = np.empty(len(vertices))
+    for i, (label, value) in enumerate(data.items()):
+        name = f"{keyword}[{label!r}]"
+        if isinstance(value, int | float) and np.isfinite(value):
+            values[i] = value
+        else:
+            values[i] = on_vertices(value, name, topology, vertices[i : i + 1], infinite)[0]
+    return vertices, values
+
+
+def truth(values: Array, keyword: str) -> Array:
+    """Check that sampled data describes a region."""
+    if not ((values == 0) | (values == 1)).all():
+        raise ProblemError(
+            f"{keyword} is a region, so it must be true or false everywhere; "
+            "compare, as in lambda p: p.x > 0"
+        )
+    return values
+
+
+def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
+    """The distinct vertices that labels name, or that lie in a region."""
+    selection = region_mask(selection, keyword, topology)
+    is_name = isinstance(selection, str) and (
+        find_name(topology.vertex_attributes, selection)
+        or find_name(topology.edge_attributes, selection)
+    )
+    is_region = is_name or callable(selection) or function_in(selection, topology, keyword)
+    if not is_mask(selection) and (selection in topology.labels or not is_region):
+        return topology.labels.find_distinct(selection, keyword)
+    by_edge = (
+        not find_name(topology.vertex_attributes, selection)
+        if is_name
+        else is_mask(selection) and is_by_edge(selection, topology, default=False)
+    )
+    if by_edge:
+        inside = truth(on_edges(selection, keyword, topology), keyword) > 0
+        return np.union1d(topology.tails[inside], topology.heads[inside])
+    everywhere = np.arange(topology.n_vertices)
+    return np.flatnonzero(truth(on_vertices(selection, keyword, topology, everywhere), keyword))
+
+
+def is_by_edge(mask: Any, topology: Topology, default: bool) -> bool:
+    """Whether a mask is one of the edges or cells. Their number may be that of the vertices."""
+    if isinstance(mask, PerVertex | PerElement):
+        return isinstance(mask, PerElement)
+    count = topology.cells.count if topology.cells else topology.n_edges
+    return np.size(mask) == count and (default or count != topology.n_vertices)
+
+
+def _floats(data: Any, keyword: str) -> Array:
+    try:
+        if data is not None and not np.iscomplexobj(data):
+            return (
+                np.ma.filled(data.astype(float), np.nan)
+                if np.ma.isMA(data)
+                else np.array(data, float)
+            )
+    except (TypeError, ValueError):
+        pass
+    raise ProblemError(
+        f"{keyword} must be real data: a number, an array, an attribute's name, a Field or a "
+        f"function of p, not {data!r:.60}"
+    )
+
+
+def _attribute(attributes: Attributes, name: str, keyword: str, owner: str) -> Array:
+    if (found := find_name(attributes, name)) is None:
+        raise ProblemError(
+            f"{keyword}={name!r}, but no {owner} attribute has that name; "
+            f"{suggestion(name, attributes)}"
+        )
+    return numbers(attributes[found])
+
+
+def called(function: Callable[[Points], Any], keyword: str, points: Points) -> Any:
+    """What a user's function returns."""
+    try:
+        with np.errstate(all="ignore"):  # what is not finite is reported with its place
+            return function(points)
+    except ProblemError as error:
+        raise ProblemError(f"{keyword}: {error}") from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ProblemError(
+            f"the function given as {keyword} failed: {error}. It gets one argument "
+            "p whose p.x, p.y, p.z, p.edge, p.s, p.length are arrays and p.t a number, so use "
+            "numpy's functions, and np.where in place of if"
+        ) from error
+
+
+def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Array:
+    values = _floats(called(function, keyword, points), f"the result of {keyword}")
+    if values.shape not in ((), (len(points),)):
+        raise ProblemError(
+            f"the function given as {keyword} returned shape {values.shape} for "
+            f"{counted(len(points), 'point')}; return one value for each"
+        )
+    return values
+
+
+def _spread(data: Any, keyword: str, topology: Topology, vertices: Array) -> Array:
+    values = _floats(data, keyword)
+    if isinstance(data, PerVertex) and values.ndim == 1:
+        return values[vertices]
+    if isinstance(data, PerElement) and values.ndim == 1 and not topology.cells:
+        return _at_ends(values, keyword, topology, vertices)
+    if values.ndim == 0:
+        return np.full(len(vertices), values)
+    if values.shape == vertices.shape:
+        return values
+    if values.shape == (topology.n_vertices,):
+        return values[vertices]
+    if values.shape == (topology.n_edges,):
+        return _at_ends(values, keyword, topology, vertices)
+    raise ProblemError(
+        f"{keyword} has shape {values.shape}, and applies to "
+        f"{counted(len(vertices), 'vertex', 'vertices')}; give one value for each, or a dictionary"
+    )
+
+
+def _at_ends(per_edge: Array, keyword: str, topology: Topology, vertices: Array) -> Array:
+    """Values per edge at vertices, where the edges that meet there agree."""
+    ends, values = np.r_[topology.tails, topology.heads], np.tile(per_edge, 2)
+    result = np.empty(topology.n_vertices)
+    result[ends] = values
+    clashes = np.intersect1d(ends[(result[ends] != values) & ~np.isnan(result[ends])], vertices)
+    if len(clashes):
+        raise ProblemError(
+            f"{keyword} is given per edge, and the edges at the vertex "
+            f"{topology.labels.names[clashes[0]]!r} disagree; give a dictionary by label"
+        )
+    return result[vertices]
+
+
+def _finite(
+    values: Array, keyword: str, place: Callable[[int], str], infinite: bool = False
+) -> Array:
+    good = ~np.isnan(values) if infinite else np.isfinite(values)
+    if not good.all():
+        i = int(good.argmin())
+        fault = "NaN or missing" if np.isnan(values[i]) else "infinite"
+        raise ProblemError(f"{keyword} is {fault} {place(i)}; give a finite number there")
+    return values

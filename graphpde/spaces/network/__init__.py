@@ -1,0 +1,1 @@
+"""The spaces on a network, whose edges can be condensed to their ends."""

@@ -1,0 +1,149 @@
+"""The extended graph: a network whose edges are cut into equal intervals, with linear elements."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, ragged
+from graphpde.errors import warn
+from graphpde.spaces.base import Layout, Stepper, System
+from graphpde.spaces.data.sampling import one_each
+from graphpde.spaces.network.assembly import Intervals
+from graphpde.spaces.network.condensation import ConstantEdges, VariableEdges
+from graphpde.spaces.network.piecewise import Piecewise
+from graphpde.spaces.network.subdivision import Subdivision
+from graphpde.spaces.terms import Terms
+from graphpde.spaces.transport import TransportSystem, with_wind
+from graphpde.topology.cells import PerVertex
+
+
+class ExtendedGraph(Subdivision):
+    """A network with each edge cut into equal intervals. Get one from `MetricGraph.extended`.
+
+    The nodes are numbered edge by edge from first vertex to second, without the vertices, which
+    come last, in the order of ``G.vertices``. `Field.values` has the same order.
+
+    Attributes
+    ----------
+    intervals, steps : ndarray
+        For each edge, the number of its intervals and their length.
+    n_nodes, n_inner, n_intervals : int
+    incidence, stiffness, mass : scipy.sparse.csr_array
+    """
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Nodes by intervals: +1 where an interval starts, −1 where it ends."""
+        nodes, cells = np.concatenate(self.interval_ends), np.arange(self.n_intervals)
+        signs = np.repeat([1.0, -1.0], self.n_intervals)
+        shape = (self.n_nodes, self.n_intervals)
+        matrix = sparse.coo_array((signs, (nodes, np.tile(cells, 2))), shape=shape).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """The matrix of ∫ y' w'."""
+        return self._laplace().operator.matrix
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        """The matrix of ∫ y w."""
+        matrix = self._laplace().mass
+        matrix.eliminate_zeros()
+        return matrix
+
+    def to_networkx(self) -> Any:
+        """The extended graph, with its nodes in the order of the matrices.
+
+        Vertices keep their labels, and the others are `InnerNode`s. Edges have a ``length`` and
+        the index of the ``edge`` they are part of; nodes have a ``pos`` if the graph has positions.
+
+        Returns
+        -------
+        networkx graph
+        """
+        import networkx as nx
+
+        self.require_memory(1000, "a networkx graph")
+        topology, (first, second) = self.topology, self.interval_ends
+        edge, j = ragged(self.intervals - 1)
+        labels = self.node_labels(np.arange(self.n_nodes))
+        pairs = np.minimum(first, second) * self.n_nodes + np.maximum(first, second)
+        graph = nx.Graph() if len(np.unique(pairs)) == len(pairs) else nx.MultiGraph()
+        graph.add_nodes_from((label, {}) for label in labels)
+        if topology.geometry is not None:
+            inner = topology.geometry.locate(edge, (j + 1) / self.intervals[edge])
+            points = np.concatenate([inner, np.asarray(topology.positions)]).tolist()
+            nx.set_node_attributes(graph, dict(zip(labels, map(tuple, points), strict=True)), "pos")
+        owners = ragged(self.intervals)[0].tolist()
+        graph.add_edges_from(
+            (labels[a], labels[b], {"length": float(self.steps[e]), "edge": e})
+            for a, b, e in zip(first.tolist(), second.tolist(), owners, strict=True)
+        )
+        return graph
+
+    def __repr__(self) -> str:
+        return f"<ExtendedGraph: {self.describe()}>"
+
+    def coarser(self) -> ExtendedGraph | None:
+        if self.n_intervals < 8 * self.topology.n_edges:
+            return None
+        return ExtendedGraph(self.topology, (self.intervals + 1) // 2, self.lumped)
+
+    def consistent(self) -> ExtendedGraph:
+        return ExtendedGraph(self.topology, self.intervals) if self.lumped else self
+
+    def assemble(self, terms: Terms) -> System:
+        return with_wind(Intervals(self, terms))
+
+    def condense(self, terms: Terms) -> System:
+        if terms.potential.min() < 0:  # an edge alone may then resonate where the network does not
+            return self.assemble(terms)
+        constant = all(len(data) == self.topology.n_edges for data in terms.arrays.values())
+        return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
+
+    def stepper(self, terms: Terms, shift: float) -> Stepper:
+        from graphpde.spaces.network.stepping import EdgeStepper
+
+        return EdgeStepper(self, terms, shift)
+
+    def layout(self, terms: Terms) -> Layout:
+        nodes = self.by_edge(np.arange(self.n_nodes))
+        apart = replace(self.elements, size=len(nodes), corners=self.apart)
+        inertia = observed = apart.matrix(0.0, 1.0)
+        if not terms.observe.all():
+            observed = apart.matrix(0.0, self.per_element(terms.observe))
+        if isinstance(system := self.assemble(terms), TransportSystem):
+            inertia = inertia + system.streamlines.supg_mass(np.ones(1), apart)
+        return Layout(nodes, self.unfolded, inertia, observed)
+
+    def function(self, values: Array) -> Piecewise:
+        return Piecewise(self, values)
+
+    def interpolate(self, data: Any, keyword: str) -> Piecewise:
+        """The function with the values of `data`; at a vertex, their mean over the edges there."""
+        return Piecewise(self, self._means(self.at_nodes(data, keyword), np.ones(len(self.steps))))
+
+    def field(self, data: Any) -> Piecewise:
+        topology = self.topology
+        is_plain = isinstance(data, list | tuple) or type(data) is np.ndarray
+        if is_plain and len(data) == self.n_nodes == topology.n_edges:
+            warn(
+                "there are as many nodes as edges, and the data was read by edge; give a dictionary"
+            )
+        elif is_plain and np.shape(data) == (self.n_nodes,):
+            values = one_each(data, "data", self.n_nodes, lambda i: f"at the node {i}", False)
+            return Piecewise(self, values)
+        elif is_plain and len(data) == topology.n_vertices != topology.n_edges:
+            data = np.array(data).view(PerVertex)
+        return self.interpolate(data, "data")
+
+    def _laplace(self) -> System:
+        one, zero = np.ones(self.topology.n_edges), np.zeros(self.topology.n_edges)
+        return self.assemble(Terms(one, zero, zero, zero, one))

@@ -1,0 +1,142 @@
+"""Shifted solves on an extended graph, condensed to its vertices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array, is_uniform, offsets, ragged, ranks
+from graphpde.compiled import in_parallel, thread_count
+from graphpde.spaces.base import Convolution, Stepper
+from graphpde.spaces.network import lanes
+from graphpde.spaces.network.condensation import VariableEdges
+from graphpde.spaces.network.convolution import AlikeEdges, UnlikeEdges
+from graphpde.spaces.network.subdivision import Subdivision
+from graphpde.spaces.terms import Terms
+from graphpde.topology import Draft
+
+_LANES = 256
+_WORTH_A_THREAD = 150_000  # slots
+
+
+class EdgeStepper(Stepper):
+    """Its vectors are the tiles of `lanes`. A lane is an edge, in the order of their intervals."""
+
+    def __init__(self, space: Subdivision, terms: Terms, shift: float) -> None:
+        space.require_memory(160, "stepping in time")
+        self.space, self._terms, self._shift = space, terms, shift
+        self.system = edges = VariableEdges(space, terms.shifted(shift))
+        self._edges = np.argsort(space.intervals, kind="stable")
+        topology = space.topology
+        self.ends = np.stack([topology.tails[self._edges], topology.heads[self._edges]])
+
+        counts = space.intervals[self._edges]
+        firsts = np.flatnonzero(ranks(np.log2(counts).astype(int)) % _LANES == 0)
+        widths = np.diff(firsts, append=len(counts))
+        rows = counts[firsts + widths - 1] + 1  # padding at most doubles an edge
+        starts = offsets(rows * widths)
+        self._tiles = np.column_stack([starts[:-1], rows, firsts, widths])
+        self.size = int(starts[-1])
+
+        tile, place = ragged(rows * widths)
+        row, lane = np.divmod(place, widths[tile])
+        edge = self._edges[firsts[tile] + lane]
+        count = space.intervals[edge]
+        self._edge, self._source = edge, space.starts[edge] + edge + np.minimum(row, count)
+        inner = np.flatnonzero((row > 0) & (row < count))
+        self._inner = np.empty(space.n_inner, np.intp)
+        self._inner[space.inner_starts[edge[inner]] + row[inner] - 1] = inner
+
+        self._factors = np.zeros((3, self.size))
+        self._factors[0], self._factors[1] = row == 0, row >= count
+        for packed, factor in zip(self._factors, edges.factors, strict=True):
+            packed[self._inner] = factor
+        self._mass = self._observed = shift * space.steps[edge] * ((row > 0) & (row <= count))
+        if not terms.observe.all():
+            self._observed = self._mass * space.expand(terms.observe, 0)[self._source - edge - 1]
+
+    def pack(self, samples: Array) -> Array:
+        if len(samples) != self.space.topology.n_edges:
+            return samples.take(self._source)
+        return np.full(self.size, samples[0]) if is_uniform(samples) else samples.take(self._edge)
+
+    def pack_nodes(self, values: Array) -> Array:
+        return self.pack(self.space.by_edge(values))
+
+    def unpack(self, vector: Array, kept: Array, out: Array) -> None:
+        vector.take(self._inner, out=out[: self.space.n_inner], mode="clip")
+        out[self.space.n_inner :] = kept
+
+    def reduce(
+        self, previous: Array, drive: Array | None, weight: float | None, out: Array
+    ) -> Array:
+        loads = self._eliminate(previous, drive, weight, out)
+        return np.bincount(self.ends.ravel(), loads.ravel(), self.system.size)
+
+    def complete(self, kept: Array, out: Array) -> None:
+        self._on_tiles(lanes.substitute, self._factors, kept.take(self.ends), out)
+
+    def square(self, vector: Array) -> float:
+        return lanes.square(self._tiles, self.space.overlap, vector, self._observed) / self._shift
+
+    def convolution(self, weights: Array) -> Convolution | None:
+        """Chosen by the work in a Hessian product, in measured units of about a nanosecond."""
+        space, terms, steps = self.space, self._terms, len(weights)
+        m, n = space.topology.n_edges, space.topology.n_vertices
+        if any(len(data) != m for data in (terms.diffusion, terms.potential, terms.observe)):
+            return None
+        observe = terms.observe[self._edges] / self._shift
+        sweeping = 2.5 * self.size + 8 * m + 20_000
+        if is_uniform(space.steps, space.intervals, terms.diffusion, terms.potential):
+            # Its tables have steps² entries, and should not outweigh the states.
+            if steps > max(64, self.size / 8) or 0.15 * steps * n > sweeping:
+                return None
+            return AlikeEdges(self._one_edge()._response(steps), self.ends, observe, weights[-1])
+        if steps * (1.2 * m + 150) + 20 * m > sweeping:
+            return None
+        return UnlikeEdges(self._response(steps), self.ends, observe, weights[-1])
+
+    def _one_edge(self) -> EdgeStepper:
+        space, terms = self.space, self._terms
+        topology = Draft((0, 1), np.array([0]), np.array([1])).build(space.topology.lengths[:1])
+        first = {name: data[:1] for name, data in terms.arrays.items()}
+        single = type(space)(topology, space.intervals[:1], space.lumped)
+        return EdgeStepper(single, Terms(**first), self._shift)
+
+    def _response(self, steps: int) -> Array:
+        """The loads at (tail, head) of each lane, 1, 2, ... steps after a value 1 at its tail."""
+        impulse, silence = np.zeros(self.ends.shape), np.zeros(self.ends.shape)
+        impulse[0] = 1.0
+        state, following, loads = np.zeros(self.size), np.empty(self.size), []
+        for lag in range(2 * steps - 1):
+            self._on_tiles(lanes.substitute, self._factors, silence if lag else impulse, state)
+            loads.append(self._eliminate(state, None, None, following))
+            state, following = following, state
+        return np.array(loads)
+
+    def _eliminate(
+        self, previous: Array, drive: Array | None, weight: float | None, out: Array
+    ) -> Array:
+        loads, mass = np.empty(self.ends.shape), self._mass
+        second: tuple[Array, Array, float]
+        if drive is None:
+            second = previous, mass, 0.0
+        elif weight is None:
+            second = drive, mass, 1 / self._shift
+        else:
+            second = drive, self._observed, weight / self._shift
+        fixed = self._factors, self.space.overlap
+        self._on_tiles(lanes.eliminate, *fixed, previous, mass, *second, out, loads)
+        return loads
+
+    def _on_tiles(self, sweep: Callable[..., None], *arguments: object) -> None:
+        in_parallel(lambda tiles: sweep(tiles, *arguments), self._shares)
+
+    @cached_property
+    def _shares(self) -> list[Array]:
+        """The tiles, cut into one run of about equal work for each thread."""
+        threads = min(thread_count(), max(self.size // _WORTH_A_THREAD, 1))
+        cuts = np.searchsorted(self._tiles[:, 0], self.size * np.arange(1, threads) / threads)
+        return np.split(self._tiles, cuts)

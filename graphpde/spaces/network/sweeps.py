@@ -1,0 +1,145 @@
+"""Compiled sweeps along all edges, for data that varies along them.
+
+Edge ``e`` has the intervals ``starts[e]`` to ``starts[e + 1] − 1``. Its inner nodes begin at
+``starts[e] − e``, and its entries in an array with both ends of every edge at ``starts[e] + e``.
+Data with one entry per edge is constant along it.
+
+Elimination runs from tail to head, and leaves each inner node j as
+``y[j] = to_tail[j] y_tail + to_next[j] y[j + 1] + offset[j]``. It carries conductances and shunts,
+not diagonals, so that nothing cancels on short edges or fine meshes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.compiled import kernel
+from graphpde.linalg.stencil import interval_mass
+
+_mass = kernel(interval_mass)
+
+
+@kernel
+def _at(data: Array, n_edges: int, edge: int, index: int) -> float:
+    return data[edge] if len(data) == n_edges else data[index]
+
+
+@kernel
+def factor(
+    starts: Array, steps: Array, diffusion: Array, potential: Array, overlap: float
+) -> tuple[Array, Array]:
+    """Rows (to_tail, to_next, 1/pivot) by inner node; rows (conductance, two shunts) by edge."""
+    m = len(steps)
+    inner, ends = np.empty((3, starts[m] - m)), np.empty((3, m))
+    for e in range(m):
+        h, link, shunt, tail_shunt = steps[e], 0.0, 0.0, 0.0
+        for cell in range(starts[e], starts[e + 1]):
+            leak = _at(potential, m, e, cell) * h
+            onward = _at(diffusion, m, e, cell) / h - leak * overlap
+            if cell == starts[e]:
+                link, shunt, tail_shunt = onward, leak / 2, leak / 2
+                continue
+            shunt += leak / 2
+            inverse = 1 / (link + shunt + onward)
+            to_tail, to_next = link * inverse, onward * inverse
+            node = cell - e - 1
+            inner[0, node], inner[1, node], inner[2, node] = to_tail, to_next, inverse
+            tail_shunt += to_tail * shunt
+            link, shunt = to_tail * onward, leak / 2 + to_next * shunt
+        ends[0, e], ends[1, e], ends[2, e] = link, tail_shunt, shunt
+    return inner, ends
+
+
+@kernel
+def weigh(
+    starts: Array, steps: Array, values: Array, weight: Array, overlap: float
+) -> tuple[Array, Array]:
+    """The weighted mass matrix times `values`: at the inner nodes, and at the edges' ends."""
+    m = len(steps)
+    inner, ends = np.empty(starts[m] - m), np.empty((2, m))
+    for e in range(m):
+        carried = 0.0
+        for cell in range(starts[e], starts[e + 1]):
+            h = steps[e] * _at(weight, m, e, cell)
+            left, right = _at(values, m, e, cell + e), _at(values, m, e, cell + e + 1)
+            left, right = _mass(overlap, h * left, h * right)
+            here = carried + left
+            carried = right
+            if cell == starts[e]:
+                ends[0, e] = here
+            else:
+                inner[cell - e - 1] = here
+        ends[1, e] = carried
+    return inner, ends
+
+
+@kernel
+def eliminate(starts: Array, factors: Array, inner: Array, ends: Array) -> None:
+    """Move the loads `inner` onto `ends`, and leave the offsets in their place."""
+    for e in range(len(starts) - 1):
+        carried, at_tail = 0.0, 0.0
+        for node in range(starts[e] - e, starts[e + 1] - e - 1):
+            load = inner[node] + carried
+            at_tail += factors[0, node] * load
+            carried = factors[1, node] * load
+            inner[node] = factors[2, node] * load
+        ends[0, e] += at_tail
+        ends[1, e] += carried
+
+
+@kernel
+def substitute(
+    starts: Array, factors: Array, offsets: Array, tail: Array, head: Array, out: Array
+) -> None:
+    """Fill in the inner nodes from the values at the ends."""
+    for e in range(len(starts) - 1):
+        value = head[e]
+        for node in range(starts[e + 1] - e - 2, starts[e] - e - 1, -1):
+            value = factors[0, node] * tail[e] + offsets[node] + factors[1, node] * value
+            out[node] = value
+
+
+@kernel
+def integrate_shapes(
+    starts: Array,
+    steps: Array,
+    factors: Array,
+    offsets: Array,
+    target: Array,
+    observe: Array,
+    overlap: float,
+) -> Array:
+    """Rows by edge: the target at both ends, and ∫ φ₀², φ₁², φ₀φ₁, φ₀ρ, φ₁ρ, ρ²."""
+    m = len(steps)
+    out = np.empty((8, m))
+    for e in range(m):
+        at_tail, at_head = _at(target, m, e, starts[e] + e), _at(target, m, e, starts[e + 1] + e)
+        a1, b1, r1, state = 0.0, 1.0, 0.0, at_head  # φ₀, φ₁, ρ at an interval's right end
+        aa = bb = ab = ar = br = rr = 0.0
+        for cell in range(starts[e + 1] - 1, starts[e] - 1, -1):
+            if cell == starts[e]:
+                a0, b0, r0 = 1.0, 0.0, 0.0
+            else:
+                node = cell - e - 1
+                to_tail, to_next = factors[0, node], factors[1, node]
+                state = to_tail * at_tail + offsets[node] + to_next * state
+                a0, b0, r0 = (
+                    to_tail + to_next * a1,
+                    to_next * b1,
+                    state - _at(target, m, e, cell + e),
+                )
+            h = steps[e] * _at(observe, m, e, cell)
+            ma0, ma1 = _mass(overlap, h * a0, h * a1)
+            mb0, mb1 = _mass(overlap, h * b0, h * b1)
+            mr0, mr1 = _mass(overlap, h * r0, h * r1)
+            aa += ma0 * a0 + ma1 * a1
+            bb += mb0 * b0 + mb1 * b1
+            ab += ma0 * b0 + ma1 * b1
+            ar += ma0 * r0 + ma1 * r1
+            br += mb0 * r0 + mb1 * r1
+            rr += mr0 * r0 + mr1 * r1
+            a1, b1, r1 = a0, b0, r0
+        for row, value in enumerate((at_tail, at_head, aa, bb, ab, ar, br, rr)):
+            out[row, e] = value
+    return out

@@ -1,0 +1,48 @@
+"""Controls that are the amounts of a few given fields."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array
+from graphpde.linalg.operators import Assembled, Operator
+from graphpde.spaces.patches.patch import Patch
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs(Patch):
+    """The `fields` have a row of values at the nodes of `base` for each of `names`.
+
+    Its own "nodes" merely count them, and each has the weight 1.
+    """
+
+    base: Patch
+    names: tuple[Hashable, ...]
+    fields: Array
+
+    @cached_property
+    def nodes(self) -> Array:
+        return np.arange(len(self.names))
+
+    @property
+    def dimension(self) -> int:
+        return 0
+
+    @property
+    def place(self) -> Patch:
+        return self.base
+
+    @cached_property
+    def mass(self) -> Operator:
+        return Assembled(sparse.eye_array(len(self.names), format="csr"), 1)
+
+    def sobolev(self, potential: float = 1.0) -> Operator:
+        return Assembled(potential * self.mass.matrix, 1)
+
+    def labels(self, chosen: Array | slice = slice(None)) -> tuple[Hashable, ...]:
+        return tuple(self.names[i] for i in self.nodes[chosen])

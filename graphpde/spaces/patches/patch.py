@@ -1,0 +1,312 @@
+"""The places where a control lives: a region of the graph, or a part of its boundary."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, LinearMap, frozen, is_mask
+from graphpde.errors import ProblemError, listing
+from graphpde.linalg.operators import Assembled, Operator
+from graphpde.spaces.base import Space
+from graphpde.spaces.data.labelled import region_mask
+from graphpde.spaces.data.sampling import find_vertices, function_in, on_cells, truth
+from graphpde.spaces.data.terms import sample_region
+from graphpde.spaces.elements import Elements
+from graphpde.spaces.terms import Terms
+from graphpde.topology.cells import PerElement, PerVertex
+
+NONE = frozen(np.empty(0, np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class Patch(ABC):
+    """Some nodes of a space, with the matrices of the functions that they carry."""
+
+    space: Space
+
+    @property
+    @abstractmethod
+    def nodes(self) -> Array:
+        """The nodes, in the order of the matrices."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """0 for separate vertices."""
+
+    @property
+    @abstractmethod
+    def mass(self) -> Any:
+        """The operator of ∫ u w."""
+
+    @abstractmethod
+    def sobolev(self, potential: float = 1.0) -> Operator:
+        """The operator of ∫ ∇u · ∇w + potential u w."""
+
+    @cached_property
+    def weights(self) -> Array:
+        """The row sums of `mass`."""
+        size = len(self.nodes)
+        return frozen(self.mass @ np.ones(size) if self.dimension else np.ones(size))
+
+    @cached_property
+    def consistent(self) -> Self:
+        """The same place, with a mass matrix that is not lumped."""
+        return replace(self, space=self.space.consistent()) if self.space.lumped else self
+
+    @cached_property
+    def mass_inverse(self) -> LinearMap:
+        return self.mass.inverse()
+
+    @property
+    def elements(self) -> tuple[Elements, Array]:
+        """Its cells, intervals or facets, and their numbers among all of their kind."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def place(self) -> Patch:
+        """Where it acts."""
+        return self
+
+    def labels(self, chosen: Array | slice = slice(None)) -> tuple[Hashable, ...]:
+        """What users call some of its entries."""
+        return self.space.node_labels(self.nodes[chosen])
+
+    def vertex_places(self) -> Array:
+        """For each vertex, its place among `nodes`, or −1."""
+        size = self.space.topology.n_vertices
+        vertices, places = self.nodes - (self.space.n_nodes - size), np.full(size, -1)
+        places[vertices[vertices >= 0]] = np.flatnonzero(vertices >= 0)
+        return places
+
+    def extended(self, values: Array) -> Array:
+        """Values at these nodes as values at all nodes, along the last axis."""
+        whole = np.zeros((*values.shape[:-1], self.space.n_nodes))
+        whole[..., self.nodes] = values
+        return whole
+
+
+@dataclass(frozen=True, eq=False)
+class Subdomain(Patch):
+    """The cells or intervals on which the sampled coefficient `inside` is 1."""
+
+    inside: Array
+
+    @classmethod
+    def read(cls, space: Space, selection: Any, keyword: str) -> Subdomain:
+        """Interpret a region, edges as pairs, or labels, which stand for all between them."""
+        topology = space.topology
+        if topology.cells and isinstance(selection, str) and selection in topology.cells.sides:
+            raise ProblemError(
+                f"{keyword}={selection!r} is a side, and this acts inside the domain; "
+                "give a region, as in lambda p: p.x < 0.5, or use neumann_control"
+            )
+        inside = _inside(space, True if selection is None else selection, keyword)
+        if not inside.any():
+            raise ProblemError(
+                f"{keyword} holds no whole {'cell' if topology.cells else 'interval'}, so there is "
+                "nowhere to act; widen the region or refine the mesh. For sources at single "
+                "vertices, use neumann_control"
+            )
+        return cls(space, inside)
+
+    @cached_property
+    def nodes(self) -> Array:
+        return frozen(self.space.touched(self.inside))
+
+    @property
+    def dimension(self) -> int:
+        return self.space.dimension
+
+    @cached_property
+    def mass(self) -> Any:
+        mass = self.space.assemble(self._terms(0.0)).mass
+        if not isinstance(mass, Operator):
+            mass = Assembled(mass, self.dimension)
+        return self._own(mass)
+
+    def sobolev(self, potential: float = 1.0) -> Operator:
+        return self._own(self.space.assemble(self._terms(potential)).operator)
+
+    @cached_property
+    def elements(self) -> tuple[Elements, Array]:
+        every = self.space.elements
+        chosen = np.flatnonzero(np.full(len(every.corners), self.space.per_element(self.inside)))
+        spans = every.spans if len(every.spans) == 1 else every.spans[chosen]
+        return replace(every, corners=every.corners[chosen], spans=spans), chosen
+
+    def _terms(self, potential: float) -> Terms:
+        zero = self.space.at_nodes(0.0, "source")
+        return Terms(self.inside, potential * self.inside, zero, zero, self.inside)
+
+    def _own(self, operator: Operator) -> Operator:
+        return (
+            operator if len(self.nodes) == self.space.n_nodes else operator.restricted(self.nodes)
+        )
+
+
+def _inside(space: Space, selection: Any, keyword: str) -> Array:
+    topology = space.topology
+    selection = region_mask(selection, keyword, topology)
+    if isinstance(selection, str | PerVertex | PerElement) or not isinstance(selection, Iterable):
+        return sample_region(space, selection, keyword)
+    items = topology.labels.as_list(topology.flat(selection) if _is_table(selection) else selection)
+    if len(items) > 2 and all(isinstance(x, Real | np.bool_) and x in (0, 1) for x in items):
+        items = list(map(bool, items))
+    if is_mask(items):
+        shaped = topology.flat(selection)
+        return sample_region(
+            space,
+            shaped if isinstance(shaped, PerVertex | PerElement) else np.array(items),
+            keyword,
+        )
+    are_pairs = all(isinstance(x, tuple | list) and x not in topology.labels for x in items)
+    if are_pairs and not topology.cells:
+        edges = [topology.find_edge(pair)[0] for pair in items]
+        return np.isin(np.arange(topology.n_edges), edges).astype(float)
+    return space.between(
+        np.isin(np.arange(topology.n_vertices), topology.labels.find(items, keyword))
+    )
+
+
+def _is_table(selection: Any) -> bool:
+    """Whether it may have a value for each place of a grid, and is no list of labels."""
+    return isinstance(selection, np.ndarray) and bool(np.isin(selection, (0, 1)).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Border(Patch):
+    """Some `vertices`, and the `facets` of the boundary between them.
+
+    A vertex on none of the facets is a point of weight 1. On a network all are.
+    """
+
+    vertices: Array
+    facets: Array = field(default_factory=lambda: NONE)
+
+    @classmethod
+    def whole(cls, space: Space) -> Border:
+        """All of the boundary."""
+        cells = space.topology.cells
+        return cls(space, space.topology.boundary, np.arange(len(cells.facets)) if cells else NONE)
+
+    @classmethod
+    def read(cls, space: Space, selection: Any, keyword: str) -> Border:
+        """Interpret labels, the names of sides, or a region, which means the boundary in it."""
+        topology, cells = space.topology, space.topology.cells
+        if isinstance(selection, Border):
+            if not selection.space.topology.same_network(topology):
+                raise ProblemError(f"{keyword} is a part of another graph; name it again")
+            return cls(space, selection.vertices, selection.facets)
+        selection = region_mask(selection, keyword, topology)
+        if cells is None:
+            return cls(space, find_vertices(selection, keyword, topology))
+        if callable(selection) or function_in(selection, topology, keyword):
+            inside = on_cells(selection, keyword, topology, at_nodes=False, corners=cells.facets)
+            return cls.of_facets(
+                space, np.flatnonzero(truth(np.full(len(cells.facets), inside), keyword))
+            )
+        if is_mask(flat := topology.flat(selection)):
+            named = np.isin(np.arange(space.n_nodes), find_vertices(flat, keyword, topology))
+            return cls.of_facets(space, np.flatnonzero(named[cells.facets].all(axis=1)))
+        if isinstance(selection, str) or selection in topology.labels:
+            selection = [selection]
+        elif isinstance(selection, set | frozenset):
+            selection = sorted(selection, key=lambda x: (isinstance(x, str), x))
+        items = topology.labels.as_list(selection)
+        if unknown := [x for x in items if isinstance(x, str) and x not in cells.sides]:
+            raise ProblemError(
+                f"{keyword} names {listing(unknown)}, but there is no such side; "
+                f"choose from {listing(cells.sides, 12) or 'the labels'}"
+            )
+        sides = [cells.sides[x] for x in items if isinstance(x, str)]
+        labels = [x for x in items if not isinstance(x, str)]
+        part = cls.of_vertices(space, topology.labels.find_distinct(labels, keyword))
+        return (
+            cls.of_facets(space, np.concatenate([part.facets, *sides]), part.vertices)
+            if sides
+            else part
+        )
+
+    @classmethod
+    def to_control(cls, space: Space, selection: Any) -> Border:
+        """Interpret ``controls``, which must hold something."""
+        border = cls.whole(space) if selection is None else cls.read(space, selection, "controls")
+        if len(border.vertices):
+            return border
+        if space.has_facets:
+            raise ProblemError(
+                "controls holds no part of the boundary, so there is nothing to control; give a "
+                "region that reaches it, the names of sides, or the labels of vertices"
+            )
+        reason = "the graph has no boundary" if selection is None else "controls is empty"
+        raise ProblemError(
+            f"{reason}, so there is nothing to control; name some vertices, as in "
+            f"controls={list(space.topology.labels.names[:2])!r} or controls=G.sample_vertices(k)"
+        )
+
+    @classmethod
+    def of_facets(cls, space: Space, facets: Array, others: Array = NONE) -> Border:
+        """These facets with their corners, and perhaps other vertices."""
+        assert space.topology.cells is not None
+        return cls(
+            space, np.union1d(space.topology.cells.facets[facets], others), np.unique(facets)
+        )
+
+    @classmethod
+    def of_vertices(cls, space: Space, vertices: Array) -> Border:
+        """These vertices, with the facets that have no other corner."""
+        if (cells := space.topology.cells) is None:
+            return cls(space, vertices)
+        return cls(space, vertices, np.flatnonzero(np.isin(cells.facets, vertices).all(axis=1)))
+
+    def rest(self) -> Border:
+        """What is left of the boundary. It shares the corners at which facets meet."""
+        whole = Border.whole(self.space)
+        if self.space.topology.cells is None:
+            return Border(self.space, whole.vertices[~np.isin(whole.vertices, self.vertices)])
+        rest = Border.of_facets(self.space, np.setdiff1d(whole.facets, self.facets))
+        return replace(rest, vertices=np.setdiff1d(rest.vertices, self.vertices[self.alone]))
+
+    @cached_property
+    def alone(self) -> Array:
+        """Which of the vertices are points."""
+        cells = self.space.topology.cells
+        return ~np.isin(self.vertices, cells.facets[self.facets] if cells else NONE)
+
+    @cached_property
+    def nodes(self) -> Array:
+        return self.vertices + (self.space.n_nodes - self.space.topology.n_vertices)
+
+    @property
+    def dimension(self) -> int:
+        return self.space.dimension - 1 if len(self.facets) else 0
+
+    @cached_property
+    def mass(self) -> Operator:
+        return self._form(0.0, 1.0)
+
+    def sobolev(self, potential: float = 1.0) -> Operator:
+        return self._form(1.0, potential)
+
+    @cached_property
+    def elements(self) -> tuple[Elements, Array]:
+        return self.space.facets(self.facets), self.facets
+
+    def _form(self, diffusion: float, potential: float) -> Operator:
+        matrix = sparse.diags_array(potential * self.alone)
+        if len(self.facets):
+            whole = self.space.facets(self.facets).matrix(diffusion, potential)
+            matrix = matrix + whole[self.vertices][:, self.vertices]
+        return Assembled(sparse.csr_array(matrix), max(self.dimension, 1))

@@ -1,0 +1,111 @@
+"""Read data at the nodes of a patch: bounds, prices, inputs and controls."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, is_number
+from graphpde.errors import ProblemError, listing
+from graphpde.spaces.data.labelled import at_vertices, is_table
+from graphpde.spaces.data.sampling import Sampled, by_label, function_in, on_vertices, one_each
+from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.patches.inputs import Inputs
+from graphpde.spaces.patches.patch import Border, Patch, Subdomain
+from graphpde.topology.cells import PerElement, PerVertex
+
+
+def for_patch(data: Any, name: str, patch: Patch) -> Any:
+    """Data with labels as a dictionary by vertex, side or input; or as an array, if by edge."""
+    if not isinstance(patch, Inputs):
+        return at_vertices(data, name, patch.space.topology)
+    if is_table(data) and data.ndim == 2 and not set(data.axes[-1]) <= set(patch.names):
+        return data.to_numpy()
+    return dict(data.items()) if is_table(data) else data
+
+
+def has_all_vertices(data: Mapping[Any, Any], patch: Patch) -> bool:
+    """Whether a dictionary names every vertex of a network, on which the patch has inner nodes."""
+    space = patch.space
+    has_inner = (
+        isinstance(patch, Subdomain) and patch.nodes[0] < space.n_nodes - space.topology.n_vertices
+    )
+    return has_inner and all(label in data for label in space.topology.labels.names)
+
+
+def _by_name(
+    data: Mapping[Any, Any], name: str, patch: Patch, infinite: bool, default: float
+) -> Array:
+    """A dictionary by label, side or input. What it leaves out has the `default`."""
+    topology, data = patch.space.topology, {key: x for key, x in data.items() if x is not None}
+    values = np.full(len(patch.nodes), default)
+
+    def put(places: Array, given: Any, names: Any) -> None:
+        if (places < 0).any():
+            raise ProblemError(
+                f"{name} names {listing(names)}, where there is no control; name controls only"
+            )
+        values[places] = given
+
+    if isinstance(patch, Inputs):
+        for key, given in data.items():
+            place = np.array([patch.names.index(key) if key in patch.names else -1])
+            put(place, one_each(given, name, 1, lambda _: "for an input", infinite), [key])
+        return values
+    places = patch.vertex_places()
+    for side in [key for key in data if topology.cells and isinstance(key, str)]:
+        vertices = Border.read(patch.space, side, name).vertices
+        put(
+            places[vertices],
+            on_vertices(data.pop(side), name, topology, vertices, infinite),
+            [side],
+        )
+    vertices, given = by_label(data, name, topology, infinite)
+    put(places[vertices], given, topology.labels.of(vertices[places[vertices] < 0]))
+    return values
+
+
+def on_patch_nodes(
+    data: Any, name: str, patch: Patch, tighter: np.ufunc | None = None, default: float = 0.0
+) -> Array:
+    """Data, or one value for each node, at the nodes of a patch.
+
+    It is a bound if there is a way to choose the `tighter` of two values, and may then be infinite.
+    """
+    space, infinite = patch.space, tighter is not None
+    if isinstance(data, Sampled) and data.values.shape == patch.nodes.shape:
+        return data.values
+    data = for_patch(data, name, patch) if is_table(data) or isinstance(data, Mapping) else data
+    if isinstance(data, Mapping) and (infinite or not has_all_vertices(data, patch)):
+        return _by_name(data, name, patch, infinite, default)
+    if isinstance(patch, Border):
+        return on_vertices(data, name, space.topology, patch.vertices, infinite)
+    is_array = isinstance(data, list | tuple | np.ndarray)
+    is_array &= isinstance(patch, Inputs) or not isinstance(data, PerVertex | PerElement)
+    if is_number(data) or (is_array and np.shape(data) == patch.nodes.shape):
+        return one_each(
+            data,
+            name,
+            len(patch.nodes),
+            lambda i: f"at the node {patch.labels(np.array([i]))[0]!r}",
+            infinite,
+        )
+    if isinstance(patch, Inputs):
+        raise ProblemError(f"{name} must be a number, one for each of the inputs, or a dictionary")
+    if tighter is None:
+        function = function_in(data, space.topology, name)
+        data = function.spread if isinstance(function, Confined) else data
+        return space.interpolate(data, name).values[patch.nodes]
+    return space.envelope(space.at_nodes(data, name, infinite), tighter)[patch.nodes]
+
+
+def read_inputs(base: Patch, given: Any) -> Inputs:
+    """Interpret the keyword ``inputs``."""
+    given = dict(given.items()) if is_table(given) else given
+    if not isinstance(given, Mapping | list | tuple | np.ndarray) or not len(given):
+        raise ProblemError("inputs must be a list of fields as data, or a dictionary of named ones")
+    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given))
+    rows = [on_patch_nodes(data, f"inputs[{name!r}]", base) for name, data in named.items()]
+    return Inputs(base.space, base, tuple(named), np.array(rows))

@@ -1,0 +1,1 @@
+"""Finite elements on a graph times an interval of time."""

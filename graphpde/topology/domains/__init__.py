@@ -1,0 +1,1 @@
+"""Cells that fill a domain: lattices, simplicial meshes, and meshes of space and time."""

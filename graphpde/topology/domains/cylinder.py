@@ -1,0 +1,205 @@
+"""Simplicial meshes of a domain times an interval of time, and their refinement by bisection."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.topology.domains.simplices import Simplices
+
+
+@dataclass(frozen=True, eq=False)
+class Cylinder:
+    """Simplices between `points` whose last coordinate is the time.
+
+    A network is cut open into one sheet for each edge, and the copies of a point on the rims of
+    several sheets share one of the `unknowns`. Elsewhere each point is its own unknown. A simplex
+    lies over the spatial cell `roots`, and comes from as many bisections as its `generations` say.
+    """
+
+    points: Array
+    simplices: Array
+    unknowns: Array
+    roots: Array
+    generations: Array
+
+    @classmethod
+    def over(cls, points: Array, cells: Array, nodes: Array, times: Array) -> Cylinder:
+        """Split each prism by its sorted corners, which neighbours do alike in any dimension."""
+        n, k, steps = len(points), cells.shape[1], np.arange(len(times))
+        cells = np.sort(cells, axis=1).astype(np.int32)
+        slab = np.stack(
+            [np.hstack([cells[:, : j + 1], cells[:, j:] + n]) for j in range(k)], axis=1
+        )
+        simplices = (slab.reshape(-1, k + 1) + n * steps[:-1, None, None].astype(np.int32)).reshape(
+            -1, k + 1
+        )
+        return cls(
+            np.column_stack([np.tile(points, (len(times), 1)), times.repeat(n)]),
+            simplices,
+            (nodes + (nodes.max() + 1) * steps[:, None]).ravel().astype(np.int32),
+            np.tile(np.arange(len(cells), dtype=np.int32).repeat(k), len(times) - 1),
+            np.zeros(len(simplices), np.int8),
+        )
+
+    @property
+    def dimension(self) -> int:
+        """That of space and time together."""
+        return self.points.shape[1]
+
+    @cached_property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return int(self.unknowns.max()) + 1
+
+    @cached_property
+    def corners(self) -> Array:
+        """The unknowns of each simplex."""
+        return (
+            self.simplices
+            if self.size == len(self.points) and (np.diff(self.unknowns) == 1).all()
+            else self.unknowns[self.simplices]
+        )
+
+    @cached_property
+    def copies(self) -> Array:
+        """A point for each unknown."""
+        copies = np.empty(self.size, np.intp)
+        copies[self.unknowns] = np.arange(len(self.unknowns))
+        return copies
+
+    @cached_property
+    def _lifetimes(self) -> tuple[Array, Array]:
+        times = [self.points[:, -1][column] for column in self.simplices.T]
+        return np.minimum.reduce(times), np.maximum.reduce(times)
+
+    def crossing(self, time: float) -> tuple[Array, float]:
+        """The simplices that a plane of time cuts, and that time, moved off any plane of points."""
+        first, last = self._lifetimes
+        end = float(self.points[:, -1].max())
+        time = max(time - 1e-11 * end, 1e-11 * end)
+        return np.flatnonzero((first < time) & (time <= last)), time
+
+    def locate(self, places: Array, time: float) -> tuple[Array, Array]:
+        """The simplex of each place at one time, and the weights of its corners; NaN outside."""
+        chosen, time = self.crossing(time)
+        first, last = (x[chosen] for x in self._lifetimes)
+        used, corners = np.unique(self.simplices[chosen], return_inverse=True)
+        points, wanted = self.points[used], np.column_stack([places, np.full(len(places), time)])
+        corners = corners.reshape(len(chosen), -1)
+        # The search is quickest where simplices are as long in time as in space.
+        stretch = np.median(np.ptp(points[corners, 0], axis=1)) / np.median(last - first)
+        points[:, -1] *= stretch
+        wanted[:, -1] *= stretch
+        cell, weights = Simplices(points, corners).find(wanted)
+        return chosen[cell], weights
+
+    def section(self, time: float) -> tuple[Array, Array]:
+        """The simplices that a plane of time cuts, and where it cuts their edges, or NaN."""
+        chosen, time = self.crossing(time)
+        ends = self.points[
+            self.simplices[chosen][:, list(combinations(range(self.dimension + 1), 2))]
+        ]
+        (start, stop), (early, late) = (
+            np.moveaxis(ends[..., :-1], 2, 0),
+            np.moveaxis(ends[..., -1], 2, 0),
+        )
+        cut = (early < time) != (late < time)
+        part = np.where(cut, (time - early) / np.where(cut, late - early, 1.0), np.nan)
+        return chosen, start + part[..., None] * (stop - start)
+
+    def bisected(self, marked: Array, times: int) -> tuple[Cylinder, list[Array]]:
+        """Bisect some simplices so many `times`, and others until no point hangs on an edge.
+
+        This is Maubach's rule, which keeps to a few shapes. Also returns, in batches, the two
+        unknowns between which each new one lies.
+        """
+        work = _Bisection(self)
+        wanted = np.zeros(len(self.simplices), np.int8)
+        wanted[marked] = times
+        while (chosen := (wanted > 0) | work.hanging()).any():
+            wanted = np.r_[wanted[~chosen], np.tile(np.maximum(wanted[chosen] - 1, 0), 2)]
+            work.split(chosen)
+        return Cylinder(
+            work.points, work.simplices, work.unknowns, work.roots, work.generations
+        ), work.parents
+
+
+class _Midpoints:
+    """Numbers for the middles of pairs of numbers, given out as the pairs first occur."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self._keys, self._numbers = count, np.empty(0, np.int64), np.empty(0, np.int32)
+
+    def has(self, keys: Array) -> Array:
+        if not len(self._keys):
+            return np.zeros(keys.shape, bool)
+        return (
+            self._keys[np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)] == keys
+        )
+
+    def of(self, keys: Array) -> tuple[Array, Array]:
+        """The numbers, and the places in `keys` of those that are new."""
+        fresh = np.flatnonzero(~self.has(keys))
+        distinct, first = np.unique(keys[fresh], return_index=True)
+        places = np.searchsorted(self._keys, distinct)
+        self._numbers = np.insert(self._numbers, places, self.count + np.arange(len(distinct)))
+        self._keys, self.count = np.insert(self._keys, places, distinct), self.count + len(distinct)
+        return self._numbers[np.searchsorted(self._keys, keys)], fresh[first]
+
+
+def _keys(first: Array, second: Array) -> Array:
+    return (np.minimum(first, second).astype(np.int64) << 32) + np.maximum(first, second)
+
+
+class _Bisection:
+    def __init__(self, mesh: Cylinder) -> None:
+        self.points, self.simplices, self.unknowns = mesh.points, mesh.simplices, mesh.unknowns
+        self.roots, self.generations, self.parents = mesh.roots, mesh.generations, list[Array]()
+        self._of_points, self._of_unknowns = _Midpoints(len(mesh.points)), _Midpoints(mesh.size)
+        self._touched, self._glued = np.zeros(mesh.size, bool), mesh.corners is not mesh.simplices
+
+    def hanging(self) -> Array:
+        """Which simplices have an edge that has been halved."""
+        near = np.flatnonzero(self._touched[self.unknowns][self.simplices].sum(axis=1) > 1)
+        hanging, corners = np.zeros(len(self.simplices), bool), self.simplices[near].T
+        for first, second in combinations(corners, 2):
+            hanging[near] |= self._of_unknowns.has(self._shared(first, second))
+        self._touched[:] = False  # children of these are looked at next, since they hold new points
+        self._touched[self.unknowns[self.simplices[hanging]]] = True
+        return hanging
+
+    def split(self, chosen: Array) -> None:
+        old, dimension = self.simplices[chosen], self.simplices.shape[1] - 1
+        tag = dimension - self.generations[chosen].astype(int) % dimension
+        first, second = old[:, 0], old[np.arange(len(old)), tag]
+        middle, fresh = self._of_points.of(_keys(first, second))
+        first, second = first[fresh], second[fresh]
+        unknowns, fresh = self._of_unknowns.of(self._shared(first, second))
+        self.parents.append(self.unknowns[np.column_stack([first[fresh], second[fresh]])])
+        self.points = np.vstack([self.points, (self.points[first] + self.points[second]) / 2])
+        self.unknowns = np.r_[self.unknowns, unknowns]
+        self._touched = np.r_[self._touched, np.ones(len(fresh), bool)]
+        self._touched[self.unknowns[old]] = True
+
+        columns, tag = np.arange(dimension + 1), tag[:, None]
+        near = np.where(columns == tag, middle[:, None], old)
+        far = np.where(columns < tag, np.roll(old, -1, axis=1), near)
+        self.simplices = np.vstack([self.simplices[~chosen], near, far])
+        self.roots = np.r_[self.roots[~chosen], np.tile(self.roots[chosen], 2)]
+        self.generations = np.r_[
+            self.generations[~chosen], np.tile(self.generations[chosen] + 1, 2)
+        ]
+
+    def _shared(self, first: Array, second: Array) -> Array:
+        """Keys for edges, which those on the rims of several sheets have in common."""
+        if not self._glued:  # so that each new point is its own unknown
+            return _keys(first, second)
+        upright = (self.points[first, :-1] == self.points[second, :-1]).all(axis=1)
+        return np.where(
+            upright, _keys(self.unknowns[first], self.unknowns[second]), -1 - _keys(first, second)
+        )
