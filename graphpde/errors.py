@@ -44,9 +44,11 @@ class GraphWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `GraphWarning` that points at the user's own line."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "graphpde":
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, GraphWarning, stacklevel=level)
 
 

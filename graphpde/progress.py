@@ -17,7 +17,9 @@ class Progress:
     """Count steps. `show` is True, False, or None for a late bar on a terminal or notebook."""
 
     def __init__(self, show: bool | None, title: str, total: int | None = None) -> None:
-        self._show, self._title, self._total = show, title, total
+        self._show = show
+        self._title = title
+        self._total = total
         self._due = time.monotonic() + (0.0 if show else _PATIENCE)
         self._steps = 0
         self._bar: Any = None

@@ -32,7 +32,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 def test_no_layer_above_the_spaces_asks_for_the_kind_of_graph():
     for layer in "equations", "objectives", "solvers", "optimizers", "control":
         for path in (ROOT / "graphpde" / layer).rglob("*.py"):
-            assert not re.search(r"(?<!graphpde.topology)\.cells\b|is_network", path.read_text("utf-8")), path
+            assert not re.search(
+                r"(?<!graphpde.topology)\.cells\b|is_network", path.read_text("utf-8")
+            ), path
 
 
 def public_callables():

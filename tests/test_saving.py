@@ -31,10 +31,7 @@ def graph():
     pos = dict(zip(LABELS, np.random.default_rng(0).random((9, 2)), strict=True))
     with pytest.warns(gp.GraphWarning):
         G = gp.MetricGraph.from_edges(
-            itertools.pairwise(LABELS),
-            [1, 2, 3, 1, 2, 1, 0, 2],
-            pos,
-            attributes=attributes,
+            itertools.pairwise(LABELS), [1, 2, 3, 1, 2, 1, 0, 2], pos, attributes=attributes
         )
     return G.simplify(keep=LABELS[:5] + LABELS[6:])
 

@@ -38,7 +38,9 @@ class Report(NamedTuple):
 
 def info(options: argparse.Namespace) -> Report:
     graph, _ = _prepared(options)
-    report, topology, lengths = _about(graph, options), graph.topology, graph.lengths
+    report = _about(graph, options)
+    topology = graph.topology
+    lengths = graph.lengths
     sizes = np.bincount(topology.components)
     facts = {
         "components": len(sizes),
@@ -83,7 +85,8 @@ def info(options: argparse.Namespace) -> Report:
 def solve(options: argparse.Namespace) -> Report:
     graph, keywords = _prepared(options)
     state = graph.solve(**keywords, **given(options, *_EQUATION))
-    report, integral = _about(graph, options), np.asarray(state.integral())
+    report = _about(graph, options)
+    integral = np.asarray(state.integral())
     report.data.update(
         nodes=state.space.n_nodes,
         integral=integral.tolist(),
@@ -109,7 +112,8 @@ def control(options: argparse.Namespace) -> Report:
     else:
         result = graph.place_controls(options.place, kind=options.kind, **keywords)
     values = np.asarray(result.control)
-    seconds, held = time.perf_counter() - start, int(np.count_nonzero(result.active))
+    seconds = time.perf_counter() - start
+    held = int(np.count_nonzero(result.active))
     report = _about(graph, options)
     report.data.update(
         nodes=result.state.space.n_nodes,

@@ -36,7 +36,8 @@ def check_outputs(options: argparse.Namespace) -> None:
 
 def write_outputs(options: argparse.Namespace, subject: Any) -> dict[str, str]:
     """Save and draw a graph, a field or a result, and return the files by their option."""
-    files, style = given(options, *_FILES), given(options, "raised")
+    files = given(options, *_FILES)
+    style = given(options, "raised")
     if name := files.get("output"):
         (subject.save if name.lower().endswith(".gpde") else subject.export)(name)
     if files.keys() - {"output"}:

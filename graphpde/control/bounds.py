@@ -32,7 +32,8 @@ def read_state_bounds(
     low, high = _read(bounds, "state_bounds", "node", equation, Subdomain.read(space, None, ""))
     if np.isinf(low).all() and np.isinf(high).all():
         return None
-    fixed, values = equation.nodes.fixed, np.array(equation.conditions.values)
+    fixed = equation.nodes.fixed
+    values = np.array(equation.conditions.values)
     if not penalty:
         slack = 1e-12 * largest(np.r_[values.ravel(), equation.target_range()])  # sin(pi) is not 0
         outside = (values < low[:, fixed] - slack) | (values > high[:, fixed] + slack)
@@ -41,14 +42,16 @@ def read_state_bounds(
                 "the problem is infeasible: dirichlet fixes the state outside state_bounds at "
                 f"{listing(space.node_labels(fixed[outside.any(axis=0)]))}; make them agree"
             )
-        low[:, fixed], high[:, fixed] = -np.inf, np.inf
+        low[:, fixed] = -np.inf
+        high[:, fixed] = np.inf
     return StateBounds(low, high, equation.step_weights * space.weights, float(penalty or 0))
 
 
 def _read(
     bounds: Any, keyword: str, subject: str, equation: StateEquation, patch: Patch
 ) -> list[Array]:
-    bounds, time = (None, None) if bounds is None else bounds, equation.time
+    bounds = (None, None) if bounds is None else bounds
+    time = equation.time
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise ProblemError(
             f"{keyword} must be a pair (low, high), each None or data, as in (0, None); for "
@@ -59,7 +62,8 @@ def _read(
             f"{keyword} was read as (lower bounds, upper bounds), and not as SciPy's pair for each "
             f"{subject}; to be sure, give a tuple of two arrays or dictionaries"
         )
-    shape, adjective = (equation.steps, len(patch.nodes)), "state " * (subject == "node")
+    shape = (equation.steps, len(patch.nodes))
+    adjective = "state " * (subject == "node")
 
     def side(data: Any, name: str, default: float) -> Array:
         given = np.shape(data) if isinstance(data, list | np.ndarray) else None

@@ -19,7 +19,8 @@ from graphpde.spaces.data.time import check_time
 from graphpde.spaces.patches.patch import Border
 
 _POOL = 4  # times as many vertices as are wanted are taken from the sparsity path
-_ROUNDS, _MOVES = 12, 100
+_ROUNDS = 12
+_MOVES = 100
 
 
 def place_controls(
@@ -54,8 +55,11 @@ class _Search:
     def __init__(self, graph: Graph, kind: str, keywords: dict[str, Any]) -> None:
         points = _candidates(graph, keywords)
         stated = ControlProblem(graph, kind, keywords | {"controls": points})
-        self.space, self.vertices, self.bounds = points.space, points.vertices, stated.bounds
-        self._problem, self._open = stated, stated.bounds
+        self.space = points.space
+        self.vertices = points.vertices
+        self.bounds = stated.bounds
+        self._problem = stated
+        self._open = stated.bounds
         if kind == "dirichlet":
             nodes = stated.equation.nodes
             response = 1 / np.median(nodes.operator.diagonal()[nodes.controlled])
@@ -78,29 +82,36 @@ class _Search:
             pool[fresh] = tried[fresh] = True
             other, other_value = self._thinned(pool, count)
             if other_value < value * (1 - 1e-9 * np.sign(value)):
-                chosen, value, tried = other, other_value, other.copy()
+                chosen = other
+                value = other_value
+                tried = other.copy()
         return self._slid(chosen)
 
     def _slid(self, chosen: Array) -> Array:
         """Move single controls to neighbouring candidates, while that helps and `_MOVES` last."""
-        topology, result, left = self.space.topology, self._solved(chosen), _MOVES
+        topology = self.space.topology
+        result = self._solved(chosen)
+        left = _MOVES
         waiting = np.flatnonzero(chosen).tolist()
         while waiting and left > 0:
             here = waiting.pop(0)
-            vertex, gains = self.vertices[here], self._gains(result)
+            vertex = self.vertices[here]
+            gains = self._gains(result)
             around = np.r_[
                 topology.heads[topology.tails == vertex], topology.tails[topology.heads == vertex]
             ]
             near = np.flatnonzero(np.isin(self.vertices, around) & ~chosen)
             for there in near[np.argsort(-gains[near])[:3]]:
-                other, left = chosen.copy(), left - 1
+                other = chosen.copy()
+                left = left - 1
                 other[[here, there]] = False, True
                 try:
                     moved = self._solved(other)
                 except ProblemError:  # as where the state bounds can no longer be met
                     continue
                 if moved.value < result.value - 1e-9 * abs(result.value):
-                    chosen, result = other, moved
+                    chosen = other
+                    result = moved
                     waiting.append(there)
                     break
         return chosen
@@ -129,7 +140,8 @@ class _Search:
 
     def _path(self, count: int) -> Array:
         """Lower the sparsity from where no control acts, and gather those that do."""
-        problem, pool = self._problem, np.zeros(len(self.vertices), bool)
+        problem = self._problem
+        pool = np.zeros(len(self.vertices), bool)
         objective = problem._statement.linear_at(np.zeros(problem.equation.n_controls))
         sparsity = largest(objective.origin.gradient) / objective.cost.tau or 1.0
         for _ in range(40):

@@ -31,8 +31,11 @@ from graphpde.topology.records import indices
 
 def problem_record(statement: Statement) -> dict[str, Any]:
     """The problem with all of its data as numbers. A user's own preconditioner is left out."""
-    keywords, objective = statement.keywords, statement.objective
-    equation, admissible, patch = objective.equation, objective.admissible, objective.cost.patch
+    keywords = statement.keywords
+    objective = statement.objective
+    equation = objective.equation
+    admissible = objective.admissible
+    patch = objective.cost.patch
     settings = {name: getattr(keywords, name) for name in sorted(SOLUTION_KEYWORDS)}
     settings |= {"beta": float(keywords.beta), "sparsity": float(keywords.sparsity)}
     settings["discretization"] = keywords.discretization
@@ -84,7 +87,8 @@ def problem_record(statement: Statement) -> dict[str, Any]:
 
 def _conditions_record(conditions: Conditions) -> dict[str, list[Array]]:
     inflows = np.array(conditions.flux)
-    inlets, robin = np.flatnonzero(inflows.any(axis=0)), np.flatnonzero(conditions.robin)
+    inlets = np.flatnonzero(inflows.any(axis=0))
+    robin = np.flatnonzero(conditions.robin)
     return {
         "dirichlet": [conditions.fixed, np.array(conditions.values)],
         "robin": [robin, conditions.robin[None, robin]],

@@ -156,7 +156,8 @@ class ControlResult(Generic[P]):
         -------
         Axes
         """
-        marks, style = self._marks(), {"label": "state", **style}
+        marks = self._marks()
+        style = {"label": "state", **style}
         if time is None and self.problem.time is None:
             return self.state.plot(ax, controls=marks[0], **style)
         state = self._state_in_time("time=")
@@ -185,10 +186,12 @@ class ControlResult(Generic[P]):
         if isinstance(self.control, Field) and self.problem.time is None and controls is None:
             return self.control.plot(ax, label="control")
         times = self._state_in_time("plot_controls").times
-        values, (low, high) = np.asarray(self.control), self.problem.bounds
+        values = np.asarray(self.control)
+        (low, high) = self.problem.bounds
         chosen = np.arange(values.shape[1])
         if controls is not None:
-            patch, labels = self.problem.equation.actuator.patch, self.problem.graph.topology.labels
+            patch = self.problem.equation.actuator.patch
+            labels = self.problem.graph.topology.labels
             if isinstance(patch, Inputs):
                 chosen = np.array(
                     [
@@ -311,7 +314,8 @@ class ControlResult(Generic[P]):
         return [Marks(patch, sides) for sides in rows]
 
     def _layers(self) -> Layers | Film:
-        patch, control = self.problem.equation.actuator.patch, self.control
+        patch = self.problem.equation.actuator.patch
+        control = self.control
         places = patch.place.vertex_places()
         if isinstance(patch, Inputs):  # the field that they make up
             control = control @ patch.fields
@@ -321,7 +325,8 @@ class ControlResult(Generic[P]):
         marked = (places >= 0).astype(int)
 
         def layers(state: Field, adjoint: Field, now: Any) -> Layers:
-            functions, columns = {"state": state.function, "adjoint": adjoint.function}, {}
+            functions = {"state": state.function, "adjoint": adjoint.function}
+            columns = {}
             if self.problem.kind == "distributed":
                 functions["control"] = (control[0] * 0.0 if now is None else now).function
             else:

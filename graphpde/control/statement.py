@@ -148,7 +148,8 @@ def _is_confined(low: Array, high: Array, slopes: Array | None, cost: ControlCos
 
 def _prices(equation: StateEquation, data: Any) -> Array | None:
     """The loads of ``control_cost``, with a row for each step or one for all."""
-    patch, time = equation.actuator.patch, equation.time
+    patch = equation.actuator.patch
+    time = equation.time
     if data is None:
         return None
     data = for_patch(data, "control_cost", patch)
@@ -160,10 +161,5 @@ def _prices(equation: StateEquation, data: Any) -> Array | None:
         and np.shape(data)[-1:] != patch.nodes.shape
     ):
         return np.array(boundary_loads(patch, data, "control_cost", time))[:, patch.vertices]
-    rows = in_time(
-        data,
-        "control_cost",
-        time,
-        lambda x: on_patch_nodes(x, "control_cost", patch),
-    )
+    rows = in_time(data, "control_cost", time, lambda x: on_patch_nodes(x, "control_cost", patch))
     return np.array([patch.mass @ row for row in rows])

@@ -35,7 +35,8 @@ class Sweep:
     """
 
     def __init__(self, problem: ControlProblem, cases: Sequence[Case]) -> None:
-        self.problem, self._cases = problem, cases
+        self.problem = problem
+        self._cases = cases
         self.rows = tuple(case.row for case in cases)
 
     def result(self, index: int) -> ControlResult[ControlProblem]:
@@ -172,7 +173,8 @@ def _elsewhere(
     packed = cloudpickle.dumps((problem.graph, problem.kind, problem._given))
     if hasattr(executor, "nthreads"):
         # Dask keeps a task's result on each worker that used it, and can make it again if lost.
-        count, packed = sum(executor.nthreads().values()), executor.submit(bytes, packed)
+        count = sum(executor.nthreads().values())
+        packed = executor.submit(bytes, packed)
     else:
         count = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
     count = min(max(count, 1), len(costs))

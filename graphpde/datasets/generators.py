@@ -42,11 +42,11 @@ def star(leaves: int = 12) -> MetricGraph:
     """
     _check_size("leaves", leaves, 1)
     _check_memory(leaves)
-    rim = np.arange(1, leaves + 1)
-    angles = 2 * np.pi * (rim - 1) / leaves
+    ends = np.arange(1, leaves + 1)
+    angles = 2 * np.pi * (ends - 1) / leaves
     positions = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
-    draft = Draft(range(leaves + 1), np.zeros_like(rim), rim, positions=positions)
-    return MetricGraph(draft.build(1.0, boundary=rim))
+    draft = Draft(range(leaves + 1), np.zeros_like(ends), ends, positions=positions)
+    return MetricGraph(draft.build(1.0, boundary=ends))
 
 
 def l_shape(n: int = 13) -> MetricGraph:

@@ -61,9 +61,11 @@ def _read_minnesota(path: Path) -> Network:
     read = partial(mmread, spmatrix=False)
     if path.suffix == ".mat":
         contents = loadmat(path, spmatrix=False)
-        matrix, positions = contents["A"], contents["xy"]
+        matrix = contents["A"]
+        positions = contents["xy"]
     elif path.suffix == ".mtx":
-        matrix, positions = read(path), read(path.with_stem(f"{path.stem}_coord"))
+        matrix = read(path)
+        positions = read(path.with_stem(f"{path.stem}_coord"))
     else:
         with tarfile.open(path) as archive:
             members = (

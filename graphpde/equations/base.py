@@ -34,7 +34,7 @@ class Matrices(NamedTuple):
     nodes: list[Nodes]
     weights: Array
     load: Array  # on the free nodes, with all that is known moved into it
-    target: Array  # on all nodes, likewise
+    target: Array  # on all nodes, less the mass of what is known
     inertia: sparse.csr_array | None = None
     recurrence: sparse.csr_array | None = None
 

@@ -50,7 +50,8 @@ class Conditions:
             found = in_time(
                 dirichlet, "dirichlet", time, lambda x: fixed_values(x, controlled, by_value)
             )
-        fixed, reader = found[0][0], None
+        fixed = found[0][0]
+        reader = None
         if not (is_zero(robin) and is_zero(flux)):
             held = np.union1d(fixed, controlled.vertices if by_value else NONE)
             reader = NaturalData(Border.of_vertices(space, held))

@@ -58,7 +58,8 @@ def _advise(space: Space, terms: Terms, values: Array) -> None:
     potential = space.per_element(terms.potential)
     errors = np.array([(weights * (value - potential)).max() for value in values])
     if errors[-1] > _TRUSTED:
-        good, factor = int((errors <= _TRUSTED).sum()), np.sqrt(errors[-1] / _TRUSTED)
+        good = int((errors <= _TRUSTED).sum())
+        factor = np.sqrt(errors[-1] / _TRUSTED)
         finer = space.finer_advice(widths.max(), factor)
         logger.warning(
             f"the mesh resolves only {good} of these {len(values)} modes to {_TRUSTED:.0%}, and "
@@ -73,7 +74,9 @@ def _shifted_inverse(
 
     The shift goes as far below the spectrum as Weyl's law puts the wanted eigenvalues above it.
     """
-    diffusion, weights, ones = terms.diffusion.min(), space.weights, np.ones(space.n_nodes)
+    diffusion = terms.diffusion.min()
+    weights = space.weights
+    ones = np.ones(space.n_nodes)
     gap = diffusion * np.pi**2 * (count / weights.sum()) ** (2 / space.dimension)
     if conditions.least_robin < 0:
         # This much more potential outweighs an attracting boundary, node by node.

@@ -39,7 +39,9 @@ class Nodes:
     """
 
     def __init__(self, system: System, conditions: Conditions, actuator: Actuator) -> None:
-        self.system, self.actuator, space = system, actuator, system.space
+        self.system = system
+        self.actuator = actuator
+        space = system.space
         self.first_vertex = start = system.size - len(conditions.robin)
         self.driven = actuator.patch.place.nodes - (space.n_nodes - system.size)
         self.controlled = self.driven if actuator.kind == "dirichlet" else NONE
@@ -65,8 +67,11 @@ class Nodes:
         """A copy with more matrices and loads, inside and on the boundary."""
         other = copy(self)
         vars(other).pop("solver", None)
-        other.operator, other.definite = self.operator.plus(inside + boundary), definite
-        other._inside, other.source, other._inlet = inside, source, inlet
+        other.operator = self.operator.plus(inside + boundary)
+        other.definite = definite
+        other._inside = inside
+        other.source = source
+        other._inlet = inlet
         other._boundary = boundary
         other._split()
         return other
@@ -140,7 +145,8 @@ class Nodes:
         if not offset:
             return y
         y = y + offset
-        y[self.fixed], y[self.controlled] = values, control[: len(self.controlled)]
+        y[self.fixed] = values
+        y[self.controlled] = control[: len(self.controlled)]
         return y
 
     def solve_adjoint(self, load: Array) -> tuple[Array, Array]:
@@ -175,7 +181,8 @@ class Nodes:
     @cached_property
     def control_loads(self) -> sparse.csr_array:
         """The matrix from a control that is a source or an inflow to its load on all nodes."""
-        patch, count = self.actuator.patch, len(self.driven)
+        patch = self.actuator.patch
+        count = len(self.driven)
         place = patch.place
         spread = sparse.csr_array(
             (np.ones(count), (self.driven, np.arange(count))), (self.system.size, count)

@@ -44,8 +44,11 @@ class NullSpace:
 
     def __init__(self, nodes: Nodes, names: Array, whole: bool) -> None:
         """A level is the mean over all nodes if the equation is `whole`, else over the vertices."""
-        space, size = nodes.system.space, nodes.system.size
-        self._nodes, self.names, self.count = nodes, names, len(names)
+        space = nodes.system.space
+        size = nodes.system.size
+        self._nodes = nodes
+        self.names = names
+        self.count = len(names)
         components = space.components(np.arange(space.n_nodes - size, space.n_nodes))
         self.inside = np.isin(components, names)
         self.group = np.searchsorted(names, components) * self.inside
@@ -58,7 +61,8 @@ class NullSpace:
     @classmethod
     def find(cls, nodes: Nodes, conditions: Conditions, whole: bool) -> NullSpace | None:
         """The floating components, if there are any. Each needs a control, and to be observed."""
-        space, terms = nodes.system.space, nodes.system.terms
+        space = nodes.system.space
+        terms = nodes.system.terms
         if not len(names := unanchored(nodes, conditions)):
             return None
         of_vertices = _of_vertices(space)
@@ -109,16 +113,15 @@ class NullSpace:
 
     def balance(self, free_load: Array) -> Balance:
         """The condition on a vector of the controls and then the levels."""
-        nodes, patch = self._nodes, self._nodes.actuator.patch
+        nodes = self._nodes
+        patch = self._nodes.actuator.patch
         shares = -(nodes.coupling.T @ self._left)
         if patch is patch.place:
             group = np.searchsorted(self.names, patch.space.components(patch.nodes)) * (shares != 0)
         else:
             gross = abs(nodes.coupling).T @ abs(self._left)
-            group, shares = (
-                np.zeros(len(shares), int),
-                np.where(abs(shares) > 1e-12 * gross, shares, 0.0),
-            )
+            group = np.zeros(len(shares), int)
+            shares = np.where(abs(shares) > 1e-12 * gross, shares, 0.0)
             if self.count > 1 or not shares.any():
                 raise ProblemError(
                     "with potential 0 and no fixed value, inputs= needs a connected graph and a "
@@ -160,7 +163,8 @@ class NullSpace:
 
 def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
     """The numbers of the components on which the operator is singular."""
-    space, terms = nodes.system.space, nodes.system.terms
+    space = nodes.system.space
+    terms = nodes.system.terms
     if terms.potential.all():
         return np.empty(0, int)
     anchors = [
@@ -176,7 +180,8 @@ def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
     )
     if nodes.operator.symmetric or not len(names):
         return names
-    matrix, of_nodes = nodes.operator.matrix, space.components(np.arange(space.n_nodes))
+    matrix = nodes.operator.matrix
+    of_nodes = space.components(np.arange(space.n_nodes))
     leaks = (abs(matrix.sum(axis)) > 1e-13 * abs(matrix).sum(axis) for axis in (0, 1))
     return np.setdiff1d(names, np.intersect1d(*(of_nodes[leak] for leak in leaks)))
 

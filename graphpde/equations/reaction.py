@@ -46,7 +46,7 @@ class Reaction:
         return self.of(self.elements.at_points(y), derivative)
 
     def of(self, states: Array, derivative: int = 0) -> Array:
-        """Likewise, for any values of the state."""
+        """A derivative of the function at any values of the state. It may overflow."""
         with np.errstate(all="ignore"):
             values = np.asarray(self.functions[derivative](states), float)
         if values.shape not in ((), states.shape):
@@ -55,7 +55,8 @@ class Reaction:
 
     def chords(self, y: Array) -> Array:
         """The slopes of the chords from the state 0, where those are steeper than the tangents."""
-        states, slopes = self.elements.at_points(y), self.values(y, 1)
+        states = self.elements.at_points(y)
+        slopes = self.values(y, 1)
         with np.errstate(all="ignore"):
             chords = (self.of(states) - self.of(np.zeros(1))) / states
         return np.where(np.isfinite(chords), np.maximum(chords, slopes), slopes)
@@ -75,7 +76,8 @@ class Reaction:
         first, last = self.elements.at_points(y), self.elements.at_points(following)
         rises = [self.of(states, 1) > 0 for states in (first, (first + last) / 2, last)]
         with np.errstate(all="ignore"):
-            before, after = self.of(first), self.of(last)
+            before = self.of(first)
+            after = self.of(last)
             falls = np.sign(last - first) * (after - before) < -1e-6 * (abs(before) + abs(after))
         return bool((falls & np.all(rises, axis=0) & (abs(last - first) > 1e-6 * abs(first))).any())
 
@@ -116,11 +118,13 @@ def derivatives(given: Any, keyword: str) -> tuple[Callable[[Array], Any], ...]:
             f"{keyword} must be a numpy polynomial, as in Polynomial([0, 0, 0, 1]) for y³, or a "
             f"function of y with its two derivatives, (f, df, d2f); not {given!r:.60}"
         )
-    probe, step = np.array([0.31, 0.83, 1.29]), 1e-5
+    probe = np.array([0.31, 0.83, 1.29])
+    step = 1e-5
     try:
         with np.errstate(all="ignore"):
             for order, (f, df) in enumerate(pairwise(given), 1):
-                slope, claimed = (f(probe + step) - f(probe - step)) / (2 * step), df(probe)
+                slope = (f(probe + step) - f(probe - step)) / (2 * step)
+                claimed = df(probe)
                 wrong = abs(slope - claimed) > 1e-3 * (abs(slope) + abs(claimed)) + 1e-8 * abs(
                     f(probe)
                 )

@@ -28,7 +28,9 @@ class Semilinear:
     def __init__(
         self, linear: StateEquation, inside: Reaction | None, boundary: Reaction | None
     ) -> None:
-        self.linear, self.inside, self.boundary = linear, inside, boundary
+        self.linear = linear
+        self.inside = inside
+        self.boundary = boundary
         self._reactions = [reaction for reaction in (inside, boundary) if reaction]
         self._scale = linear.space.weights[linear.nodes.free] ** -0.5
 
@@ -80,9 +82,12 @@ class Semilinear:
     def _near(
         self, y: Array, damping: float = 0.0, anchor: Array | None = None, chords: bool = False
     ) -> Nodes:
-        nodes, parts, least = self.linear.nodes, [], []
+        nodes = self.linear.nodes
+        parts = []
+        least = []
         for reaction in (self.inside, self.boundary):
-            matrix, load = sparse.csr_array((len(y), len(y))), np.zeros(len(y))
+            matrix = sparse.csr_array((len(y), len(y)))
+            load = np.zeros(len(y))
             if reaction:
                 slopes = reaction.chords(y) if chords else reaction.values(y, 1)
                 if not np.isfinite(slopes).all():
@@ -90,7 +95,8 @@ class Semilinear:
                         f"the derivative of {reaction.keyword} is not finite at a state of "
                         f"{largest(y):.3g}"
                     )
-                matrix, load = reaction.mass(slopes), -reaction.load(y)
+                matrix = reaction.mass(slopes)
+                load = -reaction.load(y)
             least.append(slopes.min() if reaction else 0.0)
             parts.append((matrix, load))
         lumps = damping * self.linear.space.weights

@@ -36,7 +36,10 @@ class SpaceTimeEquations:
         reactions: Semilinear | None,
         given: Mapping[str, Any],
     ) -> None:
-        self.space, self._stepped, self._given, terms = space, stepped, given, stepped.terms
+        self.space = space
+        self._stepped = stepped
+        self._given = given
+        terms = stepped.terms
         self.diffusion = space.on_elements(
             given["diffusion"],
             terms.diffusion if terms.anisotropy is None else terms.anisotropy,
@@ -65,10 +68,8 @@ class SpaceTimeEquations:
                     pattern.matrix(pattern.values(space.boundary.matrix(0.0, 1.0))),
                 )
             )
-        self.source, self.target = (
-            self._at_points("source", stepped.sources),
-            self._at_points("target", stepped.targets),
-        )
+        self.source = self._at_points("source", stepped.sources)
+        self.target = self._at_points("target", stepped.targets)
         self._loads = np.column_stack(
             [
                 space.load(self.source, 1.0, mass)
@@ -94,13 +95,18 @@ class SpaceTimeEquations:
 
         The adjoint, and its equation, are divided by `scale`.
         """
-        (y, p), columns, values = x.T, self.pattern.columns, np.empty((len(feedback), 2, 2))
-        own, cross = self.stiffness.data.copy(), -self.observed.data
+        (y, p) = x.T
+        columns = self.pattern.columns
+        values = np.empty((len(feedback), 2, 2))
+        own = self.stiffness.data.copy()
+        cross = -self.observed.data
         for reaction, mass in self.reactions:
             own += mass.data * reaction.of(y, 1)[columns]
             cross += mass.data * (reaction.of(y, 2) * p)[columns]
-        values[:, 0, 0], values[:, 0, 1] = own + self.drift.data, feedback * scale
-        values[:, 1, 0], values[:, 1, 1] = cross / scale, own - self.drift.data
+        values[:, 0, 0] = own + self.drift.data
+        values[:, 0, 1] = feedback * scale
+        values[:, 1, 0] = cross / scale
+        values[:, 1, 1] = own - self.drift.data
         return self.pattern.blocks(values, self.free)
 
     def misfit(self, y: Array) -> float:
@@ -116,7 +122,8 @@ class SpaceTimeEquations:
         return space.sampled(self._given[name], rows, name, space.mesh.points)
 
     def _robin(self) -> sparse.csr_array:
-        space, conditions = self.space, self._stepped.conditions
+        space = self.space
+        conditions = self._stepped.conditions
         matrix = sparse.csr_array((space.mesh.size,) * 2)
         if conditions.robin.any():
             posts, vertices = space.over_vertices(np.flatnonzero(conditions.robin))
@@ -130,10 +137,13 @@ class SpaceTimeEquations:
 
     def _conditions(self) -> tuple[Array, Array]:
         """Which unknowns are free, and the values of the others."""
-        space, stepped = self.space, self._stepped
-        points, conditions = space.mesh.points[space.mesh.copies], stepped.conditions
+        space = self.space
+        stepped = self._stepped
+        points = space.mesh.points[space.mesh.copies]
+        conditions = stepped.conditions
         fixed = space.over_fixed(conditions.fixed)
-        known, start = np.zeros((len(points), 2)), space.times == 0
+        known = np.zeros((len(points), 2))
+        start = space.times == 0
         if fixed.any():
             rows = space.in_plane(
                 np.array([stepped.nodes.known(values) for values in conditions.values])

@@ -94,7 +94,8 @@ class Layers:
         return [("vertex", network.labels.names), *_axes(network.positions), *columns]
 
     def _edge_table(self) -> Table:
-        network, (edge, fraction) = self._network, self._nodes()
+        network = self._network
+        (edge, fraction) = self._nodes()
         return [
             ("edge", edge),
             ("source", network.labels.of(network.tails[edge])),
@@ -105,10 +106,12 @@ class Layers:
         ]
 
     def _geojson(self) -> dict[str, Any]:
-        network, (edge, fraction) = self.annotated(), self._nodes()
+        network = self.annotated()
+        (edge, fraction) = self._nodes()
         if network.positions is None or network.geometry is None or network.positions.shape[1] < 2:
             raise GraphError("GeoJSON needs coordinates; build the graph with pos=, or export CSV")
-        names, starts = network.labels.names, offsets(np.bincount(edge))
+        names = network.labels.names
+        starts = offsets(np.bincount(edge))
         profiles = self._sampled(edge, fraction)
 
         def feature(kind: str, coordinates: Array, properties: dict[Any, Any]) -> dict[str, Any]:
@@ -145,20 +148,23 @@ class Layers:
     def _lines(self) -> Mesh:
         """Lines through the nodes and the curves' corners. The vertices are the last points."""
         network = self._network
-        positions, curves = network.positions, network.geometry
+        positions = network.positions
+        curves = network.geometry
         if positions is None or curves is None:
             from graphpde.plotting.layout import drawing
 
             positions, curves = drawing(network)
         edge, fraction = map(np.concatenate, zip(self._nodes(), curves.knots, strict=True))
         distinct = np.unique(2 * edge + fraction, return_index=True)[1]
-        edge, fraction = edge[distinct], fraction[distinct]
+        edge = edge[distinct]
+        fraction = fraction[distinct]
         inner = (fraction > 0) & (fraction < 1)
         vertex = np.where(fraction == 0, network.tails[edge], network.heads[edge])
         number = np.where(inner, np.cumsum(inner) - 1, inner.sum() + vertex)
         first = np.flatnonzero(edge[:-1] == edge[1:])
         points = np.concatenate([curves.locate(edge[inner], fraction[inner]), positions])
-        inside, columns = self._sampled(edge[inner], fraction[inner]), {}
+        inside = self._sampled(edge[inner], fraction[inner])
+        columns = {}
         for name, values in self._vertex_columns().items():
             between = inside.get(name, np.zeros(inner.sum()))
             columns[name] = np.r_[between, np.nan_to_num(values.astype(float))]
@@ -178,7 +184,8 @@ class Film:
 
     def export(self, path: PathLike, along_edges: bool) -> None:
         """Write one CSV table, or ``NAME.pvd`` with the files ``NAME_0000.vtu``, ... beside it."""
-        path, timed = Path(path), zip(self.times.tolist(), self.frames, strict=True)
+        path = Path(path)
+        timed = zip(self.times.tolist(), self.frames, strict=True)
         suffix = _suffix(path, TIME_EXPORTS, along_edges)
         with ExitStack() as files:  # no file is replaced until all are written
             scratch = files.enter_context(replacing(path))

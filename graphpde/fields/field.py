@@ -51,7 +51,8 @@ class Field:
     __array_priority__ = 1  # so that a numpy number times a Field is a Field
 
     def __init__(self, function: Function, flux: Array | None = None) -> None:
-        self.function, self.space = function, function.space
+        self.function = function
+        self.space = function.space
         self._topology = function.space.topology
         self._flux = flux if flux is None else frozen(flux)
 
@@ -366,7 +367,8 @@ class Field:
         return topology.labels.find(vertices, "vertices")
 
     def _along(self, edge: Any, s: Any) -> tuple[Array, Array]:
-        topology, backwards = self._topology, False
+        topology = self._topology
+        backwards = False
         if isinstance(edge, np.ndarray | list | range) and np.asarray(edge).dtype.kind in "iu":
             for extreme in (np.min(edge, initial=0), np.max(edge, initial=0)):
                 topology.find_edge(extreme)
@@ -400,7 +402,8 @@ class Field:
         return lambda function: function.evaluate(edges.ravel(), s.ravel()).reshape(edges.shape)
 
     def _points(self, points: Any) -> Array:
-        positions, points = self._topology.positions, np.asarray(points, float)
+        positions = self._topology.positions
+        points = np.asarray(points, float)
         if positions is None:
             raise ProblemError("the graph has no positions; build it with pos=, or use at(edge, s)")
         dimension = positions.shape[1]
@@ -414,7 +417,8 @@ class Field:
 
     def _pointwise_flux(self, diffusion: Array) -> Array:
         """The limit of the discrete flux, for a field without a mesh."""
-        topology, edges = self._topology, np.arange(self._topology.n_edges)
+        topology = self._topology
+        edges = np.arange(self._topology.n_edges)
         at_tails = diffusion * self.function.slope(edges, np.zeros(len(edges)))
         at_heads = diffusion * self.function.slope(edges, topology.lengths)
         size = topology.n_vertices

@@ -28,10 +28,8 @@ def patch_record(patch: Patch) -> dict[str, Any]:
 def read_patch(record: Mapping[str, Any], space: Space) -> Patch:
     if "region" in record:
         return Subdomain(space, record["region"])
-    vertices, cells = (
-        indices(record["controls"], space.topology.n_vertices, "vertices"),
-        space.topology.cells,
-    )
+    vertices = indices(record["controls"], space.topology.n_vertices, "vertices")
+    cells = space.topology.cells
     return Border(
         space, vertices, indices(record["facets"], len(cells.facets), "facets") if cells else NONE
     )

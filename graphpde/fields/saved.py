@@ -33,11 +33,13 @@ def read_field(record: dict[str, Any], topology: Topology, like: Space | None = 
 
 
 def read_space_time(record: dict[str, Any], topology: Topology) -> SpaceTime:
-    base, time = space_on(topology.simplicial, **record["base"]), TimeGrid(*record["time"])
+    base = space_on(topology.simplicial, **record["base"])
+    time = TimeGrid(*record["time"])
     if record["cylinder"] is None:
         return SpaceTime.over(base, time)
     mesh = Cylinder(**record["cylinder"])
-    count, size = len(mesh.simplices), len(mesh.points)
+    count = len(mesh.simplices)
+    size = len(mesh.points)
     finite(mesh.points, (size, base.dimension + 1), "points")
     for numbers, limit in (
         (mesh.simplices.ravel(), size),

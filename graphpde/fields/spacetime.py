@@ -35,7 +35,9 @@ class SpaceTimeField(TimeField):
     """
 
     def __init__(self, space: SpaceTime, values: Array, constant: bool) -> None:
-        self._space, self._own, self._constant = space, frozen(values), constant
+        self._space = space
+        self._own = frozen(values)
+        self._constant = constant
         times = space.time.times
         super().__init__(
             times, [Field(Slice(space, values, constant, time)) for time in times.tolist()]
@@ -44,7 +46,8 @@ class SpaceTimeField(TimeField):
 
     @cached_property
     def points(self) -> Array:
-        space, points = self._space, self._space.mesh.points
+        space = self._space
+        points = self._space.mesh.points
         if not space.is_network:
             return frozen(points.view())
         edge = space.edges(np.arange(len(points)))
@@ -188,7 +191,8 @@ def export_whole(path: PathLike, layers: dict[str, SpaceTimeField], along_edges:
     if Path(path).suffix.lower() not in (".vtu", ".vtk") or along_edges:
         return False
     space = next(iter(layers.values()))._space
-    mesh, points = space.mesh, space.mesh.points
+    mesh = space.mesh
+    points = space.mesh.points
     if mesh.dimension > 3:
         raise GraphError("VTK has no cells of four dimensions; export a series of slices to .pvd")
     if space.is_network:

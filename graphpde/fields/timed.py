@@ -37,8 +37,11 @@ class TimeField(Field, Timed):
     """
 
     def __init__(self, times: Array, frames: Sequence[Field], values: Array | None = None) -> None:
-        self.times, self.frames, self._values = frozen(times), tuple(frames), values
-        self.space, self._topology = frames[0].space, frames[0].space.topology
+        self.times = frozen(times)
+        self.frames = tuple(frames)
+        self._values = values
+        self.space = frames[0].space
+        self._topology = frames[0].space.topology
 
     @classmethod
     def from_values(cls, space: Space, times: Array, values: Array, flux: Array) -> TimeField:

@@ -92,7 +92,8 @@ def from_igraph(graph: Any) -> Draft:
 
 def from_scipy(matrix: Any, labels: Any = None, loops: bool | None = None) -> Draft:
     if hasattr(matrix, "iloc"):  # a data frame
-        labels, matrix = matrix.index if labels is None else labels, matrix.to_numpy()
+        labels = matrix.index if labels is None else labels
+        matrix = matrix.to_numpy()
     try:
         entries = sparse.coo_array(matrix, copy=True)
     except (TypeError, ValueError):
@@ -105,7 +106,8 @@ def from_scipy(matrix: Any, labels: Any = None, loops: bool | None = None) -> Dr
     names = list(range(size)) if labels is None else column(labels).tolist()
     if len(names) != size or (labels is not None and len(number_ends(names)[0]) != size):
         raise GraphError(f"labels must be {size} distinct labels, one for each row")
-    keep, notes = entries.row != entries.col, []
+    keep = entries.row != entries.col
+    notes = []
     if loops or (loops is None and (size == 1 or (~keep).sum() < size)):
         keep[:] = True
     elif not keep.all():

@@ -34,7 +34,8 @@ class FilledGraph(MetricGraph):
     @cached_property
     def sides(self) -> Mapping[str, tuple[Hashable, ...]]:
         """The labels of the vertices on each named part of the boundary."""
-        cells, labels = self._cells, self.topology.labels
+        cells = self._cells
+        labels = self.topology.labels
         return MappingProxyType({name: labels.of(cells.on_side(name)) for name in cells.sides})
 
     @cached_property

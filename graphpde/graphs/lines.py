@@ -21,7 +21,8 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
     """See `MetricGraph.from_lines`. The draft's own `length` stands for the one given."""
     if not (is_number(snap) and 0 <= snap < np.inf):
         raise GraphError(f"snap must be a distance, 0 or more, not {snap!r}")
-    top, skipped = getattr(source, "__geo_interface__", source), Counter[str]()
+    top = getattr(source, "__geo_interface__", source)
+    skipped = Counter[str]()
     found = list(_lines(top, {}, skipped, 0))
     others = ", ".join(f"{count:,} {kind}" for kind, count in skipped.items())
     if not found:
@@ -91,7 +92,8 @@ def _lines(
     kind = item.get("type") if isinstance(item, Mapping) else None
     parts: Any = ()
     if kind == "Feature":
-        parts, properties = [item.get("geometry")], item.get("properties") or {}
+        parts = [item.get("geometry")]
+        properties = item.get("properties") or {}
         if not isinstance(properties, Mapping):
             raise GraphError(f"a feature's properties must be an object, not {properties!r:.60}")
         properties = dict(properties)

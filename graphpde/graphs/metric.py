@@ -282,7 +282,8 @@ class MetricGraph(Problems):
     @cached_property
     def edges(self) -> tuple[tuple[Hashable, Hashable], ...]:
         """The edges as pairs of labels. Arc length runs from the first to the second."""
-        labels, topology = self.topology.labels, self.topology
+        labels = self.topology.labels
+        topology = self.topology
         return tuple(zip(labels.of(topology.tails), labels.of(topology.heads), strict=True))
 
     @property

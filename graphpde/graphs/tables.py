@@ -78,7 +78,8 @@ def end_columns(table: Mapping[Any, Any], source: Any, target: Any) -> tuple[Any
     if (source is None) != (target is None):
         raise GraphError("source= and target= name the two ends of an edge; give both, or neither")
     if source is not None:
-        i, j = find_column(names, source, "source"), find_column(names, target, "target")
+        i = find_column(names, source, "source")
+        j = find_column(names, target, "target")
         if i == j:
             raise GraphError("source= and target= name the same column")
         return names[i], names[j]
@@ -156,7 +157,8 @@ def from_pandas(edges: Any, source: Any, target: Any, nodes: Any) -> Draft:
     vertices = {} if nodes is None else _columns(nodes, "nodes")
     known: list[Any] = []
     if nodes is not None:
-        index, name = list(getattr(nodes, "index", ())), id_column(list(vertices))
+        index = list(getattr(nodes, "index", ()))
+        name = id_column(list(vertices))
         candidates = [index] if name is None else [vertices[name].tolist(), index]
         known = max(candidates, key=lambda labels: set(labels) >= set(ends))
         if known is not index:

@@ -60,7 +60,8 @@ def _parse(file: Source) -> Pairs:
     stack: list[Pairs] = [[]]
     key = None
     for match in _TOKEN.finditer(file.text):
-        token, fault = match[0], None
+        token = match[0]
+        fault = None
         if token[0] == "#":
             continue
         if key is None and token == "]" and len(stack) > 1:

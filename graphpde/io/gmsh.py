@@ -67,7 +67,8 @@ def _parsed(file: Source) -> Any:
 def _groups(mesh: Any, dimension: int) -> dict[str, Array]:
     """A group without a name gets its number for one."""
     names = {int(tag): name for name, (tag, own) in mesh.field_data.items() if own == dimension}
-    tags, found = mesh.cell_data.get("gmsh:physical", []), defaultdict(list)
+    tags = mesh.cell_data.get("gmsh:physical", [])
+    found = defaultdict(list)
     for number, block in enumerate(mesh.cells):
         if block.dim != dimension:
             continue

@@ -71,7 +71,8 @@ class _Document:
 
         self._parser = parser = expat.ParserCreate("utf-8")
         parser.buffer_text = True
-        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.StartElementHandler = self._start
+        parser.EndElementHandler = self._end
         parser.CharacterDataHandler = self._text.append
         parser.EntityDeclHandler = self._refuse_entity
         try:
@@ -134,7 +135,8 @@ class _Document:
             if tag == "default"
             else self._keys.get(attributes["key"], {"id": attributes["key"]})
         )
-        name, kind = key.get("attr.name", key["id"]), key.get("attr.type", "string")
+        name = key.get("attr.name", key["id"])
+        kind = key.get("attr.type", "string")
         try:
             value = _TYPES.get(kind, str)(text)
         except ValueError:

@@ -36,7 +36,9 @@ def _matrix(file: Source) -> Any:
     size = re.search(r"^[ \t]*(\d{1,30})[ \t]+(\d{1,30})(?:[ \t]+(\d{1,30}))?[ \t]*$", text, re.M)
     if not text.startswith("%%MatrixMarket") or not size:
         raise file.error("it lacks the two header lines of a Matrix Market file; see format=")
-    rows, columns, line = int(size[1]), int(size[2]), text.count("\n", 0, size.start()) + 1
+    rows = int(size[1])
+    columns = int(size[2])
+    line = text.count("\n", 0, size.start()) + 1
     entries = rows * columns // 2 if size[3] is None else int(size[3])
     if entries > len(text) / 2:
         raise file.error(

@@ -22,7 +22,9 @@ _LINKS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 
 def read_pajek(file: Source) -> Draft:
     """The labels are the vertices' names if all have their own, and else their numbers from 1."""
-    size, section, row = -1, "", 0
+    size = -1
+    section = ""
+    row = 0
     vertices: dict[int, dict[str, Any]] = {}
     links: list[tuple[int, int, dict[str, Any], bool, int]] = []
     for number, line in enumerate(file.text.split("\n"), 1):
@@ -31,12 +33,14 @@ def read_pajek(file: Source) -> Draft:
             continue
         try:
             if words[0].startswith("*"):
-                section, row = words[0].lower(), 0
+                section = words[0].lower()
+                row = 0
                 if size >= 0 and section not in _LINKS:
                     file.warn(f"only the first network was read, up to line {number}")
                     break
                 if section == "*vertices":
-                    size, first_mode = int(words[1]), int(words[2]) if len(words) > 2 else 0
+                    size = int(words[1])
+                    first_mode = int(words[2]) if len(words) > 2 else 0
                     file.check_vertex_count(size, len(file.text), number)
             elif section == "*vertices":
                 vertices[_index(words[0], size)] = _vertex(words[1:])

@@ -116,7 +116,8 @@ def read_graph(
     format = format or _detect(file)
     check_choice("format", format, FORMATS, GraphError)
     if format == "geojson":  # where a line is cut, its length has to be shared out
-        options["length"], length = length, None
+        options["length"] = length
+        length = None
     _check_options(file, format, options)
     if format == "gmsh" and any(x is not None for x in (length, pos, reciprocal, boundary)):
         raise file.error(

@@ -116,7 +116,9 @@ class Source:
         packing = next((name for mark, name in _PACKINGS.items() if content.startswith(mark)), None)
         if packing is None:
             return
-        packed, parts, size = io.BytesIO(content), [], 0
+        packed = io.BytesIO(content)
+        parts = []
+        size = 0
         try:
             with importlib.import_module(packing).open(packed) as stream:
                 while part := stream.read(2**22):
@@ -165,7 +167,8 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:400:2], data[1:400:2]
+    even = data[0:400:2]
+    odd = data[1:400:2]
     if odd.count(0) > len(odd) / 2 and not even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 and not odd.count(0):

@@ -41,7 +41,8 @@ class Cells:
         return np.flatnonzero(np.fromiter(map(word.__eq__, self.words), bool)[self.codes])
 
     def without_first_row(self) -> Cells:
-        first, codes = self.codes[0], self.codes[1:]
+        first = self.codes[0]
+        codes = self.codes[1:]
         if first in codes:
             return Cells(self.words, codes)
         return Cells(self.words[:first] + self.words[first + 1 :], codes - (codes > first))
@@ -56,7 +57,8 @@ def regular_columns(text: str, delimiter: str) -> list[Cells] | None:
     breaks = np.flatnonzero(data == ord("\n"))
     if delimiter == " ":
         changes = np.flatnonzero(np.diff(data > ord(" "), prepend=False))
-        starts, stops = changes[0::2], changes[1::2]
+        starts = changes[0::2]
+        stops = changes[1::2]
     else:
         stops = np.flatnonzero((data == ord(delimiter)) | (data == ord("\n")))
         starts = np.concatenate([[0], stops[:-1] + 1])
@@ -85,7 +87,8 @@ def _distinct(eights: Array, starts: Array, stops: Array) -> Cells | None:
     order = np.argsort(key)
     key = key[order]
     fresh = np.concatenate([[True], key[1:] != key[:-1]])
-    codes, rows = np.empty(len(key), np.intp), order[fresh]
+    codes = np.empty(len(key), np.intp)
+    rows = order[fresh]
     codes[order] = np.cumsum(fresh) - 1
     distinct = [part[rows] for part in parts]
     if len(parts) > 1 and not all(map(np.array_equal, parts, (part[codes] for part in distinct))):

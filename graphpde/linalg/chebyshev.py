@@ -17,7 +17,8 @@ def chebyshev(
     low, high = spectrum
     if low == high:
         return lambda rhs: inverse_diagonal * rhs
-    centre, radius = (high + low) / 2, (high - low) / 2
+    centre = (high + low) / 2
+    radius = (high - low) / 2
     steps = math.ceil(math.acosh(1 / error) / math.acosh(centre / radius))
 
     def solve(rhs: Array) -> Array:
@@ -25,7 +26,8 @@ def chebyshev(
         update = inverse_diagonal * rhs / centre
         x = update.copy()
         for _ in range(steps - 1):
-            previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
+            previous = ratio
+            ratio = 1 / (2 * centre / radius - ratio)
             correction = rhs - apply(x)
             correction *= inverse_diagonal
             correction *= 2 * ratio / radius

@@ -22,11 +22,13 @@ class Pattern:
 
     def __init__(self, mass: sparse.csr_array) -> None:
         mass.sort_indices()
-        self.starts, self.columns = mass.indptr.astype(np.int32), mass.indices.astype(np.int32)
+        self.starts = mass.indptr.astype(np.int32)
+        self.columns = mass.indices.astype(np.int32)
         self.size = mass.shape[0]
 
     def values(self, matrix: sparse.sparray) -> Array:
-        rows, values = sparse.csr_array(matrix), np.zeros(len(self.columns))
+        rows = sparse.csr_array(matrix)
+        values = np.zeros(len(self.columns))
         _add_rows(self.starts, self.columns, rows.indptr, rows.indices, rows.data, values)
         return values
 
@@ -93,10 +95,12 @@ class CoupledMultigrid:
             up = sparse.csr_array(interpolate.direct_interpolation(diffusion, strong, coarse))
             diffusion, drift = (_plain(up.T @ matrix @ up) for matrix in (diffusion, drift))
             up = sparse.csr_array(sparse.eye_array(len(free), format="csr")[:, used] @ up)
-            down, kept = up.T.tocsr(), free[used[coarse > 0]]
+            down = up.T.tocsr()
+            kept = free[used[coarse > 0]]
             pattern = Pattern(abs(down) @ pattern.matrix(np.ones(len(pattern.columns))) @ abs(up))
             self._levels.append(_Level(up, down, free, kept, pattern))
-            free, used = kept, np.arange(len(kept))
+            free = kept
+            used = np.arange(len(kept))
 
     def cycle(self, matrix: sparse.bsr_array) -> LinearMap:
         """A V-cycle for a matrix with these unknowns."""
@@ -115,11 +119,9 @@ class CoupledMultigrid:
     ) -> Array:
         if depth == len(smoothers):
             return coarsest(rhs)
-        (up, down, free, kept, _), (matrix, parts), x = (
-            self._levels[depth],
-            smoothers[depth],
-            np.zeros(len(rhs)),
-        )
+        (up, down, free, kept, _) = self._levels[depth]
+        (matrix, parts) = smoothers[depth]
+        x = np.zeros(len(rhs))
         _relax(*parts, rhs, x, False)
         left = kept * (down @ (free * (rhs - matrix @ x).reshape(-1, 2)))
         x += (
@@ -194,7 +196,8 @@ def _galerkin(
     coarse_starts: Array, coarse_columns: Array,
 ) -> Array:  # fmt: skip
     """The values of down · matrix · up on the coarse pattern, from the free unknowns."""
-    result, place = np.zeros((len(coarse_columns), 2, 2)), np.empty(len(coarse_starts), np.int64)
+    result = np.zeros((len(coarse_columns), 2, 2))
+    place = np.empty(len(coarse_starts), np.int64)
     for row in range(len(coarse_starts) - 1):
         for entry in range(coarse_starts[row], coarse_starts[row + 1]):
             place[coarse_columns[entry]] = entry
@@ -205,7 +208,8 @@ def _galerkin(
                 a, b = upper * values[entry, 0, 0], upper * values[entry, 0, 1]
                 c, d = lower * values[entry, 1, 0], lower * values[entry, 1, 1]
                 for last in range(up_starts[columns[entry]], up_starts[columns[entry] + 1]):
-                    target, weight = place[up_columns[last]], up[last]
+                    target = place[up_columns[last]]
+                    weight = up[last]
                     result[target, 0, 0] += a * weight
                     result[target, 0, 1] += b * weight
                     result[target, 1, 0] += c * weight
@@ -240,8 +244,10 @@ def _inverse_diagonal(starts: Array, columns: Array, values: Array) -> Array:
                 a, b = values[entry, 0, 0], values[entry, 0, 1]
                 c, d = values[entry, 1, 0], values[entry, 1, 1]
                 scale = 1 / (a * d - b * c)
-                result[row, 0, 0], result[row, 0, 1] = d * scale, -b * scale
-                result[row, 1, 0], result[row, 1, 1] = -c * scale, a * scale
+                result[row, 0, 0] = d * scale
+                result[row, 0, 1] = -b * scale
+                result[row, 1, 0] = -c * scale
+                result[row, 1, 1] = a * scale
     return result
 
 

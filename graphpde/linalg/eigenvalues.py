@@ -39,9 +39,11 @@ def lowest_eigenpairs(
 
 def _lanczos(mass: sparse.csr_array, inverse: LinearMap, count: int) -> Array:
     """Lanczos can miss copies of an eigenvalue, so it searches what is left until nothing is."""
-    size, generator = mass.shape[0], np.random.default_rng(0)
+    size = mass.shape[0]
+    generator = np.random.default_rng(0)
     operator = partial(LinearOperator, (size, size), dtype=float)
-    values, basis = np.empty(0), np.empty((size, 0))
+    values = np.empty(0)
+    basis = np.empty((size, 0))
 
     def deflated(load: Array) -> Array:
         solution = inverse(load - mass @ (basis @ (basis.T @ load)))
@@ -66,8 +68,6 @@ def _lanczos(mass: sparse.csr_array, inverse: LinearMap, count: int) -> Array:
         if missed == 0:
             return basis
         lowest = np.argsort(np.concatenate([values, found]))[:count]
-        values, basis = (
-            np.concatenate([values, found])[lowest],
-            np.hstack([basis, vectors])[:, lowest],
-        )
+        values = np.concatenate([values, found])[lowest]
+        basis = np.hstack([basis, vectors])[:, lowest]
         wanted = 1 if missed is None else min(2 * missed, count)

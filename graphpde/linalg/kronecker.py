@@ -142,7 +142,8 @@ class Kronecker(Separable):
         rates = np.ix_(*(a.eigenvalues(a.stiffness) / a.eigenvalues(a.mass) for a in self.axes))
         values = self._symbol(math.prod(masses), sum(rates))
         lowest = values[values > 0].min() if regular else np.inf
-        gains, shares = 1 / np.where(values == 0, lowest, values), self._shares
+        gains = 1 / np.where(values == 0, lowest, values)
+        shares = self._shares
         groups: dict[tuple[bool, bool], list[int]] = {}
         for number, axis in enumerate(self.axes):
             groups.setdefault(axis.held, []).append(number)
@@ -184,7 +185,8 @@ class Kronecker(Separable):
 
     def _product(self, mass: Array, potential: float) -> Array:
         """Each factor is scaled to have ones beside its diagonal, which saves passes."""
-        whole, scale = None, 1.0
+        whole = None
+        scale = 1.0
         for number, axis in enumerate(self.axes):
             unit = axis.mass[1] or 1.0
             if self.diffusion:
@@ -197,7 +199,8 @@ class Kronecker(Separable):
                 mass = self._along(number, mass, axis.mass, unit)
             scale *= unit
         if whole is None:
-            whole, scale = mass, scale * potential
+            whole = mass
+            scale = scale * potential
         elif potential:
             whole += potential * mass
         whole *= scale
@@ -205,7 +208,8 @@ class Kronecker(Separable):
 
     def _along(self, number: int, x: Array, stencil: tuple[float, float], unit: float) -> Array:
         """Multiply by an axis's matrix over `unit`, which has 0 or 1 beside its diagonal."""
-        axis, before = self.axes[number], (slice(None),) * number
+        axis = self.axes[number]
+        before = (slice(None),) * number
         out = x * (stencil[0] / unit * axis.shares).reshape(-1, *[1] * (x.ndim - 1 - number))
         if stencil[1]:
             out[*before, 1:] += x[*before, :-1]

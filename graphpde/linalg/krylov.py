@@ -71,7 +71,8 @@ def cg(
     enough: Callable[[Array, Array], bool] | None = None,
 ) -> Iterator[Iterate]:
     """Conjugate gradients. Once the plain and the preconditioned residual are `enough`, it is 0."""
-    x, r = np.zeros_like(rhs), rhs.copy()
+    x = np.zeros_like(rhs)
+    r = rhs.copy()
     direction = precondition(r).copy()
     first = energy = _squared_norm(r, direction)
     while energy > 0:
@@ -82,7 +83,8 @@ def cg(
         x += (energy / curvature) * direction
         r -= (energy / curvature) * image
         z = precondition(r)
-        previous, energy = energy, _squared_norm(r, z)
+        previous = energy
+        energy = _squared_norm(r, z)
         if enough and enough(r, z):
             yield Iterate(0.0, x.copy)
             return
@@ -94,12 +96,14 @@ def cg(
 def minres(apply: LinearMap, rhs: Array, precondition: LinearMap = identity) -> Iterator[Iterate]:
     """MINRES. The residual is measured in the norm of the preconditioner's inverse."""
     x, v_old, w_old, w = (np.zeros_like(rhs) for _ in range(4))
-    v, z = rhs, precondition(rhs)
+    v = rhs
+    z = precondition(rhs)
     first = remaining = norm = math.sqrt(_squared_norm(v, z))
     cos_old = cos = 1.0
     sin_old = sin = 0.0
     while norm > 0:
-        v, z = v / norm, z / norm
+        v = v / norm
+        z = z / norm
         v_new = apply(z) - norm * v_old
         diagonal = float(v_new @ z)
         v_new -= diagonal * v
@@ -113,24 +117,32 @@ def minres(apply: LinearMap, rhs: Array, precondition: LinearMap = identity) -> 
             return
         above = sin * diagonal + cos_old * cos * norm
         w_old, w = w, (z - sin_old * norm * w_old - above * w) / pivot
-        cos_old, sin_old, cos, sin = cos, sin, lead / pivot, norm_new / pivot
+        cos_old = cos
+        sin_old = sin
+        cos = lead / pivot
+        sin = norm_new / pivot
         x += cos * remaining * w
         remaining *= -sin
         yield Iterate(abs(remaining) / first, x.copy)
-        v_old, v, z, norm = v, v_new, z_new, norm_new
+        v_old = v
+        v = v_new
+        z = z_new
+        norm = norm_new
 
 
 def gmres(
     apply: LinearMap, rhs: Array, precondition: LinearMap = identity, restart: int = 100
 ) -> Iterator[Iterate]:
     """Restarted GMRES, preconditioned from the left, so the residual is the preconditioned one."""
-    x, r = np.zeros_like(rhs), precondition(rhs)
+    x = np.zeros_like(rhs)
+    r = precondition(rhs)
     first = norm = float(np.linalg.norm(r))
     restart = min(restart, len(rhs))
     basis = np.empty((restart + 1, len(rhs)))
     while norm > 0:
         basis[0] = r / norm
-        triangle, rotated = np.zeros((restart, restart)), np.eye(restart + 1)
+        triangle = np.zeros((restart, restart))
+        rotated = np.eye(restart + 1)
         for j in range(restart):
             w = np.array(precondition(apply(basis[j])))
             column = np.zeros(j + 1)
@@ -143,7 +155,9 @@ def gmres(
             pivot = math.hypot(column[j], rest)
             if not pivot > 0:
                 return
-            cos, sin, column[j] = column[j] / pivot, rest / pivot, pivot
+            cos = column[j] / pivot
+            sin = rest / pivot
+            column[j] = pivot
             rotated[j : j + 2] = np.array([[cos, sin], [-sin, cos]]) @ rotated[j : j + 2]
             triangle[: j + 1, j] = column
             solution = partial(

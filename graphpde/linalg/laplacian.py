@@ -91,7 +91,8 @@ class LaplacianSolver:
     """
 
     def __init__(self, operator: Laplacian) -> None:
-        self._operator, self._matrix = operator, operator.matrix
+        self._operator = operator
+        self._matrix = operator.matrix
         size = len(operator.shunts)
         block = size if size <= _CHEAP_BLOCK else separator_size(self._matrix)
         # Road-like graphs have separators of about the root of their size, and factor well.

@@ -23,7 +23,8 @@ class Multigrid:
     def __init__(self, matrix: sparse.sparray, cycles: int, like: Multigrid | None = None) -> None:
         import pyamg
 
-        self._cycles, self._matrices = cycles, [for_pyamg(matrix)]
+        self._cycles = cycles
+        self._matrices = [for_pyamg(matrix)]
         self._sweeps: int = like._sweeps if like else _sweeps(self._matrices[0])
         self._smooth = partial(pyamg.relaxation.relaxation.gauss_seidel, iterations=self._sweeps)
         self._interpolations: list[sparse.csr_array] = like._interpolations if like else []
@@ -42,7 +43,8 @@ class Multigrid:
         return len(self._matrices)
 
     def __call__(self, rhs: Array) -> Array:
-        x, rhs = np.zeros(len(rhs)), np.ascontiguousarray(rhs)
+        x = np.zeros(len(rhs))
+        rhs = np.ascontiguousarray(rhs)
         for _ in range(self._cycles):
             self._cycle(0, x, rhs)
         return x
@@ -55,7 +57,8 @@ class Multigrid:
         if level == len(self._interpolations):
             x[:] = self._coarsest(rhs)
             return
-        matrix, up = self._matrices[level], self._interpolations[level]
+        matrix = self._matrices[level]
+        up = self._interpolations[level]
         self._smooth(matrix, x, rhs, sweep="symmetric")
         correction = np.zeros(up.shape[1])
         self._cycle(level + 1, correction, up.T @ (rhs - matrix @ x))

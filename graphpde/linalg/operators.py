@@ -94,8 +94,11 @@ class Assembled(Operator):
         symmetric: bool = True,
         like: Separable | None = None,
     ) -> None:
-        self._like, self.is_small = like, matrix.nnz <= SMALL
-        self._matrix, self.dimension, self.symmetric = matrix, dimension, symmetric
+        self._like = like
+        self.is_small = matrix.nnz <= SMALL
+        self._matrix = matrix
+        self.dimension = dimension
+        self.symmetric = symmetric
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -130,7 +133,8 @@ class Block:
     factor: float = 1.0
 
     def __matmul__(self, x: Array) -> Array:
-        (all_rows, all_columns), whole = self._complete, x
+        (all_rows, all_columns) = self._complete
+        whole = x
         if not all_columns:
             whole = np.zeros(self.size)
             whole[self.columns] = x

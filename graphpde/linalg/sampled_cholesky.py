@@ -21,7 +21,8 @@ def sampled_cholesky(first: Array, second: Array, weights: Array, shunts: Array)
     links = np.flatnonzero((weights > 0) & (first != second))
     ends = np.column_stack([first[links], second[links]]).ravel().astype(np.int64)
     generator = np.random.default_rng(0)
-    order, draws = generator.permutation(len(shunts)), generator.random(2**16)
+    order = generator.permutation(len(shunts))
+    draws = generator.random(2**16)
     factor = _factor(ends, weights[links], shunts.copy(), order, draws)
     return lambda rhs: _solve(*factor, rhs)
 
@@ -32,14 +33,21 @@ def _factor(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Link ``k`` has the halves ``2k`` and ``2k + 1``, each in the linked list of its `owner`."""
     size = len(shunts)
-    top, below, degree = np.full(size, -1), np.empty(len(owner), np.int64), np.zeros(size, np.int64)
+    top = np.full(size, -1)
+    below = np.empty(len(owner), np.int64)
+    degree = np.zeros(size, np.int64)
     for half in range(len(owner)):
-        below[half], top[owner[half]] = top[owner[half]], half
+        below[half] = top[owner[half]]
+        top[owner[half]] = half
         degree[owner[half]] += 1
 
-    order, pivots, starts = np.empty(size, np.int64), np.empty(size), np.zeros(size + 1, np.int64)
-    rows, entries = np.empty(len(owner) + size, np.int32), np.empty(len(owner) + size)
-    found, link_to = np.empty(size, np.int64), np.full(size, -1)
+    order = np.empty(size, np.int64)
+    pivots = np.empty(size)
+    starts = np.zeros(size + 1, np.int64)
+    rows = np.empty(len(owner) + size, np.int32)
+    entries = np.empty(len(owner) + size)
+    found = np.empty(size, np.int64)
+    link_to = np.full(size, -1)
     done = 0
     while done < size:
         most = degree[waiting].mean()  # nodes of low degree go first
@@ -52,10 +60,13 @@ def _factor(
             pivot = shunts[node] + (rest[-1] if count else 0.0)
             start = starts[done]
             if start + count > len(rows):
-                rows, entries = np.concatenate((rows, rows)), np.concatenate((entries, entries))
+                rows = np.concatenate((rows, rows))
+                entries = np.concatenate((entries, entries))
             for i, half in enumerate(halves):
-                other, share = owner[half ^ 1], weights[half // 2] / pivot
-                rows[start + i], entries[start + i] = other, share
+                other = owner[half ^ 1]
+                share = weights[half // 2] / pivot
+                rows[start + i] = other
+                entries[start + i] = share
                 shunts[other] += share * shunts[node]
                 if i == count - 1:
                     weights[half // 2] = 0.0
@@ -64,15 +75,15 @@ def _factor(
                 heavier = rest[count - 2 - i]
                 drawn = np.searchsorted(rest, draws[(start + i) % len(draws)] * heavier)
                 partner = owner[halves[count - 1 - drawn] ^ 1]
-                weights[half // 2], owner[half] = share * heavier, partner
-                below[half], top[partner] = top[partner], half
+                weights[half // 2] = share * heavier
+                owner[half] = partner
+                below[half] = top[partner]
+                top[partner] = half
                 degree[partner] += 1
-            order[done], pivots[done], starts[done + 1], degree[node] = (
-                node,
-                pivot,
-                start + count,
-                -1,
-            )
+            order[done] = node
+            pivots[done] = pivot
+            starts[done + 1] = start + count
+            degree[node] = -1
             done += 1
         waiting = waiting[degree[waiting] >= 0]
     return order, pivots, starts, rows[: starts[size]].copy(), entries[: starts[size]].copy()
@@ -90,15 +101,18 @@ def _neighbours(
     found: Array,
 ) -> int:
     """Merge the parallel links of a node, put its halves of the rest in `found`, and count them."""
-    count, half = 0, top[node]
+    count = 0
+    half = top[node]
     while half >= 0:
-        link, other = half // 2, owner[half ^ 1]
+        link = half // 2
+        other = owner[half ^ 1]
         if weights[link] > 0 and link_to[other] >= 0:
             weights[link_to[other]] += weights[link]
             weights[link] = 0.0
             degree[other] -= 1
         elif weights[link] > 0:
-            link_to[other], found[count] = link, half
+            link_to[other] = link
+            found[count] = half
             count += 1
         half = below[half]
     for half in found[:count]:

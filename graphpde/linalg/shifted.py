@@ -26,13 +26,16 @@ class ShiftedSolvers:
         factor: Callable[[sparse.sparray], LinearMap] | None,
         cycles: int,
     ) -> None:
-        self._matrix, self._factor, self._cycles = matrix, factor, cycles
+        self._matrix = matrix
+        self._factor = factor
+        self._cycles = cycles
         self._kept: list[tuple[Array, LinearMap]] = []
         self._first: Multigrid | None = None
 
     def __call__(self, shifts: Array, floor: Array | float = 0.0) -> list[tuple[Array, LinearMap]]:
         """For each row of `shifts`, one that is near it and its solver. `floor` is negligible."""
-        older, self._kept = self._kept, []
+        older = self._kept
+        self._kept = []
         for number, shift in enumerate(shifts):
             for pair in (*self._kept[-1:], *older[number : number + 1]):
                 low, high = np.minimum(pair[0], shift), np.maximum(pair[0], shift)

@@ -39,8 +39,11 @@ class Admissible(Term):
         if balance is None:
             return cls(low.ravel(), high.ravel(), slopes)
         levels = np.full(len(balance.goal), np.inf)
-        low, high, goal = np.r_[low, -levels], np.r_[high, levels], balance.goal
-        shared, rising = balance.shares != 0, balance.shares > 0
+        low = np.r_[low, -levels]
+        high = np.r_[high, levels]
+        goal = balance.goal
+        shared = balance.shares != 0
+        rising = balance.shares > 0
         first, last = np.where(rising, low, high), np.where(rising, high, low)
         least, most = (balance.sums(np.where(shared, side, 0.0)) for side in (first, last))
         slack = 1e-13 * (balance.gross(np.where(np.isfinite(low), low, 0.0)) + abs(goal))
@@ -108,7 +111,8 @@ class Admissible(Term):
         shares, group, _ = self.balance
         stuck = (self.balance.gross(statuses % 2) == 0)[group] & (shares != 0)
         order = np.flatnonzero(stuck)[np.argsort((self.low == self.high)[stuck], kind="stable")]
-        chosen, statuses = order[np.unique(group[order], return_index=True)[1]], statuses.copy()
+        chosen = order[np.unique(group[order], return_index=True)[1]]
+        statuses = statuses.copy()
         statuses[chosen] += np.where(statuses[chosen] == self._range[1][chosen], -1, 1).astype(
             np.int8
         )
@@ -157,7 +161,9 @@ class Admissible(Term):
         If the control `is_kept` to its sums already, their rounding errors are left out.
         """
         assert self.balance is not None
-        balance, drift, plain = self.balance, self.balance.shares / metric, gradient / metric
+        balance = self.balance
+        drift = self.balance.shares / metric
+        plain = gradient / metric
         surplus = (balance.sums(control) - balance.goal) * (not is_kept)
 
         def excess(guess: Array) -> tuple[Array, Array, Array]:

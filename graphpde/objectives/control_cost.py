@@ -26,16 +26,16 @@ class ControlCost(Term):
         self, equation: StateEquation, beta: float, regularization: str, prices: Array | None = None
     ) -> None:
         """`prices` are the loads of a linear cost, with a row for each step or one for all."""
-        self.patch, self.steps, self.count = (
-            equation.actuator.patch,
-            equation.steps,
-            equation.n_controls,
-        )
+        self.patch = equation.actuator.patch
+        self.steps = equation.steps
+        self.count = equation.n_controls
         self.size = len(equation.balance.shares) if equation.balance else self.count
-        self.beta, self.tau = beta, equation.tau
+        self.beta = beta
+        self.tau = equation.tau
         self.is_function = self.patch.dimension > 0
         self.smooths = regularization == "H1" and beta > 0
-        self.weights, self.prices = self.padded(self.tau * self.patch.weights), prices
+        self.weights = self.padded(self.tau * self.patch.weights)
+        self.prices = prices
         self.linear = (
             np.broadcast_to(0.0, self.size) if prices is None else self.padded(self.tau * prices)
         )
@@ -119,7 +119,9 @@ class ControlCost(Term):
     def _restricted_inverse(
         self, free: Array, added: Array | None, invert: Callable[[Assembled], LinearMap]
     ) -> LinearMap:
-        matrix, known, solvers = self.beta * self.tau * self.block.matrix, {}, []
+        matrix = self.beta * self.tau * self.block.matrix
+        known = {}
+        solvers = []
         extras = self.rows(np.zeros(self.size) if added is None else added)
         for chosen, extra in zip(self.rows(free), extras, strict=True):
             if (key := chosen.tobytes() + extra.tobytes()) not in known:

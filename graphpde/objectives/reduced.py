@@ -97,7 +97,8 @@ class ReducedObjective(Objective):
     @cached_property
     def convexity(self) -> Array:
         """A diagonal that is certainly below the Hessian. It may be 0."""
-        cost, equation = self.cost, self.equation
+        cost = self.cost
+        equation = self.equation
         # On an element of dimension d, the mass matrix is above 3^−d times its row sums.
         convexity = cost.row_sums / 3**cost.patch.dimension
         if equation.actuator.kind == "dirichlet" and equation.terms.observe.all():
@@ -144,7 +145,8 @@ class ReducedObjective(Objective):
 
         A linear programme has no curvature of its own, and this takes its place in all metrics.
         """
-        cost, admissible = self.cost, self.admissible
+        cost = self.cost
+        admissible = self.admissible
         prices = abs(cost.linear) + (0.0 if admissible.slopes is None else admissible.slopes)
         if not self.gain:
             prices = prices + abs(self.origin.gradient - cost.linear)
@@ -198,7 +200,8 @@ class ReducedObjective(Objective):
 
     def scaled(self, gradient: Array) -> Array:
         """A gradient in the units of the control."""
-        cost, scaled = self.cost, gradient / self.curvature
+        cost = self.cost
+        scaled = gradient / self.curvature
         if cost.smooths:  # a diagonal would hide smooth errors on a fine mesh
             gain = float((self.sensitivity[: cost.count] / cost.weights[: cost.count]).min())
             smooth = cost.by_step(cost.smoother, gradient, 1 / (cost.tau * (cost.beta + gain)))
@@ -218,7 +221,8 @@ class ReducedObjective(Objective):
     @cached_property
     def _data_size(self) -> float:
         """The size of control that the misfit or the state bounds ask for."""
-        reference, own = self.reference, slice(self.cost.count)
+        reference = self.reference
+        own = slice(self.cost.count)
         wanted = self.scaled(reference.gradient - self.cost.linear)
         sizes = [
             largest(reference.control[own]),

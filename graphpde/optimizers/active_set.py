@@ -96,8 +96,11 @@ class ActiveSetMethod:
         refine: LinearSolver | None = None,
     ) -> None:
         self._refine = refine or solve
-        self._objective, self._admissible = objective, objective.admissible
-        self._solve, self._tol, self._forcing = solve, tol, forcing
+        self._objective = objective
+        self._admissible = objective.admissible
+        self._solve = solve
+        self._tol = tol
+        self._forcing = forcing
         self._history: list[Step] = []
         self._failure: str | None = None
         bounds = objective.bounds
@@ -112,7 +115,8 @@ class ActiveSetMethod:
         self, max_steps: int, start: Start | None = None, retries: float = np.inf
     ) -> Outcome:
         """With a limit on `retries`, it gives up once more stages fail, or they take long."""
-        objective, floor = self._objective, min(self._undamped, self._least_penalty)
+        objective = self._objective
+        floor = min(self._undamped, self._least_penalty)
         is_cold = start is None and (objective.cost.is_function or objective.bounds)
         proximal = max(floor, _FIRST_PROXIMAL) if is_cold else floor
         if start is None:
@@ -124,9 +128,14 @@ class ActiveSetMethod:
             )
         else:
             point = objective.at(start.control)
-        rate, best, repeats, solved_at, tried = 10.0, np.inf, 0, np.inf, False
+        rate = 10.0
+        best = np.inf
+        repeats = 0
+        solved_at = np.inf
+        tried = False
         while self._failure is None:
-            stage, before = self._stage(start, proximal), len(self._history)
+            stage = self._stage(start, proximal)
+            before = len(self._history)
             reached, sets, solved = self._run(stage, point, start.sets, max_steps)
             residual = self._history[-1].residual
             if solved and residual <= self._tol:
@@ -136,7 +145,8 @@ class ActiveSetMethod:
                         return outcome
                     if stage.is_last or tried:
                         self._failure = STALLED
-                proximal, tried = floor, True
+                proximal = floor
+                tried = True
             refuse_if_infeasible(objective, reached)
             if len(self._history) == max_steps:
                 self._failure = self._failure or at_limit(max_steps)
@@ -145,15 +155,15 @@ class ActiveSetMethod:
                 if repeats == 3:
                     self._failure = STALLED
                 best = min(best, residual) if stage.is_last else np.inf
-                point, start, solved_at = (
-                    reached,
-                    Start(reached.control, sets, reached.multipliers),
-                    proximal,
-                )
+                point = reached
+                start = Start(reached.control, sets, reached.multipliers)
+                solved_at = proximal
                 rate = min(3 * rate, 100.0) if len(self._history) - before <= 2 else rate
                 proximal = max(proximal / rate, floor)
             elif self._failure is None:
-                rate, retries, self._forcing = max(rate**0.5, 2.0), retries - 1, self._forcing / 100
+                rate = max(rate**0.5, 2.0)
+                retries = retries - 1
+                self._forcing = self._forcing / 100
                 proximal = max(4 * proximal, min(solved_at / rate, _FIRST_PROXIMAL))
             if self._failure is None and (
                 retries < 0 or (retries < np.inf and len(self._history) > _STEPS_TO_TRY)
@@ -166,9 +176,11 @@ class ActiveSetMethod:
 
         Mostly the refined point only has to supply a sharper lower bound for this one.
         """
-        objective, tol = self._objective, self._tol
+        objective = self._objective
+        tol = self._tol
         point = refined = self._feasible(point)
-        gap, counts = relative_gap(objective, point), list[int]()
+        gap = relative_gap(objective, point)
+        counts = list[int]()
         while gap > tol and stage.is_last and len(counts) < _REFINEMENTS:
             damping = None if stage.damping is None else 1e-6 * stage.damping
             lagrangian = stage.lagrangian and replace(
@@ -180,17 +192,16 @@ class ActiveSetMethod:
             newton, multipliers = self._newton(self._refine, here, refined, sets, forcing)
             counts.append(newton.iterations)
             refined = self._feasible(objective.advanced(refined, newton.step, multipliers))
-            previous, gap = gap, relative_gap(objective, refined)
+            previous = gap
+            gap = relative_gap(objective, refined)
             if not gap < previous / 2:
                 break
         if counts and gap <= tol:
             if (own := relative_gap(objective, point, refined)) <= tol:
                 gap = own
             else:
-                point, last = (
-                    objective.at(refined.control, refined.multipliers),
-                    self._history.pop(),
-                )
+                point = objective.at(refined.control, refined.multipliers)
+                last = self._history.pop()
                 solves = (*last.solves, *counts)
                 self._history.append(
                     Step(point.value, objective.residual(point), last.active, solves)
@@ -200,7 +211,8 @@ class ActiveSetMethod:
         return Outcome(point, tuple(self._history), None, gap)
 
     def _stage(self, start: Start, proximal: float) -> Stage:
-        objective, bounds = self._objective, self._objective.bounds
+        objective = self._objective
+        bounds = self._objective.bounds
         is_damped = proximal > self._undamped or (
             proximal > 1 and not self._admissible.is_everything
         )
@@ -260,7 +272,8 @@ class ActiveSetMethod:
     def _sets(
         self, point: Point, gradient: Array, metric: Array, previous: Array | None = None
     ) -> Sets:
-        admissible, bounds = self._admissible, self._objective.bounds
+        admissible = self._admissible
+        bounds = self._objective.bounds
         if previous is not None and admissible.is_everything:
             statuses = previous
         else:
@@ -278,8 +291,10 @@ class ActiveSetMethod:
         self, stage: Stage, point: Point, sets: Sets, forcing: float
     ) -> tuple[Point, NewtonStep]:
         """Put the held controls on their bounds, and minimize over the others."""
-        objective, admissible = self._objective, self._admissible
-        held, free = point.control, sets.statuses % 2 == 1
+        objective = self._objective
+        admissible = self._admissible
+        held = point.control
+        free = sets.statuses % 2 == 1
         if not admissible.is_everything:
             held = np.where(free, held, admissible.corners(sets.statuses))
             held = admissible.restored(held, free, objective.curvature)
@@ -310,7 +325,8 @@ class ActiveSetMethod:
         return solve(system), point.multipliers
 
     def _feasible(self, point: Point) -> Point:
-        admissible, u = self._admissible, point.control
+        admissible = self._admissible
+        u = point.control
         if admissible.is_everything or ((admissible.low <= u) & (u <= admissible.high)).all():
             return point
         return self._objective.at(self._objective.project(u), point.multipliers)

@@ -57,7 +57,8 @@ class Barrier:
 
     def __init__(self, objective: ReducedObjective) -> None:
         self.objective = objective
-        admissible, bounds = objective.admissible, objective.bounds
+        admissible = objective.admissible
+        bounds = objective.bounds
         self.free = admissible.low < admissible.high
         kinked = np.isfinite(admissible.low) | np.isfinite(admissible.high)
         if admissible.slopes is not None:
@@ -86,7 +87,8 @@ class Barrier:
         Its slacks should be larger than those of the optimum, since they fall faster than they
         grow.
         """
-        objective, parts = self.objective, self.parts
+        objective = self.objective
+        parts = self.parts
         distances, products = self._scales()
         margin = np.minimum(distances[parts.owner], (parts.high - parts.low) / 2)
         wanted = parts.sign * self.quantities(objective.reference)[parts.owner]
@@ -99,7 +101,8 @@ class Barrier:
 
     def imposed(self, iterate: Variables, approached: Array) -> Start:
         """The iterate with the bounds of the slacks `approached` as equations."""
-        objective, admissible = self.objective, self.objective.admissible
+        objective = self.objective
+        admissible = self.objective.admissible
         parts = iterate.parts.copy()
         nearest = np.argsort(-iterate.slacks[approached])  # of a part's two bounds, the nearer wins
         parts[self.part[approached][nearest]] = self._limit[approached][nearest]
@@ -145,7 +148,8 @@ class Barrier:
         return result
 
     def _split(self) -> Iterator[Parts]:
-        admissible, bounds = self.objective.admissible, self.objective.bounds
+        admissible = self.objective.admissible
+        bounds = self.objective.bounds
         low, high = admissible.low[self.controls], admissible.high[self.controls]
         owner = np.arange(len(self.controls))
         ones = np.ones(len(owner))
@@ -162,8 +166,11 @@ class Barrier:
 
     def _scales(self) -> tuple[Array, Array]:
         """For each quantity, how far inside its parts start, and their products."""
-        objective, admissible, controls = self.objective, self.objective.admissible, self.controls
-        weights, own = objective.cost.weights, slice(objective.cost.count)
+        objective = self.objective
+        admissible = self.objective.admissible
+        controls = self.controls
+        weights = objective.cost.weights
+        own = slice(objective.cost.count)
         width = largest((admissible.high - admissible.low)[controls]) / 2 or np.inf
         size = min(objective.size(objective.reference.control), width)
         slopes = abs(objective.reference.gradient)
@@ -177,7 +184,8 @@ class Barrier:
         if objective.bounds is None:
             return distances, products[controls]
         # Controls and states get equal shares of the barrier.
-        spread, volume = objective.state_size, self.state_weights.sum()
+        spread = objective.state_size
+        volume = self.state_weights.sum()
         total = max(products.sum(), objective.state_stiffness * spread**2 * volume)
         distances = np.r_[distances, np.full(len(self.states), spread)]
         return distances, total * np.r_[
@@ -191,10 +199,13 @@ class Linearization:
     def __init__(
         self, barrier: Barrier, iterate: Variables, point: Point, solve: LinearSolver
     ) -> None:
-        self._barrier, self._iterate, self._solve = barrier, iterate, solve
+        self._barrier = barrier
+        self._iterate = iterate
+        self._solve = solve
         self.counts: list[int] = []
         self.converged = True
-        objective, parts = barrier.objective, barrier.parts
+        objective = barrier.objective
+        parts = barrier.parts
 
         # What is left of stationarity in the controls and the parts, and of the ties.
         gradient = point.gradient + barrier.on_controls(iterate.ties)
@@ -216,7 +227,9 @@ class Linearization:
 
     def direction(self, products: Array, share: float, forcing: float, refine: bool) -> Variables:
         """The step that adds `products` to slacks × duals, and removes a `share` of residuals."""
-        barrier, iterate, parts = self._barrier, self._iterate, self._barrier.parts
+        barrier = self._barrier
+        iterate = self._iterate
+        parts = self._barrier.parts
         push = share * self._part_residual
         push -= barrier.by_part(barrier.facing * products / iterate.slacks)
         offset = share * self._tie_residual + barrier.by_owner(parts.sign * push / self._stiffness)
@@ -236,7 +249,9 @@ class Linearization:
         self, share: float, ties: Array, forcing: float, refine: bool
     ) -> tuple[Array, Array]:
         """The steps in controls and ties, refined because stiff bounds magnify their errors."""
-        barrier, objective, system = self._barrier, self._barrier.objective, self._system
+        barrier = self._barrier
+        objective = self._barrier.objective
+        system = self._system
         gradient = share * system.gradient
         loads = barrier.on_states(ties) if objective.bounds else None
         system = system._replace(

@@ -67,7 +67,8 @@ def _without_levels(objective: ReducedObjective, point: Point) -> tuple[Array, f
 
 def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array) -> float:
     """The most that the minorant falls when each control moves on its own."""
-    cost, admissible = objective.cost, objective.admissible
+    cost = objective.cost
+    admissible = objective.admissible
     own = slice(cost.count)
     control = point.control[own]
     gradient = gradient[own]
@@ -81,7 +82,8 @@ def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array)
         price = 0.0 if admissible.slopes is None else admissible.slopes[own]
         if admissible.slopes is not None:  # no better control has an L1 cost above the objective
             radius = np.maximum(radius, abs(point.value) / price)
-        gap, slopes = 0.0, np.zeros(len(control))
+        gap = 0.0
+        slopes = np.zeros(len(control))
         for sign, limit in ((1, admissible.high[own]), (-1, admissible.low[own])):
             room = np.maximum(np.where(np.isinf(limit), radius, sign * (limit - control)), 0)
             fall = -sign * gradient - noise
@@ -110,7 +112,8 @@ def _gap_of_states(objective: ReducedObjective, point: Point) -> float:
     bounds = objective.bounds
     if bounds is None:
         return 0.0
-    states, multipliers = point.states, point.multipliers
+    states = point.states
+    multipliers = point.multipliers
     radius = RADIUS * max(objective.state_size, float(np.ptp(states)))
     excess = bounds.excess(states)
     inside = states - excess
@@ -138,7 +141,8 @@ def _beyond(values: Array, noise: Array | float) -> Array:
 
 def _objective_size(objective: ReducedObjective, point: Point) -> float:
     """The sum of the sizes of the terms, none of which changes if a constant is added to y."""
-    cost, reference = objective.cost, objective.reference
+    cost = objective.cost
+    reference = objective.reference
     prices = float(abs(cost.linear) @ abs(point.control))
     rest = point.value - float(cost.linear @ point.control)
     gained = abs(reference.value - point.value)

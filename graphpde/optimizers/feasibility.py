@@ -17,7 +17,8 @@ def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
 
     This is Farkas's lemma. Where there is no solution, the multipliers grow towards such weights.
     """
-    bounds, admissible = objective.bounds, objective.admissible
+    bounds = objective.bounds
+    admissible = objective.admissible
     if bounds is None or bounds.penalty:
         return
     limits = np.where(point.multipliers > 0, bounds.high, bounds.low)

@@ -24,7 +24,8 @@ from graphpde.solvers.system import LinearSolver
 _TO_BOUNDARY = 0.995
 # A few parts near a kink would keep every step short. So this share of them is not waited for, and
 # each stops on its own at `_BRAKE` of the way to its bound. Its tie takes up the difference.
-_SPARED, _BRAKE = 0.05, 0.9
+_SPARED = 0.05
+_BRAKE = 0.9
 _SHORT = 0.1  # a step below this length has failed
 _LEAST_CENTRING = 1e-4
 _CENTRALITY = 1e-3  # no product may fall below this share of their mean
@@ -48,8 +49,11 @@ class InteriorPoint:
         reduction: float | None,
         forcing: float,
     ) -> None:
-        self._objective, self._solve, self._tol = objective, solve, tol
-        self._reduction, self._forcing = reduction, forcing
+        self._objective = objective
+        self._solve = solve
+        self._tol = tol
+        self._reduction = reduction
+        self._forcing = forcing
         self._barrier = Barrier(objective)
         self._iterate, self._weights = self._barrier.start()
         self._point = objective.reference
@@ -105,7 +109,8 @@ class InteriorPoint:
 
     def _smoothed(self, point: Point) -> Point:
         """A point with a sharper bound: steepest descent damps the gradient's stiffest errors."""
-        objective, barrier = self._objective, self._barrier
+        objective = self._objective
+        barrier = self._barrier
         if objective.admissible.balance or relative_gap(objective, point) <= self._tol:
             return point
         for _ in range(2):
@@ -118,7 +123,8 @@ class InteriorPoint:
 
     def _certified(self, start: Start, dual: Point) -> Outcome | None:
         """The result, if the iterate is optimal with some of its bounds imposed."""
-        objective, barrier = self._objective, self._barrier
+        objective = self._objective
+        barrier = self._barrier
         for guess in (
             start,
             barrier.imposed(self._iterate, barrier.closer_than_duals(self._iterate)),
@@ -147,7 +153,8 @@ class InteriorPoint:
 
     def _plain_step(self, equations: Linearization) -> tuple[Variables | None, float]:
         """A step and its length, unless it would be short or would raise the barrier."""
-        now, mean = self._iterate, self._mean(self._iterate)
+        now = self._iterate
+        mean = self._mean(self._iterate)
         products = now.slacks * now.duals
         if self._reduction:
             goal = self._reduction * mean * self._weights
@@ -192,7 +199,8 @@ class InteriorPoint:
                 duals=np.r_[direction.duals + tau * now.duals, goal[-1] - kappa * (1 + tau)],
             )
 
-        centring, second_order = self._reduction or 0.0, 0 * weights
+        centring = self._reduction or 0.0
+        second_order = 0 * weights
         if not self._reduction:
             affine = towards(0 * weights, 1.0)[1]
             length = min(_reach(here, affine), 1.0)
@@ -207,7 +215,8 @@ class InteriorPoint:
 
     def _braked(self, direction: Variables, length: float) -> Variables:
         """A step in which the parts and duals that would cross their bounds stop before them."""
-        now, part = self._iterate, self._barrier.part
+        now = self._iterate
+        part = self._barrier.part
         lengths = np.full(len(now.parts), length)
         near = length * direction.slacks < -_BRAKE * now.slacks
         lengths[part[near]] = -_BRAKE * now.slacks[near] / direction.slacks[near]

@@ -49,8 +49,10 @@ class VariationalNewton:
     """
 
     def __init__(self, objective: ReducedObjective, projections: Sequence[Projection]) -> None:
-        self._objective, self._projections = objective, projections
-        self._cost, self._balance = objective.cost, objective.admissible.balance
+        self._objective = objective
+        self._projections = projections
+        self._cost = objective.cost
+        self._balance = objective.admissible.balance
         self._unmass = projections[0].patch.mass_inverse
 
     def minimize(self, monitor: Monitor, max_steps: int, trace: Array | None = None) -> Outcome:
@@ -100,12 +102,10 @@ class VariationalNewton:
         beta = beta or self._cost.beta
         if self._balance is None:
             return self._integrated(trace, beta)
-        group, goal, null, found = (
-            self._balance.group[: len(trace)],
-            self._balance.goal,
-            self._null,
-            [],
-        )
+        group = self._balance.group[: len(trace)]
+        goal = self._balance.goal
+        null = self._null
+        found = []
 
         def excess(guess: Array) -> tuple[Array, Array, Array]:
             found.append(projected := self._integrated(trace + null * guess[group], beta))

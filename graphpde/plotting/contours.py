@@ -1,4 +1,4 @@
-"""Functions on flat pieces: filled contours of a plane domain, a slice, or an unfolded box."""
+"""Functions on flat surfaces: filled contours of a plane domain, a slice, or an unfolded box."""
 
 from __future__ import annotations
 
@@ -82,7 +82,8 @@ class Contours(Scene):
         label: str | None = None,
         title: str | None = None,
     ) -> None:
-        self._sheet, self.cmap = sheet, cmap
+        self._sheet = sheet
+        self.cmap = cmap
         points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
         points = np.vstack([points, outline.reshape(-1, 2)])
         self.axes = axes = new_axes(ax, points, False, three=False, width=5.8 if names else 7.2)
@@ -92,7 +93,8 @@ class Contours(Scene):
         colours = colormaps[cmap] if isinstance(cmap, str) else cmap
         self._norm = BoundaryNorm(self._levels, colours.N)
         axes.add_collection(LineCollection(list(outline), colors=INK, linewidths=0.8, zorder=3))
-        (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
+        (left, bottom) = points.min(axis=0)
+        (right, top) = points.max(axis=0)
         margin = 0.012 * max(right - left, top - bottom)
         axes.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))
         thin = not 0.1 < (right - left) / (top - bottom) < 10
@@ -141,12 +143,14 @@ def _levels(levels: Any, low: float, high: float) -> Array:
 def draw_patch(axes: Any, patch: Patch, cells: Cells) -> None:
     """Outline a region of the plane unless it is everything, or stress a part of the boundary."""
     if isinstance(patch, Border):
-        lines, style = cells.facets[patch.facets], {"linewidths": 3.0, "capstyle": "projecting"}
+        lines = cells.facets[patch.facets]
+        style = {"linewidths": 3.0, "capstyle": "projecting"}
     elif isinstance(patch, Subdomain) and not patch.inside.all():
         polygons = polygons_of(region_cells(patch, cells))
         sides = np.sort(np.stack([polygons, np.roll(polygons, 1, axis=1)], axis=-1).reshape(-1, 2))
         sides, counts = np.unique(sides, axis=0, return_counts=True)
-        lines, style = sides[counts == 1], {"linewidths": 1.6, "capstyle": "round"}
+        lines = sides[counts == 1]
+        style = {"linewidths": 1.6, "capstyle": "round"}
     else:
         return
     if len(lines):
@@ -172,7 +176,8 @@ class Relief(Scene):
         label: str | None = None,
         title: str | None = None,
     ) -> None:
-        self._sheet, self.cmap = sheet, cmap
+        self._sheet = sheet
+        self.cmap = cmap
         points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
         self.axes = axes = new_axes(ax, points, False, three=True)
         low, high = limits(span := span_of(map(sheet.values, functions)))

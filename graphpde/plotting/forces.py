@@ -40,7 +40,8 @@ def _repulsion(points: Array, boxes: Array, height: int) -> Array:
     for i in range(len(points)):
         for column in (boxes[i] - height, boxes[i], boxes[i] + height):
             for j in range(np.searchsorted(boxes, column - 1), np.searchsorted(boxes, column + 2)):
-                dx, dy = points[i, 0] - points[j, 0], points[i, 1] - points[j, 1]
+                dx = points[i, 0] - points[j, 0]
+                dy = points[i, 1] - points[j, 1]
                 square = dx * dx + dy * dy
                 if 0 < square < _RANGE**2:
                     forces[i, 0] += dx / square

@@ -27,7 +27,8 @@ _drawings: WeakKeyDictionary[Topology, Drawing] = WeakKeyDictionary()
 def drawing(topology: Topology) -> Drawing:
     """The graph's own geometry, or else a layout, which is the same every time."""
     if topology not in _drawings:
-        positions, curves = topology.positions, topology.geometry
+        positions = topology.positions
+        curves = topology.geometry
         if positions is None or curves is None or not np.ptp(curves.points, axis=0).any():
             positions = _layout(topology)
             curves = Curves.straight(positions[topology.tails], positions[topology.heads])
@@ -90,7 +91,8 @@ def _landmark_layout(graph: Any, landmarks: int = 30) -> tuple[Array, float]:
 
     Also returns the greatest of those distances.
     """
-    rows, nearest = [], np.full(graph.vcount(), np.inf)
+    rows = []
+    nearest = np.full(graph.vcount(), np.inf)
     for _ in range(landmarks):
         rows.append(np.array(graph.distances(int(nearest.argmax()))[0], float))
         nearest = np.minimum(nearest, rows[-1])
@@ -106,12 +108,17 @@ def _packed(layouts: list[Array]) -> Array:
     """Lay the components out in rows."""
     sizes = np.array([np.ptp(points, axis=0) + 1 for points in layouts])
     width = max(sizes[:, 0].max(), 1.2 * np.sqrt(sizes.prod(axis=1).sum()))
-    placed, x, top, bottom = [], 0.0, 0.0, 0.0
+    placed = []
+    x = 0.0
+    top = 0.0
+    bottom = 0.0
     for points, (across, down) in zip(layouts, sizes, strict=True):
         if x + across > width:
-            x, top = 0.0, bottom
+            x = 0.0
+            top = bottom
         placed.append(points + np.array([x - points[:, 0].min(), top - points[:, 1].max()]))
-        x, bottom = x + across, min(bottom, top - down)
+        x = x + across
+        bottom = min(bottom, top - down)
     return np.concatenate(placed)
 
 
@@ -123,8 +130,10 @@ def _untangled(topology: Topology, positions: Array, curves: Curves) -> Curves:
     hidden = is_loop | (sizes[group] > 1)
     if not hidden.any():
         return curves
-    edges, is_loop = straight[hidden], is_loop[hidden, None]
-    rank, size = ranks(group)[hidden, None], sizes[group][hidden, None]
+    edges = straight[hidden]
+    is_loop = is_loop[hidden, None]
+    rank = ranks(group)[hidden, None]
+    size = sizes[group][hidden, None]
 
     plane = positions[:, 0] + 1j * positions[:, 1]
     tail, head = plane[topology.tails[edges], None], plane[topology.heads[edges], None]
@@ -146,7 +155,8 @@ def _untangled(topology: Topology, positions: Array, curves: Curves) -> Curves:
     points = np.empty((len(edge), positions.shape[1]))
     points[~bent] = curves.points[curves.starts[edge[~bent]] + place[~bent]]
     points[bent] = curves.locate(edge[bent], t[place[bent]])
-    points[bent, 0], points[bent, 1] = arcs.real.ravel(), arcs.imag.ravel()
+    points[bent, 0] = arcs.real.ravel()
+    points[bent, 1] = arcs.imag.ravel()
     return Curves(points, offsets(counts), curves.geographic)
 
 

@@ -45,7 +45,8 @@ def draw_network(
     positions, curves = drawing(topology)
     axes = new_axes(ax, curves.points, curves.geographic, three=False)
     strokes = Strokes.along(curves, fine=False)
-    points, positions = fitted(axes, strokes.points), fitted(axes, positions)
+    points = fitted(axes, strokes.points)
+    positions = fitted(axes, positions)
     if not is_color_like(color):
         raise ProblemError(
             "color is one colour; to show data on the edges, use G.field(data).plot()"
@@ -93,15 +94,18 @@ class NetworkScene(Scene):
         self.raised = raised = raised or (axes.name == "3d" and positions.shape[1] == 2)
         self._strokes = strokes = Strokes.along(curves, fine=True)
         self._places = strokes.edge, strokes.fraction * topology.lengths[strokes.edge]
-        self._points, self._positions = fitted(axes, strokes.points), fitted(axes, positions)
-        self.cmap, self.legend_drop = cmap, -18.0 * raised
+        self._points = fitted(axes, strokes.points)
+        self._positions = fitted(axes, positions)
+        self.cmap = cmap
+        self.legend_drop = -18.0 * raised
 
         span = span_of(function.evaluate(*self._places) for function in functions)
         low, high = limits(span)
         norm = Normalize(*limits(span, vmin, vmax))
         width = line_width(curves, linewidth)
         self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
-        extent, scale = self._points, aspect(self._points, curves.geographic)
+        extent = self._points
+        scale = aspect(self._points, curves.geographic)
         if raised:
             self._floor = low - 0.25 * (high - low)
             ground = Strokes.along(curves, fine=False)
@@ -117,9 +121,12 @@ class NetworkScene(Scene):
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
         axes = self.axes
-        values, points, positions = function.evaluate(*self._places), self._points, self._positions
+        values = function.evaluate(*self._places)
+        points = self._points
+        positions = self._positions
         if self.raised:
-            points, positions = _lifted(points, values), _lifted(positions, function.at_vertices())
+            points = _lifted(points, values)
+            positions = _lifted(positions, function.at_vertices())
         coloured = points
         if isinstance(function, Confined):  # what lies outside its region stays grey
             coloured = self._within(function.patch, points)

@@ -85,7 +85,8 @@ def scene_for(
     functions: Sequence[Function], ax: Any = None, raised: bool = False, **style: Any
 ) -> Scene:
     """A scene for functions that live in the same place."""
-    first, cells = functions[0], functions[0].space.topology.cells
+    first = functions[0]
+    cells = functions[0].space.topology.cells
     if cells is None:
         return NetworkScene(functions, ax, raised=raised, **style)
     border = (

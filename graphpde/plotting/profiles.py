@@ -42,7 +42,8 @@ def boundary_track(cells: Cells, facets: Array) -> Track:
     order, ends = map(np.concatenate, zip(*_loops(cells), strict=True))
     lengths = np.linalg.norm(np.diff(cells.points[ends], axis=1)[:, 0], axis=1)
     stops = np.cumsum(lengths)
-    places, names = np.column_stack([np.r_[0, stops[:-1]], stops]), np.full(len(order), "", object)
+    places = np.column_stack([np.r_[0, stops[:-1]], stops])
+    names = np.full(len(order), "", object)
     for name, side in cells.sides.items():
         names[side] = name
     stretches = []
@@ -54,12 +55,15 @@ def boundary_track(cells: Cells, facets: Array) -> Track:
 
 
 def _loops(cells: Cells) -> list[tuple[Array, Array]]:
-    facets, at, loops = cells.facets.tolist(), defaultdict(list), []
+    facets = cells.facets.tolist()
+    at = defaultdict(list)
+    loops = []
     for number, pair in enumerate(facets):
         for vertex in pair:
             at[vertex].append(number)
     for vertex in sorted(at, key=lambda v: tuple(cells.points[v])):
-        order, path = [], [vertex]
+        order = []
+        path = [vertex]
         while at[path[-1]]:
             order.append(number := at[path[-1]].pop())
             path.append(sum(facets[number]) - path[-1])
@@ -67,7 +71,8 @@ def _loops(cells: Cells) -> list[tuple[Array, Array]]:
         if order:
             x, y = cells.points[path].T
             if x[:-1] @ y[1:] < x[1:] @ y[:-1]:
-                order, path = order[::-1], path[::-1]
+                order = order[::-1]
+                path = path[::-1]
             loops.append((np.array(order), np.column_stack([path[:-1], path[1:]])))
     return loops
 
@@ -90,7 +95,8 @@ class Profile(Scene):
         label: str | None = None,
         title: str | None = None,
     ) -> None:
-        self._track, self._style = track, {"linewidth": linewidth, "color": color or "#2a6f97"}
+        self._track = track
+        self._style = {"linewidth": linewidth, "color": color or "#2a6f97"}
         fresh = ax is None or not ax.lines
         self.axes = axes = ax or plt.figure(figsize=(6.4, 3.6), layout="constrained").add_subplot()
         if color is None and not fresh:  # a second curve in the same axes gets its own colour
@@ -115,7 +121,8 @@ class Profile(Scene):
             top.spines[:].set_visible(False)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
-        ends, places = self._track.ends, self._track.places
+        ends = self._track.ends
+        places = self._track.places
         values = function.at_vertices()
         gaps = 2 * (
             1 + np.flatnonzero((ends[1:, 0] != ends[:-1, 1]) | (places[1:, 0] != places[:-1, 1]))

@@ -37,7 +37,8 @@ def draw_section(
         polygons = _unrolled(space, axes)[mesh.simplices]
     else:
         time = space.time.end / 2 if time is None else time
-        cuts, title = mesh.section(time)[1], f"t = {time:.4g}" if title is None else title
+        cuts = mesh.section(time)[1]
+        title = f"t = {time:.4g}" if title is None else title
         if mesh.dimension == 2:
             return _on_network(space, np.unique(cuts[~np.isnan(cuts)]), ax, color, linewidth, title)
         polygons = _in_order(cuts)
@@ -66,11 +67,13 @@ def _in_order(cuts: Array) -> Array:
 
 def _unrolled(space: SpaceTime, axes: Axes) -> Array:
     """The points of the sheets, laid side by side at their true lengths."""
-    points, topology = space.mesh.points, space.base.topology
+    points = space.mesh.points
+    topology = space.base.topology
     axes.set(xlabel="x", ylabel="time")
     if not space.is_network:
         return points
-    lengths, edge = topology.lengths, space.edges(np.arange(len(points)))
+    lengths = topology.lengths
+    edge = space.edges(np.arange(len(points)))
     starts = offsets(lengths + 0.08 * lengths.mean())
     axes.set(xlabel="edge", xticks=[])
     if topology.n_edges <= 12:

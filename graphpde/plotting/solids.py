@@ -93,7 +93,10 @@ def unfolded(box: Lattice, facets: Array) -> tuple[Sheet, Array, dict[str, Array
         "bottom": lambda x, y, z: (x, -z),
     }
     points: list[Array] = []
-    triangles, vertices, outline, middles = [], [], [], {}
+    triangles = []
+    vertices = []
+    outline = []
+    middles = {}
     for name, place in placings.items():
         own = box.on_side(name)
         plane = np.column_stack(place(*(box.points[own] - box.extent[:, 0]).T))
@@ -101,10 +104,12 @@ def unfolded(box: Lattice, facets: Array) -> tuple[Sheet, Array, dict[str, Array
         triangles.append(np.searchsorted(own, shown) + sum(map(len, points)))
         points.append(plane)
         vertices.append(own)
-        (left, bottom), (right, top) = plane.min(axis=0), plane.max(axis=0)
+        (left, bottom) = plane.min(axis=0)
+        (right, top) = plane.max(axis=0)
         outline.append([(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)])
         middles[name] = np.array([(left + right) / 2, (bottom + top) / 2])
-    sources, (x, y) = np.concatenate(vertices), np.concatenate(points).T
+    sources = np.concatenate(vertices)
+    (x, y) = np.concatenate(points).T
     sheet = Sheet(x, y, np.concatenate(triangles), lambda f: f.at_vertices()[sources])
     return sheet, np.array(outline), middles
 
@@ -137,7 +142,8 @@ class Solid(Scene):
         label: str | None = None,
         title: str | None = None,
     ) -> None:
-        self._tiles, self.cmap = tiles, cmap
+        self._tiles = tiles
+        self.cmap = cmap
         self._points = points = np.asarray(functions[0].space.topology.positions)
         self.axes = new_axes(ax, points, False, three=True, view=(24, -56))
         self.axes.computed_zorder = False

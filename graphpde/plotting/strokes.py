@@ -35,9 +35,11 @@ class Strokes(NamedTuple):
             )
             counts = np.maximum(wanted * min(1, _STROKES / wanted.sum()), 2).astype(int)
             extra, j = ragged(counts - 1)
-            edge, fraction = np.r_[edge, extra], np.r_[fraction, (j + 1) / counts[extra]]
+            edge = np.r_[edge, extra]
+            fraction = np.r_[fraction, (j + 1) / counts[extra]]
             order = np.lexsort((fraction, edge))
-            edge, fraction = edge[order], fraction[order]
+            edge = edge[order]
+            fraction = fraction[order]
         points = curves.locate(edge, fraction)
         return cls(edge, fraction, points, np.flatnonzero(edge[:-1] == edge[1:]))
 
@@ -72,7 +74,8 @@ class Strokes(NamedTuple):
             order = np.random.default_rng(0).permutation(len(paths))
         else:
             order = np.arange(len(paths))
-        paths, colours = paths[order], colours[order]
+        paths = paths[order]
+        colours = colours[order]
         kind = LineCollection if points.shape[1] == 2 else Line3DCollection
         if values is not None:
             style.update(array=colours, norm=norm)

@@ -39,9 +39,10 @@ class _GifWriter(AbstractMovieWriter):
     def __init__(self, fps: Any, colours: Array) -> None:
         super().__init__(fps)
         greys = np.linspace(0, 1, 32)[:, None].repeat(3, axis=1)
-        smoothed = [1 - share * (1 - colours[::4]) for share in (0.7, 0.35)]  # at a line's rim
+        smoothed = [1 - share * (1 - colours[::4]) for share in (0.7, 0.35)]  # at a line's edge
         palette = np.vstack([colours, *smoothed, greys])
-        self._palette, self._frames = Image.new("P", (1, 1)), list[Image.Image]()
+        self._palette = Image.new("P", (1, 1))
+        self._frames = list[Image.Image]()
         self._palette.putpalette(np.round(255 * palette).astype(np.uint8).tobytes())
 
     def setup(self, fig: Any, outfile: Any, dpi: float | None = None) -> None:
@@ -88,7 +89,8 @@ def animate(
         return []
 
     if controls:  # the legend has every mark that will occur
-        patch, occurring = controls[0].patch, np.unique([marks.sides for marks in controls])
+        patch = controls[0].patch
+        occurring = np.unique([marks.sides for marks in controls])
         if isinstance(patch, Border) and not patch.dimension:
             patch = Border(patch.space, np.resize(patch.vertices, len(occurring)))
         scene.show(functions[0], Marks(patch, np.resize(occurring, len(patch.nodes))))

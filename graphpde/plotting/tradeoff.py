@@ -33,7 +33,8 @@ def draw_tradeoff(
     style: dict[str, Any] = {"textcoords": "offset points", "size": 8, "ha": "right", "va": "top"}
     for i in curves[0]:
         if (abs(places[i] - last) > (0.2, 0.09)).any():  # clear of the label before
-            last, text = places[i], f"{name} = {along[i]:.2g}"
+            last = places[i]
+            text = f"{name} = {along[i]:.2g}"
             axes.annotate(text, (norm[i], misfit[i]), (-4, -4), **style)
     if len(curves) > 1:
         axes.legend(frameon=False)

@@ -36,7 +36,8 @@ def direct_seconds(equation: StateEquation) -> float:
 
 def direct_memory(equation: StateEquation) -> float:
     """A forecast of the bytes per node that the factors of the optimality system take."""
-    space, steps = equation.space, len(equation.by_solve)
+    space = equation.space
+    steps = len(equation.by_solve)
     if space.dimension == 1:
         return 2500 * steps**1.5
     return 1500 * steps**1.5 * max(10.0, 2 * space.n_nodes ** (1 - 2 / space.dimension))
@@ -53,12 +54,12 @@ class Factored:
 
     def __init__(self, system: OptimalitySystem) -> None:
         system.equation.space.require_memory(direct_memory(system.equation), "solver='direct'")
-        self._system, self._objective, self._matrix = system, system.objective, system.matrix
+        self._system = system
+        self._objective = system.objective
+        self._matrix = system.matrix
         if null_space := system.null_space:
-            rows, values = (
-                system.controls.stop + null_space.pins,
-                system.stiffness.diagonal()[null_space.pins],
-            )
+            rows = system.controls.stop + null_space.pins
+            values = system.stiffness.diagonal()[null_space.pins]
             ground = sparse.csr_array((values, (rows, null_space.pins)), self._matrix.shape)
             self._matrix = self._matrix + ground + ground.T
         self._last: NewtonSystem | None = None
@@ -68,7 +69,8 @@ class Factored:
     def __call__(self, newton: NewtonSystem) -> LinearMap:
         if not newton.has_matrix_of(self._last):
             self._solve = np.copy  # free the old factors first
-            self._last, self._solve = newton, self._factored(newton)
+            self._last = newton
+            self._solve = self._factored(newton)
         return self._solve
 
     def _factored(self, newton: NewtonSystem) -> LinearMap:
@@ -76,7 +78,8 @@ class Factored:
         added = system.diagonal(newton)
         matrix = self._matrix if added is None else self._matrix + sparse.diags_array(added)
         scale = self._scale(matrix)
-        columns, n = np.flatnonzero(system.unknowns(newton)), system.controls.start
+        columns = np.flatnonzero(system.unknowns(newton))
+        n = system.controls.start
         # With the first and the last block row exchanged, K lies on the diagonal twice.
         state, control, adjoint = np.split(columns, [n, len(columns) - n])
         rows = np.concatenate([adjoint, control, state])
@@ -97,7 +100,8 @@ class Factored:
 
     def _scale(self, matrix: sparse.csr_array) -> Array:
         """A diagonal that takes the units out of the matrix, and leaves no entry far above 1."""
-        system, objective = self._system, self._objective
+        system = self._system
+        objective = self._objective
         stiffness = objective.state_stiffness if objective.bounds else 1.0
         weights = stiffness * system.equation.step_weights * system.equation.space.weights
         primal = slice(system.controls.stop)

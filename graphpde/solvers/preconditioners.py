@@ -46,22 +46,18 @@ class BlockPreconditioner:
     """
 
     def __init__(
-        self,
-        system: OptimalitySystem,
-        name: str,
-        inner: str,
-        triangular: bool = False,
+        self, system: OptimalitySystem, name: str, inner: str, triangular: bool = False
     ) -> None:
         objective = system.objective
         if system.equation.stages > 1:
             raise ProblemError("the block preconditioners need steps of one stage; leave them out")
-        equation, cost, n = system.equation, objective.cost, system.n_free
-        self._system, self._objective, self._cost, self._space = (
-            system,
-            objective,
-            cost,
-            equation.space,
-        )
+        equation = system.equation
+        cost = objective.cost
+        n = system.n_free
+        self._system = system
+        self._objective = objective
+        self._cost = cost
+        self._space = equation.space
         self._triangular = triangular
         self._distributed = equation.actuator.kind == "distributed" and cost.is_function
         self._name = (
@@ -76,7 +72,8 @@ class BlockPreconditioner:
 
         observed = equation.terms.observe.all()
         mass = system.mass if observed else system.primal_block(equation.mass(_UNOBSERVED))
-        self._mass, self._weights = mass[:n, :n], system.weights[:, None]
+        self._mass = mass[:n, :n]
+        self._weights = system.weights[:, None]
         local = mass.diagonal()[n:] - mass[n:, :n].power(2) @ (1 / self._mass.diagonal())
         self._local = self._weights * local
         # The mass is lumped to its row sums; under values at vertices, to its diagonal.
@@ -87,12 +84,14 @@ class BlockPreconditioner:
     def __call__(self, newton: NewtonSystem) -> LinearMap:
         if self._name == "permuted":
             return self._permuted(newton)
-        system, (state, control, schur) = self._system, self._blocks(newton)
+        system = self._system
+        (state, control, schur) = self._blocks(newton)
         free = self._cost.rows(newton.free)
 
         def apply(residual: Array) -> Array:
             first, second, third = system.split(residual / system.scale)
-            y, u = state(first), free * control(second)
+            y = state(first)
+            u = free * control(second)
             p = schur(system.constraint(np.hstack([y, u])) - third if self._triangular else third)
             return np.concatenate([y, u, p], axis=None)
 
@@ -100,7 +99,9 @@ class BlockPreconditioner:
 
     def _diagonals(self, newton: NewtonSystem) -> tuple[Array | None, Array, Array]:
         """Without the factor τ: what is added to Y, what is added to the cost, and U lumped."""
-        system, cost, added = self._system, self._cost, self._system.diagonal(newton)
+        system = self._system
+        cost = self._cost
+        added = self._system.diagonal(newton)
         state_diagonal, extra = (
             (None, 0.0) if added is None else system.split(added / system.scale)[:2]
         )
@@ -119,7 +120,9 @@ class BlockPreconditioner:
 
     def _blocks(self, newton: NewtonSystem) -> tuple[LinearMap, LinearMap, LinearMap]:
         """The inverses of Y, U and S, without the factor τ. Each acts on a row for each step."""
-        system, cost, free = self._system, self._cost, self._cost.rows(newton.free)
+        system = self._system
+        cost = self._cost
+        free = self._cost.rows(newton.free)
         state_diagonal, extra, diagonal = self._diagonals(newton)
         if self._name == "two-term":
             schur = self._two_term(free, diagonal, state_diagonal)
@@ -147,7 +150,8 @@ class BlockPreconditioner:
         )
 
     def _control(self, newton: NewtonSystem, extra: Array, diagonal: Array) -> LinearMap:
-        cost, scale = self._cost, self._system.scale
+        cost = self._cost
+        scale = self._system.scale
         if not cost.is_function or self._name == "scaled":
             return lambda rows: rows / diagonal
         added = cost.padded(scale * extra) if extra.any() else None
@@ -195,7 +199,8 @@ class BlockPreconditioner:
     @cached_property
     def _grounded(self) -> Array:
         """The shifts that make each step's K, or a regular matrix near it."""
-        system, shifts = self._system, self._system.shifts.copy()
+        system = self._system
+        shifts = self._system.shifts.copy()
         if null_space := system.null_space:
             shifts[:, null_space.pins] = system.stiffness.diagonal()[null_space.pins]
         return shifts
@@ -219,12 +224,14 @@ class BlockPreconditioner:
 
     def _robust(self, gains: Array, state_diagonal: Array | None) -> LinearMap:
         """(K + M) G⁻¹ M is M − (g − 1) M G⁻¹ M, which stays symmetric under multigrid."""
-        lumped, volumes = self._lumped_state_block(state_diagonal), self._volumes
+        lumped = self._lumped_state_block(state_diagonal)
+        volumes = self._volumes
         diffusion = float(self._system.equation.terms.diffusion.mean())
         rates = np.cbrt(diffusion * self._second_term(gains) * lumped / volumes**2)
         solvers = self._solvers(self._system.shifts + rates * volumes, self._negligible)
         reaches = [np.sqrt(np.maximum(shift / volumes - diffusion, 0)) for shift, _ in solvers]
-        roots, mass = np.sqrt(lumped / volumes), self._whole_mass
+        roots = np.sqrt(lumped / volumes)
+        mass = self._whole_mass
 
         def middle(rows: Array) -> Array:
             result = each(mass, roots * rows)
@@ -236,7 +243,9 @@ class BlockPreconditioner:
 
     def _two_term(self, free: Array, diagonal: Array, state_diagonal: Array | None) -> LinearMap:
         """By the Woodbury formula, with CG on the system for the controls."""
-        system, diagonal, simple = self._system, diagonal.ravel(), self._simple(state_diagonal)
+        system = self._system
+        diagonal = diagonal.ravel()
+        simple = self._simple(state_diagonal)
 
         def spread(v: Array) -> Array:
             primal = np.pad(free * v.reshape(free.shape), ((0, 0), (system.n_free, 0)))
@@ -265,7 +274,9 @@ class BlockPreconditioner:
         self, solvers: list[tuple[Array, LinearMap]], rows: Array, backwards: bool = False
     ) -> Array:
         """K⁻¹ times rows, or K⁻ᵀ times them."""
-        result, inertia, previous = np.empty_like(rows), self._inertia, None
+        result = np.empty_like(rows)
+        inertia = self._inertia
+        previous = None
         inertia = inertia.T if backwards and inertia is not None else inertia
         for k in range(len(rows))[:: -1 if backwards else 1]:
             solve = (
@@ -282,9 +293,12 @@ class BlockPreconditioner:
         Its Schur complement Kᵀ + Y K⁻¹ N, with N = C U⁻¹ Cᵀ, is taken as (Kᵀ + s Y) K⁻¹ (K + N/s).
         The number s makes both shifts about equally large.
         """
-        system, n, free = self._system, self._system.n_free, self._cost.rows(newton.free)
+        system = self._system
+        n = self._system.n_free
+        free = self._cost.rows(newton.free)
         state_diagonal, extra, diagonal = self._diagonals(newton)
-        control, second = self._control(newton, extra, diagonal), self._second_term(free / diagonal)
+        control = self._control(newton, extra, diagonal)
+        second = self._second_term(free / diagonal)
         observed = system.mass[:n, :n]
         lumped = self._weights * observed.sum(axis=1) + (
             0.0 if state_diagonal is None else state_diagonal
@@ -296,9 +310,7 @@ class BlockPreconditioner:
         left, right = (
             solvers(self._grounded + shifts, self._negligible)
             for solvers, shifts in zip(
-                (self._solvers, self._other_solvers),
-                (ratio * lumped, second / ratio),
-                strict=True,
+                (self._solvers, self._other_solvers), (ratio * lumped, second / ratio), strict=True
             )
         )
 

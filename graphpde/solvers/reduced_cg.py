@@ -29,16 +29,19 @@ class ReducedCG:
         monitor: Monitor,
         calibrated: bool = False,
     ) -> None:
-        self._objective, self._preconditioner, self._monitor = objective, preconditioner, monitor
+        self._objective = objective
+        self._preconditioner = preconditioner
+        self._monitor = monitor
         self._calibrated = calibrated
 
     def __call__(self, system: NewtonSystem, limit: float = np.inf) -> NewtonStep:
-        objective, monitor, free = self._objective, self._monitor, system.free
-        precondition, (tangent, balanced) = (
-            self._preconditioner(system),
-            objective.tangent(system.free, system.control_diagonal),
-        )
-        load, limit = balanced(system.rhs(objective)), int(min(limit, monitor.max_iterations))
+        objective = self._objective
+        monitor = self._monitor
+        free = system.free
+        precondition = self._preconditioner(system)
+        (tangent, balanced) = objective.tangent(system.free, system.control_diagonal)
+        load = balanced(system.rhs(objective))
+        limit = int(min(limit, monitor.max_iterations))
         # Against the least curvature, the residual bounds the error of the control itself.
         attainable = objective.curvature * min(_EPS / monitor.tol, 1)
         weights = 1 / np.maximum(system.with_diagonal(objective.least_curvature), attainable)
@@ -62,7 +65,8 @@ def with_levels(objective: ReducedObjective, preconditioner: Preconditioner) -> 
         return preconditioner
 
     def precondition(system: NewtonSystem) -> LinearMap:
-        solve, masses = preconditioner(system), objective.local_curvature[count:]
+        solve = preconditioner(system)
+        masses = objective.local_curvature[count:]
         if system.state_diagonal is not None:
             masses = masses + objective.equation.pull_back(system.state_diagonal)[count:]
         return lambda residual: np.r_[solve(residual[:count]), residual[count:] / masses]
@@ -91,35 +95,41 @@ class ByCost:
     """
 
     def __init__(self, objective: ReducedObjective, damping_pays: Callable[[], bool]) -> None:
-        self._objective, self._cost = objective, objective.cost
+        self._objective = objective
+        self._cost = objective.cost
         self._damping_pays = damping_pays
 
     def __call__(self, system: NewtonSystem) -> LinearMap:
-        solve, cost = self._chosen(system), self._cost
+        solve = self._chosen(system)
+        cost = self._cost
         if cost.count == cost.size:
             return solve
         return lambda residual: solve(cost.padded(residual))[: cost.count]
 
     def _chosen(self, system: NewtonSystem) -> LinearMap:
-        objective, cost = self._objective, self._cost
+        objective = self._objective
+        cost = self._cost
         is_plain = system.control_diagonal is None and system.state_diagonal is None
         if is_plain and system.free.all() and self._damping_pays():
             return self._damped
-        local, added = objective.local_curvature, system.control_diagonal
+        local = objective.local_curvature
+        added = system.control_diagonal
         if local[: cost.count].any():
             added = local / 2 if added is None else added + local / 2
         return cost.inverse(system.free, added)
 
     @cached_property
     def _damped(self) -> LinearMap:
-        equation, cost = self._objective.equation, self._cost
+        equation = self._objective.equation
+        cost = self._cost
         if cost.smooths:
             diffusion = float(equation.terms.diffusion.mean())
             shift = np.cbrt(diffusion / cost.beta)
             smoother = cost.patch.sobolev(1 + shift / diffusion).rough_inverse()
             middle: LinearMap = partial(cost.by_step, smoother, factor=1 / (cost.beta * cost.tau))
         else:
-            shift, middle = cost.beta**-0.5, cost.inverse(np.ones(cost.size, bool), None)
+            shift = cost.beta**-0.5
+            middle = cost.inverse(np.ones(cost.size, bool), None)
         damped = equation.with_potential(equation.terms.potential + shift)
 
         def apply(residual: Array) -> Array:
@@ -136,13 +146,16 @@ class Dense:
     """For few controls: a triangular factor of the Hessian, which is computed column by column."""
 
     def __init__(self, objective: ReducedObjective, fallback: Preconditioner) -> None:
-        self._objective, self._fallback = objective, fallback
+        self._objective = objective
+        self._fallback = fallback
         self._last: NewtonSystem | None = None
 
     def __call__(self, system: NewtonSystem) -> LinearMap:
         if not system.has_matrix_of(self._last):
-            self._last, self._factor = system, self._factored(system)
-        free, factor = system.free, self._factor
+            self._last = system
+            self._factor = self._factored(system)
+        free = system.free
+        factor = self._factor
         if factor is None:
             return self._fallback(system)
 
@@ -168,7 +181,8 @@ class Dense:
             # In the sum, the rows of stiff bounds would round away the rest, so they join by a QR
             # update.
             is_stiff = (1 / self._objective.curvature[free]) @ rows**2 > 1 / len(held)
-            stiff, rows = rows[:, is_stiff].T, rows[:, ~is_stiff]
+            stiff = rows[:, is_stiff].T
+            rows = rows[:, ~is_stiff]
             hessian += rows @ rows.T
         try:
             factor = linalg.cholesky(hessian, overwrite_a=True)
@@ -180,7 +194,8 @@ class Dense:
 
     @cached_property
     def _hessian(self) -> Array:
-        objective, cost = self._objective, self._objective.cost
+        objective = self._objective
+        cost = self._objective.cost
         whole = (
             np.array([cost @ x for x in np.eye(cost.size)])
             if cost.is_function
@@ -191,5 +206,6 @@ class Dense:
 
     @cached_property
     def _responses(self) -> Array:
-        equation, units = self._objective.equation, np.eye(self._objective.cost.size)
+        equation = self._objective.equation
+        units = np.eye(self._objective.cost.size)
         return np.array([equation.states(unit, homogeneous=True).ravel() for unit in units])

@@ -202,7 +202,7 @@ class Space(ABC):
 
     @abstractmethod
     def resolution(self) -> Array:
-        """For each edge, the number of equal pieces in which to show a function."""
+        """For each edge, the number of equal intervals in which to show a function."""
 
     @abstractmethod
     def keywords(self) -> dict[str, Any]:
@@ -236,7 +236,7 @@ class Space(ABC):
         require_memory(bytes_per_node * self.n_nodes, what, self.coarser_advice)
 
     def chunks(self, size: int) -> Iterator[slice]:
-        """Runs of edges with about `size` pieces each."""
+        """Runs of edges with about `size` intervals each."""
         ends = np.cumsum(self.resolution())
         cuts = np.searchsorted(ends, np.arange(size, ends[-1], size), side="right")
         for start, stop in pairwise(np.unique([0, *cuts, len(ends)]).tolist()):
@@ -302,7 +302,9 @@ class Function(ABC):
         for edges in self.space.chunks(2**16):
             edge, s = self.breaks(edges)
             first = np.flatnonzero((edge[:-1] == edge[1:]) & (s[:-1] < s[1:]))
-            edge, start, half = edge[first], s[first], (s[first + 1] - s[first]) / 2
+            edge = edge[first]
+            start = s[first]
+            half = (s[first + 1] - s[first]) / 2
             for node, weight in zip(nodes, weights, strict=True):
                 parts = weight * half * integrand(edge, start + half * (node + 1))
                 totals[edges] += np.bincount(edge - edges.start, parts)

@@ -18,7 +18,8 @@ class Combination(Function):
     """A constant plus multiples of functions, which may come from different spaces."""
 
     def __init__(self, parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> None:
-        self.parts, self.constant = parts, constant
+        self.parts = parts
+        self.constant = constant
         self.space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
         self.gauss_points = max(function.gauss_points for _, function in parts)
 

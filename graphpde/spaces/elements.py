@@ -35,7 +35,8 @@ def gauss_rule(order: int, boxes: bool, count: int = 2) -> Rule:
     if not count:
         k = 2**order if boxes else order + 1
         return Rule(np.full(k, 1 / k), np.eye(k), np.zeros((k, k, order)))
-    places, weights = np.zeros((1, 0)), np.ones(1)
+    places = np.zeros((1, 0))
+    weights = np.ones(1)
     for axis in range(order):  # a simplex is a box whose later axes shrink along the earlier ones
         x, w = roots_jacobi(count, 0 if boxes else order - 1 - axis, 0)
         room = np.ones(len(places)) if boxes else 1 - places.sum(axis=1)
@@ -72,7 +73,8 @@ class Elements:
         cls, points: Array, corners: Array, boxes: bool, lumped: bool, alike: bool = False
     ) -> Elements:
         """If they are all `alike`, the geometry of the first serves for all."""
-        count, first = corners.shape[1], corners[:1] if alike else corners
+        count = corners.shape[1]
+        first = corners[:1] if alike else corners
         others = 2 ** np.arange(count.bit_length() - 1)[::-1] if boxes else np.arange(1, count)
         return cls(
             len(points),
@@ -128,13 +130,15 @@ class Elements:
         column for each point of `rule`, and `diffusion` a matrix for each element.
         """
         weights, shapes, slopes = self.rule
-        k, sizes = self.corners.shape[1], self.sizes[:, None]
+        k = self.corners.shape[1]
+        sizes = self.sizes[:, None]
         if self.lumped:
             mass = np.einsum("q,qi,ij->qij", weights, shapes, np.eye(k))
         else:
             mass = np.einsum("q,qi,qj->qij", weights, shapes, shapes)
         if np.ndim(potential) < 2:
-            potential, mass = np.reshape(potential, (-1, 1)), mass.sum(axis=0)
+            potential = np.reshape(potential, (-1, 1))
+            mass = mass.sum(axis=0)
         terms = [(sizes * potential, mass)]
         if self.order and np.any(diffusion):
             if np.ndim(diffusion) == 3:
@@ -150,8 +154,10 @@ class Elements:
 
     def assemble(self, terms: list[tuple[Array, Array]]) -> sparse.csr_array:
         """Sum local matrices, each term's being a row of its factors times its list of matrices."""
-        (count, k), size = self.corners.shape, self.size
-        total, step = sparse.csr_array((size, size)), _CHUNK // k**2
+        (count, k) = self.corners.shape
+        size = self.size
+        total = sparse.csr_array((size, size))
+        step = _CHUNK // k**2
         for start in range(0, count, step):
             corners = self.corners[start : start + step].astype(np.int32)
             local = np.zeros((len(corners), k * k))

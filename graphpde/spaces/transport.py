@@ -36,7 +36,8 @@ class Streamlines:
 
     def transport(self) -> sparse.csr_array:
         """The matrix of ∫ (wind · ∇y) (w + δ wind · ∇w)."""
-        (weights, shapes, slopes), sizes = self.elements.rule, self.elements.sizes[:, None]
+        (weights, shapes, slopes) = self.elements.rule
+        sizes = self.elements.sizes[:, None]
         along = (self._test_wind[:, :, None] * self._wind[:, None]).reshape(
             len(self._test_wind), -1
         )
@@ -47,7 +48,8 @@ class Streamlines:
 
     def supg_mass(self, coefficient: Array, elements: Elements | None = None) -> sparse.csr_array:
         """The matrix of ∫ coefficient y δ wind · ∇w, perhaps with the nodes of other `elements`."""
-        (weights, shapes, slopes), elements = self.elements.rule, elements or self.elements
+        (weights, shapes, slopes) = self.elements.rule
+        elements = elements or self.elements
         factors = (elements.sizes * coefficient)[:, None] * self._test_wind
         return elements.assemble([(factors, np.einsum("q,qia,qj->aij", weights, slopes, shapes))])
 
@@ -61,8 +63,12 @@ class TransportSystem(System):
     """
 
     def __init__(self, plain: System) -> None:
-        self._plain, self.space, self.terms, self.size = plain, plain.space, plain.terms, plain.size
-        space, wind = self.space, plain.terms.advection
+        self._plain = plain
+        self.space = plain.space
+        self.terms = plain.terms
+        self.size = plain.size
+        space = self.space
+        wind = plain.terms.advection
         assert wind is not None
         self._arrivals = space.net_arrivals(wind)
         wind = space.wind_per_element(wind)
@@ -72,7 +78,8 @@ class TransportSystem(System):
 
     @cached_property
     def operator(self) -> Operator:
-        space, lines = self.space, self.streamlines
+        space = self.space
+        lines = self.streamlines
         matrix = (
             self._plain.operator.matrix
             + lines.transport()
@@ -83,13 +90,15 @@ class TransportSystem(System):
 
     @cached_property
     def carried_out(self) -> Array:
-        topology, speeds = self.space.topology, self._arrivals.copy()
+        topology = self.space.topology
+        speeds = self._arrivals.copy()
         speeds[-topology.n_vertices :] *= topology.degrees == 1
         return speeds
 
     @cached_property
     def load(self) -> Array:
-        elements, values = self.space.elements, self.space.per_corner(self.terms.source)
+        elements = self.space.elements
+        values = self.space.per_corner(self.terms.source)
         if not values.any():
             return self._plain.load
         apart = replace(

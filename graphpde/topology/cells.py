@@ -53,7 +53,7 @@ class Cells(ABC):
     @property
     @abstractmethod
     def facets(self) -> Array:
-        """A row of vertices for each piece of the boundary."""
+        """A row of vertices for each facet of the boundary."""
 
     @property
     @abstractmethod

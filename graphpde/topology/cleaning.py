@@ -28,13 +28,15 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
         return network
 
     order = np.lexsort((network.lengths[arcs], network.pairs[arcs]))
-    pairs, lengths = network.pairs[arcs[order]], network.lengths[arcs[order]]
+    pairs = network.pairs[arcs[order]]
+    lengths = network.lengths[arcs[order]]
     differs = (np.diff(pairs) != 0) | (np.diff(lengths) > _ROUNDING * lengths[1:])
     group = np.empty_like(order)  # arcs that are alike but for direction: where they start in order
     group[order] = np.maximum.accumulate(np.concatenate([[0], differs]) * np.arange(len(arcs)))
 
     tails, heads = network.tails[arcs], network.heads[arcs]
-    backwards, is_loop = tails > heads, tails == heads
+    backwards = tails > heads
+    is_loop = tails == heads
     backwards[is_loop] = ranks(group[is_loop]) % 2 == 1
     couple = group + ranks(2 * group + backwards)
     second = ranks(couple) > 0
@@ -59,7 +61,8 @@ def _noting_unmerged(network: Topology, arcs: Array) -> Topology:
         return network
     first, second = first[opposite], second[opposite]
     ratios = network.lengths[first] / network.lengths[second]
-    one, other = first[ratios.argmax()], second[ratios.argmax()]
+    one = first[ratios.argmax()]
+    other = second[ratios.argmax()]
     note = (
         f"kept {counted(len(first), 'pair')} of opposite arcs as two edges each, since their "
         f"lengths differ, as {network.lengths[one]:.9g} and {network.lengths[other]:.9g} on "

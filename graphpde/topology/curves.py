@@ -108,10 +108,12 @@ class Curves:
         from scipy.spatial import KDTree
 
         scale = aspect(self.points, self.geographic)[: points.shape[1]]
-        corners, points = self.points[:, : len(scale)] * scale, points * scale
+        corners = self.points[:, : len(scale)] * scale
+        points = points * scale
         owner, before = self.knots
         first = np.flatnonzero(owner[:-1] == owner[1:])
-        start, step = corners[first], corners[first + 1] - corners[first]
+        start = corners[first]
+        step = corners[first + 1] - corners[first]
         size = np.linalg.norm(step, axis=1)
 
         # Markers at most `gap` apart: the nearest piece has one within `gap` of the nearest marker.
@@ -121,7 +123,8 @@ class Curves:
         tree = KDTree(start[piece] + step[piece] * ((place + 0.5) / counts[piece])[:, None])
         found = tree.query_ball_point(points, tree.query(points)[0] + gap)
         sizes = np.fromiter(map(len, found), int, len(found))
-        asker, piece = ragged(sizes)[0], piece[np.concatenate(found)]
+        asker = ragged(sizes)[0]
+        piece = piece[np.concatenate(found)]
 
         offset = points[asker] - start[piece]
         along = (offset * step[piece]).sum(axis=1) / np.maximum(size[piece] ** 2, 1e-300)

@@ -25,7 +25,9 @@ def snapped(lines: Curves, tolerance: float) -> Curves:
     inner = np.delete(np.arange(len(line)), ends)
     near = end_tree.sparse_distance_matrix(KDTree(space[inner]), tolerance, output_type="ndarray")
     near = near[np.argsort(-near["v"], kind="stable")]  # so that the nearest is written last
-    asker, point, size = group[near["i"]].astype(np.int64), inner[near["j"]], len(lines.counts)
+    asker = group[near["i"]].astype(np.int64)
+    point = inner[near["j"]]
+    size = len(lines.counts)
     foreign = ~np.isin(asker * size + line[point], group.astype(np.int64) * size + line[ends])
     home[asker[foreign]] = point[foreign]
     points = lines.points.copy()

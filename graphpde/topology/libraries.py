@@ -14,12 +14,14 @@ from graphpde.topology.network import Topology
 
 #: An undirected graph forgets which end of an edge is the first. So each vertex gets a number, and
 #: each edge that of its first end. Unlike labels, these outlast relabelling and any file format.
-_NUMBER, _FIRST = "_vertex", "_first_vertex"
+_NUMBER = "_vertex"
+_FIRST = "_first_vertex"
 
 
 def with_directions(network: Topology) -> Topology:
     """A network that comes back from an undirected graph, with its edges turned as they were."""
-    vertices, edges = dict(network.vertex_attributes), dict(network.edge_attributes)
+    vertices = dict(network.vertex_attributes)
+    edges = dict(network.edge_attributes)
     if _NUMBER not in vertices or _FIRST not in edges:
         return network
     turned = numbers(vertices.pop(_NUMBER))[network.heads] == numbers(edges.pop(_FIRST))
@@ -36,10 +38,12 @@ def _exported(
     topology: Topology, directed: bool
 ) -> tuple[dict[Any, Array], dict[Any, Array], dict[str, str]]:
     """The attributes of the vertices, the edges and the graph, with all that a way back needs."""
-    vertices, edges = dict(topology.vertex_attributes), dict(topology.edge_attributes)
+    vertices = dict(topology.vertex_attributes)
+    edges = dict(topology.edge_attributes)
     edges["length"] = topology.lengths
     if not directed and (topology.tails > topology.heads).any():
-        vertices[_NUMBER], edges[_FIRST] = np.arange(topology.n_vertices), topology.tails
+        vertices[_NUMBER] = np.arange(topology.n_vertices)
+        edges[_FIRST] = topology.tails
     if topology.positions is not None:
         vertices["pos"] = column(map(tuple, topology.positions.tolist()))
     if topology.marked is not None:

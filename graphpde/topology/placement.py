@@ -54,7 +54,8 @@ def _position_attributes(attributes: Attributes) -> Any:
     )
     if x and y:
         return (x, y, z) if z else (x, y)
-    lon, lat = find_name(attributes, *LONGITUDE), find_name(attributes, *LATITUDE)
+    lon = find_name(attributes, *LONGITUDE)
+    lat = find_name(attributes, *LATITUDE)
     return (lon, lat) if lon and lat else None
 
 

@@ -103,7 +103,9 @@ def read_topology(record: Mapping[str, Any], coarser: Topology | None = None) ->
     n, m = len(labels), len(record["tails"])
     require(len({*labels.names, *labels.aliases}) == n + len(labels.aliases), "labels")
     require(all(0 <= index < n for index in labels.aliases.values()), "aliases")
-    positions, curves, marked = record["positions"], record["curves"], record["boundary"]
+    positions = record["positions"]
+    curves = record["curves"]
+    marked = record["boundary"]
     if positions is not None:
         positions = finite(positions, (n, min(positions.shape[1], 3)), "positions")
     if curves is not None:

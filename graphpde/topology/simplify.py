@@ -22,8 +22,10 @@ _SIZES = re.compile("diam|radius|width|area|length|lanes|rough|conductance|resis
 def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
     """See `MetricGraph.simplify`. End ``2e`` of edge e is its tail, and end ``2e + 1`` its head."""
     vertex = np.column_stack([network.tails, network.heads]).ravel()
-    by_vertex, first = np.argsort(vertex, kind="stable"), offsets(network.degrees)[:-1]
-    one, other = by_vertex[first], by_vertex[first + network.degrees - 1]
+    by_vertex = np.argsort(vertex, kind="stable")
+    first = offsets(network.degrees)[:-1]
+    one = by_vertex[first]
+    other = by_vertex[first + network.degrees - 1]
 
     inside = network.degrees == 2
     inside[network.boundary] = False
@@ -44,9 +46,11 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
         return network
 
     onward = np.full(len(vertex), -1)  # the other end at the same vertex, if that goes
-    onward[one[inside]], onward[other[inside]] = other[inside], one[inside]
+    onward[one[inside]] = other[inside]
+    onward[other[inside]] = one[inside]
     entered, starts = _chains(onward)
-    edges, backwards = entered // 2, entered % 2 == 1
+    edges = entered // 2
+    backwards = entered % 2 == 1
     lengths = np.add.reduceat(network.lengths[edges], starts[:-1])
     merged = replace(
         network,
@@ -92,7 +96,10 @@ def _may_be_signed(values: Array) -> Array:
 def _chains(onward: Array) -> tuple[Array, Array]:
     """The ends through which each chain enters its edges, and where each chain starts in those."""
     outer = np.flatnonzero(onward < 0)
-    following, entered, starts, finished = onward.tolist(), [], [0], set()
+    following = onward.tolist()
+    entered = []
+    starts = [0]
+    finished = set()
     for end in outer[np.argsort(outer % 2, kind="stable")].tolist():  # from a tail if possible
         if end in finished:
             continue

@@ -51,12 +51,11 @@ class Formula:
 
 def formula_on(space: SpaceTime, statement: Statement) -> Formula:
     """The bounds of a simplex are those at its centre."""
-    keywords, cost, admissible = (
-        statement.keywords,
-        statement.objective.cost,
-        statement.objective.admissible,
-    )
-    patch, sides = cost.patch, []
+    keywords = statement.keywords
+    cost = statement.objective.cost
+    admissible = statement.objective.admissible
+    patch = cost.patch
+    sides = []
     assert isinstance(patch, Subdomain)
     inside: Array | bool = True
     if not patch.inside.all():

@@ -27,8 +27,11 @@ def indicator(equations: SpaceTimeEquations, formula: Formula, solution: Solutio
     other's solution. So the indicator is the product of the two energy estimates, plus what a
     constant control misses of the adjoint's variation.
     """
-    space, mesh = equations.space, equations.space.mesh
-    count, volumes, k = len(mesh.simplices), space.volumes, mesh.dimension + 1
+    space = equations.space
+    mesh = equations.space.mesh
+    count = len(mesh.simplices)
+    volumes = space.volumes
+    k = mesh.dimension + 1
 
     def everywhere(values: Array) -> Array:
         return (
@@ -40,7 +43,8 @@ def indicator(equations: SpaceTimeEquations, formula: Formula, solution: Solutio
     duals = everywhere(np.linalg.inv(space.elements.spans))
     hats = np.concatenate([-duals.sum(axis=2, keepdims=True), duals], axis=2)  # their gradients
     values = solution.values[mesh.corners]
-    gradients, (y, p) = hats @ values, np.moveaxis(values, 2, 0)
+    gradients = hats @ values
+    (y, p) = np.moveaxis(values, 2, 0)
     diffusion = everywhere(equations.diffusion)
     fluxes = (
         diffusion @ gradients[:, :-1]

@@ -28,12 +28,14 @@ def solve_adaptively(
     statement: Statement, monitor: Monitor
 ) -> tuple[SpaceTime, Solution, list[Level]]:
     """The last mesh, the solution on it, and what happened on each."""
-    rounds, levels = statement.keywords.refine or 0, list[Level]()
+    rounds = statement.keywords.refine or 0
+    levels = list[Level]()
     equations, formula, solution = _nested(statement, monitor, levels)
     for _ in range(rounds):
         if solution.failure:
             break
-        space, values = equations.space, solution.values
+        space = equations.space
+        values = solution.values
         require_memory(3000 * len(space.volumes), "the next refinement", "lower refine=")
         mesh, parents = space.mesh.bisected(
             marked(equations, formula, solution), space.mesh.dimension
@@ -50,7 +52,9 @@ def _nested(
     statement: Statement, monitor: Monitor, levels: list[Level]
 ) -> tuple[SpaceTimeEquations, Formula, Solution]:
     """There is no coarser mesh if data is tied to the nodes or to the steps."""
-    base, time, start = statement.objective.equation.space, statement.keywords.time, None
+    base = statement.objective.equation.space
+    time = statement.keywords.time
+    start = None
     space = SpaceTime.over(base, time)
     if coarser := base.coarser():
         slower = TimeGrid(time.end, (time.steps + 1) // 2 if time.steps >= 8 else time.steps)
@@ -77,12 +81,11 @@ def _solved(
     monitor: Monitor,
     levels: list[Level],
 ) -> tuple[SpaceTimeEquations, Formula, Solution]:
-    keywords, stepped = statement.keywords, statement.objective.equation
+    keywords = statement.keywords
+    stepped = statement.objective.equation
     assert isinstance(stepped, EvolutionEquation)
-    equations, formula = (
-        SpaceTimeEquations(space, stepped, statement.semilinear, keywords.values),
-        formula_on(space, statement),
-    )
+    equations = SpaceTimeEquations(space, stepped, statement.semilinear, keywords.values)
+    formula = formula_on(space, statement)
     newton = SpaceTimeNewton(equations, formula, keywords.solver == "direct")
     solution = newton.solve(start, monitor, keywords.max_iterations or 500)
     levels.append(Level(space.mesh.size, solution.history[-1].objective, len(solution.history)))

@@ -50,8 +50,11 @@ class SpaceTimeNewton:
     """
 
     def __init__(self, equations: SpaceTimeEquations, formula: Formula, directly: bool) -> None:
-        self._equations, self._formula, self._directly = equations, formula, directly
-        self._corners, self._volumes = equations.space.mesh.corners, equations.space.volumes
+        self._equations = equations
+        self._formula = formula
+        self._directly = directly
+        self._corners = equations.space.mesh.corners
+        self._volumes = equations.space.volumes
         self._roots = np.sqrt(equations.mass @ np.ones(equations.pattern.size))[:, None]
 
     def solve(self, start: Array | None, monitor: Monitor, max_steps: int) -> Solution:
@@ -152,7 +155,8 @@ class SpaceTimeNewton:
 
     def _data_size(self, scale: Array) -> float:
         """The residual of a state that stays at its initial level, which ignores any offset."""
-        equations, known = self._equations, self._equations.known
+        equations = self._equations
+        known = self._equations.known
         level = known[equations.space.times == 0, 0].mean()
         gross, net = (
             self._norm(equations.residual(x, np.zeros(len(x))) / scale)
@@ -185,7 +189,8 @@ class SpaceTimeNewton:
         if self._directly:
             monitor.progress.step()
             return coupled.factored(matrix)(rhs.ravel()).reshape(rhs.shape), 1
-        cycle, weights = self._multigrid.cycle(matrix), self._roots.repeat(2)
+        cycle = self._multigrid.cycle(matrix)
+        weights = self._roots.repeat(2)
         # Preconditioned from the right, its residual is the one that the line search looks at.
         iterates = gmres(
             lambda v: matrix @ cycle(v * weights) / weights, rhs.ravel() / weights, restart=_RESTART

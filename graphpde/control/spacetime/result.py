@@ -76,7 +76,8 @@ class SpaceTimeResult(ControlResult[P]):
         """
         from graphpde.plotting import draw_controls
 
-        graph, times = self.problem.graph, self.control.times
+        graph = self.problem.graph
+        times = self.control.times
         names = (
             graph.topology.labels.names
             if controls is None

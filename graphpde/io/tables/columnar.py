@@ -67,13 +67,15 @@ def read_swc(file: Source) -> Draft:
     """An edge from each point's parent to it, with the point's type and their mean radius."""
     lines = (line.partition("#")[0] for line in file.text.split("\n"))
     table, numbers = _numbers(file, enumerate(lines, 1), _SWC, len(_SWC), (0, 1, 6))
-    ids, parents = table["index"].astype(int), table["parent"].astype(int)
+    ids = table["index"].astype(int)
+    parents = table["parent"].astype(int)
     children = np.flatnonzero((parents > 0) | ((parents == 0) & (ids == 0).any()))
     if len(orphans := children[~np.isin(parents[children], ids)]):
         message = f"the parent {parents[orphans[0]]} is not in the file; a root has the parent -1"
         raise file.error(message, numbers[orphans[0]])
     labels, tails = numbered(parents[children].tolist(), ids.tolist(), complete=True)
-    kind, radius = table["type"].astype(int), table["radius"]
+    kind = table["type"].astype(int)
+    radius = table["radius"]
     mean = (radius[tails] + radius[children]) / 2
     return Draft(
         labels,

@@ -82,7 +82,8 @@ def names_numbers(row: Row, numeric: Sequence[int]) -> bool:
 
 def find_start(rows: Sequence[Row], is_header: HeaderTest) -> int:
     """The first row of the table, which may be its header. What stands above is a title."""
-    width, numeric = usual_width(rows[len(rows) // 2 :])[0], numeric_columns(rows)
+    width = usual_width(rows[len(rows) // 2 :])[0]
+    numeric = numeric_columns(rows)
 
     def is_full(row: Row) -> bool:
         return len(row) == width and sum(map(bool, row)) > 1

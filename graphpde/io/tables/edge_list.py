@@ -50,7 +50,8 @@ def read_edge_list(
     known, vertices = (
         ([], {}) if nodes is None else read_nodes(file, nodes, Options(decimal=decimal))
     )
-    names, numbers = ends.words, ends.codes
+    names = ends.words
+    numbers = ends.codes
     if nodes is not None:
         names, places = tables.numbered(ends.words, known, complete=True)
         numbers = places[numbers]
@@ -118,7 +119,8 @@ def _table_rows(
 
 def _check_guesses(table: Table, ends: Cells) -> None:
     """Without a header, warn of signs that the first row or the first two columns are no edges."""
-    first, rows = (ends[0], ends[1]), len(table.lines)
+    first = (ends[0], ends[1])
+    rows = len(table.lines)
     words = ends.words[:100]
     is_count = first == (str(len(ends.words)), str(rows - 1))
     is_title = (
@@ -155,7 +157,9 @@ def _networkx_rows(file: Source, options: Options) -> tuple[Cells, Any, dict]:
     """Lines like ``a b {'weight': 2}``, as networkx writes them."""
     options.check(file)
     mark = "#" if options.comments is None else options.comments
-    ends, lines, records = [], [], []
+    ends = []
+    lines = []
+    records = []
     for number, line in enumerate(file.text.split("\n"), 1):
         if not line.strip() or (mark and line.startswith(mark)):
             continue

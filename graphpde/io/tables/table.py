@@ -49,7 +49,8 @@ class Table:
     def __init__(self, source: Source, options: Options, is_header: HeaderTest) -> None:
         options.check(source)
         require_memory(25 * len(source.text), "this table", "split it", FileError)
-        self.source, self._options = source, options
+        self.source = source
+        self._options = options
         self._marks = (
             _COMMENT_MARKS if options.comments is None else tuple(filter(None, [options.comments]))
         )
@@ -69,7 +70,8 @@ class Table:
         rows = [dialect.split(text, self.delimiter) for text in texts]
         numeric = dialect.numeric_columns(rows)
         start = dialect.find_start(rows, is_header)
-        above, offset = sample[start][0], sample[start][1].start()
+        above = sample[start][0]
+        offset = sample[start][1].start()
         body = text[offset:].rstrip("\n")
         if (
             self.delimiter == WHITESPACE
@@ -86,7 +88,8 @@ class Table:
         if options.header or (
             options.header is None and self._is_header(first, numeric, is_header)
         ):
-            self.names, self.lines = first, self.lines[1:]
+            self.names = first
+            self.lines = self.lines[1:]
             self.columns = [cells.without_first_row() for cells in self.columns]
         elif options.header is None:
             self.names = self._commented_header(text[:offset].split("\n"), is_header)
@@ -131,10 +134,13 @@ class Table:
         if columns and all(word.strip("-=") for word in columns[0].words):
             return columns, range(start + 1, start + 1 + len(columns[0]))
         numbers: list[int] = []
-        cells, width, needed = [], 0, 0
+        cells = []
+        width = 0
+        needed = 0
         for number, row in self._rows(text.split("\n"), start):
             if not numbers:
-                width, needed = len(row), max(i for i, cell in enumerate(row, 1) if cell)
+                width = len(row)
+                needed = max(i for i, cell in enumerate(row, 1) if cell)
             if len(row) < needed or any(row[width:]):
                 raise self.source.error(
                     f"this row has {counted(len(row), 'cell')}, and line {numbers[0]} has {width}; "

@@ -40,8 +40,11 @@ class CellSpace(Space):
 
     def __init__(self, topology: Topology, lumped: bool = False, accurate: bool = False) -> None:
         assert topology.cells is not None
-        self.topology, self.cells, self.lumped = topology, topology.cells, lumped
-        self.dimension, self.accurate = self.cells.dimension, accurate
+        self.topology = topology
+        self.cells = topology.cells
+        self.lumped = lumped
+        self.dimension = self.cells.dimension
+        self.accurate = accurate
 
     @property
     def n_nodes(self) -> int:
@@ -95,7 +98,9 @@ class CellSpace(Space):
 
     def form(self, diffusion: Array | float, potential: Array | float) -> Operator:
         """The matrix of ∫ diffusion ∇y · ∇w + potential y w."""
-        cells, a, c = self.cells, np.atleast_1d(diffusion), np.atleast_1d(potential)
+        cells = self.cells
+        a = np.atleast_1d(diffusion)
+        c = np.atleast_1d(potential)
         if not isinstance(cells, Lattice) or cells.mask is not None or a.ndim > 1:
             return Assembled(self.elements.matrix(a, c), self.dimension)
         separable = cells.boxes or self.dimension == 1  # simplices are near to finite differences
@@ -159,7 +164,8 @@ class CellSpace(Space):
 
     def at_nodes(self, data: Any, keyword: str, infinite: bool = False) -> Array:
         if self.accurate and callable(data) and not infinite:
-            load, mass = self.elements.load(self._at_points(data, keyword)), self.mass
+            load = self.elements.load(self._at_points(data, keyword))
+            mass = self.mass
             return chebyshev(mass.__matmul__, 1 / mass.diagonal(), self.mass_spectrum, 1e-14)(load)
         return on_cells(data, keyword, self.topology, at_nodes=True, infinite=infinite)
 
@@ -238,7 +244,9 @@ class CellSystem(System):
     space: CellSpace
 
     def __init__(self, space: CellSpace, terms: Terms) -> None:
-        self.space, self.terms, self.size = space, terms, space.n_nodes
+        self.space = space
+        self.terms = terms
+        self.size = space.n_nodes
 
     @cached_property
     def operator(self) -> Operator:
@@ -278,7 +286,8 @@ class CellFunction(Function):
     nodal = True
 
     def __init__(self, space: CellSpace, values: Array) -> None:
-        self.space, self._values = space, frozen(values)
+        self.space = space
+        self._values = frozen(values)
 
     @property
     def values(self) -> Array:

@@ -105,7 +105,8 @@ def _real(values: Array) -> Array:
 
 def _is_positional(table: Any, found: Match, keyword: str, topology: Topology) -> bool:
     """Whether a pandas object is a plain array, as a column of the table of edges is."""
-    keys, cells = list(table.axes[-1]), topology.cells
+    keys = list(table.axes[-1])
+    cells = topology.cells
     sizes = (cells.count, topology.n_vertices) if cells else (topology.n_edges,)
     if found.by_edge or len(keys) not in sizes:
         return False
@@ -153,12 +154,11 @@ def _complete(found: Match, values: Array, keyword: str, topology: Topology) -> 
 
 def _lacking(by_edge: bool, missing: Array, keyword: str, topology: Topology) -> str:
     if by_edge:
-        first, every = topology.edge_name(missing[0]), "dict.fromkeys(G.edges, 0)"
+        first = topology.edge_name(missing[0])
+        every = "dict.fromkeys(G.edges, 0)"
     else:
-        first, every = (
-            f"vertex {topology.labels.names[missing[0]]!r}",
-            "dict.fromkeys(G.vertices, 0)",
-        )
+        first = f"vertex {topology.labels.names[missing[0]]!r}"
+        every = "dict.fromkeys(G.vertices, 0)"
     others = f" and {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""
     cure = {
         "source": "; for inflows at single vertices, use flux=",

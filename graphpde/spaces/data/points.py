@@ -29,7 +29,8 @@ class Points:
     """
 
     def __init__(self, topology: Topology, edge: Array, fraction: Callable[[], Array]) -> None:
-        self._topology, self._find_fraction = topology, fraction
+        self._topology = topology
+        self._find_fraction = fraction
         self.edge = frozen(edge)
         self._clock: Callable[[], float] | None = None
 
@@ -91,7 +92,10 @@ class CellPoints(Points):
     """`count` places in a grid or a mesh, known by a function that gives their coordinates."""
 
     def __init__(self, dimension: int, count: int, coordinate: Callable[[int], Array]) -> None:
-        self._dimension, self._count, self._find, self._clock = dimension, count, coordinate, None
+        self._dimension = dimension
+        self._count = count
+        self._find = coordinate
+        self._clock = None
 
     def __len__(self) -> int:
         return self._count

@@ -37,7 +37,8 @@ def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
     function = getattr(data, "function", data)
     if not isinstance(function, Function):
         return None
-    own, cells = function.space.topology, topology.cells
+    own = function.space.topology
+    cells = topology.cells
     if cells and own.cells and cells.dimension == own.cells.dimension:
         return function
     if not own.same_network(topology):
@@ -62,7 +63,8 @@ def on_cells(
     corners: Array | None = None,
 ) -> Array:
     """A value for each vertex, or for the centre of each cell or row of `corners`; or one."""
-    cells, n = topology.cells, topology.n_vertices
+    cells = topology.cells
+    n = topology.n_vertices
     assert cells is not None
 
     def rows() -> Array:
@@ -74,7 +76,8 @@ def on_cells(
     count = n if at_nodes else cells.count if corners is None else len(corners)
     data = _arranged(data, keyword, topology)
     if function := function_in(data, topology, keyword):
-        values, by_vertex = at_corners(function, cells), True
+        values = at_corners(function, cells)
+        by_vertex = True
     elif callable(data):
         values = _call(data, keyword, CellPoints(cells.dimension, count, coordinate))
         by_vertex = at_nodes
@@ -92,7 +95,8 @@ def on_cells(
     if values.size > 1 and by_vertex and not at_nodes:
         values = mean_at(values, rows())
     elif values.size > 1 and at_nodes and not by_vertex:
-        each, sizes = rows().ravel(), cells.sizes().repeat(rows().shape[1])  # keeps the integral
+        each = rows().ravel()
+        sizes = cells.sizes().repeat(rows().shape[1])  # keeps the integral
         values = np.bincount(each, sizes * values.repeat(rows().shape[1])) / np.bincount(
             each, sizes
         )
@@ -155,10 +159,8 @@ def on_edges(
             f"{keyword} was a function, and was saved as its values on one mesh; "
             f"to change the mesh, pass {keyword}= again"
         )
-    data, attributes = (
-        _arranged(data, keyword, topology),
-        {"length": topology.lengths, **topology.edge_attributes},
-    )
+    data = _arranged(data, keyword, topology)
+    attributes = {"length": topology.lengths, **topology.edge_attributes}
     if isinstance(data, str) and not find_name(attributes, data):
         named = {**topology.vertex_attributes, **attributes}
         data = _attribute(named, data, keyword, "edge attribute or vertex").view(PerVertex)
@@ -204,7 +206,9 @@ def _linear(values: Array, keyword: str, topology: Topology, infinite: bool) -> 
         return tail
 
     def along(p: Points) -> Array:
-        part, first, last = p.s / p.length, tail[p.edge], head[p.edge]
+        part = p.s / p.length
+        first = tail[p.edge]
+        last = head[p.edge]
         inside = np.where(np.isinf(first), first, first + part * (last - first))
         return np.select([part == 0, part == 1], [first, last], inside)
 
@@ -368,7 +372,8 @@ def _spread(data: Any, keyword: str, topology: Topology, vertices: Array) -> Arr
 
 def _at_ends(per_edge: Array, keyword: str, topology: Topology, vertices: Array) -> Array:
     """Values per edge at vertices, where the edges that meet there agree."""
-    ends, values = np.r_[topology.tails, topology.heads], np.tile(per_edge, 2)
+    ends = np.r_[topology.tails, topology.heads]
+    values = np.tile(per_edge, 2)
     result = np.empty(topology.n_vertices)
     result[ends] = values
     clashes = np.intersect1d(ends[(result[ends] != values) & ~np.isnan(result[ends])], vertices)

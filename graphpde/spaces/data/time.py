@@ -150,8 +150,10 @@ class _Clock:
     """Makes data in time into steady data for the current step, and notes if that mattered."""
 
     def __init__(self, keyword: str, time: TimeGrid, step: int) -> None:
-        self.step, self.was_read = step, False
-        self._keyword, self._times = keyword, time.times
+        self.step = step
+        self.was_read = False
+        self._keyword = keyword
+        self._times = time.times
         self._places: dict[Any, Points] = {}  # kept, so that coordinates are computed once
         self._tables: dict[Any, Array] = {}  # and so that lists are converted once
 

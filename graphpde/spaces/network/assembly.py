@@ -36,13 +36,12 @@ class ExtendedLaplacian(Laplacian):
         return replace(self, shunts=self.shunts + diagonal, added=self.added + vertices)
 
     def restricted(self, nodes: Array) -> Laplacian:
-        block, n_inner = super().restricted(nodes), self.system.space.n_inner
+        block = super().restricted(nodes)
+        n_inner = self.system.space.n_inner
         if not np.array_equal(nodes[:n_inner], np.arange(n_inner)):
             return block
-        parts, kept = (
-            (block.first, block.second, block.weights, block.shunts),
-            nodes[n_inner:] - n_inner,
-        )
+        parts = (block.first, block.second, block.weights, block.shunts)
+        kept = nodes[n_inner:] - n_inner
         return ExtendedLaplacian(*parts, self.system, self.kept[kept], self.added[kept])
 
     def inverse(self) -> LinearMap:
@@ -56,18 +55,21 @@ class Intervals(TwoNodeSystem):
 
     def __init__(self, space: Subdivision, terms: Terms) -> None:
         super().__init__(*space.interval_ends, space.n_nodes)
-        self.space, self.terms = space, terms
+        self.space = space
+        self.terms = terms
         self._h = space.expand(space.steps, 0)
 
     @cached_property
     def operator(self) -> Laplacian:
-        blocks, n = self.stiffness, self.space.topology.n_vertices
+        blocks = self.stiffness
+        n = self.space.topology.n_vertices
         parts = self.first, self.second, blocks.conductance, self._gather(*blocks.shunt)
         return ExtendedLaplacian(*parts, self, np.arange(n), np.zeros(n))
 
     @cached_property
     def stiffness(self) -> Stiffness:
-        space, h = self.space, self._h
+        space = self.space
+        h = self._h
         leak = space.expand(self.terms.potential, 0) * h
         conductance = space.expand(self.terms.diffusion, 0) / h - space.overlap * leak
         left, right = interval_mass(space.overlap, *self._at_ends(self.terms.source))

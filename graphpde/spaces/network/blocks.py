@@ -43,7 +43,9 @@ class TwoNodeSystem(System):
     """Whole edges, or their intervals, each of which joins two nodes."""
 
     def __init__(self, first: Array, second: Array, size: int) -> None:
-        self.first, self.second, self.size = first, second, size
+        self.first = first
+        self.second = second
+        self.size = size
 
     @property
     @abstractmethod
@@ -77,7 +79,8 @@ class TwoNodeSystem(System):
 
     def misfit(self, y: Array) -> float:
         (d0, d1), (m00, m11), m01, (r0, r1), rest = self.tracking
-        e0, e1 = y[self.first] - d0, y[self.second] - d1
+        e0 = y[self.first] - d0
+        e1 = y[self.second] - d1
         squares = e0 * (m00 * e0 + 2 * (m01 * e1 + r0)) + e1 * (m11 * e1 + 2 * r1) + rest
         return max(float(squares.sum()) / 2, 0.0)
 

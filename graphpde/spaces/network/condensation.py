@@ -30,14 +30,17 @@ class SegmentSystem(TwoNodeSystem):
     @cached_property
     def stiffness(self) -> Stiffness:
         reach = self.segment.reach
-        shunt, load = self.terms.potential * reach, self.terms.source * reach
+        shunt = self.terms.potential * reach
+        load = self.terms.source * reach
         return Stiffness(self.segment.conductance, (shunt, shunt), (load, load))
 
     @cached_property
     def tracking(self) -> Misfit:
-        terms, segment = self.terms, self.segment
+        terms = self.terms
+        segment = self.segment
         excess = terms.source - terms.potential * terms.target  # ρ = excess ψ
-        square, rest = terms.observe * segment.square, terms.observe * excess * segment.mixed
+        square = terms.observe * segment.square
+        rest = terms.observe * excess * segment.mixed
         return Misfit(
             (terms.target, terms.target),
             (square, square),
@@ -75,17 +78,20 @@ class ConstantEdges(SegmentSystem):
         counts = self.space.intervals
         if self._all_alike:
             j = np.arange(1, counts[0])
-            lost, whole = self._decay.lost(j), self._decay.lost(counts[:1])
+            lost = self._decay.lost(j)
+            whole = self._decay.lost(counts[:1])
             shapes = _blend(np.eye(3)[:, :, None], lost, lost[::-1], whole, self._decay.depth)
             rows = out.reshape(len(counts), len(j))
             for edges in self.space.chunks(4 * _CHUNK):  # too small for BLAS to wake its threads
                 np.matmul(weights.T[edges], shapes, out=rows[edges])
             return
-        whole, starts = self._decay.lost(counts), self.space.inner_starts
+        whole = self._decay.lost(counts)
+        starts = self.space.inner_starts
         for edges in self.space.chunks(_CHUNK):
             n = counts[edges]
             if is_uniform(n):  # one row for each edge
-                j, index = np.arange(1, n[0]), (edges, None)
+                j = np.arange(1, n[0])
+                index = (edges, None)
                 decay = Decay(*(x[index] for x in self._decay))
                 lost = decay.lost(j)
                 mirrored = lost[:, ::-1]
@@ -120,7 +126,9 @@ class VariableEdges(TwoNodeSystem):
 
         topology = space.topology
         super().__init__(topology.tails, topology.heads, topology.n_vertices)
-        self.space, self.terms, self._sweeps = space, terms, sweeps
+        self.space = space
+        self.terms = terms
+        self._sweeps = sweeps
         self.factors, ends = sweeps.factor(
             space.starts, space.steps, terms.diffusion, terms.potential, space.overlap
         )
@@ -133,7 +141,8 @@ class VariableEdges(TwoNodeSystem):
 
     @cached_property
     def tracking(self) -> Misfit:
-        space, terms = self.space, self.terms
+        space = self.space
+        terms = self.terms
         d0, d1, m00, m11, m01, r0, r1, rest = self._sweeps.integrate_shapes(
             space.starts,
             space.steps,
@@ -166,8 +175,10 @@ class VariableEdges(TwoNodeSystem):
         n_inner = self.space.n_inner
 
         def apply(load: Array) -> Array:
-            result, ends = np.array(load), np.zeros((2, len(self.first)))
-            inner, y = result[:n_inner], np.zeros(self.size)
+            result = np.array(load)
+            ends = np.zeros((2, len(self.first)))
+            inner = result[:n_inner]
+            y = np.zeros(self.size)
             self._sweeps.eliminate(self.space.starts, self.factors, inner, ends)
             result[n_inner:] = y[free] = solve(load[n_inner:] + self._gather(*ends)[free])
             self._substitute(inner, y, inner)

@@ -36,7 +36,8 @@ class AlikeEdges(Convolution):
     """All edges respond alike, so the sums over time are taken at the vertices."""
 
     def __init__(self, response: Array, ends: Array, observe: Array, last: float) -> None:
-        size, steps = int(ends.max()) + 1, np.arange((len(response) + 1) // 2)
+        size = int(ends.max()) + 1
+        steps = np.arange((len(response) + 1) // 2)
         self._all, self._observed = (
             (
                 np.bincount(ends.ravel(), np.tile(weight, 2)),
@@ -72,7 +73,8 @@ class UnlikeEdges(Convolution):
     """Each edge has its own response, to the sum and to the difference of its two end values."""
 
     def __init__(self, response: Array, ends: Array, observe: Array, last: float) -> None:
-        self._ends, self._size = ends, int(ends.max()) + 1
+        self._ends = ends
+        self._size = int(ends.max()) + 1
         response = np.array([self._mixed(loads) / 2 for loads in response])
         self._memory = response[: (len(response) + 1) // 2].copy()
         self._toeplitz, self._hankel = _misfit_tables(response * np.tile(observe, 2), last)

@@ -86,7 +86,8 @@ class ExactEdges(SegmentSystem):
         super().__init__(space.topology, terms, segment)
 
     def state(self, y: Array) -> Function:
-        terms, zero = self.terms, np.zeros_like(self.terms.source)
+        terms = self.terms
+        zero = np.zeros_like(self.terms.source)
         drive = np.stack([terms.source, zero, zero, zero])
         return ExactFunction(self.space, y, terms.diffusion, terms.potential, drive)
 
@@ -109,8 +110,11 @@ class ExactFunction(Function):
     def __init__(
         self, space: ExactSpace, vertices: Array, diffusion: Array, potential: Array, drive: Array
     ) -> None:
-        self.space, self._vertices = space, frozen(vertices)
-        self.diffusion, self.potential, self.drive = diffusion, potential, drive
+        self.space = space
+        self._vertices = frozen(vertices)
+        self.diffusion = diffusion
+        self.potential = potential
+        self.drive = drive
 
     @property
     def values(self) -> Array:
@@ -135,7 +139,9 @@ class ExactFunction(Function):
 
     def _cut(self, edge: Array, s: Array) -> tuple[Array, Array]:
         topology = self.space.topology
-        length, a, c = topology.lengths[edge], self.diffusion[edge], self.potential[edge]
+        length = topology.lengths[edge]
+        a = self.diffusion[edge]
+        c = self.potential[edge]
         tail, head = self._vertices[topology.tails[edge]], self._vertices[topology.heads[edge]]
         left = segments.continuous(np.maximum(s, 1e-40 * length), a, c)
         right = segments.continuous(np.maximum(length - s, 1e-40 * length), a, c)
@@ -147,7 +153,8 @@ class ExactFunction(Function):
             shaped = part.square * here + part.cross * at_end + part.mixed * bubble
             return part.reach * constant + shaped
 
-        from_left, from_right = load(left, at_tail), load(right, at_head)
+        from_left = load(left, at_tail)
+        from_right = load(right, at_head)
         value = (
             near * tail + far * head + (from_left + from_right) * lift / (left.reach + right.reach)
         )

@@ -39,7 +39,8 @@ class ExtendedGraph(Subdivision):
     @cached_property
     def incidence(self) -> sparse.csr_array:
         """Nodes by intervals: +1 where an interval starts, −1 where it ends."""
-        nodes, cells = np.concatenate(self.interval_ends), np.arange(self.n_intervals)
+        nodes = np.concatenate(self.interval_ends)
+        cells = np.arange(self.n_intervals)
         signs = np.repeat([1.0, -1.0], self.n_intervals)
         shape = (self.n_nodes, self.n_intervals)
         matrix = sparse.coo_array((signs, (nodes, np.tile(cells, 2))), shape=shape).tocsr()
@@ -71,7 +72,8 @@ class ExtendedGraph(Subdivision):
         import networkx as nx
 
         self.require_memory(1000, "a networkx graph")
-        topology, (first, second) = self.topology, self.interval_ends
+        topology = self.topology
+        (first, second) = self.interval_ends
         edge, j = ragged(self.intervals - 1)
         labels = self.node_labels(np.arange(self.n_nodes))
         pairs = np.minimum(first, second) * self.n_nodes + np.maximum(first, second)
@@ -145,5 +147,6 @@ class ExtendedGraph(Subdivision):
         return self.interpolate(data, "data")
 
     def _laplace(self) -> System:
-        one, zero = np.ones(self.topology.n_edges), np.zeros(self.topology.n_edges)
+        one = np.ones(self.topology.n_edges)
+        zero = np.zeros(self.topology.n_edges)
         return self.assemble(Terms(one, zero, zero, zero, one))

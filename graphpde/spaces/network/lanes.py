@@ -40,16 +40,20 @@ def eliminate(
     The masses are those of the interval before each slot. See `sweeps` for the `factors`.
     """
     for tile in tiles:
-        to_tail, to_next, inverse = (
-            _view(factors[0], tile),
-            _view(factors[1], tile),
-            _view(factors[2], tile),
-        )
-        u, mu, v, mv = _view(x, tile), _view(x_mass, tile), _view(g, tile), _view(g_mass, tile)
-        offset, lanes = _view(out, tile), tile[3]
-        tail, carried = ends[0][tile[2] : tile[2] + lanes], ends[1][tile[2] : tile[2] + lanes]
+        to_tail = _view(factors[0], tile)
+        to_next = _view(factors[1], tile)
+        inverse = _view(factors[2], tile)
+        u = _view(x, tile)
+        mu = _view(x_mass, tile)
+        v = _view(g, tile)
+        mv = _view(g_mass, tile)
+        offset = _view(out, tile)
+        lanes = tile[3]
+        tail = ends[0][tile[2] : tile[2] + lanes]
+        carried = ends[1][tile[2] : tile[2] + lanes]
         for lane in range(lanes):
-            tail[lane], carried[lane] = 0.0, 0.0
+            tail[lane] = 0.0
+            carried[lane] = 0.0
         for row in range(tile[1] - 1):
             for lane in range(lanes):
                 a, b = mu[row + 1, lane], g_scale * mv[row + 1, lane]
@@ -66,7 +70,9 @@ def eliminate(
 def substitute(tiles: Array, factors: Array, ends: Array, out: Array) -> None:
     """Turn the offsets in `out` into values, given those at the `ends`."""
     for tile in tiles:
-        to_tail, to_next, y = _view(factors[0], tile), _view(factors[1], tile), _view(out, tile)
+        to_tail = _view(factors[0], tile)
+        to_next = _view(factors[1], tile)
+        y = _view(out, tile)
         lanes = tile[3]
         tail, head = ends[0][tile[2] : tile[2] + lanes], ends[1][tile[2] : tile[2] + lanes]
         value = head.copy()
@@ -87,7 +93,9 @@ def square(tiles: Array, overlap: float, g: Array, mass: Array) -> float:
     """g · M(mass) g."""
     total = 0.0
     for tile in tiles:
-        v, m, sums = _view(g, tile), _view(mass, tile), np.zeros(tile[3])
+        v = _view(g, tile)
+        m = _view(mass, tile)
+        sums = np.zeros(tile[3])
         for row in range(tile[1] - 1):
             for lane in range(tile[3]):
                 left, right = _mass(overlap, v[row, lane], v[row + 1, lane])
@@ -102,6 +110,7 @@ def convolve(table: Array, rows: Array, history: Array, out: Array) -> None:
     for start in range(0, len(out), 1024):  # so that the sums stay in the nearest cache
         sums = out[start : start + 1024]
         for k, row in enumerate(rows):
-            weights, values = table[row][start : start + 1024], history[k][start : start + 1024]
+            weights = table[row][start : start + 1024]
+            values = history[k][start : start + 1024]
             for i in range(len(sums)):
                 sums[i] += weights[i] * values[i]

@@ -24,7 +24,9 @@ class Piecewise(Function):
     def __init__(
         self, space: Subdivision, nodes: Array, fill: Callable[[Array], None] | None = None
     ) -> None:
-        self.space, self._nodes, self._fill = space, frozen(nodes), fill
+        self.space = space
+        self._nodes = frozen(nodes)
+        self._fill = fill
 
     @property
     def values(self) -> Array:
@@ -32,7 +34,8 @@ class Piecewise(Function):
             values = np.empty(self.space.n_nodes)
             values[self.space.n_inner :] = self._nodes
             self._fill(values[: self.space.n_inner])
-            self._nodes, self._fill = frozen(values), None
+            self._nodes = frozen(values)
+            self._fill = None
         return self._nodes
 
     def at_vertices(self) -> Array:

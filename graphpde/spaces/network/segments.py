@@ -40,7 +40,8 @@ def joint(left: Segment, right: Segment, potential: Array) -> tuple[Array, Array
 def join(left: Segment, right: Segment, potential: Array) -> Segment:
     """Eliminate the node between two segments."""
     near, far, lift = joint(left, right, potential)
-    square, mixed = left.square + right.square, left.mixed + right.mixed
+    square = left.square + right.square
+    mixed = left.mixed + right.mixed
     return Segment(
         conductance=near * right.conductance,
         reach=left.reach + near * (left.reach + right.reach),
@@ -104,7 +105,8 @@ def continuous(length: Array, diffusion: Array, potential: Array) -> Segment:
     large = np.maximum(z, 1.0)
     x = np.sqrt(large)
     decay = np.exp(-x)
-    w, t = 2 * x * decay / (1 - decay**2), 2 / x * (1 - decay) / (1 + decay)
+    w = 2 * x * decay / (1 - decay**2)
+    t = 2 / x * (1 - decay) / (1 + decay)
     dw = w * (1 - x * (1 + decay**2) / (1 - decay**2)) / (2 * large)
     dt = (4 * decay / (1 + decay) ** 2 - t) / (2 * large)
     du = -(dt + (1 - t) / large) / large
@@ -129,5 +131,6 @@ def _series(terms: int = 22) -> tuple[Array, ...]:
         w.append(-sum((w[j] / factorial(2 * (k - j) + 1) for j in range(k)), Fraction()))
     # T = 2 W (cosh x − 1)/z
     t = [sum(2 * w[j] / factorial(2 * (k - j) + 2) for j in range(k + 1)) for k in range(terms)]
-    w_series, t_series = np.array(w, float), np.array(t, float)
+    w_series = np.array(w, float)
+    t_series = np.array(t, float)
     return w_series, t_series, *map(polynomial.polyder, (w_series, t_series, -t_series[1:]))

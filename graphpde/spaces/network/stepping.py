@@ -26,7 +26,9 @@ class EdgeStepper(Stepper):
 
     def __init__(self, space: Subdivision, terms: Terms, shift: float) -> None:
         space.require_memory(160, "stepping in time")
-        self.space, self._terms, self._shift = space, terms, shift
+        self.space = space
+        self._terms = terms
+        self._shift = shift
         self.system = edges = VariableEdges(space, terms.shifted(shift))
         self._edges = np.argsort(space.intervals, kind="stable")
         topology = space.topology
@@ -44,13 +46,15 @@ class EdgeStepper(Stepper):
         row, lane = np.divmod(place, widths[tile])
         edge = self._edges[firsts[tile] + lane]
         count = space.intervals[edge]
-        self._edge, self._source = edge, space.starts[edge] + edge + np.minimum(row, count)
+        self._edge = edge
+        self._source = space.starts[edge] + edge + np.minimum(row, count)
         inner = np.flatnonzero((row > 0) & (row < count))
         self._inner = np.empty(space.n_inner, np.intp)
         self._inner[space.inner_starts[edge[inner]] + row[inner] - 1] = inner
 
         self._factors = np.zeros((3, self.size))
-        self._factors[0], self._factors[1] = row == 0, row >= count
+        self._factors[0] = row == 0
+        self._factors[1] = row >= count
         for packed, factor in zip(self._factors, edges.factors, strict=True):
             packed[self._inner] = factor
         self._mass = self._observed = shift * space.steps[edge] * ((row > 0) & (row <= count))
@@ -83,7 +87,9 @@ class EdgeStepper(Stepper):
 
     def convolution(self, weights: Array) -> Convolution | None:
         """Chosen by the work in a Hessian product, in measured units of about a nanosecond."""
-        space, terms, steps = self.space, self._terms, len(weights)
+        space = self.space
+        terms = self._terms
+        steps = len(weights)
         m, n = space.topology.n_edges, space.topology.n_vertices
         if any(len(data) != m for data in (terms.diffusion, terms.potential, terms.observe)):
             return None
@@ -99,7 +105,8 @@ class EdgeStepper(Stepper):
         return UnlikeEdges(self._response(steps), self.ends, observe, weights[-1])
 
     def _one_edge(self) -> EdgeStepper:
-        space, terms = self.space, self._terms
+        space = self.space
+        terms = self._terms
         topology = Draft((0, 1), np.array([0]), np.array([1])).build(space.topology.lengths[:1])
         first = {name: data[:1] for name, data in terms.arrays.items()}
         single = type(space)(topology, space.intervals[:1], space.lumped)
@@ -107,9 +114,12 @@ class EdgeStepper(Stepper):
 
     def _response(self, steps: int) -> Array:
         """The loads at (tail, head) of each lane, 1, 2, ... steps after a value 1 at its tail."""
-        impulse, silence = np.zeros(self.ends.shape), np.zeros(self.ends.shape)
+        impulse = np.zeros(self.ends.shape)
+        silence = np.zeros(self.ends.shape)
         impulse[0] = 1.0
-        state, following, loads = np.zeros(self.size), np.empty(self.size), []
+        state = np.zeros(self.size)
+        following = np.empty(self.size)
+        loads = []
         for lag in range(2 * steps - 1):
             self._on_tiles(lanes.substitute, self._factors, silence if lag else impulse, state)
             loads.append(self._eliminate(state, None, None, following))
@@ -119,7 +129,8 @@ class EdgeStepper(Stepper):
     def _eliminate(
         self, previous: Array, drive: Array | None, weight: float | None, out: Array
     ) -> Array:
-        loads, mass = np.empty(self.ends.shape), self._mass
+        loads = np.empty(self.ends.shape)
+        mass = self._mass
         second: tuple[Array, Array, float]
         if drive is None:
             second = previous, mass, 0.0

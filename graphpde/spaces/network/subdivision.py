@@ -64,7 +64,9 @@ class Subdivision(NetworkSpace):
         self, topology: Topology, intervals: Array, lumped: bool = False, by_default: bool = False
     ) -> None:
         self._by_default = by_default
-        self.topology, self.intervals, self.lumped = topology, frozen(intervals), lumped
+        self.topology = topology
+        self.intervals = frozen(intervals)
+        self.lumped = lumped
         self.steps = frozen(topology.lengths / intervals)
         self.starts = frozen(offsets(intervals))
         self.n_intervals = int(self.starts[-1])
@@ -98,7 +100,8 @@ class Subdivision(NetworkSpace):
         return self._sample(data, keyword, 1, 0.0, infinite)
 
     def envelope(self, samples: Array, choose: np.ufunc) -> Array:
-        nodes, values = self.by_edge(np.arange(self.n_nodes)), self.expand(samples, 1)
+        nodes = self.by_edge(np.arange(self.n_nodes))
+        values = self.expand(samples, 1)
         result = np.empty(self.n_nodes)
         result[nodes] = values
         choose.at(result, nodes, values)
@@ -123,7 +126,8 @@ class Subdivision(NetworkSpace):
     def net_arrivals(self, wind: Array) -> Array:
         speeds = self.per_corner(wind)
         first, second = self.interval_ends
-        starting, ending = self.starts[:-1], self.starts[1:] - 1
+        starting = self.starts[:-1]
+        ending = self.starts[1:] - 1
         arriving = np.bincount(second[ending], speeds[ending, 1], self.n_nodes)
         return arriving - np.bincount(first[starting], speeds[starting, 0], self.n_nodes)
 
@@ -136,7 +140,8 @@ class Subdivision(NetworkSpace):
         return (np.arange(self.n_intervals) + ragged(self.intervals)[0])[:, None] + [0, 1]
 
     def touched(self, coefficient: Array) -> Array:
-        inside, touched = self.expand(coefficient, 0) != 0, np.zeros(self.n_nodes, bool)
+        inside = self.expand(coefficient, 0) != 0
+        touched = np.zeros(self.n_nodes, bool)
         for nodes in self.interval_ends:
             touched[nodes[inside]] = True
         return np.flatnonzero(touched)
@@ -157,7 +162,10 @@ class Subdivision(NetworkSpace):
         """Lengths in metres with a potential near 1 leave the default mesh far too coarse."""
         if not self._by_default:
             return
-        steps, a, c, speed = self.steps, terms.diffusion, terms.potential, np.zeros(1)
+        steps = self.steps
+        a = terms.diffusion
+        c = terms.potential
+        speed = np.zeros(1)
         if terms.advection is not None or len(a) + len(c) > 2 * len(steps):
             steps, a, c = (self.expand(data, 0) for data in (steps, a, c))
         if terms.advection is not None:
@@ -166,7 +174,8 @@ class Subdivision(NetworkSpace):
         # The state decays downwind at this rate. SUPG takes care of the layer that faces the wind.
         rates = 2 * c / np.maximum(speed + np.sqrt(speed**2 + 4 * a * c), 1e-300)
         if (rates * steps).max() > 6**0.5:  # from here on, discrete solutions oscillate
-            decay, typical = 1 / rates.max(), np.median(self.topology.lengths)
+            decay = 1 / rates.max()
+            typical = np.median(self.topology.lengths)
             gentle = np.median(a) / typical**2 + np.median(speed) / typical
             formula = "sqrt(diffusion/potential) = " if terms.advection is None else ""
             exact = " or intervals='exact'" if may_be_exact else ""
@@ -184,8 +193,10 @@ class Subdivision(NetworkSpace):
         """A result of `at_nodes` with one value at each vertex, from a weight for each edge."""
         if is_uniform(samples):
             return np.full(self.n_nodes, samples[0])
-        nodes, samples = self.by_edge(np.arange(self.n_nodes)), self.expand(samples, 1)
-        values, weights = np.empty(self.n_nodes), self.expand(weights, 1)
+        nodes = self.by_edge(np.arange(self.n_nodes))
+        samples = self.expand(samples, 1)
+        values = np.empty(self.n_nodes)
+        weights = self.expand(weights, 1)
         values[nodes] = samples  # so that a value on which the edges agree stays exactly as it is
         return values + np.bincount(nodes, weights * (samples - values[nodes])) / np.bincount(
             nodes, weights
@@ -218,7 +229,8 @@ class Subdivision(NetworkSpace):
             (firsts, self.topology.tails),
             (firsts + self.intervals, self.topology.heads),
         ):
-            result[places], inside[places] = values[self.n_inner + vertices], False
+            result[places] = values[self.n_inner + vertices]
+            inside[places] = False
         result[inside] = values[: self.n_inner]
         return result
 

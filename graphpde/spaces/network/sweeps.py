@@ -31,23 +31,34 @@ def factor(
 ) -> tuple[Array, Array]:
     """Rows (to_tail, to_next, 1/pivot) by inner node; rows (conductance, two shunts) by edge."""
     m = len(steps)
-    inner, ends = np.empty((3, starts[m] - m)), np.empty((3, m))
+    inner = np.empty((3, starts[m] - m))
+    ends = np.empty((3, m))
     for e in range(m):
-        h, link, shunt, tail_shunt = steps[e], 0.0, 0.0, 0.0
+        h = steps[e]
+        link = 0.0
+        shunt = 0.0
+        tail_shunt = 0.0
         for cell in range(starts[e], starts[e + 1]):
             leak = _at(potential, m, e, cell) * h
             onward = _at(diffusion, m, e, cell) / h - leak * overlap
             if cell == starts[e]:
-                link, shunt, tail_shunt = onward, leak / 2, leak / 2
+                link = onward
+                shunt = leak / 2
+                tail_shunt = leak / 2
                 continue
             shunt += leak / 2
             inverse = 1 / (link + shunt + onward)
             to_tail, to_next = link * inverse, onward * inverse
             node = cell - e - 1
-            inner[0, node], inner[1, node], inner[2, node] = to_tail, to_next, inverse
+            inner[0, node] = to_tail
+            inner[1, node] = to_next
+            inner[2, node] = inverse
             tail_shunt += to_tail * shunt
-            link, shunt = to_tail * onward, leak / 2 + to_next * shunt
-        ends[0, e], ends[1, e], ends[2, e] = link, tail_shunt, shunt
+            link = to_tail * onward
+            shunt = leak / 2 + to_next * shunt
+        ends[0, e] = link
+        ends[1, e] = tail_shunt
+        ends[2, e] = shunt
     return inner, ends
 
 
@@ -57,7 +68,8 @@ def weigh(
 ) -> tuple[Array, Array]:
     """The weighted mass matrix times `values`: at the inner nodes, and at the edges' ends."""
     m = len(steps)
-    inner, ends = np.empty(starts[m] - m), np.empty((2, m))
+    inner = np.empty(starts[m] - m)
+    ends = np.empty((2, m))
     for e in range(m):
         carried = 0.0
         for cell in range(starts[e], starts[e + 1]):
@@ -78,7 +90,8 @@ def weigh(
 def eliminate(starts: Array, factors: Array, inner: Array, ends: Array) -> None:
     """Move the loads `inner` onto `ends`, and leave the offsets in their place."""
     for e in range(len(starts) - 1):
-        carried, at_tail = 0.0, 0.0
+        carried = 0.0
+        at_tail = 0.0
         for node in range(starts[e] - e, starts[e + 1] - e - 1):
             load = inner[node] + carried
             at_tail += factors[0, node] * load
@@ -115,20 +128,23 @@ def integrate_shapes(
     out = np.empty((8, m))
     for e in range(m):
         at_tail, at_head = _at(target, m, e, starts[e] + e), _at(target, m, e, starts[e + 1] + e)
-        a1, b1, r1, state = 0.0, 1.0, 0.0, at_head  # φ₀, φ₁, ρ at an interval's right end
+        a1 = 0.0
+        b1 = 1.0
+        r1 = 0.0
+        state = at_head  # φ₀, φ₁, ρ at an interval's right end
         aa = bb = ab = ar = br = rr = 0.0
         for cell in range(starts[e + 1] - 1, starts[e] - 1, -1):
             if cell == starts[e]:
-                a0, b0, r0 = 1.0, 0.0, 0.0
+                a0 = 1.0
+                b0 = 0.0
+                r0 = 0.0
             else:
                 node = cell - e - 1
                 to_tail, to_next = factors[0, node], factors[1, node]
                 state = to_tail * at_tail + offsets[node] + to_next * state
-                a0, b0, r0 = (
-                    to_tail + to_next * a1,
-                    to_next * b1,
-                    state - _at(target, m, e, cell + e),
-                )
+                a0 = to_tail + to_next * a1
+                b0 = to_next * b1
+                r0 = state - _at(target, m, e, cell + e)
             h = steps[e] * _at(observe, m, e, cell)
             ma0, ma1 = _mass(overlap, h * a0, h * a1)
             mb0, mb1 = _mass(overlap, h * b0, h * b1)
@@ -139,7 +155,9 @@ def integrate_shapes(
             ar += ma0 * r0 + ma1 * r1
             br += mb0 * r0 + mb1 * r1
             rr += mr0 * r0 + mr1 * r1
-            a1, b1, r1 = a0, b0, r0
+            a1 = a0
+            b1 = b0
+            r1 = r0
         for row, value in enumerate((at_tail, at_head, aa, bb, ab, ar, br, rr)):
             out[row, e] = value
     return out

@@ -123,9 +123,11 @@ class NaturalData:
 
     def sample(self, data: Any, keyword: str) -> tuple[Array, Array]:
         """The values at single vertices, and at the facets' quadrature points if there are any."""
-        topology, facets = self._space.topology, self._facets
+        topology = self._space.topology
+        facets = self._facets
         shape = len(facets.corners), len(facets.rule.weights)
-        at_points, at_facets = np.zeros(topology.n_vertices), np.zeros(shape)
+        at_points = np.zeros(topology.n_vertices)
+        at_facets = np.zeros(shape)
         if isinstance(data, Sampled):
             at_points, at_facets = np.split(data.values, [topology.n_vertices])
             return at_points, at_facets.reshape(-1, shape[1])

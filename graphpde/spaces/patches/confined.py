@@ -15,7 +15,9 @@ class Confined(Function):
     """It has `values` at the nodes of a patch, and is 0 off the patch."""
 
     def __init__(self, patch: Patch, values: Array) -> None:
-        self.patch, self.space, self._values = patch, patch.space, frozen(values)
+        self.patch = patch
+        self.space = patch.space
+        self._values = frozen(values)
 
     @property
     def values(self) -> Array:

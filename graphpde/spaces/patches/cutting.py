@@ -1,7 +1,7 @@
 """Quadrature on elements of dimension 1 or 2 that are cut where some functions change sign.
 
 A segment is cut at its roots. A triangle or a box is swept by segments, and the sweep is cut where
-a root passes one of its sides, so that every piece has a smooth integrand.
+a root passes one of its sides, so that every part has a smooth integrand.
 """
 
 from __future__ import annotations
@@ -45,19 +45,24 @@ class Cutter:
     """The roots of `curved` functions are bracketed by sampling, and found by iteration."""
 
     def __init__(self, elements: Elements, switches: Switches, curved: bool) -> None:
-        self._elements, self._switches, self._curved = elements, switches, curved
+        self._elements = elements
+        self._switches = switches
+        self._curved = curved
 
     def rule(self) -> tuple[Places, Array, Array]:
         """The points, their elements and their weights."""
-        elements, count = self._elements, len(self._elements.corners)
-        units, every = np.eye(elements.corners.shape[1]), np.arange(count)
+        elements = self._elements
+        count = len(self._elements.corners)
+        units = np.eye(elements.corners.shape[1])
+        every = np.arange(count)
 
         def sides(first: int, last: int) -> _Lines:
             return _Lines(
                 every, *np.broadcast_to(units[[first, last], None], (2, count, len(units)))
             )
 
-        lines, weights = sides(0, 1), np.full(count, elements.sizes)
+        lines = sides(0, 1)
+        weights = np.full(count, elements.sizes)
         if elements.order == 2:
             near, far = sides(0, 2), sides(1, 3 if elements.boxes else 2)
             line, part, share = self._pieces(
@@ -74,13 +79,15 @@ class Cutter:
         )
 
     def _values(self, lines: _Lines, line: Array, part: Array) -> Array:
-        shapes, element = lines.at(line, part), lines.element[line]
+        shapes = lines.at(line, part)
+        element = lines.element[line]
         shapes += _INSIDE * (1 / shapes.shape[1] - shapes)
         return self._switches(Places(self._elements.corners[element], shapes), element)
 
     def _roots(self, lines: _Lines) -> tuple[Array, Array]:
         """The line and the place on it of each change of sign."""
-        count, samples = len(lines.element), np.linspace(0, 1, 5 if self._curved else 2)
+        count = len(lines.element)
+        samples = np.linspace(0, 1, 5 if self._curved else 2)
         values = self._values(lines, np.arange(count).repeat(len(samples)), np.tile(samples, count))
         values = values.reshape(-1, count, len(samples))
         switch, line, gap = np.nonzero((values[..., :-1] > 0) != (values[..., 1:] > 0))
@@ -101,12 +108,11 @@ class Cutter:
 
     def _pieces(self, count: int, line: Array, roots: Array) -> tuple[Array, Array, Array]:
         """Gauss points between the roots on `count` lines: their lines, places and weights."""
-        line, cuts = (
-            np.r_[np.arange(count).repeat(2), line],
-            np.r_[np.tile([0.0, 1.0], count), roots],
-        )
+        line = np.r_[np.arange(count).repeat(2), line]
+        cuts = np.r_[np.tile([0.0, 1.0], count), roots]
         order = np.lexsort((cuts, line))
-        line, cuts = line[order], cuts[order]
+        line = line[order]
+        cuts = cuts[order]
         first = np.flatnonzero((line[:-1] == line[1:]) & (cuts[:-1] < cuts[1:]))
         nodes, weights = np.polynomial.legendre.leggauss(3 + self._curved)
         half = (cuts[first + 1] - cuts[first])[:, None] / 2

@@ -86,7 +86,8 @@ class Patch(ABC):
     def vertex_places(self) -> Array:
         """For each vertex, its place among `nodes`, or −1."""
         size = self.space.topology.n_vertices
-        vertices, places = self.nodes - (self.space.n_nodes - size), np.full(size, -1)
+        vertices = self.nodes - (self.space.n_nodes - size)
+        places = np.full(size, -1)
         places[vertices[vertices >= 0]] = np.flatnonzero(vertices >= 0)
         return places
 
@@ -204,7 +205,8 @@ class Border(Patch):
     @classmethod
     def read(cls, space: Space, selection: Any, keyword: str) -> Border:
         """Interpret labels, the names of sides, or a region, which means the boundary in it."""
-        topology, cells = space.topology, space.topology.cells
+        topology = space.topology
+        cells = space.topology.cells
         if isinstance(selection, Border):
             if not selection.space.topology.same_network(topology):
                 raise ProblemError(f"{keyword} is a part of another graph; name it again")

@@ -45,7 +45,8 @@ def datum(
     patch: Patch, data: Any, nodal: Array, keyword: str, time: float | None, default: float
 ) -> tuple[Datum, bool]:
     """Data as the user gave it, or else its `nodal` values; and whether it may be curved."""
-    space, topology = patch.space, patch.space.topology
+    space = patch.space
+    topology = patch.space.topology
     data = data.at_time(time) if isinstance(data, Timed) and time is not None else data
     by_edge = not topology.cells and (
         (isinstance(data, str) and not find_name(topology.vertex_attributes, data))
@@ -147,14 +148,16 @@ class Projection:
 
     def at(self, trace: Array, places: Places, intervals: Array) -> tuple[Array, Array]:
         """The control, and whether it is inactive. `trace` has values at all nodes."""
-        wanted, slack = self._wanted(trace, places, intervals), self.sparsity / self.beta
+        wanted = self._wanted(trace, places, intervals)
+        slack = self.sparsity / self.beta
         shrunk = wanted - np.clip(wanted, -slack, slack)
         control = np.clip(shrunk, self.low(places, intervals), self.high(places, intervals))
         return control, (control == shrunk) & (abs(wanted) >= slack)
 
     def integrated(self, trace: Array) -> Integrals:
         """For a trace at the nodes of the patch."""
-        (elements, numbers), whole = self.patch.elements, self.patch.extended(trace)
+        (elements, numbers) = self.patch.elements
+        whole = self.patch.extended(trace)
         cutter = Cutter(
             elements, lambda places, i: self._switches(whole, places, numbers[i]), self.curved
         )
@@ -179,7 +182,8 @@ class Projection:
 
     def _switches(self, trace: Array, places: Places, intervals: Array) -> Array:
         """Smooth functions that change sign at the kinks."""
-        wanted, slack = self._wanted(trace, places, intervals), self.sparsity / self.beta
+        wanted = self._wanted(trace, places, intervals)
+        slack = self.sparsity / self.beta
         levels = [
             x + slack * np.sign(x)
             for x in (self.low(places, intervals), self.high(places, intervals))
@@ -191,8 +195,11 @@ class Projected(Confined):
     """The projection of a `trace`. Its `values` at the nodes are only samples of it."""
 
     def __init__(self, projection: Projection, trace: Array) -> None:
-        self.projection, self.trace, patch = projection, trace, projection.patch
-        self._whole, self._nodes = patch.extended(trace), _node_places(patch)
+        self.projection = projection
+        self.trace = trace
+        patch = projection.patch
+        self._whole = patch.extended(trace)
+        self._nodes = _node_places(patch)
         super().__init__(patch, projection.at(self._whole, *self._nodes)[0])
 
     @cached_property
@@ -200,20 +207,20 @@ class Projected(Confined):
         return self.projection.integrated(self.trace)
 
     def evaluate(self, edge: Array, s: Array) -> Array:
-        space, topology = self.space, self.space.topology
+        space = self.space
+        topology = self.space.topology
         part = s / topology.lengths[edge]
         if topology.cells:
-            places, intervals = (
-                Places(
-                    np.column_stack([topology.tails[edge], topology.heads[edge]]),
-                    np.column_stack([1 - part, part]),
-                ),
-                edge,
+            places = Places(
+                np.column_stack([topology.tails[edge], topology.heads[edge]]),
+                np.column_stack([1 - part, part]),
             )
+            intervals = edge
         else:
             counts = space.resolution()
             j = np.clip((part * counts[edge]).astype(int), 0, counts[edge] - 1)
-            intervals, part = np.cumsum(counts)[edge] - counts[edge] + j, part * counts[edge] - j
+            intervals = np.cumsum(counts)[edge] - counts[edge] + j
+            part = part * counts[edge] - j
             places = Places(space.elements.corners[intervals], np.column_stack([1 - part, part]))
         return self._at(places, intervals)
 
@@ -246,7 +253,8 @@ class Projected(Confined):
 
     def nodal_form(self) -> dict[str, Any]:
         """The formula with all of its data interpolated at the nodes."""
-        projection, names = self.projection, ("price", "low", "high")
+        projection = self.projection
+        names = ("price", "low", "high")
         data = {name: getattr(projection, name)(*self._nodes) + 0 * self.trace for name in names}
         return {
             "trace": self.trace,

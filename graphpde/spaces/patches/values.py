@@ -39,7 +39,8 @@ def _by_name(
     data: Mapping[Any, Any], name: str, patch: Patch, infinite: bool, default: float
 ) -> Array:
     """A dictionary by label, side or input. What it leaves out has the `default`."""
-    topology, data = patch.space.topology, {key: x for key, x in data.items() if x is not None}
+    topology = patch.space.topology
+    data = {key: x for key, x in data.items() if x is not None}
     values = np.full(len(patch.nodes), default)
 
     def put(places: Array, given: Any, names: Any) -> None:
@@ -74,7 +75,8 @@ def on_patch_nodes(
 
     It is a bound if there is a way to choose the `tighter` of two values, and may then be infinite.
     """
-    space, infinite = patch.space, tighter is not None
+    space = patch.space
+    infinite = tighter is not None
     if isinstance(data, Sampled) and data.values.shape == patch.nodes.shape:
         return data.values
     data = for_patch(data, name, patch) if is_table(data) or isinstance(data, Mapping) else data

@@ -26,12 +26,16 @@ class Slice(Function):
     """
 
     def __init__(self, cylinder: SpaceTime, own: Array, constant: bool, time: float) -> None:
-        self.space, self._cylinder, self._own = cylinder.base, cylinder, own
-        self._constant, self._time = constant, time
+        self.space = cylinder.base
+        self._cylinder = cylinder
+        self._own = own
+        self._constant = constant
+        self._time = time
 
     @cached_property
     def values(self) -> Array:
-        cylinder, n = self._cylinder, self.space.n_nodes
+        cylinder = self._cylinder
+        n = self.space.n_nodes
         if self._constant or not cylinder.is_layered:
             return frozen(self._on(self.space))
         place = self._time / cylinder.time.end * cylinder.time.steps
@@ -44,7 +48,8 @@ class Slice(Function):
 
     @cached_property
     def detailed(self) -> Function:
-        mesh, space = self._cylinder.mesh, self.space
+        mesh = self._cylinder.mesh
+        space = self.space
         halvings = (
             math.ceil(mesh.generations[mesh.crossing(self._time)[0]].max() / mesh.dimension)
             + 2 * self._constant
@@ -68,10 +73,8 @@ class Slice(Function):
         part = s / topology.lengths[edge]
         if topology.cells is None:
             return self._sample((2 * edge + part)[:, None])
-        tail, head = (
-            topology.cells.points[topology.tails[edge]],
-            topology.cells.points[topology.heads[edge]],
-        )
+        tail = topology.cells.points[topology.tails[edge]]
+        head = topology.cells.points[topology.heads[edge]]
         return self._sample(tail + part[:, None] * (head - tail))
 
     def at_points(self, points: Array) -> Array:

@@ -52,10 +52,8 @@ class SpaceTime:
         )
         if isinstance(base, ExtendedGraph):
             edge, j = ragged(base.intervals + 1)
-            points, nodes = (
-                (2 * edge + j / base.intervals[edge])[:, None],
-                base.by_edge(np.arange(base.n_nodes)),
-            )
+            points = (2 * edge + j / base.intervals[edge])[:, None]
+            nodes = base.by_edge(np.arange(base.n_nodes))
             return cls(base, time, Cylinder.over(points, base.apart, nodes, time.times))
         elements = base.elements
         return cls(
@@ -211,7 +209,8 @@ class SpaceTime:
     @cached_property
     def over_facets(self) -> tuple[Elements, Array]:
         """The faces over the boundary of a grid or mesh, and the facet of each."""
-        cells, mesh = self.base.topology.cells, self.mesh
+        cells = self.base.topology.cells
+        mesh = self.mesh
         assert cells is not None
         outer = np.isin(cells.corners, cells.facets).sum(axis=1) >= cells.dimension
         every = faces(mesh.simplices[outer[mesh.roots]], mesh.dimension).reshape(-1, mesh.dimension)
@@ -289,11 +288,9 @@ class SpaceTime:
     def _repeated(self, slab: sparse.csr_array) -> sparse.csr_array:
         if not self.is_layered:
             return slab
-        n, steps, total = (
-            self.base.n_nodes,
-            self.time.steps,
-            sparse.csr_array((self.mesh.size,) * 2),
-        )
+        n = self.base.n_nodes
+        steps = self.time.steps
+        total = sparse.csr_array((self.mesh.size,) * 2)
         for i, j in np.ndindex(2, 2):
             places = np.arange(steps) + i, np.arange(steps) + j
             when = sparse.csr_array((np.ones(steps), places), (steps + 1, steps + 1))
@@ -304,11 +301,13 @@ class SpaceTime:
         self, function: Callable[[Points], Any], keyword: str, points: Array, timed: bool
     ) -> Array:
         """A function is called once for each time, so that ``p.t`` is a number, as it always is."""
-        topology, values = self.base.topology, np.empty(len(points))
+        topology = self.base.topology
+        values = np.empty(len(points))
         order = np.argsort(points[:, -1], kind="stable") if timed else np.arange(len(points))
         cuts = 1 + np.flatnonzero((np.diff(points[order, -1]) > 1e-13 * self.time.end) & timed)
         for chosen in np.split(order, cuts):
-            here, time = points[chosen], float(points[chosen[0], -1])
+            here = points[chosen]
+            time = float(points[chosen[0], -1])
             edge = edge_at(here[:, 0])
             p = (
                 Points(topology, edge, partial(np.subtract, here[:, 0], 2 * edge))

@@ -16,7 +16,7 @@ from graphpde.topology.domains.simplices import Simplices
 class Cylinder:
     """Simplices between `points` whose last coordinate is the time.
 
-    A network is cut open into one sheet for each edge, and the copies of a point on the rims of
+    A network is cut open into one sheet for each edge, and the copies of a point on the borders of
     several sheets share one of the `unknowns`. Elsewhere each point is its own unknown. A simplex
     lies over the spatial cell `roots`, and comes from as many bisections as its `generations` say.
     """
@@ -30,7 +30,9 @@ class Cylinder:
     @classmethod
     def over(cls, points: Array, cells: Array, nodes: Array, times: Array) -> Cylinder:
         """Split each prism by its sorted corners, which neighbours do alike in any dimension."""
-        n, k, steps = len(points), cells.shape[1], np.arange(len(times))
+        n = len(points)
+        k = cells.shape[1]
+        steps = np.arange(len(times))
         cells = np.sort(cells, axis=1).astype(np.int32)
         slab = np.stack(
             [np.hstack([cells[:, : j + 1], cells[:, j:] + n]) for j in range(k)], axis=1
@@ -89,7 +91,8 @@ class Cylinder:
         chosen, time = self.crossing(time)
         first, last = (x[chosen] for x in self._lifetimes)
         used, corners = np.unique(self.simplices[chosen], return_inverse=True)
-        points, wanted = self.points[used], np.column_stack([places, np.full(len(places), time)])
+        points = self.points[used]
+        wanted = np.column_stack([places, np.full(len(places), time)])
         corners = corners.reshape(len(chosen), -1)
         # The search is quickest where simplices are as long in time as in space.
         stretch = np.median(np.ptp(points[corners, 0], axis=1)) / np.median(last - first)
@@ -104,10 +107,8 @@ class Cylinder:
         ends = self.points[
             self.simplices[chosen][:, list(combinations(range(self.dimension + 1), 2))]
         ]
-        (start, stop), (early, late) = (
-            np.moveaxis(ends[..., :-1], 2, 0),
-            np.moveaxis(ends[..., -1], 2, 0),
-        )
+        (start, stop) = np.moveaxis(ends[..., :-1], 2, 0)
+        (early, late) = np.moveaxis(ends[..., -1], 2, 0)
         cut = (early < time) != (late < time)
         part = np.where(cut, (time - early) / np.where(cut, late - early, 1.0), np.nan)
         return chosen, start + part[..., None] * (stop - start)
@@ -133,7 +134,9 @@ class _Midpoints:
     """Numbers for the middles of pairs of numbers, given out as the pairs first occur."""
 
     def __init__(self, count: int) -> None:
-        self.count, self._keys, self._numbers = count, np.empty(0, np.int64), np.empty(0, np.int32)
+        self.count = count
+        self._keys = np.empty(0, np.int64)
+        self._numbers = np.empty(0, np.int32)
 
     def has(self, keys: Array) -> Array:
         if not len(self._keys):
@@ -148,7 +151,8 @@ class _Midpoints:
         distinct, first = np.unique(keys[fresh], return_index=True)
         places = np.searchsorted(self._keys, distinct)
         self._numbers = np.insert(self._numbers, places, self.count + np.arange(len(distinct)))
-        self._keys, self.count = np.insert(self._keys, places, distinct), self.count + len(distinct)
+        self._keys = np.insert(self._keys, places, distinct)
+        self.count = self.count + len(distinct)
         return self._numbers[np.searchsorted(self._keys, keys)], fresh[first]
 
 
@@ -158,15 +162,22 @@ def _keys(first: Array, second: Array) -> Array:
 
 class _Bisection:
     def __init__(self, mesh: Cylinder) -> None:
-        self.points, self.simplices, self.unknowns = mesh.points, mesh.simplices, mesh.unknowns
-        self.roots, self.generations, self.parents = mesh.roots, mesh.generations, list[Array]()
-        self._of_points, self._of_unknowns = _Midpoints(len(mesh.points)), _Midpoints(mesh.size)
-        self._touched, self._glued = np.zeros(mesh.size, bool), mesh.corners is not mesh.simplices
+        self.points = mesh.points
+        self.simplices = mesh.simplices
+        self.unknowns = mesh.unknowns
+        self.roots = mesh.roots
+        self.generations = mesh.generations
+        self.parents = list[Array]()
+        self._of_points = _Midpoints(len(mesh.points))
+        self._of_unknowns = _Midpoints(mesh.size)
+        self._touched = np.zeros(mesh.size, bool)
+        self._glued = mesh.corners is not mesh.simplices
 
     def hanging(self) -> Array:
         """Which simplices have an edge that has been halved."""
         near = np.flatnonzero(self._touched[self.unknowns][self.simplices].sum(axis=1) > 1)
-        hanging, corners = np.zeros(len(self.simplices), bool), self.simplices[near].T
+        hanging = np.zeros(len(self.simplices), bool)
+        corners = self.simplices[near].T
         for first, second in combinations(corners, 2):
             hanging[near] |= self._of_unknowns.has(self._shared(first, second))
         self._touched[:] = False  # children of these are looked at next, since they hold new points
@@ -174,7 +185,8 @@ class _Bisection:
         return hanging
 
     def split(self, chosen: Array) -> None:
-        old, dimension = self.simplices[chosen], self.simplices.shape[1] - 1
+        old = self.simplices[chosen]
+        dimension = self.simplices.shape[1] - 1
         tag = dimension - self.generations[chosen].astype(int) % dimension
         first, second = old[:, 0], old[np.arange(len(old)), tag]
         middle, fresh = self._of_points.of(_keys(first, second))
@@ -186,7 +198,8 @@ class _Bisection:
         self._touched = np.r_[self._touched, np.ones(len(fresh), bool)]
         self._touched[self.unknowns[old]] = True
 
-        columns, tag = np.arange(dimension + 1), tag[:, None]
+        columns = np.arange(dimension + 1)
+        tag = tag[:, None]
         near = np.where(columns == tag, middle[:, None], old)
         far = np.where(columns < tag, np.roll(old, -1, axis=1), near)
         self.simplices = np.vstack([self.simplices[~chosen], near, far])
@@ -196,7 +209,7 @@ class _Bisection:
         ]
 
     def _shared(self, first: Array, second: Array) -> Array:
-        """Keys for edges, which those on the rims of several sheets have in common."""
+        """Keys for edges, which those on the borders of several sheets have in common."""
         if not self._glued:  # so that each new point is its own unknown
             return _keys(first, second)
         upright = (self.points[first, :-1] == self.points[second, :-1]).all(axis=1)

@@ -93,7 +93,8 @@ class Lattice(Cells):
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         place = (points - self.extent[:, 0]) / self.steps
-        box, found = np.zeros(place.shape, int), np.zeros(len(place), bool)
+        box = np.zeros(place.shape, int)
+        found = np.zeros(len(place), bool)
         for nudge in product((1e-9, -1e-9), repeat=self.dimension):  # either box at a face will do
             lost = np.flatnonzero(~found)
             trial = np.floor(np.clip(place[lost] + nudge, -1, self.shape)).astype(int)
@@ -164,7 +165,9 @@ class Lattice(Cells):
     def skeleton(self) -> tuple[Labels, Array, Array, Array]:
         directions = [x for x in product((0, 1), repeat=self.dimension) if any(x)][::-1]
         directions = [x for x in directions if sum(x) == 1 or not self.boxes]
-        tails, heads, lengths = [], [], []
+        tails = []
+        heads = []
+        lengths = []
         for direction in directions:
             present = self._touched(direction)
             start = self._offsets[0] * direction if sum(direction) > 1 else 0 * np.array(direction)
@@ -188,10 +191,13 @@ class Lattice(Cells):
 
     @cached_property
     def _boundary(self) -> tuple[Array, dict[str, Array]]:
-        padded, parts, names = np.pad(self.kept, 1), [], []
+        padded = np.pad(self.kept, 1)
+        parts = []
+        names = []
         for axis, end in product(range(self.dimension), (0, 1)):
             beyond = np.roll(padded, 1 - 2 * end, axis)[(slice(1, -1),) * self.dimension]
-            exposed, outer = self.kept & ~beyond, np.zeros_like(self.kept)
+            exposed = self.kept & ~beyond
+            outer = np.zeros_like(self.kept)
             np.moveaxis(outer, axis, 0)[-end] = True
             face = self._offsets[self._offsets[:, axis] == end]
             for name, where in ((SIDES[axis][end], outer), ("inner", ~outer)):
@@ -232,7 +238,8 @@ class _IndexTuples(Sequence[tuple[int, ...]]):
     """The labels of a grid. Millions of tuples are slow to make, so they are made on demand."""
 
     def __init__(self, numbers: Array) -> None:
-        self.numbers, self._places = numbers, np.flatnonzero(numbers >= 0)
+        self.numbers = numbers
+        self._places = np.flatnonzero(numbers >= 0)
 
     def __len__(self) -> int:
         return len(self._places)
@@ -252,7 +259,8 @@ class _GridIndex(Mapping[Any, int]):
         self._names = names
 
     def __getitem__(self, label: Any) -> int:
-        numbers, place = self._names.numbers, label if isinstance(label, tuple) else (label,)
+        numbers = self._names.numbers
+        place = label if isinstance(label, tuple) else (label,)
         fits = len(place) == numbers.ndim and all(
             is_integer(i) and 0 <= i < n for i, n in zip(place, numbers.shape, strict=True)
         )

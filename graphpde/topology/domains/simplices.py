@@ -34,7 +34,8 @@ _CORES = [
 def row_numbers(rows: Array) -> Array:
     """For rows of integers ≥ 0, numbers that are equal where the rows are equal as sets."""
     rows = np.sort(rows, axis=1).astype(np.int64)
-    keys, size = rows[:, 0], int(rows.max(initial=0)) + 1
+    keys = rows[:, 0]
+    size = int(rows.max(initial=0)) + 1
     for column in rows.T[1:]:
         if (int(keys.max(initial=0)) + 1) * size >= 2**63:
             keys = np.unique(keys, return_inverse=True)[1]
@@ -133,20 +134,20 @@ class Simplices(Cells):
         """Like `locate`, with the numbers of the cells."""
         from scipy.spatial import KDTree
 
-        cell, weights = (
-            np.zeros(len(points), int),
-            np.full((len(points), self.dimension + 1), np.nan),
-        )
+        cell = np.zeros(len(points), int)
+        weights = np.full((len(points), self.dimension + 1), np.nan)
         for start in range(0, len(points), 2**14):
             wanted = KDTree(points[start : start + 2**14])
             for members, tree, radius in self._trees:
                 pairs = wanted.sparse_distance_matrix(tree, radius, output_type="ndarray")
-                point, candidate = start + pairs["i"], members[pairs["j"]]
+                point = start + pairs["i"]
+                candidate = members[pairs["j"]]
                 offset = points[point] - self.coordinates[self.simplices[candidate, 0]]
                 local = np.einsum("ij,ijk->ik", offset, self._inverses[candidate])
                 local = np.column_stack([1 - local.sum(axis=1), local])
                 inside = local.min(axis=1) > -1e-9
-                cell[point[inside]], weights[point[inside]] = candidate[inside], local[inside]
+                cell[point[inside]] = candidate[inside]
+                weights[point[inside]] = local[inside]
         return cell, weights
 
     def record(self) -> dict[str, Any]:
@@ -185,7 +186,8 @@ class Simplices(Cells):
             "refine it less often",
             GraphError,
         )
-        (ends, keys), n = self._edges, len(self.coordinates)
+        (ends, keys) = self._edges
+        n = len(self.coordinates)
         points = np.vstack([self.coordinates, self.coordinates[ends].mean(axis=1)])
 
         def split(corners: Array) -> Array:
@@ -219,7 +221,8 @@ class Simplices(Cells):
     @cached_property
     def _edges(self) -> tuple[Array, Array]:
         """Their ends, and a sorted key for each."""
-        pairs, n = np.sort(faces(self.simplices, 2).reshape(-1, 2), axis=1), len(self.coordinates)
+        pairs = np.sort(faces(self.simplices, 2).reshape(-1, 2), axis=1)
+        n = len(self.coordinates)
         keys = np.unique(pairs[:, 0] * np.int64(n) + pairs[:, 1])
         return np.column_stack(np.divmod(keys, n)), keys
 
