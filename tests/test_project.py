@@ -6,10 +6,12 @@ import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import graphpde as gp
 from graphpde.cli import main
+from graphpde.equations.base import State
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -68,3 +70,16 @@ def test_signatures_show_every_keyword_with_its_default():
     assert (
         G.dirichlet_control(**defaults | {"beta": 1}).objective == G.dirichlet_control(1).objective
     )
+
+
+def test_the_term_of_the_architecture_page_works():
+    names = {}
+    exec(
+        re.search(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.S)[
+            1
+        ],
+        names,
+    )
+    problem = gp.datasets.star(3).control_problem("neumann", beta=1, time=gp.TimeGrid(1, 2))
+    term = names["Setpoints"](problem.equation, {0: [1.0, 3.0]}, 2.0)
+    assert term.value(State(problem.equation, np.zeros(6))) == pytest.approx((1 + 9) / 2)

@@ -100,8 +100,7 @@ class Keywords:
                     raise ProblemError(f"{name}= belongs to {first}=; give that, or leave it out")
         aims = [first for first, *_ in groups]
         is_aimless = all(self.values[name] is None for name in aims)
-        if self.target is None and (is_aimless or self.observe is not None):
-            raise ProblemError(
-                f"with target=None the state is not tracked; give {'= or '.join(aims)}=, and leave "
-                "out observe="
-            )
+        if self.target is None and is_aimless:
+            raise ProblemError(f"with target=None nothing is aimed at; give {'= or '.join(aims)}=")
+        if self.target is None and self.observe is not None:
+            raise ProblemError("with target=None the state is not tracked; leave out observe=")

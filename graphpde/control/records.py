@@ -16,6 +16,7 @@ from graphpde.equations.conditions import Conditions
 from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.reaction import Unsaved, coefficients
 from graphpde.equations.steady import SteadyEquation
+from graphpde.errors import GraphError, listing
 from graphpde.fields import Field
 from graphpde.fields.records import patch_record, read_function, read_patch
 from graphpde.objectives import KEYWORD_TERMS
@@ -61,8 +62,9 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         record["control_cost"] = np.array(
             [patch.mass_inverse(row) for row in objective.cost.prices]
         )
-    terms = [term.record() for term in objective.state_terms if isinstance(term, KeywordTerm)]
-    record["goals"] = {name: value for term in terms for name, value in term.items()}
+    terms = [term for term in objective.state_terms if isinstance(term, KeywordTerm)]
+    record["terms"] = [term.keywords[0] for term in terms]
+    record["goals"] = {name: value for term in terms for name, value in term.record().items()}
     for name in ("reaction", "boundary_reaction"):  # a function cannot be saved, and is then None
         if (given := getattr(keywords, name)) is not None:
             record[name] = coefficients(given)
@@ -139,6 +141,8 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         }
     if "control_cost" in record:
         keywords["control_cost"] = by_step([Sampled(row) for row in record["control_cost"]])
+    if unknown := set(record.get("terms", ())) - {term.keywords[0] for term in KEYWORD_TERMS}:
+        raise GraphError(f"its objective has the term {listing(unknown)}; upgrade graphpde")
     for term in KEYWORD_TERMS:
         keywords |= term.restate(record.get("goals") or {}, topology, time)
     for name in {"reaction", "boundary_reaction"} & record.keys():

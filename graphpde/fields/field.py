@@ -403,7 +403,12 @@ class Field:
 
     def _points(self, points: Any) -> Array:
         positions = self._topology.positions
-        points = np.asarray(points, float)
+        try:
+            points = np.asarray(points, float)
+        except (TypeError, ValueError):
+            raise ProblemError(
+                f"at takes coordinates, not {points!r:.60}; for labels, use at_vertices"
+            ) from None
         if positions is None:
             raise ProblemError("the graph has no positions; build it with pos=, or use at(edge, s)")
         dimension = positions.shape[1]
