@@ -70,6 +70,18 @@ def largest(array: Array | float) -> float:
     return float(np.abs(array).max(initial=0.0))
 
 
+def clip(values: Array | float, low: Array | float, high: Array | float) -> Array:
+    """Like numpy's, which is several times slower if the limits are arrays."""
+    return np.minimum(np.maximum(values, low), high)
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product. Up to this size BLAS's threads would cost more than they save."""
+    return float(
+        np.einsum("i,i", a.ravel(), b.ravel()) if 10**4 < a.size < 10**6 else np.vdot(a, b)
+    )
+
+
 def is_mask(value: Any) -> bool:
     """Whether `value` is a truth value, or a list or an array of them."""
     if isinstance(value, list | tuple):

@@ -5,15 +5,25 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 from numba import config, njit
 
+T = TypeVar("T")
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the result on disk if there is a folder to write to."""
+
+def kernel(function: Any = None, *, inline: bool = False, reorder: bool = False) -> Any:
+    """Compile on first use, and keep the result on disk if there is a folder to write to.
+
+    Products and sums may be fused, which only rounds less. A sum runs in vector instructions only
+    if the compiler may `reorder` it.
+    """
+    if function is None:
+        return partial(kernel, inline=inline, reorder=reorder)
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options["fastmath"] = {"contract", "reassoc"} if reorder else {"contract"}
+    options["forceinline"] = inline
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:
@@ -27,16 +37,14 @@ def thread_count() -> int:
     return min(cores, int(limit) or cores) if limit.isdigit() else cores
 
 
-def in_parallel(work: Callable[[Any], None], shares: Sequence[Any]) -> None:
+def in_parallel(work: Callable[[Any], T], shares: Sequence[Any]) -> list[T]:
     """Do the first share here and the others in threads.
 
     numba's own parallel loops are avoided: by their threading layer, they abort after a fork or
     when two Python threads enter them.
     """
     others = [_threads(os.getpid()).submit(work, share) for share in shares[1:]]
-    work(shares[0])
-    for other in others:
-        other.result()
+    return [work(shares[0]), *(other.result() for other in others)]
 
 
 @cache

@@ -24,19 +24,19 @@ class Progress:
         self._steps = 0
         self._bar: Any = None
 
-    def step(self, residual: float | None = None) -> None:
-        """Count one step."""
+    def step(self, residual: float | None = None, count: int = 1) -> None:
+        """Count some steps."""
         if self._bar is None and self._show is not False and time.monotonic() >= self._due:
             self._show = self._show or _someone_is_watching()
             if self._show:
                 from tqdm import tqdm
 
                 self._bar = tqdm(desc=self._title, total=self._total, initial=self._steps)
-        self._steps += 1
+        self._steps += count
         if self._bar is not None:
             if residual is not None:
                 self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
-            self._bar.update()
+            self._bar.update(count)
 
     def __enter__(self) -> Self:
         return self

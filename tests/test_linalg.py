@@ -7,8 +7,9 @@ import pytest
 from scipy import linalg, sparse
 
 import graphpde as gp
-from graphpde.linalg import factorization, krylov
+from graphpde.linalg import krylov
 from graphpde.linalg.chebyshev import chebyshev
+from graphpde.linalg.direct import factorization
 from graphpde.linalg.eigenvalues import lowest_eigenpairs
 from graphpde.linalg.kronecker import Axis, Kronecker
 from graphpde.linalg.laplacian import Laplacian

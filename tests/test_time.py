@@ -92,19 +92,24 @@ def test_the_adjoint_is_exact(seed):
 
 
 @pytest.mark.parametrize("rule", ["rectangle", "trapezoid"])
-@pytest.mark.parametrize(("lengths", "kind"), [((1, 1), "AlikeEdges"), ((0.3, 3), "UnlikeEdges")])
-def test_convolutions_give_the_hessian(lengths, kind, rule):
+@pytest.mark.parametrize("mass", ["consistent", "lumped"])
+@pytest.mark.parametrize(
+    ("lengths", "seen", "intervals"),
+    [((1, 1), 1, 6), ((1, 1), 3, 2), ((0.3, 3), 3, 7), ((0.01, 5), 3, 40)],
+)
+def test_the_modes_of_the_edges_give_the_hessian(lengths, seen, intervals, mass, rule):
     G = oracle.random_graph(np.random.default_rng(1), lengths=lengths)
     keywords = {
         "beta": 1.0,
         "controls": [1, 5],
-        "intervals": 6,
+        "intervals": intervals,
+        "mass": mass,
         "time": TimeGrid(2, 37, rule),
         "robin": {0: 1},
     }
-    keywords["observe"] = np.arange(G.n_edges) % 3 > 0
+    keywords["observe"] = np.arange(G.n_edges) % seen == 0
     objective = G.control_problem("dirichlet", **keywords)._statement.objective
-    assert type(objective.equation.march.convolution).__name__ == kind
+    assert objective.equation.march.hessian(np.ones((37, 2))) is not None
     expected = oracle.control_in_time(G, **keywords).hessian - 2 / 37 * np.eye(74)
     np.testing.assert_allclose(
         [objective.misfit_hessian(v) for v in np.eye(74)], expected, atol=1e-15
@@ -118,10 +123,14 @@ def test_threads_change_nothing(monkeypatch):
         "time": TimeGrid(1, 3),
         "intervals": 1 + np.arange(G.n_edges) % 11,
     }
-    alone = G.solve(**keywords)
+    compiled = G.solve(**keywords)
     monkeypatch.setattr(stepping, "_WORTH_A_THREAD", 10)
+    monkeypatch.setattr(stepping, "thread_count", lambda: 2)
+    two = G.solve(**keywords)
     monkeypatch.setattr(stepping, "thread_count", lambda: 3)
-    np.testing.assert_array_equal(G.solve(**keywords).values, alone.values)
+    np.testing.assert_array_equal(G.solve(**keywords).values, two.values)
+    # One thread runs the compiled loop, which sums in another order.
+    np.testing.assert_allclose(compiled.values, two.values, rtol=1e-13)
 
 
 def test_order_one_in_the_step_and_two_in_h():

@@ -42,9 +42,7 @@ def eigenmodes(
     for value, vector in zip(values, vectors.T, strict=True):
         y = np.zeros(space.n_nodes)
         y[free] = vector * np.sign(vector[np.abs(vector).argmax()])
-        modes.append(
-            Field(space.function(y), nodes.inflow(y, value * (nodes.system.mass @ y), np.empty(0)))
-        )
+        modes.append(Field(space.function(y), nodes.inflow(y, value * (nodes.system.mass @ y))))
     return values, modes
 
 

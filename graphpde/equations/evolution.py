@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from graphpde.arrays import Array
 from graphpde.equations import schemes
 from graphpde.equations.base import Matrices, State, StateEquation
 from graphpde.equations.conditions import Conditions
-from graphpde.equations.marching import Forcing, March, Solved
+from graphpde.equations.marching import NOTHING, Forcing, March, Outputs
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.offset import common_offset
 from graphpde.equations.schemes import combination
@@ -27,8 +26,11 @@ from graphpde.progress import Progress
 from graphpde.spaces.base import Space, Stepper
 from graphpde.spaces.data.labelled import arranged
 from graphpde.spaces.data.time import TimeGrid, at_start, at_step, in_time
-from graphpde.spaces.stepping import PlainStepper
+from graphpde.spaces.stepping.plain import PlainStepper
 from graphpde.spaces.terms import Terms
+
+_MANY_STEPS = 10
+_FEW_NODES = 1500  # of a grid or mesh; beyond them, its own solvers win
 
 
 class EvolutionEquation(StateEquation):
@@ -80,74 +82,92 @@ class EvolutionEquation(StateEquation):
         stepper = stepper or PlainStepper(self.space, self.terms, self._shift)
         self.nodes = Nodes(stepper.system, self.conditions, self.actuator)
         self.by_solve = [self.nodes] * (self.steps * self.stages)
-        self.march = March(stepper, self.by_solve, self.scheme, self.time)
+        self.stepper = stepper
+        vars(self).pop("march", None)
+
+    @cached_property
+    def march(self) -> March:
+        """Compiled if the factors are sparse, and the work is worth loading numba."""
+        parts = self.stepper, self.by_solve, self.scheme, self.time
+        size = self.nodes.system.size
+        is_short = self.steps < _MANY_STEPS and not self.is_condensed
+        is_sparse = self.space.dimension == 1 or size <= _FEW_NODES
+        if self.by_solve[0] is not self.nodes or is_short or not is_sparse:
+            return March(*parts)
+        from graphpde.equations.compiled_march import CompiledMarch
+
+        factors = self.nodes.factors()
+        return CompiledMarch(*parts, factors) if factors else March(*parts)
 
     def _sampled(self, data: Any, keyword: str, first: int) -> list[Array]:
         data = arranged(data, keyword, self.space.topology)
         return in_time(data, keyword, self.time, lambda x: self.space.at_nodes(x, keyword), first)
 
     def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
-        errors = np.empty((self.steps + 1, self.march.stepper.size))
+        errors = np.empty((self.steps + 1, self.stepper.size))
         values = self._values(control, homogeneous, errors)
         if not homogeneous:
-            target = self.march.packed(self._targets)
-            for k in np.flatnonzero(self.time.weights).tolist():
-                errors[k] -= target(k)
+            if len(self._targets) == 1:
+                errors -= self.stepper.pack(self._targets[0])
+            else:
+                for row, target in zip(errors[::-1], self._targets[::-1], strict=False):
+                    row -= self.stepper.pack(target)
         return values, errors
 
     def states(self, control: Array, homogeneous: bool = False) -> Array:
         return self._values(control, homogeneous)[self.ends]
 
     def misfit(self, state: State) -> float:
-        square = self.march.stepper.square
+        square = self.stepper.square
         pairs = zip(self.time.weights, state.tracked, strict=True)
         return self.tau * sum(weight * square(errors) for weight, errors in pairs if weight) / 2
 
     def backward(self, loads: Array | None, tracked: State | None = None) -> Array:
-        is_hessian = tracked and tracked.homogeneous and loads is None
-        if tracked and is_hessian and not tracked.is_solved and self.march.convolution:
-            controls = tracked.control.reshape(self.control_shape)
-            return self.march.convolved(self.march.convolution, controls).ravel()
-        return self._gradient(tracked.tracked.__getitem__ if tracked else None, loads)
+        if tracked and tracked.homogeneous and loads is None and not tracked.is_solved:
+            product = self.march.hessian(tracked.control.reshape(self.control_shape))
+            if product is not None:
+                return product.ravel()
+        return self._backwards(tracked.tracked if tracked else NOTHING, loads, Outputs())
 
     def adjoints(self, state: State, loads: Array | None) -> Array:
-        return np.array([solved.kept for solved in self._backwards(state, loads)][::-1])
+        values = np.empty((len(self.by_solve), self.nodes.system.size))
+        self._backwards(state.tracked, loads, Outputs(values))
+        return values
 
     def state(self, control: Array, progress: bool | None = False) -> TimeField:
         controls = control.reshape(self.control_shape)
-        values, flux = self._blank_field()
-        solves = self.march.forwards(self._lowered(controls), self._forcing)
+        values, flux = self._room_for_field()
         with Progress(progress, "time steps", self.steps) as bar:
-            for k, solved in enumerate(islice(solves, self.stages - 1, None, self.stages), 1):
-                number, vector, kept, load = solved
-                nodes = self.by_solve[number]
-                flux[k] = nodes.inflow(kept, load, controls[k - 1])
-                self.march.stepper.unpack(vector, kept, values[k])
-                if self.offset:
-                    given = at_step(self.conditions.values, k, self.time)
-                    values[k] += self.offset
-                    values[k, -len(kept) :] = nodes.raised(
-                        kept, self.offset, controls[k - 1], given
-                    )
-                bar.step()
+            outputs = Outputs(values[1:], flux[1:])
+            self.march.forwards(self._lowered(controls), self._forcing, NOTHING, outputs, bar)
+        values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
+        nodes = self.nodes
+        if self.actuator.kind == "distributed":
+            flux[1:] -= nodes.sources_at_vertices(controls)
+        if self.offset:  # the given values stay exactly as they were given
+            values += self.offset
+            first = self.space.n_nodes - nodes.system.size
+            values[1:, first + nodes.fixed] = self.conditions.values
+            values[1:, first + nodes.controlled] = controls[:, : len(nodes.controlled)]
         values[0] = self.initial
         flux[0] = flux[1]
         return TimeField.from_values(self.space, self.time.times, values, flux)
 
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> TimeField:
         """That of a step is the sum over its stages. At t₀ it repeats the first step."""
-        values, flux = self._blank_field()
-        stage = np.empty(self.space.n_nodes)
-        for number, vector, kept, load in self._backwards(state, loads):
-            self.march.stepper.unpack(vector, kept, stage)
-            values[1 + number // self.stages] += stage
-            flux[1 + number // self.stages] += self.by_solve[number].adjoint_inflow(kept, load)
-        values[0] = values[1]
-        flux[0] = flux[1]
+        both = self._room_for_field()
+        self._backwards(state.tracked, loads, Outputs(*(x[1:] for x in both)))
+        for rows in both:
+            for stage in range(1, self.stages):
+                rows[self.stages :: self.stages] += rows[stage :: self.stages]
+            rows[0] = rows[self.stages]
+        values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in both)
         return TimeField.from_values(self.space, self.time.times, values, flux)
 
     def target_gradient(self) -> Array:
-        return -self._gradient(self.march.packed(self.targets), None)
+        times = range(1 if len(self.targets) == 1 else self.steps + 1)
+        rows = [self.stepper.pack(at_step(self.targets, max(k, 1), self.time)) for k in times]
+        return -self._backwards(np.array(rows), None, Outputs())
 
     def target_range(self) -> tuple[float, ...]:
         if not self.terms.observe.any():
@@ -199,11 +219,11 @@ class EvolutionEquation(StateEquation):
     def with_nodes(self, by_solve: list[Nodes]) -> EvolutionEquation:
         other = copy(self)
         other.by_solve = by_solve
-        other.march = replace(self.march, by_solve=by_solve)
+        vars(other).pop("march", None)
         return other
 
     def next_solve(self, solved: Sequence[Array]) -> tuple[Array, Array, Array]:
-        stepper = self.march.stepper
+        stepper = self.stepper
         step, stage = divmod(len(solved), self.stages)
         recent = [*solved[: -self.stages - 1 : -1], self.initial]
         start = stepper.pack_nodes(combination(self.scheme.earlier[stage], recent))
@@ -224,31 +244,22 @@ class EvolutionEquation(StateEquation):
         """Those of `sources` on all nodes."""
         return [self.space.assemble(replace(self.terms, source=x)).load for x in self.sources]
 
-    def _values(self, control: Array, homogeneous: bool, trajectory: Array | None = None) -> Array:
+    def _values(self, control: Array, homogeneous: bool, trajectory: Array = NOTHING) -> Array:
         """`State.values`. The `trajectory` is written without the offset."""
         controls = control.reshape(self.control_shape)
-        if homogeneous:
-            solves = self.march.forwards(controls, None, trajectory)
-        else:
-            solves = self.march.forwards(self._lowered(controls), self._forcing, trajectory)
         values = np.empty((len(self.by_solve), self.nodes.system.size))
-        for solved in solves:
-            values[solved.number] = solved.kept
+        forcing = None if homogeneous else self._forcing
+        controls = controls if homogeneous else self._lowered(controls)
+        self.march.forwards(controls, forcing, trajectory, Outputs(values), Progress(False, ""))
         return values + self.offset if self.offset and not homogeneous else values
 
-    def _backwards(self, state: State, loads: Array | None) -> Iterator[Solved]:
-        return self.march.backwards(state.tracked.__getitem__, loads, np.zeros(self.control_shape))
+    def _backwards(self, errors: Array, loads: Array | None, outputs: Outputs) -> Array:
+        return self.march.backwards(errors, loads, outputs, self.control_shape).ravel()
 
-    def _gradient(self, drive: Callable[[int], Array] | None, loads: Array | None) -> Array:
-        gradient = np.zeros(self.control_shape)
-        for _ in self.march.backwards(drive, loads, gradient):
-            pass
-        return gradient.ravel()
-
-    def _blank_field(self) -> tuple[Array, Array]:
-        """Room for the values and the fluxes at all times."""
-        times = self.steps + 1
-        return np.zeros((times, self.space.n_nodes)), np.zeros((times, len(self.conditions.robin)))
+    def _room_for_field(self) -> tuple[Array, Array]:
+        """For the values and the fluxes at the start and in each solve."""
+        rows = len(self.by_solve) + 1
+        return np.empty((rows, self.space.n_nodes)), np.empty((rows, len(self.conditions.robin)))
 
 
 def _less(samples: list[Array], constant: float) -> list[Array]:

@@ -1,14 +1,14 @@
 """The loops over the solves of a time scheme: forwards, and their transpose backwards.
 
-Nothing here knows the kind of graph: the space's `Stepper` does the work of a solve.
+These serve any solver; see `compiled_march` for sparse factors. Nothing here knows the kind of
+graph: the space's `Stepper` does the work of a solve.
 """
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,8 @@ from graphpde.arrays import Array
 from graphpde.equations.base import require_finite
 from graphpde.equations.nodes import Nodes
 from graphpde.equations.schemes import TimeScheme, combination
-from graphpde.spaces.base import Convolution, Stepper
+from graphpde.progress import Progress
+from graphpde.spaces.base import Stepper
 from graphpde.spaces.data.time import TimeGrid, at_step
 
 
@@ -30,49 +31,52 @@ class Forcing(NamedTuple):
     flux: list[Array]
 
 
-class Solved(NamedTuple):
-    """A solve's number from 0, its vector in the stepper's order, and its kept values and load."""
+class Outputs(NamedTuple):
+    """Arrays that a loop fills, with a row for each solve. One without rows is not wanted.
 
-    number: int
-    vector: Array
-    kept: Array
-    load: Array
+    `values` has a column for each kept node, or for each node. `flux` has one for each vertex, and
+    leaves out the part of a distributed control.
+    """
+
+    values: Array = np.empty((0, 0))
+    flux: Array = np.empty((0, 0))
+
+
+NOTHING = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class March:
-    """Trajectories have a vector for each time, in the stepper's order."""
+    """Trajectories and errors have a vector for each time, in the stepper's order."""
 
     stepper: Stepper
     by_solve: list[Nodes]
     scheme: TimeScheme
     time: TimeGrid
 
-    def packed(self, samples: list[Array]) -> Callable[[int], Array]:
-        """Data as a function of the time's number, in the stepper's order."""
-        if len(samples) == 1:
-            constant = self.stepper.pack(samples[0])
-            return lambda _: constant
-        return lambda k: self.stepper.pack(at_step(samples, k, self.time))
-
     def forwards(
-        self, controls: Array, forcing: Forcing | None, trajectory: Array | None = None
-    ) -> Iterator[Solved]:
+        self,
+        controls: Array,
+        forcing: Forcing | None,
+        trajectory: Array,
+        outputs: Outputs,
+        bar: Progress,
+    ) -> None:
         """Solve from the initial state, with a row of `controls` for each step."""
         stepper = self.stepper
         stages = self.scheme.stages
-        spare = np.empty((stages + 1, stepper.size))
-        first = spare[-1] if trajectory is None else trajectory[0]
-        first[:] = stepper.pack_nodes(forcing.initial) if forcing else 0.0
-        recent = deque([first], stages)
-        source = self.packed(forcing.sources) if forcing else lambda _: None
+        spare = self._ring(forcing, trajectory)
+        is_constant = forcing and len(forcing.sources) == 1
+        source = stepper.pack(forcing.sources[0]) if forcing else None
         for number, nodes in enumerate(self.by_solve):
             step, stage = divmod(number, stages)
+            if forcing and not is_constant:
+                source = stepper.pack(forcing.sources[step])
             out = spare[number % len(spare)]
-            if trajectory is not None and stage == stages - 1:
-                out = trajectory[step + 1]
-            start = combination(self.scheme.earlier[stage], recent)
-            load = stepper.reduce(start, source(step + 1), None, out)
+            recent = (spare[(number - lag) % len(spare)] for lag in range(1, stages + 1))
+            load = stepper.reduce(
+                combination(self.scheme.earlier[stage], recent), source, None, out
+            )
             if forcing:
                 values = at_step(forcing.values, step + 1, self.time)
                 free_load = nodes.free_load(
@@ -82,54 +86,60 @@ class March:
             else:
                 y = nodes.solve(load[nodes.free], controls[step])
             stepper.complete(y, out)
-            recent.appendleft(out)
-            yield Solved(number, out, y, load)
+            self._record(outputs, number, out, y, partial(nodes.inflow, y, load))
+            if stage == stages - 1:
+                if len(trajectory):
+                    trajectory[step + 1] = out
+                bar.step()
 
     def backwards(
-        self, drive: Callable[[int], Array] | None, loads: Array | None, gradient: Array
-    ) -> Iterator[Solved]:
-        """The transpose, for the misfit of the errors `drive` and for `loads` on each solve.
+        self, errors: Array, loads: Array | None, outputs: Outputs, shape: tuple[int, ...]
+    ) -> Array:
+        """The transpose, for the misfit of `errors` and for `loads` on each solve.
 
-        It adds the derivatives by each step's controls to the rows of `gradient`.
+        It returns the derivatives by the controls, in their `shape`. One error may serve all times.
         """
         stepper = self.stepper
         stages = self.scheme.stages
         weights = self.time.weights
-        spare = np.zeros((stages + 1, stepper.size))
-        recent = deque(
-            (spare[(len(self.by_solve) + i) % len(spare)] for i in range(stages)), stages
-        )
+        spare = self._ring(None, NOTHING)
+        gradient = np.zeros(shape)
         for number in reversed(range(len(self.by_solve))):
             step, stage = divmod(number, stages)
+            nodes = self.by_solve[number]
             out = spare[number % len(spare)]
-            errors = drive(step + 1) if drive and stage == stages - 1 else None
+            is_driven = len(errors) and stage == stages - 1
+            drive = errors[min(step + 1, len(errors) - 1)] if is_driven else None
+            recent = (spare[(number + lag) % len(spare)] for lag in range(1, stages + 1))
             start = combination(self.scheme.later[stage], recent)
-            load = stepper.reduce(start, errors, weights[step + 1], out)
+            load = stepper.reduce(start, drive, weights[step + 1], out)
             if loads is not None:
                 load += loads[number] / self.time.step
-            p, left = self.by_solve[number].solve_adjoint(load)
+            p, left = nodes.solve_adjoint(load)
             gradient[step] += self.time.step * left
             stepper.complete(p, out)
-            recent.appendleft(out)
-            yield Solved(number, out, p, load)
+            self._record(outputs, number, out, p, partial(nodes.adjoint_inflow, p, load))
+        return gradient
 
-    @cached_property
-    def convolution(self) -> Convolution | None:
-        """A way to the misfit's Hessian that needs no inner nodes, if there is one."""
-        if self.scheme.stages > 1 or self.scheme.diagonal != 1:
-            return None
-        return self.stepper.convolution(self.time.weights[1:])
+    def hessian(self, controls: Array) -> Array | None:
+        """The misfit's Hessian times a row for each step, if there is a way without the state."""
+        return None
 
-    def convolved(self, edges: Convolution, controls: Array) -> Array:
-        """The misfit's Hessian times a row for each step."""
-        nodes = self.by_solve[0]
-        gradient = np.empty_like(controls)
-        history = edges.march(lambda k, load: nodes.solve(load[nodes.free], controls[k]))
-        loads = edges.misfit_loads(history)
+    def _ring(self, forcing: Forcing | None, trajectory: Array) -> Array:
+        """Room for the vectors of the last solves, with the initial state in the last."""
+        spare = np.zeros((self.scheme.stages + 1, self.stepper.size))
+        if forcing:
+            spare[-1] = self.stepper.pack_nodes(forcing.initial)
+        if len(trajectory):
+            trajectory[0] = spare[-1]
+        return spare
 
-        def step_back(k: int, load: Array) -> Array:
-            p, gradient[-1 - k] = nodes.solve_adjoint(load + loads[-1 - k])
-            return p
-
-        edges.march(step_back)
-        return self.time.step * gradient
+    def _record(
+        self, outputs: Outputs, number: int, vector: Array, kept: Array, flux: Callable[[], Array]
+    ) -> None:
+        if outputs.values.shape[1] > len(kept):
+            self.stepper.unpack(vector, kept, outputs.values[number])
+        elif len(outputs.values):
+            outputs.values[number] = kept
+        if len(outputs.flux):
+            outputs.flux[number] = flux()

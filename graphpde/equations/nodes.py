@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,15 @@ from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
 from graphpde.equations.conditions import Conditions
-from graphpde.linalg.factorization import SingularError, checked_lu, transposed
-from graphpde.linalg.operators import Block, Separable
+from graphpde.linalg.direct.factorization import (
+    LU,
+    SingularError,
+    Triangular,
+    checked_lu,
+    transposed,
+)
+from graphpde.linalg.operators import Block, Separable, each
+from graphpde.linalg.sparse_solver import factored
 from graphpde.spaces import Space
 from graphpde.spaces.base import System
 from graphpde.spaces.patches.inputs import Inputs
@@ -95,11 +102,24 @@ class Nodes:
     @cached_property
     def solver(self) -> LinearMap:
         """Solves with `block`."""
-        certain = self.definite and (self.block.symmetric or self.block.dimension > 1)
+        block = self.block
         try:
-            return self.block.inverse() if certain else checked_lu(self.block.matrix)
+            if not self.definite:
+                return checked_lu(block.matrix)
+            if block.symmetric or block.dimension > 1:
+                return block.inverse()
+            return checked_lu(block.matrix, partial(factored, dimension=1, symmetric=False))
         except SingularError:
             raise SingularError(self._cure()) from None
+
+    def factors(self) -> Triangular | None:
+        """Those of `block` for a compiled loop, unless they would fill in."""
+        if not len(self.free):
+            return None
+        if self.definite and self.block.symmetric:
+            return self.block.factors()
+        solver = self.solver  # it refuses a singular block
+        return (solver if isinstance(solver, LU) else LU(self.block.matrix)).factors()
 
     def _cure(self) -> str:
         """What to do about a singular `block`."""
@@ -156,16 +176,20 @@ class Nodes:
         left = load[self.controlled] if len(self.controlled) else 0.0
         return p, left - self._coupling_transposed @ inside
 
-    def inflow(self, y: Array, load: Array, control: Array) -> Array:
-        """What flows in at each vertex. A distributed control is a source, and no such inflow."""
+    def inflow(self, y: Array, load: Array) -> Array:
+        """What flows in at each vertex, for a solution and the load that it had."""
         if self._inside is None and self.operator.symmetric:
             flux = self.system.operator @ y - load
         else:
             flux = self.inflow_matrix @ y - load - self.source
-        if self.actuator.kind == "distributed":
-            plain = isinstance(self.actuator.patch.mass, Separable) and self.operator.symmetric
-            flux -= (self.actuator.patch.mass if plain else self.control_loads) @ control
         return flux[self.first_vertex :]
+
+    def sources_at_vertices(self, controls: Array) -> Array:
+        """The loads of rows of a distributed control, which `inflow` wrongly counts."""
+        mass = self.actuator.patch.mass
+        if isinstance(mass, Separable) and self.operator.symmetric:
+            return each(mass, controls)
+        return each(self.control_loads[self.first_vertex :], controls)
 
     def adjoint_inflow(self, p: Array, load: Array) -> Array:
         """The same for the adjoint."""

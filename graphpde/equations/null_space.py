@@ -16,7 +16,7 @@ from graphpde.arrays import Array, LinearMap
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Nodes
 from graphpde.errors import ProblemError, counted, listing
-from graphpde.linalg.factorization import checked_lu, transposed
+from graphpde.linalg.direct.factorization import checked_lu, transposed
 from graphpde.spaces import Space
 
 

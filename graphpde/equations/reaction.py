@@ -47,8 +47,10 @@ class Reaction:
 
     def of(self, states: Array, derivative: int = 0) -> Array:
         """A derivative of the function at any values of the state. It may overflow."""
+        function = self.functions[derivative]
         with np.errstate(all="ignore"):
-            values = np.asarray(self.functions[derivative](states), float)
+            is_plain = type(function) is Polynomial and function.mapparms() == (0, 1)
+            values = _horner(function, states) if is_plain else np.asarray(function(states), float)
         if values.shape not in ((), states.shape):
             raise ProblemError(f"{self.keyword} must give one value for each value of the state")
         return np.broadcast_to(values, states.shape)
@@ -66,6 +68,8 @@ class Reaction:
 
         Its tangent then drains a state that is no longer there, and beyond lie false roots.
         """
+        if min(y.min(), following.min()) >= 0 or max(y.max(), following.max()) <= 0:
+            return False
         crosses = self.elements.at_points(y) * np.sign(self.elements.at_points(following)) < 0
         return bool(crosses.any() and (self.chords(y) > 2 * abs(self.values(y, 1)))[crosses].any())
 
@@ -87,7 +91,17 @@ class Reaction:
 
     def mass(self, weight: Array) -> sparse.csr_array:
         """The matrix of ∫ weight y w, for a weight at the points of the rule."""
-        return self.elements.matrix(0.0, weight)
+        return self.elements.mass(weight)
+
+
+def _horner(polynomial: Any, states: Array) -> Array:
+    """In place, which numpy's own evaluation is not."""
+    values = np.full_like(states, polynomial.coef[-1])
+    for coefficient in polynomial.coef[-2::-1]:
+        values *= states
+        if coefficient:
+            values += coefficient
+    return values
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,9 @@ class SteadyEquation(StateEquation):
         with Progress(progress, "solving", 1) as bar:
             y = self._above_offset(control)
             bar.step()
-        flux = self.nodes.inflow(y, self._source, control[: self.n_controls])
+        flux = self.nodes.inflow(y, self._source)
+        if self.actuator.kind == "distributed":
+            flux -= self.nodes.sources_at_vertices(control[None, : self.n_controls])[0]
         return Field(self.system.state(self._raised(y, control)), flux)
 
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
 from graphpde.compiled import kernel
-from graphpde.linalg.factorization import lu
+from graphpde.linalg.direct.factorization import lu
 from graphpde.linalg.multigrid import for_pyamg
 
 _SMALL = 1500  # nodes

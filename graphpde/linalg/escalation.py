@@ -45,7 +45,7 @@ class Escalation(Generic[T]):
     def solve(self, attempt: Callable[[T, float], R], limit: float = np.inf) -> tuple[R, int]:
         """Call ``attempt(solver, iterations allowed)``. Also returns those of all attempts.
 
-        The result is unconverged if the last method fails, or one that had the whole `limit`.
+        The result is unconverged if the last method fails, or one that took the whole `limit`.
         """
         spent = 0
         while True:
@@ -54,11 +54,8 @@ class Escalation(Generic[T]):
             result = attempt(method.solver, allowed)
             spent += result.iterations
             method.budget -= result.iterations
-            if (
-                result.converged
-                or limit <= allowed < np.inf
-                or not (new := next(self._methods, None))
-            ):
+            is_final = result.converged or result.iterations >= limit
+            if is_final or not (new := next(self._methods, None)):
                 return result, spent
             logger.debug("%s gives way to %s after %d iterations", method.name, new.name, spent)
             self.method = new

@@ -13,11 +13,12 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap, largest, places_in
 from graphpde.errors import ConvergenceError
 from graphpde.linalg import krylov
+from graphpde.linalg.direct.factorization import Cholesky, Triangular, separator_size
 from graphpde.linalg.escalation import Escalation, Method
-from graphpde.linalg.factorization import cholesky, separator_size
 from graphpde.linalg.operators import Operator
 
 _CHEAP_BLOCK = 1000  # the order of a dense block that is factored in a blink
+_WORTH_COMPILING = 30_000  # nodes, from which exact factors beat loading numba and refining
 _SMALL_GRAPH = 10_000  # too few nodes for many such blocks
 
 
@@ -61,6 +62,20 @@ class Laplacian(Operator):
     def inverse(self) -> LinearMap:
         return LaplacianSolver(self)
 
+    def factors(self) -> Triangular | None:
+        return None if fills_in(self.matrix) else self.exact_factors(self.rough_factors())
+
+    def rough_factors(self) -> Cholesky:
+        """Those of the assembled matrix, with the diagonal raised to keep the pivots positive."""
+        matrix = self.matrix.copy()
+        matrix.setdiag(matrix.diagonal() * (1 + 4 * np.finfo(float).eps))
+        return Cholesky(matrix)
+
+    def exact_factors(self, rough: Cholesky) -> Triangular:
+        from graphpde.linalg.direct.triangular import without_cancellation  # it loads numba
+
+        return without_cancellation(rough.factors(), self.matrix, self.shunts)
+
     def plus_diagonal(self, diagonal: Array) -> Laplacian:
         return replace(self, shunts=self.shunts + diagonal)
 
@@ -83,6 +98,14 @@ class Laplacian(Operator):
         return np.bincount(nodes, values, len(self.shunts))
 
 
+def fills_in(matrix: sparse.csr_array) -> bool:
+    """Road-like graphs have separators of about the root of their size, and factor well."""
+    size = matrix.shape[0]
+    return size > _CHEAP_BLOCK and separator_size(matrix) > max(
+        _CHEAP_BLOCK * (size <= _SMALL_GRAPH), 3 * size**0.5
+    )
+
+
 class LaplacianSolver:
     """Solve with a positive definite `Laplacian` to nearly full precision.
 
@@ -93,19 +116,10 @@ class LaplacianSolver:
     def __init__(self, operator: Laplacian) -> None:
         self._operator = operator
         self._matrix = operator.matrix
-        size = len(operator.shunts)
-        block = size if size <= _CHEAP_BLOCK else separator_size(self._matrix)
-        # Road-like graphs have separators of about the root of their size, and factor well.
-        self._fills_in = block > (_CHEAP_BLOCK if size <= _SMALL_GRAPH else 3 * size**0.5)
+        self._fills_in = fills_in(self._matrix)
+        self._is_exact = not len(operator.shunts)
+        self._assembled_is_accurate = False
         self._escalation = Escalation(self._preconditioners())
-        if self._fills_in:
-            diagonal = self._matrix.diagonal()
-            self._is_exact = False
-            self._assembled_is_accurate = diagonal.max() < 1e5 * diagonal.min()
-        else:
-            # The constant vector is the one on which lost shunts show.
-            self._is_exact = largest(self._escalation.method.solver(operator.shunts) - 1) < 1e-12
-            self._assembled_is_accurate = False
 
     @property
     def method(self) -> str:
@@ -146,6 +160,7 @@ class LaplacianSolver:
     def _preconditioners(self) -> Iterator[Method[LinearMap]]:
         if self._fills_in:
             diagonal = self._matrix.diagonal()
+            self._assembled_is_accurate = diagonal.max() < 1e5 * diagonal.min()
             yield Method("CG", lambda residual: residual / diagonal, patience=100)
             from graphpde.linalg.sampled_cholesky import sampled_cholesky
 
@@ -153,7 +168,16 @@ class LaplacianSolver:
             parts = operator.first, operator.second, operator.weights, operator.shunts
             yield Method("CG with a sampled factor", sampled_cholesky(*parts), patience=2000)
             return
-        # Raising the diagonal by its rounding error keeps every pivot positive.
-        matrix = self._matrix.copy()
-        matrix.setdiag(matrix.diagonal() * (1 + 4 * np.finfo(float).eps))
-        yield Method("factorization", cholesky(matrix), patience=300)
+        if self._is_exact:
+            yield Method("factorization", np.copy)
+        operator = self._operator
+        factors = operator.rough_factors()
+        solver: LinearMap = factors
+        # The constant vector is the one on which lost shunts show.
+        self._is_exact = largest(solver(operator.shunts) - 1) < 1e-12
+        if not self._is_exact and len(operator.shunts) > _WORTH_COMPILING:
+            from graphpde.linalg.direct.triangular import solve
+
+            solver = partial(solve, operator.exact_factors(factors))
+            self._is_exact = True
+        yield Method("factorization", solver, patience=300)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
-from graphpde.linalg.factorization import lu
+from graphpde.linalg.direct.factorization import lu
 
 COARSEST = 300  # unknowns, which are factored
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap
+from graphpde.linalg.direct.factorization import Cholesky, Triangular
 from graphpde.linalg.sparse_solver import SparseSolver
 
 SMALL = 20_000  # entries, up to which the calls around a product cost more than it does
@@ -42,6 +43,10 @@ class Operator(ABC):
     def rough_inverse(self) -> LinearMap:
         """A fixed linear approximation to `inverse`, where that is much cheaper."""
         return self.inverse()
+
+    def factors(self) -> Triangular | None:
+        """Those of a positive definite operator, unless they would fill in."""
+        return Cholesky(self.matrix).factors()
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()

@@ -10,10 +10,12 @@ from scipy import sparse
 
 from graphpde.arrays import Array, LinearMap, largest
 from graphpde.linalg import krylov
+from graphpde.linalg.direct.factorization import cholesky, lu, transposed
 from graphpde.linalg.escalation import Escalation, Method
-from graphpde.linalg.factorization import cholesky, lu, transposed
 from graphpde.linalg.multigrid import Multigrid
 from graphpde.memory import fits, require_memory
+
+_WORTH_CONDENSING = 10_000  # nodes of a network
 
 # Costs in seconds on a typical core. Only their ratios matter.
 _PER_CUBED_SEPARATOR = 1e-8  # to factor
@@ -38,12 +40,16 @@ def _factor_bytes(size: int, dimension: int) -> float:
 def factored(matrix: sparse.sparray, dimension: int, symmetric: bool) -> LinearMap:
     """Factor a positive definite matrix. Dense blocks favour SuperLU, and sparse ones QDLDL."""
     size = matrix.shape[0]
+    if dimension == 1 and size > _WORTH_CONDENSING:
+        from graphpde.linalg.direct.chains import ChainSolver  # numba takes a moment to load
+
+        return ChainSolver(sparse.csr_array(matrix), symmetric, cholesky if symmetric else lu)
     if dimension > 1:
         what = f"factoring a matrix of order {size:,}"
         require_memory(_factor_bytes(size, dimension), what, "use multigrid, or a coarser mesh")
     if symmetric and factoring_cost(size, dimension) < 0.05:
         return cholesky(matrix)
-    return lu(matrix, 0.0 if symmetric else 0.01)
+    return lu(matrix, 0.0 if symmetric else 0.01) if dimension > 1 else lu(matrix)
 
 
 class SparseSolver:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap
+from graphpde.arrays import Array, LinearMap, clip, dot
 from graphpde.equations.base import State
 from graphpde.equations.null_space import Balance
 from graphpde.errors import ProblemError
@@ -69,13 +69,13 @@ class Admissible(Term):
     def kink(self) -> Array:
         if self.slopes is None:
             return self.low
-        return np.where(self.slopes > 0, np.clip(0.0, self.low, self.high), self.low)
+        return np.where(self.slopes > 0, clip(0.0, self.low, self.high), self.low)
 
     def value(self, state: State) -> float:
         return self.l1_cost(state.control)
 
     def l1_cost(self, control: Array) -> float:
-        return 0.0 if self.slopes is None else float(self.slopes @ np.abs(control))
+        return 0.0 if self.slopes is None else dot(self.slopes, np.abs(control))
 
     def statuses(self, control: Array) -> Array:
         """The status of each entry, as if it were clipped."""
@@ -86,11 +86,11 @@ class Admissible(Term):
             + (control >= self.high)
         )
         first, last = self._range
-        return np.clip(statuses, first, last)
+        return clip(statuses, first, last)
 
     def possible(self, statuses: Array) -> Array:
         """The nearest statuses that exist."""
-        statuses = np.clip(statuses, *self._range)
+        statuses = clip(statuses, *self._range)
         at_infinity = (statuses % 2 == 0) & np.isinf(self.corners(statuses))
         return statuses + at_infinity * np.where(statuses == HIGH, np.int8(-1), np.int8(1))
 
@@ -135,7 +135,7 @@ class Admissible(Term):
     def project(self, control: Array, metric: Array) -> Array:
         """The nearest admissible control."""
         if self.balance is None:
-            return np.clip(control, self.low, self.high)
+            return clip(control, self.low, self.high)
         return replace(self, slopes=None).step(control, np.zeros(len(control)), metric)
 
     def restored(self, control: Array, free: Array, metric: Array) -> Array:
@@ -185,7 +185,7 @@ class Admissible(Term):
             for side, bound, tighter in ((1, least, np.maximum), (-1, most, np.minimum)):
                 chosen = np.isinf(limit) & (side * sign * shares > 0)
                 tighter.at(bound, group[chosen], -rate[chosen] / (sign * shares[chosen]))
-        return np.clip(multiplier, np.minimum(least, most), np.maximum(least, most))
+        return clip(multiplier, np.minimum(least, most), np.maximum(least, most))
 
     def tangent(self, scale: Array, free: Array) -> tuple[LinearMap, LinearMap]:
         """A projection onto the steps that keep the sums, along `scale`, and its transpose."""
@@ -210,5 +210,5 @@ class Admissible(Term):
             return move
         if self.slopes is not None:
             shrink = self.slopes / metric
-            move = np.clip(control, move - shrink, move + shrink)
-        return np.clip(move, control - self.high, control - self.low)
+            move = clip(control, move - shrink, move + shrink)
+        return clip(move, control - self.high, control - self.low)

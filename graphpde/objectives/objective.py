@@ -8,12 +8,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap
+from graphpde.arrays import Array, LinearMap, dot
 from graphpde.equations.base import State, StateEquation
 from graphpde.objectives.admissible import Admissible
 from graphpde.objectives.control_cost import ControlCost
 from graphpde.objectives.state_bounds import StateBounds
-from graphpde.objectives.term import Derivative, QuadraticTerm, Term
+from graphpde.objectives.term import Derivative, Quadratic, QuadraticTerm, Term
 
 EMPTY = np.empty(0)
 
@@ -43,6 +43,7 @@ class Objective:
     cost: ControlCost
     admissible: Admissible
     bounds: StateBounds | None
+    is_convex: bool = True  # for certain; a model of a nonlinear problem may not be
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -50,10 +51,9 @@ class Objective:
         return (*self.state_terms, self.cost, *constraints)
 
     @property
-    def has_state_prices(self) -> bool:
-        """Whether a term is linear in the state."""
-        terms = (term for term in self.state_terms if isinstance(term, QuadraticTerm))
-        return any(np.any(term.quadratic.linear) for term in terms)
+    def quadratics(self) -> list[Quadratic]:
+        """The forms of the misfit's terms beside the tracking."""
+        return [term.quadratic for term in self.state_terms if isinstance(term, QuadraticTerm)]
 
     def on(self, equation: StateEquation) -> Self:
         """The same objective for another form of the equation."""
@@ -85,17 +85,24 @@ class Objective:
             return self._gradient(self.terms, state), EMPTY
         return self._gradient(self.terms, state, multipliers), state.at_steps
 
-    def advanced(self, point: Point, step: Array, multipliers: Array) -> Point:
+    def advanced(
+        self,
+        point: Point,
+        step: Array,
+        multipliers: Array,
+        change: tuple[Array, Array] | None = None,
+    ) -> Point:
         """Like `at` for a point nearby, with rounding errors that shrink with the step.
 
-        Those of a new solve would not, and they grow with an offset in the data.
+        Those of a new solve would not, and they grow with an offset in the data. The `change` may
+        be known already.
         """
         control = point.control + step
-        image, states = self.change(step, multipliers - point.multipliers)
-        value = point.value + step @ (point.gradient + image / 2)
+        image, states = change or self.change(step, multipliers - point.multipliers)
+        value = point.value + dot(step, point.gradient) + dot(step, image) / 2
         value += self.admissible.l1_cost(control) - self.admissible.l1_cost(point.control)
         if bounds := self.bounds:
-            value -= np.vdot(multipliers + point.multipliers, states) / 2
+            value -= dot(multipliers + point.multipliers, states) / 2
             value += bounds.penalty_cost(point.states + states) - bounds.penalty_cost(point.states)
         gradient = point.gradient + image
         return Point(control, float(value), gradient, point.states + states, multipliers)

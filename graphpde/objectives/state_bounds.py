@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graphpde.arrays import Array, largest
+from graphpde.arrays import Array, clip, dot, largest
 from graphpde.equations.base import State
 from graphpde.objectives.term import Term
 
@@ -32,7 +32,7 @@ class StateBounds(Term):
 
     def excess(self, states: Array) -> Array:
         """How far the states lie outside."""
-        return states - np.clip(states, self.low, self.high)
+        return states - clip(states, self.low, self.high)
 
     def value(self, state: State) -> float:
         return self.penalty_cost(state.at_steps) if self.penalty else 0.0
@@ -40,13 +40,13 @@ class StateBounds(Term):
     def penalty_cost(self, states: Array) -> float:
         if not self.penalty:
             return 0.0
-        return float(np.vdot(self.weights, self.excess(states) ** 2)) / (2 * self.penalty)
+        return float(dot(self.weights, self.excess(states) ** 2)) / (2 * self.penalty)
 
     def error(self, states: Array, multipliers: Array, stiffness: float) -> float:
         """How far the condition is from holding. `stiffness` turns multipliers into states."""
         density = multipliers / self.weights
-        z = states - self.penalty * density
-        return largest(np.clip(-density / stiffness, z - self.high, z - self.low))
+        z = states - self.penalty * density if self.penalty else states
+        return largest(clip(density / -stiffness, z - self.high, z - self.low))
 
     def sides(self, states: Array, multipliers: Array | None = None) -> Array:
         """−1 where the lower bound is to be held next, and +1 for the upper."""

@@ -10,13 +10,15 @@ step is the usual one with more on the diagonals, so every linear solver serves.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, largest
+from graphpde.arrays import Array, dot, largest
 from graphpde.objectives.objective import EMPTY, Point
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.optimizers import complementarity
 from graphpde.optimizers.active_set import Start
 from graphpde.solvers.system import LinearSolver, NewtonSystem
 
@@ -37,19 +39,30 @@ class Parts(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """An iterate, or a step. Each finite bound of a part has a slack and a dual."""
+    """An iterate, or a step. Each finite bound of a part has a slack and a dual.
+
+    A step also has that of the `states`, and the share of the residuals that it removes.
+    """
 
     control: Array
     ties: Array
     parts: Array
     slacks: Array
     duals: Array
+    states: Array = EMPTY
+    share: Array = EMPTY
 
     def times(self, factor: float) -> Variables:
         return Variables(*(factor * values for values in self))
 
     def plus(self, factor: float, other: Variables) -> Variables:
-        return Variables(*(a + factor * b for a, b in zip(self, other, strict=True)))
+        return Variables(*map(complementarity.combined, self, repeat(factor), other))
+
+
+def _compact(indices: Array) -> Array | slice:
+    """Sorted indices as a slice, if they have no gaps."""
+    is_run = len(indices) and indices[-1] - indices[0] == len(indices) - 1
+    return slice(indices[0], indices[-1] + 1) if is_run else indices
 
 
 class Barrier:
@@ -65,19 +78,22 @@ class Barrier:
             kinked |= admissible.slopes > 0
         self.controls = np.flatnonzero(self.free & kinked)
         self.states = np.flatnonzero(bounds.is_bounded) if bounds else np.empty(0, int)
+        self._controls = _compact(self.controls)
+        self._states = _compact(self.states)
         self.state_weights = bounds.weights.ravel()[self.states] if bounds else np.empty(0)
         penalty = bounds.penalty if bounds else 0.0
         self.compliance = np.r_[np.zeros(len(self.controls)), penalty / self.state_weights]
 
         parts = Parts(*map(np.concatenate, zip(*self._split(), strict=True)))
         moving = parts.low < parts.high
-        self._constant = np.bincount(
+        self.constant = np.bincount(
             parts.owner[~moving], (parts.sign * parts.low)[~moving], len(self.compliance)
         )
-        self.parts = parts = Parts(*(column[moving] for column in parts))
+        parts = Parts(*(column[moving] for column in parts))
+        self.parts = parts = parts._replace(owner=parts.owner.astype(np.uint32))
         lower = np.flatnonzero(np.isfinite(parts.low))
         upper = np.flatnonzero(np.isfinite(parts.high))
-        self.part = np.r_[lower, upper]  # that each slack belongs to
+        self.part = np.r_[lower, upper].astype(np.uint32)  # that each slack belongs to
         self.facing = np.r_[np.ones(len(lower)), -np.ones(len(upper))]
         self._limit = np.r_[parts.low[lower], parts.high[upper]]
 
@@ -89,9 +105,10 @@ class Barrier:
         """
         objective = self.objective
         parts = self.parts
+        reference = objective.reference
         distances, products = self._scales()
         margin = np.minimum(distances[parts.owner], (parts.high - parts.low) / 2)
-        wanted = parts.sign * self.quantities(objective.reference)[parts.owner]
+        wanted = parts.sign * self.quantities(reference.control, reference.states)[parts.owner]
         values = np.clip(wanted, parts.low + margin, parts.high - margin)
         slacks = self.facing * (values[self.part] - self._limit)
         products = products[parts.owner[self.part]]
@@ -104,8 +121,10 @@ class Barrier:
         objective = self.objective
         admissible = self.objective.admissible
         parts = iterate.parts.copy()
-        nearest = np.argsort(-iterate.slacks[approached])  # of a part's two bounds, the nearer wins
-        parts[self.part[approached][nearest]] = self._limit[approached][nearest]
+        nearest = np.full(len(parts), np.inf)  # of a part's two bounds, the nearer wins
+        np.minimum.at(nearest, self.part, np.where(approached, iterate.slacks, np.inf))
+        chosen = approached & (iterate.slacks == nearest[self.part])
+        parts[self.part[chosen]] = self._limit[chosen]
         control = iterate.control.copy()
         control[self.controls] = self.sums(parts)[: len(self.controls)]
         control = np.clip(control, admissible.low, admissible.high)
@@ -125,11 +144,11 @@ class Barrier:
             metric = np.r_[metric, self.objective.state_stiffness * self.state_weights]
         return iterate.slacks * metric[self.parts.owner[self.part]] < iterate.duals
 
-    def quantities(self, point: Point) -> Array:
-        return np.r_[point.control[self.controls], point.states.ravel()[self.states]]
+    def quantities(self, control: Array, states: Array) -> Array:
+        return np.concatenate([control[self._controls], states.ravel()[self._states]])
 
     def sums(self, parts: Array) -> Array:
-        return self._constant + self.by_owner(self.parts.sign * parts)
+        return self.constant + self.by_owner(self.parts.sign * parts)
 
     def by_owner(self, values: Array) -> Array:
         return np.bincount(self.parts.owner, values, len(self.compliance))
@@ -139,12 +158,12 @@ class Barrier:
 
     def on_controls(self, values: Array) -> Array:
         result = np.zeros(len(self.free))
-        result[self.controls] = values[: len(self.controls)]
+        result[self._controls] = values[: len(self.controls)]
         return result
 
     def on_states(self, values: Array) -> Array:
         result = np.zeros(self.objective.reference.states.shape)
-        result.ravel()[self.states] = values[len(self.controls) :]
+        result.ravel()[self._states] = values[len(self.controls) :]
         return result
 
     def _split(self) -> Iterator[Parts]:
@@ -194,88 +213,95 @@ class Barrier:
 
 
 class Linearization:
-    """The Newton equations at an iterate. `counts` gathers the iterations of their solves."""
+    """The Newton equations at an iterate. `counts` gathers the iterations of their solves.
+
+    While all solves are `exact`, and the caller `trusts` that, they are not checked.
+    """
 
     def __init__(
-        self, barrier: Barrier, iterate: Variables, point: Point, solve: LinearSolver
+        self, barrier: Barrier, iterate: Variables, point: Point, solve: LinearSolver, trusts: bool
     ) -> None:
         self._barrier = barrier
         self._iterate = iterate
         self._solve = solve
         self.counts: list[int] = []
         self.converged = True
+        self.exact = trusts
         objective = barrier.objective
         parts = barrier.parts
+        self._layout = parts.owner, parts.sign, barrier.part, barrier.facing
 
         # What is left of stationarity in the controls and the parts, and of the ties.
-        gradient = point.gradient + barrier.on_controls(iterate.ties)
-        self._part_residual = parts.cost - parts.sign * iterate.ties[parts.owner]
-        self._part_residual -= barrier.by_part(barrier.facing * iterate.duals)
-        self._tie_residual = barrier.quantities(point) - barrier.sums(iterate.parts)
-        self._tie_residual -= barrier.compliance * iterate.ties
+        self.gradient = point.gradient + barrier.on_controls(iterate.ties)
+        self._tie_residual = barrier.quantities(point.control, point.states)
+        self._tie_residual -= barrier.constant + barrier.compliance * iterate.ties
+        compliance = barrier.compliance.copy()
+        self._part_residual, self._own = complementarity.linearize(
+            *self._layout[:2],
+            parts.cost,
+            *self._layout[2:],
+            *iterate[1:5],
+            self._tie_residual,
+            compliance,
+        )
 
-        self._stiffness = barrier.by_part(iterate.duals / iterate.slacks)
-        self._compliance = barrier.by_owner(1 / self._stiffness) + barrier.compliance
-        state_diagonal = None
         if objective.bounds:
-            stiffest = _STIFFEST * objective.stiffness_at(point) * barrier.state_weights
-            self._compliance[len(barrier.controls) :] += 1 / stiffest
-            state_diagonal = barrier.on_states(1 / self._compliance)
-        added = barrier.on_controls(1 / self._compliance)
-        added += (added + objective.convexity == 0) * _EPS * objective.sensitivity
-        self._system = NewtonSystem(point.control, gradient, barrier.free, added, state_diagonal)
+            stiffest = _STIFFEST * objective.stiffness_at(point)
+            compliance[len(barrier.controls) :] += 1 / (stiffest * barrier.state_weights)
+        self._stiffness = 1 / compliance
+        on_states = barrier.on_states(self._stiffness) if objective.bounds else None
+        on_controls = barrier.on_controls(self._stiffness)
+        if not objective.cost.beta or objective.admissible.balance:
+            on_controls += (on_controls + objective.convexity == 0) * _EPS * objective.sensitivity
+        self._system = NewtonSystem(
+            point.control, self.gradient, barrier.free, on_controls, on_states
+        )
 
     def direction(self, products: Array, share: float, forcing: float, refine: bool) -> Variables:
         """The step that adds `products` to slacks × duals, and removes a `share` of residuals."""
-        barrier = self._barrier
-        iterate = self._iterate
-        parts = self._barrier.parts
-        push = share * self._part_residual
-        push -= barrier.by_part(barrier.facing * products / iterate.slacks)
-        offset = share * self._tie_residual + barrier.by_owner(parts.sign * push / self._stiffness)
-        step, ties = self._solved(share, offset / self._compliance, forcing, refine)
-        moves = (parts.sign * ties[parts.owner] - push) / self._stiffness
-        slacks = barrier.facing * moves[barrier.part]
-        return Variables(
-            step, ties, moves, slacks, (products - iterate.duals * slacks) / iterate.slacks
+        slacks, duals = self._iterate[3:5]
+        residuals = self._part_residual, self._tie_residual
+        push, ties = complementarity.eliminate(
+            *self._layout, slacks, products, share, *residuals, self._own, self._stiffness
         )
+        step, ties, states = self._solved(share, ties, forcing, refine)
+        moves, slacks, duals = complementarity.substitute(
+            *self._layout, slacks, duals, products, push, self._own, ties
+        )
+        return Variables(step, ties, moves, slacks, duals, states, np.array([share]))
 
     def against_residuals(self, step: Variables) -> float:
         """The step times the residuals, with the signs that they have in the duality gap."""
-        primal = step.control @ self._system.gradient + step.parts @ self._part_residual
-        return float(primal - step.ties @ self._tie_residual)
+        primal = dot(step.control, self.gradient) + dot(step.parts, self._part_residual)
+        return primal - dot(step.ties, self._tie_residual)
 
     def _solved(
         self, share: float, ties: Array, forcing: float, refine: bool
-    ) -> tuple[Array, Array]:
-        """The steps in controls and ties, refined because stiff bounds magnify their errors."""
+    ) -> tuple[Array, Array, Array]:
+        """The steps in controls, ties and states, refined because stiff bounds magnify errors."""
         barrier = self._barrier
-        objective = self._barrier.objective
-        system = self._system
-        gradient = share * system.gradient
+        objective = barrier.objective
+        gradient = share * self.gradient
         loads = barrier.on_states(ties) if objective.bounds else None
-        system = system._replace(
+        system = self._system._replace(
             gradient=gradient + barrier.on_controls(ties), loads=loads, forcing=forcing
         )
-        step = np.zeros(len(gradient))
-        allowed = 0.01 * float(self._iterate.slacks @ self._iterate.duals)
-        metric = system.control_diagonal + objective.convexity
-        for left_to_do in range(_REFINEMENTS, -1, -1):
+        step = EMPTY
+        for refinement in range(_REFINEMENTS + 1):
             newton = self._solve(system)
             self.counts.append(newton.iterations)
             self.converged = newton.converged
-            states = newton.states(objective).ravel() if objective.bounds else np.empty(0)
-            step = step + newton.step
-            ties = (
-                ties
-                + np.r_[newton.step[barrier.controls], states[barrier.states]] / self._compliance
-            )
-            if not (refine and left_to_do and newton.converged):
+            self.exact &= newton.exact
+            states = newton.states(objective).ravel() if objective.bounds else EMPTY
+            ties += barrier.quantities(newton.step, states) * self._stiffness
+            step = step + newton.step if refinement else newton.step
+            if self.exact or not (refine and refinement < _REFINEMENTS and newton.converged):
                 break
             left = gradient + barrier.on_controls(ties)
             left += objective.change(step, barrier.on_states(ties))[0]
             left = objective.tangent(system.free, system.control_diagonal)[1](barrier.free * left)
-            if left @ (left / metric) <= allowed:
+            error = dot(left, left / self._system.with_diagonal(objective.convexity))
+            if error <= 0.01 * dot(self._iterate.slacks, self._iterate.duals):
                 break
             system = system._replace(gradient=left, loads=None)
-        return step, ties
+        return step, ties, states

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array, largest
+from graphpde.arrays import Array, clip, dot, largest
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
 
@@ -88,7 +88,7 @@ def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array)
             room = np.maximum(np.where(np.isinf(limit), radius, sign * (limit - control)), 0)
             fall = -sign * gradient - noise
             # The L1 cost falls until the control is 0, and rises from there.
-            first = np.clip(-sign * control, 0, room)
+            first = clip(-sign * control, 0, room)
             gap += _descent(fall + price, convexity, first).sum()
             gap += _descent(fall - price - convexity * first, convexity, room - first).sum()
             slopes -= sign * (room > 0) * np.maximum(fall + np.where(first > 0, price, -price), 0)
@@ -119,11 +119,11 @@ def _gap_of_states(objective: ReducedObjective, point: Point) -> float:
     inside = states - excess
     slack = np.where(multipliers > 0, bounds.high - inside, inside - bounds.low)
     noise = ROUNDING * largest(states)
-    gap = float(np.vdot(abs(multipliers), np.clip(slack - noise, 0, radius)))
+    gap = float(dot(abs(multipliers), clip(slack - noise, 0, radius)))
     if not bounds.penalty:
         return gap + _gain_from_violations(objective, point, multipliers)
     error = _beyond(excess - bounds.penalty * multipliers / bounds.weights, noise)
-    return gap + float(np.vdot(bounds.weights, error**2)) / (2 * bounds.penalty)
+    return gap + float(dot(bounds.weights, error**2)) / (2 * bounds.penalty)
 
 
 def _gain_from_violations(objective: ReducedObjective, point: Point, multipliers: Array) -> float:
@@ -131,22 +131,25 @@ def _gain_from_violations(objective: ReducedObjective, point: Point, multipliers
     if objective.bounds is None or objective.bounds.penalty:
         return 0.0
     excess = _beyond(objective.bounds.excess(point.states), ROUNDING * largest(point.states))
-    return float(np.vdot(abs(multipliers), abs(excess)))
+    return float(dot(abs(multipliers), abs(excess)))
 
 
 def _beyond(values: Array, noise: Array | float) -> Array:
     """The part of each value that is more than noise."""
-    return values - np.clip(values, -noise, noise)
+    return values - clip(values, -noise, noise)
 
 
 def _objective_size(objective: ReducedObjective, point: Point) -> float:
     """The sum of the sizes of the terms, none of which changes if a constant is added to y."""
     cost = objective.cost
     reference = objective.reference
-    prices = float(abs(cost.linear) @ abs(point.control))
-    rest = point.value - float(cost.linear @ point.control)
+    prices = 0.0
+    rest = point.value
+    if cost.prices is not None:
+        prices = dot(abs(cost.linear), abs(point.control))
+        rest -= dot(cost.linear, point.control)
     gained = abs(reference.value - point.value)
     prices += 1e-18 * objective.gross_misfit  # what rounding leaves of a misfit of 0
-    if objective.has_state_prices:  # they have no natural zero
+    if any(np.any(x.linear) for x in objective.quadratics):  # such a term has no natural zero
         return gained + prices + NEGLIGIBLE * abs(rest)
     return abs(rest) + prices + NEGLIGIBLE * gained

@@ -10,7 +10,6 @@ from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.optimizers.active_set import ActiveSetMethod, Start
 from graphpde.optimizers.certificate import ROUNDING
-from graphpde.optimizers.interior_point import InteriorPoint
 from graphpde.optimizers.outcome import Outcome
 from graphpde.solvers import policy
 from graphpde.solvers.options import Options
@@ -40,9 +39,11 @@ def _minimize(
     optimizer, reason = policy.choose_optimizer(objective, options, is_warm=near is not None)
     if is_constrained:
         monitor.choose(optimizer, reason)
-    solve = policy.linear_solver(objective, options, monitor)
+    solve = policy.linear_solver(objective, options, monitor, optimizer)
 
     def interior_point(limit: int) -> Outcome:
+        from graphpde.optimizers.interior_point import InteriorPoint  # it loads numba
+
         forcing = policy.forcing(objective, "interior point", solve)
         return InteriorPoint(objective, solve, monitor.tol, options.barrier, forcing).minimize(
             limit

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import largest
+from graphpde.arrays import dot, largest
 from graphpde.errors import ProblemError
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
@@ -24,12 +24,14 @@ def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
     limits = np.where(point.multipliers > 0, bounds.high, bounds.low)
     weights = np.where(np.isfinite(limits), point.multipliers, 0.0)
     far = _FARTHEST * objective.size(objective.reference.control)
-    # The test is affine in the control, so it need not be made where rounding has taken over.
-    origin = point if largest(point.control) < far else objective.reference
-    beyond = origin.states - np.where(weights != 0, limits, origin.states)
-    excess = float(np.vdot(weights, beyond))
-    if not excess > 1e-9 * objective.state_size * abs(weights).sum():
-        return
+    # The test is affine in the control. So where the iterate gives cause, it is made at the
+    # reference point, whose states are accurate however far the iterate has run.
+    is_far = not largest(point.control) < far
+    for origin in (objective.reference,) if is_far else (point, objective.reference):
+        beyond = origin.states - np.where(weights != 0, limits, origin.states)
+        excess = dot(weights, beyond)
+        if not excess > 1e-9 * objective.state_size * abs(weights).sum():
+            return
     slopes = objective.equation.pull_back(weights)
     if admissible.balance:
         multiplier = admissible.multiplier(point.control, point.gradient, objective.curvature)

@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, dot
 from graphpde.linalg.newton import STALLED, Record, Report, Steps, at_limit, line_search, run
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
-from graphpde.optimizers.active_set import ActiveSetMethod, Start
+from graphpde.optimizers import complementarity
+from graphpde.optimizers.active_set import ActiveSetMethod
 from graphpde.optimizers.barrier import Barrier, Linearization, Variables
-from graphpde.optimizers.certificate import relative_gap
+from graphpde.optimizers.certificate import relative_gap, share_of_objective
 from graphpde.optimizers.feasibility import refuse_if_infeasible
 from graphpde.optimizers.outcome import Outcome, Step, unconverged
 from graphpde.solvers.system import LinearSolver
@@ -27,6 +28,8 @@ _TO_BOUNDARY = 0.995
 _SPARED = 0.05
 _BRAKE = 0.9
 _SHORT = 0.1  # a step below this length has failed
+_LONG = 0.9  # an infeasible problem soon allows no step of this length
+_LEAST_TRACKED = 1e-13  # the gap below which the errors of tracking would show
 _LEAST_CENTRING = 1e-4
 _CENTRALITY = 1e-3  # no product may fall below this share of their mean
 _FIRST_CROSSOVER = 1e-4  # the gap at which active set steps are first tried, and its factor after
@@ -39,6 +42,9 @@ class InteriorPoint:
 
     The iterates never reach a bound. So at the end the bounds that they approach are imposed, or
     active set steps finish the work. The linear systems are solved to the relative `forcing`.
+
+    While they are solved exactly, the Newton equations tell how the gradient and the states change.
+    The point is then *tracked*, and the state equation is not solved until the end is near.
     """
 
     def __init__(
@@ -57,6 +63,7 @@ class InteriorPoint:
         self._barrier = Barrier(objective)
         self._iterate, self._weights = self._barrier.start()
         self._point = objective.reference
+        self._is_tracked = not objective.admissible.balance
         self._kappa = 0.0  # the embedding's own dual, once that is in use; its slack is always 1
 
     def minimize(self, max_steps: int) -> Outcome:
@@ -71,41 +78,64 @@ class InteriorPoint:
         if isinstance(last, Outcome):
             return last._replace(history=tuple(history))
         assert last is not None
-        return Outcome(objective.at(last.control, last.multipliers), tuple(history), failure)
+        start = self._barrier.imposed(self._iterate, last)
+        return Outcome(objective.at(start.control, start.multipliers), tuple(history), failure)
 
-    def _steps(self, history: list[Step], max_steps: int) -> Steps[Outcome | Start | None]:
-        """Each gives the result, or else the iterate with the bounds that it approaches imposed."""
+    def _steps(self, history: list[Step], max_steps: int) -> Steps[Outcome | Array | None]:
+        """Each gives the result, or else which slacks approach 0."""
         objective = self._objective
         least_gap = Record(factor=0.5)
         next_crossover = _FIRST_CROSSOVER
-        earlier = None
+        earlier = np.zeros(len(self._weights), bool)
+        ratios = self._iterate.slacks / self._iterate.duals
         while len(history) < max_steps:
-            before = self._iterate.slacks / self._iterate.duals
             counts, length = self._step()
-            point = self._point
             iterate = self._iterate
-            start = self._barrier.imposed(iterate, iterate.slacks / iterate.duals < before)
-            history.append(Step(point.value, objective.residual(point), start.sets.active, counts))
-            refuse_if_infeasible(objective, point)
-            dual = self._smoothed(point) if history[-1].residual <= self._tol else point
-            gap = relative_gap(objective, point, dual)
-            if gap <= self._tol and (outcome := self._certified(start, dual)):
-                yield Report(outcome, True)
-            is_settled = earlier and start.sets.changes(earlier) <= _SETTLED * start.sets.active
+            before, ratios = ratios, iterate.slacks / iterate.duals
+            approached = ratios < before
+            active = int(np.count_nonzero(approached))
+            is_settled = np.count_nonzero(approached != earlier) <= _SETTLED * active
+            earlier = approached
+            residual = objective.residual(self._point)
+            if self._is_tracked and residual <= self._tol:
+                self._stop_tracking()
+                residual = objective.residual(self._point)
+            point = self._point
+            history.append(Step(point.value, residual, active, counts))
+            if self._kappa or length < _LONG:
+                refuse_if_infeasible(objective, point)
+            gap = share_of_objective(objective, point, dot(iterate.slacks, iterate.duals))
+            if residual <= self._tol:
+                dual = self._smoothed(point)
+                gap = relative_gap(objective, point, dual)
+                if gap <= self._tol and (outcome := self._certified(approached, dual)):
+                    yield Report(outcome, True)
+            elif not self._is_tracked or (is_settled and gap <= next_crossover):
+                gap = relative_gap(objective, point)
+                if gap <= self._tol and (outcome := self._certified(approached, point)):
+                    yield Report(outcome, True)
             if is_settled and gap <= next_crossover and len(history) < max_steps:
+                start = self._barrier.imposed(iterate, approached)
                 crossover = ActiveSetMethod(objective, self._solve, self._tol)
                 outcome = crossover.minimize(min(max_steps - len(history), 2), start, retries=0)
                 history += outcome.history
                 if outcome.failure is None:
                     yield Report(outcome, True)
                 next_crossover = _FIRST_CROSSOVER * gap if gap else -1.0
-            earlier = start.sets
-            yield Report(start, False, least_gap.is_broken_by(gap))
+            progressed = least_gap.is_broken_by(gap)
+            if self._is_tracked and gap < _LEAST_TRACKED:
+                self._stop_tracking()
+                least_gap = Record(factor=0.5)
+            yield Report(approached, False, progressed)
             if np.isnan(length):
                 return unconverged(counts[-1])
             if not 1e-60 < self._mean(iterate) < 1e100:
                 return STALLED
         return at_limit(max_steps)
+
+    def _stop_tracking(self) -> None:
+        self._is_tracked = False
+        self._point = self._objective.at(self._point.control, self._point.multipliers)
 
     def _smoothed(self, point: Point) -> Point:
         """A point with a sharper bound: steepest descent damps the gradient's stiffest errors."""
@@ -121,14 +151,15 @@ class InteriorPoint:
                 point = objective.advanced(point, step, point.multipliers)
         return point
 
-    def _certified(self, start: Start, dual: Point) -> Outcome | None:
+    def _certified(self, approached: Array, dual: Point) -> Outcome | None:
         """The result, if the iterate is optimal with some of its bounds imposed."""
         objective = self._objective
         barrier = self._barrier
-        for guess in (
-            start,
-            barrier.imposed(self._iterate, barrier.closer_than_duals(self._iterate)),
-        ):
+        if self._is_tracked:
+            self._stop_tracking()
+            dual = self._point
+        for held in (approached, barrier.closer_than_duals(self._iterate)):
+            guess = barrier.imposed(self._iterate, held)
             step = guess.control - self._point.control
             near = objective.advanced(self._point, step, guess.multipliers)
             gap = relative_gap(objective, near, dual)
@@ -140,39 +171,53 @@ class InteriorPoint:
 
     def _step(self) -> tuple[tuple[int, ...], float]:
         """Returns the linear iterations, and the length of the step."""
-        equations = Linearization(self._barrier, self._iterate, self._point, self._solve)
+        barrier = self._barrier
+        point = self._point
+        equations = Linearization(barrier, self._iterate, point, self._solve, self._is_tracked)
         step, length = (None, 0.0) if self._kappa else self._plain_step(equations)
         if step is None:
             step, length = self._homogeneous_step(equations)
         if not equations.converged:
             return tuple(equations.counts), np.nan
         self._iterate = self._iterate.plus(1.0, step)
-        multipliers = self._barrier.on_states(self._iterate.ties)
-        self._point = self._objective.moved(self._point, step.control, multipliers)
+        multipliers = barrier.on_states(self._iterate.ties)
+        if equations.exact:
+            image = -step.share * equations.gradient - barrier.on_controls(step.ties)
+            change = image, step.states.reshape(point.states.shape)
+            self._point = self._objective.advanced(point, step.control, multipliers, change)
+        elif self._is_tracked:
+            self._point = point._replace(
+                control=point.control + step.control, multipliers=multipliers
+            )
+            self._stop_tracking()
+        else:
+            self._point = self._objective.moved(point, step.control, multipliers)
         return tuple(equations.counts), length
 
     def _plain_step(self, equations: Linearization) -> tuple[Variables | None, float]:
         """A step and its length, unless it would be short or would raise the barrier."""
         now = self._iterate
-        mean = self._mean(self._iterate)
+        weights = self._weights
         products = now.slacks * now.duals
+        mean = float((products / weights).mean())
         if self._reduction:
-            goal = self._reduction * mean * self._weights
+            goal = self._reduction * mean * weights
         else:
             rough = max(self._forcing, self._forcing**0.5 / 10)
             affine = equations.direction(-products, 1.0, rough, refine=False)
-            length = min(_reach(now, affine), 1.0)
-            centring = (self._mean(now.plus(length, affine)) / mean) ** 3
-            goal = np.clip(centring, _LEAST_CENTRING, 1) * mean * self._weights
+            length = min(_reach(_falls(now, affine)), 1.0)
+            centring = (_products(now, affine, length, weights).mean() / mean) ** 3
+            goal = min(max(centring, _LEAST_CENTRING), 1) * mean * weights
             goal -= length * affine.slacks * affine.duals
         direction = equations.direction(goal - products, 1.0, self._forcing, refine=True)
-        if _reach(now, direction) < _BRAKE and not self._objective.bounds:
-            length = min(_TO_BOUNDARY * _reach(now, direction, _SPARED), 1.0)
+        falls = _falls(now, direction)
+        if _reach(falls) < _BRAKE and not self._objective.bounds:
+            length = min(_TO_BOUNDARY * _reach(falls, _SPARED), 1.0)
             step = self._braked(direction, length)
         else:
-            length = _central_length(now, direction, self._weights)
+            length = _central_length(now, direction, _reach(falls), weights)
             step = direction.times(length)
-        if length < _SHORT or self._mean(now.plus(1.0, step)) > mean:
+        if length < _SHORT or _products(now, step, 1.0, weights).mean() > mean:
             return None, 0.0
         return step, length
 
@@ -180,10 +225,10 @@ class InteriorPoint:
         """The step in (τ x, τ, κ) from τ = 1, as one in x. (τ, κ) is one more slack and dual."""
         now = self._iterate
         products = now.slacks * now.duals
-        weights = np.r_[self._weights, self._weights.mean()]
+        weights = np.append(self._weights, self._weights.mean())
         kappa = self._kappa or products.mean()
         total = kappa + products.sum()
-        here = now._replace(slacks=np.r_[now.slacks, 1.0], duals=np.r_[now.duals, kappa])
+        here = now._replace(slacks=np.append(now.slacks, 1.0), duals=np.append(now.duals, kappa))
         per_tau = equations.direction(-2 * products, 1.0, self._forcing, refine=True)
         pivot = max(total - equations.against_residuals(per_tau), kappa)
 
@@ -195,20 +240,20 @@ class InteriorPoint:
             ) / pivot
             direction = direction.plus(tau, per_tau)
             return direction, direction._replace(
-                slacks=np.r_[direction.slacks + tau * now.slacks, tau],
-                duals=np.r_[direction.duals + tau * now.duals, goal[-1] - kappa * (1 + tau)],
+                slacks=np.append(direction.slacks + tau * now.slacks, tau),
+                duals=np.append(direction.duals + tau * now.duals, goal[-1] - kappa * (1 + tau)),
             )
 
         centring = self._reduction or 0.0
         second_order = 0 * weights
         if not self._reduction:
             affine = towards(0 * weights, 1.0)[1]
-            length = min(_reach(here, affine), 1.0)
+            length = min(_reach(_falls(here, affine)), 1.0)
             centring = max((1 - length) ** 3, _LEAST_CENTRING)
             second_order = length * affine.slacks * affine.duals
         goal = centring * total / weights.sum() * weights - second_order
         direction, embedded = towards(goal, 1 - centring)
-        length = _central_length(here, embedded, weights)
+        length = _central_length(here, embedded, _reach(_falls(here, embedded)), weights)
         tau = 1 + length * embedded.slacks[-1]
         self._kappa = (kappa + length * embedded.duals[-1]) / tau
         return direction.times(length / tau), length
@@ -231,23 +276,30 @@ class InteriorPoint:
         return float(np.mean(iterate.slacks * iterate.duals / self._weights))
 
 
-def _central_length(now: Variables, direction: Variables, weights: Array) -> float:
+def _central_length(now: Variables, direction: Variables, reach: float, weights: Array) -> float:
     """About the longest step after which no product of slack and dual is far below their mean."""
-    products = now.slacks * now.duals / weights
+    products = _products(now, direction, 0.0, weights)
     least = min(_CENTRALITY, products.min() / products.mean() / 2)
-    longest = min(_TO_BOUNDARY * _reach(now, direction), 1.0)
+    longest = min(_TO_BOUNDARY * reach, 1.0)
 
     def if_central(length: float) -> float | None:
-        slacks = now.slacks + length * direction.slacks
-        products = slacks * (now.duals + length * direction.duals) / weights
+        products = _products(now, direction, length, weights)
         return length if products.min() >= least * products.mean() else None
 
     return line_search(if_central, 20, longest, factor=0.9)[1] or longest * 0.9**20
 
 
-def _reach(now: Variables, step: Variables, spared: float = 0.0) -> float:
+def _products(now: Variables, step: Variables, length: float, weights: Array) -> Array:
+    """Those of slacks and duals after a step, over their `weights`."""
+    return complementarity.products_after(*now[3:5], *step[3:5], float(length), weights)
+
+
+def _falls(now: Variables, step: Variables) -> Array:
+    return complementarity.falls(*now[3:5], *step[3:5])
+
+
+def _reach(falls: Array, spared: float = 0.0) -> float:
     """How far the slacks and the duals stay positive, but for the share `spared` of them."""
-    falls = -np.minimum(step.slacks / now.slacks, step.duals / now.duals)
     fall = falls.max()
     if spared:
         rank = int((1 - spared) * len(falls) - 1e-9)

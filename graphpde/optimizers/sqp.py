@@ -26,6 +26,7 @@ from graphpde.optimizers.outcome import Outcome, Step
 from graphpde.solvers.system import Monitor
 
 _ROUGH = 1e-4  # the tolerance of the first models
+_NEAR = 0.5  # the relative change up to which a model's state is a better guess than the last one
 _WATCHDOGS = 2  # that may fail
 _PATIENCE = 5  # steps in which the residual stands still
 _MODEL_ITERATIONS = 2000  # of a linear solve; a model that needs more is not convex
@@ -150,7 +151,8 @@ class SQP:
         for concave in dict.fromkeys((1.0, self._concave, max(3 * self._concave - 2, 0.0), 0.0)):
             hessian = self.equation.hessian(now.states, adjoints, concave)
             curvature = Curvature(now.objective.equation, now.states, hessian)
-            model = replace(now.objective, state_terms=(*now.objective.state_terms, curvature))
+            terms = (*now.objective.state_terms, curvature)
+            model = replace(now.objective, state_terms=terms, is_convex=not concave)
             try:
                 with np.errstate(all="ignore"):
                     outcome = self.inner(model, start, monitor, 40 if concave else 100)
@@ -220,6 +222,9 @@ class SQP:
         if not predicted <= noise and not model.is_convex:
             return None, 1.0
 
+        moves = State(model.objective.equation, goal.control).values - now.states
+        is_near = largest(moves) <= _NEAR * largest(now.states)
+
         def attempt(length: float) -> Iterate | None:
             blend = {
                 name: (1 - length) * getattr(now.point, name) + length * getattr(goal, name)
@@ -227,7 +232,7 @@ class SQP:
                 if length < 1
             }
             try:
-                trial = self._at(goal._replace(**blend), now.states)
+                trial = self._at(goal._replace(**blend), now.states + is_near * length * moves)
             except (ConvergenceError, ProblemError):
                 return None
             change = self._merit(trial.point, goal) - merit

@@ -10,7 +10,7 @@ from scipy import sparse
 from graphpde.arrays import Array, LinearMap
 from graphpde.equations.base import StateEquation
 from graphpde.linalg import krylov
-from graphpde.linalg.factorization import lu, stable_lu
+from graphpde.linalg.direct.factorization import lu, stable_lu
 from graphpde.memory import fits
 from graphpde.solvers.all_at_once import AllAtOnce
 from graphpde.solvers.kkt import OptimalitySystem

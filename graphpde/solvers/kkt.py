@@ -10,7 +10,7 @@ from scipy import sparse
 from graphpde.arrays import Array
 from graphpde.linalg.operators import assembled, each
 from graphpde.objectives.reduced import ReducedObjective
-from graphpde.objectives.term import Quadratic, QuadraticTerm
+from graphpde.objectives.term import Quadratic
 from graphpde.solvers.system import NewtonSystem
 
 
@@ -67,8 +67,7 @@ class OptimalitySystem:
         if by_solve[0] is not nodes:
             added = ((own.block.matrix - self.stiffness).sum(axis=1) for own in by_solve)
             self.shifts[:] = [np.maximum(row, 0) for row in added]
-        terms = objective.on(equation).state_terms
-        quadratics = [term.quadratic for term in terms if isinstance(term, QuadraticTerm)]
+        quadratics = objective.on(equation).quadratics
         self._others = self._hessian_of(quadratics) if quadratics else None
 
     def _hessian_of(self, quadratics: list[Quadratic]) -> sparse.csr_array:

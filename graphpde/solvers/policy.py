@@ -14,8 +14,10 @@ import numpy as np
 from graphpde.linalg import krylov
 from graphpde.linalg.escalation import Escalation, Method
 from graphpde.linalg.sparse_solver import factoring_cost
+from graphpde.memory import fits
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.all_at_once import AllAtOnce
+from graphpde.solvers.blocks import BLOCKS, BlockSolver, block_order
 from graphpde.solvers.direct import DIRECT, direct_seconds, direct_solver
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.options import BLOCK_PRECONDITIONERS, Options, guarded
@@ -55,6 +57,19 @@ GMRES_UNDER_STATE_BOUNDS = 10
 #: GMRES keeps at most so many numbers in its basis, and restarts within this range.
 GMRES_BASIS = 4e8
 GMRES_RESTARTS = (20, 200)
+
+#: Seconds of a block factorization and its solves: for each entry of a node's block, for each
+#: multiplication, and for the calls around it. Its set-up costs about as much as so many of them.
+BLOCKS_PER_ENTRY = 2e-8
+BLOCKS_PER_OPERATION = 1.5e-10
+BLOCKS_PER_SYSTEM = 5e-4
+BLOCKS_SETUP = 3
+#: The Newton systems among which a constrained problem shares a set-up.
+SYSTEMS = 10
+#: The Hessian products that CG soon takes for a step of the interior-point method, under bounds
+#: on the controls and on the states.
+STIFF_PRODUCTS = 15
+STATE_BOUND_PRODUCTS = 100
 
 # ---- Preconditioners
 
@@ -127,11 +142,13 @@ def block_preconditioner(
     return BlockPreconditioner(system, name, inner, triangular)
 
 
-def linear_solver(objective: ReducedObjective, options: Options, monitor: Monitor) -> LinearSolver:
+def linear_solver(
+    objective: ReducedObjective, options: Options, monitor: Monitor, optimizer: str
+) -> LinearSolver:
     """The solver for the Newton systems of one optimization."""
     solver = options.implied_solver(objective.cost.count)
     if solver == "reduced" and options.name == "auto":
-        return Automatic(objective, monitor)
+        return Automatic(objective, monitor, optimizer == "interior point")
     blocks = choose_blocks(objective, options) if options.name else None
     method = {"reduced": "CG on the controls", "direct": DIRECT}.get(solver)
     monitor.choose(method or f"{solver.upper()} ({blocks or 'own'})", "it was asked for")
@@ -171,7 +188,11 @@ class Automatic:
     on the optimality system, or its factorization, which each step pays for again.
     """
 
-    def __init__(self, objective: ReducedObjective, monitor: Monitor) -> None:
+    def __init__(
+        self, objective: ReducedObjective, monitor: Monitor, is_stiff: bool = False
+    ) -> None:
+        """The systems are stiff if a barrier adds to their diagonals."""
+        self._is_stiff = is_stiff
         self._objective = objective
         self._monitor = monitor
         self._escalation = Escalation(self._methods())
@@ -198,31 +219,53 @@ class Automatic:
         stronger = sorted(self._on_the_whole_system(), key=lambda candidate: candidate.cost)
         now = Candidate("CG on the controls", 0.0, 1.0, first)
         reason = "it needs no set-up"
-        while now.iteration:
+        expected = STATE_BOUND_PRODUCTS if objective.bounds else STIFF_PRODUCTS * self._is_stiff
+        if stronger and stronger[0].name == BLOCKS and stronger[0].cost <= expected:
+            stronger.append(now._replace(cost=np.inf))
+            now = stronger.pop(0)
+            reason = "bounds make the systems stiff, and it is cheap"
+        while True:
             self._monitor.choose(now.name, reason)
-            patience = stronger[0].cost if stronger else np.inf
-            method = Method(now.name, now.build(), patience / now.iteration)
-            method.budget = dense_cost / now.iteration
+            method = Method(now.name, now.build())
+            if now.iteration:
+                method.patience = (stronger[0].cost if stronger else np.inf) / now.iteration
+                method.budget = dense_cost / now.iteration
             yield method
-            reason = f"{now.name} has cost as much as it would"
-            dense_cost = method.budget * now.iteration
-            if dense_cost < 1 or not stronger:
-                now = Candidate("CG with the dense Hessian", 0.0, 0.0, dense)
+            if now.iteration:
+                reason = f"{now.name} has cost as much as it would"
+                dense_cost = method.budget * now.iteration
+            elif now.name == BLOCKS and not objective.is_convex:
+                return
             else:
+                reason = f"the {now.name} has failed"
+            if dense_cost < 1 or (dense_cost < np.inf and not stronger):
+                now = Candidate("CG with the dense Hessian", 0.0, 0.0, dense)
+                dense_cost = np.inf
+            elif stronger:
                 now = stronger.pop(0)
-        self._monitor.choose(now.name, reason)
-        yield Method(now.name, now.build())
+            else:
+                return
 
     def _on_the_whole_system(self) -> Iterator[Candidate]:
         objective = self._objective
         equation = objective.equation
-        if equation.is_condensed:  # none could match the condensed problem
-            return
         space = equation.space
         solves = len(equation.by_solve)
-        product = solves * (PRODUCT_PER_NODE * space.n_nodes + PRODUCT_PER_STEP)
+        size = equation.nodes.system.size
+        product = solves * (PRODUCT_PER_NODE * space.dimension * size + PRODUCT_PER_STEP)
+        blocks = 0.0
+        if (order := block_order(objective)) and fits(order**2 * (8 * space.fill()[1] + 60 * size)):
+            seconds = BLOCKS_PER_ENTRY * order**2 * size + BLOCKS_PER_SYSTEM
+            seconds += BLOCKS_PER_OPERATION * order**3 * space.fill()[0]
+            is_constrained = objective.bounds or not objective.admissible.is_everything
+            blocks = seconds * (1 + BLOCKS_SETUP / (SYSTEMS if is_constrained else 1)) / product
+            if equation.is_condensed:  # CG is then so quick that loading the kernels would show
+                blocks = max(blocks, BEFORE_DIRECT if is_constrained else BEFORE_DENSE)
+            yield Candidate(BLOCKS, blocks, 0.0, partial(BlockSolver, objective, self._monitor))
+        if equation.is_condensed:  # none could match the condensed problem
+            return
         if (seconds := direct_seconds(equation)) < np.inf:
-            cost = max(seconds / product, BEFORE_DIRECT)
+            cost = max(seconds / product, BEFORE_DIRECT, 2 * blocks)
             yield Candidate(
                 DIRECT, cost, 0.0, lambda: direct_solver(OptimalitySystem(objective), self._monitor)
             )

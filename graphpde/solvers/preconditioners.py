@@ -11,7 +11,7 @@ from graphpde.arrays import Array, LinearMap
 from graphpde.errors import ProblemError
 from graphpde.linalg import krylov
 from graphpde.linalg.chebyshev import chebyshev
-from graphpde.linalg.factorization import cholesky, lu, transposed
+from graphpde.linalg.direct.factorization import cholesky, lu, transposed
 from graphpde.linalg.multigrid import Multigrid
 from graphpde.linalg.operators import Operator, each
 from graphpde.linalg.shifted import ShiftedSolvers

@@ -67,6 +67,7 @@ class NewtonStep(NamedTuple):
     iterations: int
     converged: bool
     state_step: Array | None = None
+    exact: bool = False  # to rounding
 
     def states(self, objective: ReducedObjective) -> Array:
         if self.state_step is None:

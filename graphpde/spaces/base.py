@@ -17,6 +17,7 @@ from graphpde.linalg.operators import Operator
 from graphpde.memory import require_memory
 from graphpde.portable import by_record
 from graphpde.spaces.elements import Elements
+from graphpde.spaces.operands import Modes, Operands
 from graphpde.spaces.terms import Terms
 from graphpde.topology import Topology
 
@@ -170,6 +171,11 @@ class Space(ABC):
     def separator(self) -> float:
         """About how many nodes it takes to cut the graph in two."""
         return float(self.n_nodes ** (1 - 1 / self.dimension))
+
+    def fill(self) -> tuple[float, float]:
+        """About the multiplications and entries of a Cholesky factor in minimum degree order."""
+        separator = self.separator
+        return 15 * separator**3, 25 * separator**2 + 30 * self.n_nodes
 
     def consistent(self) -> Space:
         """The same space without lumping."""
@@ -413,22 +419,10 @@ class Stepper(ABC):
     def square(self, vector: Array) -> float:
         """The squared L2 norm on the observed region."""
 
-    def convolution(self, weights: Array) -> Convolution | None:
-        """A cheaper way through the homogeneous equation, if there is one.
+    @abstractmethod
+    def operands(self) -> Operands | None:
+        """What a compiled loop needs to do `reduce`, `complete` and `unpack`, if that is faster."""
 
-        It is for steps of length 1/shift that each start from the last. `weights` are those of
-        their misfits, and may differ from 1 only in the last.
-        """
+    def modes(self, solves: int) -> Modes | None:
+        """A smaller model of the eliminated nodes for so many solves, if there is one."""
         return None
-
-
-class Convolution(ABC):
-    """The nodes that a `Stepper` eliminates, known only by the loads they put on the others."""
-
-    @abstractmethod
-    def march(self, solve: Callable[[int, Array], Array]) -> Array:
-        """Call ``solve(step, load from earlier steps)`` for each step, and return a history."""
-
-    @abstractmethod
-    def misfit_loads(self, history: Array) -> Array:
-        """For each step, the derivative of the history's misfit from 0, divided by τ."""

@@ -103,7 +103,9 @@ class Elements:
     def sizes(self) -> Array:
         """The length, area or volume of each."""
         spans = self.spans
-        if self.order == spans.shape[2]:
+        if spans.shape[1:] == (1, 1):
+            volumes = abs(spans[:, 0, 0])
+        elif self.order == spans.shape[2]:
             volumes = np.abs(np.linalg.det(spans))
         else:
             volumes = np.sqrt(np.linalg.det(spans @ spans.mT))
@@ -115,13 +117,42 @@ class Elements:
 
     def at_points(self, values: Array) -> Array:
         """Values at the nodes, interpolated to the points of `rule`."""
-        values = values[self.corners]
-        return values[:, :1] + (values - values[:, :1]) @ self.rule.shapes.T
+        at_corners = values.take(self._by_corner)
+        at_points = self.rule.shapes[:, 1:] @ (at_corners[1:] - at_corners[0])
+        at_points += at_corners[0]
+        return at_points.T
 
     def load(self, values: Array) -> Array:
         """∫ f φ for each vertex, from f at the points of `rule`."""
-        local = (values * self.rule.weights * self.sizes[:, None]) @ self.rule.shapes
-        return np.bincount(self.corners.ravel(), local.ravel(), self.size)
+        local = (self.rule.shapes.T * self.rule.weights) @ values.T
+        local *= self.sizes
+        return np.bincount(self._by_corner.ravel(), local.ravel(), self.size)
+
+    @cached_property
+    def _by_corner(self) -> Array:
+        """With the elements along the rows, numpy's inner loops are long."""
+        return np.ascontiguousarray(self.corners.T, np.intp)
+
+    def mass(self, weight: Array) -> sparse.csr_array:
+        """The matrix of ∫ weight y w, for a weight at the points of `rule`. Its pattern is kept."""
+        pattern, scatter = self._scatter
+        weights, shapes, _ = self.rule
+        local = (
+            np.einsum("q,qi,qj->ijq", weights, shapes, shapes).reshape(-1, len(weights)) @ weight.T
+        )
+        local *= self.sizes
+        data = np.bincount(scatter, local.ravel(), pattern.nnz)
+        return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+
+    @cached_property
+    def _scatter(self) -> tuple[sparse.csr_array, Array]:
+        """The pattern of a matrix, and the place in it of each entry of each local one."""
+        count = len(self._by_corner)
+        rows = self._by_corner.repeat(count, axis=0).ravel()
+        columns = np.tile(self._by_corner, (count, 1)).ravel()
+        pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (self.size,) * 2)
+        pattern.data = np.arange(pattern.nnz)
+        return pattern, pattern[rows, columns].astype(np.int32)
 
     def matrix(self, diffusion: Array | float, potential: Array | float) -> sparse.csr_array:
         """The matrix of ∫ diffusion ∇y · ∇w + potential y w.

@@ -24,7 +24,8 @@ class Streamlines:
 
     def __init__(self, elements: Elements, wind: Array, diffusion: Array) -> None:
         self.elements = elements
-        self._wind = (wind[:, None] @ np.linalg.inv(elements.spans))[:, 0]  # along the unit element
+        duals = 1 / elements.spans if elements.order == 1 else np.linalg.inv(elements.spans)
+        self._wind = (wind[:, None] @ duals)[:, 0]  # along the unit element
         rate = np.abs(self._wind).max(axis=1)  # the speed over the element's length along the wind
         if not elements.boxes:
             rate = (np.abs(self._wind).sum(axis=1) + np.abs(self._wind.sum(axis=1))) / 2

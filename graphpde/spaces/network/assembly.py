@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from graphpde.arrays import Array, LinearMap, ragged
+from graphpde.linalg.direct.factorization import Triangular
 from graphpde.linalg.laplacian import Laplacian
 from graphpde.linalg.stencil import interval_mass
 from graphpde.spaces.base import Function
@@ -43,6 +44,12 @@ class ExtendedLaplacian(Laplacian):
         parts = (block.first, block.second, block.weights, block.shunts)
         kept = nodes[n_inner:] - n_inner
         return ExtendedLaplacian(*parts, self.system, self.kept[kept], self.added[kept])
+
+    def factors(self) -> Triangular | None:
+        space = self.system.space
+        if space.separator > max(1000, 3 * space.topology.n_vertices**0.5):
+            return None
+        return self.exact_factors(self.rough_factors())
 
     def inverse(self) -> LinearMap:
         return VariableEdges(self.system.space, self.system.terms).inverse(self.added, self.kept)

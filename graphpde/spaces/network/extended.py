@@ -110,7 +110,9 @@ class ExtendedGraph(Subdivision):
         constant = all(len(data) == self.topology.n_edges for data in terms.arrays.values())
         return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
 
-    def stepper(self, terms: Terms, shift: float) -> Stepper:
+    def stepper(self, terms: Terms, shift: float) -> Stepper | None:
+        if not self.n_inner:
+            return None
         from graphpde.spaces.network.stepping import EdgeStepper
 
         return EdgeStepper(self, terms, shift)

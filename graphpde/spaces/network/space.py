@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from graphpde.arrays import Array
-from graphpde.linalg.factorization import separator_size
+from graphpde.linalg.direct.factorization import separator_size
 from graphpde.linalg.laplacian import symmetric_matrix
 from graphpde.spaces.base import Space
 from graphpde.spaces.elements import Elements
@@ -30,6 +30,11 @@ class NetworkSpace(Space):
         topology = self.topology
         ones = np.ones(topology.n_edges), np.ones(topology.n_vertices)
         return separator_size(symmetric_matrix(topology.tails, topology.heads, *ones))
+
+    def fill(self) -> tuple[float, float]:
+        """Without the chains inside the edges. A search's front overrates the separator."""
+        vertices = self.topology.n_vertices
+        return self.separator**3 / 10 + 20 * vertices, self.separator**2 + 10 * vertices
 
     def boundary_elements(self) -> Elements:
         topology = self.topology

@@ -9,13 +9,13 @@ import numpy as np
 
 from graphpde.arrays import Array, is_uniform, offsets, ragged, ranks
 from graphpde.compiled import in_parallel, thread_count
-from graphpde.spaces.base import Convolution, Stepper
-from graphpde.spaces.network import lanes
+from graphpde.spaces.base import Stepper
 from graphpde.spaces.network.condensation import VariableEdges
-from graphpde.spaces.network.convolution import AlikeEdges, UnlikeEdges
+from graphpde.spaces.network.modes import edge_modes
 from graphpde.spaces.network.subdivision import Subdivision
+from graphpde.spaces.operands import Modes, Operands
+from graphpde.spaces.stepping import lanes
 from graphpde.spaces.terms import Terms
-from graphpde.topology import Draft
 
 _LANES = 256
 _WORTH_A_THREAD = 150_000  # slots
@@ -85,46 +85,19 @@ class EdgeStepper(Stepper):
     def square(self, vector: Array) -> float:
         return lanes.square(self._tiles, self.space.overlap, vector, self._observed) / self._shift
 
-    def convolution(self, weights: Array) -> Convolution | None:
-        """Chosen by the work in a Hessian product, in measured units of about a nanosecond."""
-        space = self.space
-        terms = self._terms
-        steps = len(weights)
-        m, n = space.topology.n_edges, space.topology.n_vertices
-        if any(len(data) != m for data in (terms.diffusion, terms.potential, terms.observe)):
+    def operands(self) -> Operands | None:
+        if len(self._shares) > 1:  # the calls cost nothing beside such sweeps, and can use threads
             return None
-        observe = terms.observe[self._edges] / self._shift
-        sweeping = 2.5 * self.size + 8 * m + 20_000
-        if is_uniform(space.steps, space.intervals, terms.diffusion, terms.potential):
-            # Its tables have steps² entries, and should not outweigh the states.
-            if steps > max(64, self.size / 8) or 0.15 * steps * n > sweeping:
-                return None
-            return AlikeEdges(self._one_edge()._response(steps), self.ends, observe, weights[-1])
-        if steps * (1.2 * m + 150) + 20 * m > sweeping:
-            return None
-        return UnlikeEdges(self._response(steps), self.ends, observe, weights[-1])
+        sweeps = self._factors, self.space.overlap, self._mass, self._observed
+        ends = self.ends.astype(np.uint32)
+        return Operands(self._shift, self._tiles, ends, *sweeps, self._inner.astype(np.uint32))
 
-    def _one_edge(self) -> EdgeStepper:
-        space = self.space
+    def modes(self, solves: int) -> Modes | None:
         terms = self._terms
-        topology = Draft((0, 1), np.array([0]), np.array([1])).build(space.topology.lengths[:1])
-        first = {name: data[:1] for name, data in terms.arrays.items()}
-        single = type(space)(topology, space.intervals[:1], space.lumped)
-        return EdgeStepper(single, Terms(**first), self._shift)
-
-    def _response(self, steps: int) -> Array:
-        """The loads at (tail, head) of each lane, 1, 2, ... steps after a value 1 at its tail."""
-        impulse = np.zeros(self.ends.shape)
-        silence = np.zeros(self.ends.shape)
-        impulse[0] = 1.0
-        state = np.zeros(self.size)
-        following = np.empty(self.size)
-        loads = []
-        for lag in range(2 * steps - 1):
-            self._on_tiles(lanes.substitute, self._factors, silence if lag else impulse, state)
-            loads.append(self._eliminate(state, None, None, following))
-            state, following = following, state
-        return np.array(loads)
+        edges = self.space.topology.n_edges
+        if any(len(data) != edges for data in (terms.diffusion, terms.potential, terms.observe)):
+            return None
+        return edge_modes(self.space, terms, self._shift, solves)
 
     def _eliminate(
         self, previous: Array, drive: Array | None, weight: float | None, out: Array

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from graphpde.arrays import Array
+from graphpde.linalg.direct.factorization import compressed
+from graphpde.linalg.operators import assembled
 from graphpde.spaces.base import Space, Stepper
+from graphpde.spaces.operands import Operands
 from graphpde.spaces.terms import Terms
 
 
@@ -47,3 +51,17 @@ class PlainStepper(Stepper):
 
     def square(self, vector: Array) -> float:
         return float(vector @ (self._layout.observed @ vector))
+
+    def operands(self) -> Operands:
+        nodes, _, inertia, observed = self._layout
+        nodes = np.arange(self.size) if nodes is None else nodes
+        entries = np.ones(self.size), (nodes, np.arange(self.size))
+        gather = sparse.csr_array(entries, (self.system.size, self.size))
+        inertia = assembled(inertia)
+        return Operands(
+            self._shift,
+            nodes=nodes.astype(np.uint32),
+            inertia=compressed(gather @ inertia),
+            adjoint_inertia=compressed(sparse.csr_array(gather @ inertia.T)),
+            observed=compressed(gather @ assembled(observed)),
+        )

@@ -102,15 +102,3 @@ def square(tiles: Array, overlap: float, g: Array, mass: Array) -> float:
                 sums[lane] += m[row + 1, lane] * (left * v[row, lane] + right * v[row + 1, lane])
         total += sums.sum()
     return total
-
-
-@kernel
-def convolve(table: Array, rows: Array, history: Array, out: Array) -> None:
-    """Add ``table[rows[k]] * history[k]`` to `out`, for all k."""
-    for start in range(0, len(out), 1024):  # so that the sums stay in the nearest cache
-        sums = out[start : start + 1024]
-        for k, row in enumerate(rows):
-            weights = table[row][start : start + 1024]
-            values = history[k][start : start + 1024]
-            for i in range(len(sums)):
-                sums[i] += weights[i] * values[i]

@@ -1,0 +1,1 @@
+"""Sparse factorizations: those of libraries, and compiled ones that profit from a structure."""

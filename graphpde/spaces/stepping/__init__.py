@@ -1,0 +1,1 @@
+"""The shifted solves of a time scheme, and compiled loops over them."""
