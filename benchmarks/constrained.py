@@ -14,7 +14,7 @@ from scipy import sparse
 import graphpde as gp
 
 ACCURACY = 1e-8  # of the objective; the state may leave its bounds by 100 times this
-PATIENCE = 30.0  # seconds for one run of a general solver
+PATIENCE = 15.0  # seconds for one run of a general solver
 TARGET = 3
 
 
@@ -33,8 +33,11 @@ class QP(NamedTuple):
     control: sparse.csr_matrix
 
     @classmethod
-    def of(cls, best: gp.ControlResult, keywords: dict[str, Any]) -> "QP":
-        """Scaled so that the optimum, the rows of A and the objective's terms are about 1."""
+    def of(cls, best: gp.ControlResult, keywords: dict[str, Any], by_mass: bool) -> "QP":
+        """Scaled so that the optimum and the objective's terms are about 1.
+
+        So are the rows of A; or, `by_mass`, the errors in the state that their residuals cause.
+        """
         matrix, rhs = best.problem.kkt()
         lowest, highest = best.problem.bounds
         m = len(lowest)
@@ -47,6 +50,8 @@ class QP(NamedTuple):
         scale = sparse.diags(units)
         A = matrix[n + m :, : n + m] @ scale
         rows = 1 / abs(A).max(axis=1).toarray().ravel()
+        if by_mass:
+            rows = 1 / (keywords["potential"] * matrix[:n, :n].sum(axis=1))
         P = worth * scale @ matrix[: n + m, : n + m] @ scale
         q = -worth * units * rhs[: n + m]
         A = sparse.diags(rows) @ A
@@ -99,7 +104,7 @@ def by_clarabel(qp: QP, tol: float) -> Callable[[Any], np.ndarray]:
 def loosest(solver: Callable, qp: QP, best: gp.ControlResult, ceiling: float) -> tuple[float, str]:
     """The time at the loosest tolerance that is accurate enough; or else the longest, marked."""
     longest = 0.0
-    for tol in 1e-6, 1e-8, 1e-10, 1e-12:
+    for tol in 1e-7, 1e-9, 1e-11:
         seconds, x = timed(solver(qp, tol), lambda: None, 1)
         longest = max(longest, seconds)
         control = np.clip(np.nan_to_num(qp.control @ x), *best.problem.bounds)
@@ -111,6 +116,10 @@ def loosest(solver: Callable, qp: QP, best: gp.ControlResult, ceiling: float) ->
         if seconds >= PATIENCE:
             break
     return longest, f"over {longest:.3g} s"
+
+
+def _rank(run: tuple[float, str]) -> tuple[bool, float]:
+    return run[1].startswith("over"), run[0]
 
 
 def compare(name: str) -> None:
@@ -125,10 +134,13 @@ def compare(name: str) -> None:
                 continue
             best = solve(keywords)
             ours = timed(solve, lambda x=keywords: x, 3)[0]
-            qp = QP.of(best, keywords)
+            forms = [QP.of(best, keywords, by_mass) for by_mass in (False, True)]
             ceiling = keywords.get("state_bounds", (None, np.inf))[1]
-            theirs = [loosest(solver, qp, best, ceiling) for solver in (by_piqp, by_clarabel)]
-            ratio = min(theirs)[0] / ours
+            theirs = [
+                min((loosest(solver, qp, best, ceiling) for qp in forms), key=_rank)
+                for solver in (by_piqp, by_clarabel)
+            ]
+            ratio = min(theirs, key=_rank)[0] / ours
             cells = [cell for _, cell in theirs]
             yield [
                 label,

@@ -100,10 +100,13 @@ def growth() -> None:
     def row(name: str, build: Callable, potential: Any) -> list[str]:
         cases = [partial(problem, build(), 64, steps, potential) for steps in (20, 200)]
         few, many = (1e3 * per_iteration(case()) for case in cases)
+        short, long = (timed(lambda x: x.solve(), case, 3)[0] for case in cases)
         small, large = map(peak, cases)
         return [
             name,
             f"{few:.1f} to {many:.0f} ms: {many / few:.1f}",
+            f"{short:.2f} to {long:.1f} s: {long / short:.1f}",
+            verdict("12", long <= 12 * short),
             f"{small:.0f} to {large:.0f} MB: {large / small:.1f}",
         ]
 
@@ -112,11 +115,17 @@ def growth() -> None:
         ("lengths from 0.3 to 3", uneven_minnesota, 1.0),
         ("varying potential", gp.datasets.minnesota, wave),
     ]
-    header = "Minnesota, 64 intervals", "time per iteration", "memory allocated"
+    header = (
+        "Minnesota, 64 intervals",
+        "time per iteration",
+        "whole solve",
+        "at most",
+        "memory allocated",
+    )
     table("From 20 to 200 steps", header, (row(*case) for case in cases))
 
 
-def convolution() -> None:
+def modes() -> None:
     def cell(graph: gp.MetricGraph, intervals: int) -> str:
         cases = [problem(graph, intervals, 20, potential) for potential in (1.0, np.ones_like)]
         return " / ".join(f"{1e3 * per_iteration(case):.1f}" for case in cases)
@@ -126,10 +135,8 @@ def convolution() -> None:
         [name, *(cell(graph, n) for n in (16, 64, 256, 1024))] for name, graph in graphs.items()
     )
     header = "Minnesota, 20 steps", "16 intervals", 64, 256, 1024
-    table("Milliseconds per iteration, by convolution / by sweeps", header, rows)
+    table("Milliseconds per iteration, by modes / by sweeps", header, rows)
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__, {"speed": speed, "memory": memory, "growth": growth, "convolution": convolution}
-    )
+    run_parts(__doc__, {"speed": speed, "memory": memory, "growth": growth, "modes": modes})

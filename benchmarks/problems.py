@@ -4,6 +4,7 @@ The networks and the mesh are read from the folder that ``GRAPHPDE_DATA`` names.
 """
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -68,7 +69,8 @@ def on_cells(graph: gp.GridGraph | gp.MeshGraph) -> dict[str, Any]:
 
 def problems(name: str) -> tuple[Any, dict[str, dict[str, Any]]]:
     """A graph, and the keywords of `control_problem` by name. Costs have the reach's units."""
-    graph = GRAPHS[name][0]()
+    with warnings.catch_warnings(action="ignore", category=gp.GraphWarning):
+        graph = GRAPHS[name][0]()
     reach = GRAPHS[name][1]
     data = on_network(graph, reach) if name in NETWORKS else on_cells(graph)
     common = {"potential": reach**-2, "target": data["target"], "intervals": data["intervals"]}

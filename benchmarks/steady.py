@@ -114,6 +114,28 @@ def scaling() -> None:
     )
 
 
+def long_reach() -> None:
+    def on_leaves(graph: gp.MetricGraph, **data: Any) -> Any:
+        return graph.dirichlet_control(BETA, intervals=16, **data)
+
+    def star(leaves: int) -> float:
+        wind = np.resize([5.0, -5.0], leaves)
+        run = partial(on_leaves, potential=1.0, advection=wind)
+        return timed(run, partial(gp.datasets.star, leaves), 3)[0]
+
+    seconds, result = timed(partial(on_leaves, potential=0.02), partial(roads, 10**6), 3)
+    row = f"{seconds:.2f} s", sum(result.linear_iterations)
+    table("A million road-like edges, potential 0.02", ("time", "CG iterations"), [row])
+    small, large = star(10_000), star(40_000)
+    row = (
+        f"{small:.2f} s",
+        f"{large:.2f} s",
+        f"{large / small:.1f}",
+        verdict("6", large < 6 * small),
+    )
+    table("Wind on a star", ("10,000 leaves", "40,000", "ratio", "at most"), [row])
+
+
 def _timed_call(graph: str, arguments: str) -> str:
     return (
         f"from steady import *\ngraph = {graph}\nstart = perf_counter()\n"
@@ -179,6 +201,7 @@ if __name__ == "__main__":
         {
             "speed": speed,
             "scaling": scaling,
+            "reach": long_reach,
             "memory": memory,
             "sweep": sweep,
             "start-up": start_up,

@@ -15,7 +15,7 @@ from graphpde.optimizers.certificate import relative_gap
 
 OFFSET = 300.0
 #: Draws with an optimum far beyond the first guess, with none, or with a nearly singular equation.
-AWKWARD = [13, 61, 154, 217, 459, 726, 997, 1180, 1503, 1933]
+AWKWARD = [13, 61, 154, 217, 459, 726, 997, 1180, 1503, 1794, 1933]
 
 
 def reference(G, kind, theirs, result, offset):

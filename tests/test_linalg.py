@@ -70,12 +70,15 @@ def test_a_multigrid_cycle_contracts_on_every_mesh_and_has_its_transpose(wind):
         assert y @ cycle(x) == pytest.approx(x @ cycle.transposed(y), rel=1e-9)
 
 
-@pytest.mark.parametrize("wind", [0.0, 1.0])
+@pytest.mark.parametrize("wind", [0.0, 0.1, 3.0])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_sparse_solver_is_accurate_whichever_way_it_takes(dimension, wind):
     matrix, x = poisson(100, wind), noise(10_000)
     solver = SparseSolver(matrix, dimension, symmetric=not wind)
-    assert solver.method == {2: "factorization", 3: "multigrid"}[dimension]
+    assert (
+        solver.method
+        == {2: "factorization", 3: "incomplete LU" if wind > 0.5 else "multigrid"}[dimension]
+    )
     np.testing.assert_allclose(solver(matrix @ x), x, atol=1e-9)
     np.testing.assert_allclose(solver.transposed(matrix.T @ x), x, atol=1e-9)
 

@@ -130,7 +130,7 @@ def test_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(stepping, "thread_count", lambda: 3)
     np.testing.assert_array_equal(G.solve(**keywords).values, two.values)
     # One thread runs the compiled loop, which sums in another order.
-    np.testing.assert_allclose(compiled.values, two.values, rtol=1e-13)
+    np.testing.assert_allclose(compiled.values, two.values, rtol=0, atol=1e-14)
 
 
 def test_order_one_in_the_step_and_two_in_h():

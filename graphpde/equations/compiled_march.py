@@ -117,12 +117,13 @@ class CompiledMarch(March):
         fixed = len(nodes.actuator.patch.nodes) + np.arange(len(nodes.fixed))
         given = np.concatenate([nodes.controlled, nodes.fixed]).astype(np.uint32)
         sources = np.concatenate([np.arange(len(nodes.controlled)), fixed]).astype(np.uint32)
-        inflow = compressed(nodes.inflow_matrix[nodes.first_vertex :])
-        return loops.Kept(factors, self._coupling(np.empty(0, int)), given, sources, inflow)
+        inlets = (nodes.first_vertex + nodes.inlets).astype(np.uint32)
+        inflow = compressed(nodes.inflow_matrix[inlets])
+        return loops.Kept(factors, self._coupling(np.empty(0, int)), given, sources, inlets, inflow)
 
     @cached_property
     def _adjoint(self) -> loops.Kept:
-        inflow = self._nodes.system.operator.matrix[:, self._nodes.first_vertex :].T.tocsr()
+        inflow = self._nodes.system.operator.matrix[:, self._kept.inlets].T.tocsr()
         return self._kept._replace(factors=self._kept.factors.T, inflow=compressed(inflow))
 
     def _coupling(self, inlets: Array) -> Rows:

@@ -79,7 +79,8 @@ def _shifted_inverse(
     if conditions.least_robin < 0:
         # This much more potential outweighs an attracting boundary, node by node.
         pulls = nodes.system.operator @ ones - nodes.operator @ ones
-        bound = max((pulls / weights).max(), 0) * space.mass_spectrum[1] / space.mass_spectrum[0]
+        low, high = space.mass_spectrum(space.dimension)
+        bound = max((pulls / weights).max(), 0) * high / low
         gap += 2 * min(bound, space.trace_bound(-conditions.least_robin, diffusion))
     shifted = terms.shifted(gap - terms.potential.min())
     return Nodes(space.assemble(shifted), conditions, Actuator.none(space)).solver

@@ -16,6 +16,7 @@ from graphpde.equations import schemes
 from graphpde.equations.base import Matrices, State, StateEquation
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.marching import NOTHING, Forcing, March, Outputs
+from graphpde.equations.modal_march import ModalMarch
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.offset import common_offset
 from graphpde.equations.schemes import combination
@@ -92,8 +93,10 @@ class EvolutionEquation(StateEquation):
         size = self.nodes.system.size
         is_short = self.steps < _MANY_STEPS and not self.is_condensed
         is_sparse = self.space.dimension == 1 or size <= _FEW_NODES
-        if self.by_solve[0] is not self.nodes or is_short or not is_sparse:
+        if self.by_solve[0] is not self.nodes or (is_short and is_sparse):
             return March(*parts)
+        if not is_sparse:
+            return ModalMarch.like(March(*parts)) if self.n_controls else March(*parts)
         from graphpde.equations.compiled_march import CompiledMarch
 
         factors = self.nodes.factors()
@@ -143,7 +146,7 @@ class EvolutionEquation(StateEquation):
         values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
         nodes = self.nodes
         if self.actuator.kind == "distributed":
-            flux[1:] -= nodes.sources_at_vertices(controls)
+            flux[1:] -= nodes.sources_at_vertices(controls)[:, nodes.inlets]
         if self.offset:  # the given values stay exactly as they were given
             values += self.offset
             first = self.space.n_nodes - nodes.system.size
@@ -151,7 +154,7 @@ class EvolutionEquation(StateEquation):
             values[1:, first + nodes.controlled] = controls[:, : len(nodes.controlled)]
         values[0] = self.initial
         flux[0] = flux[1]
-        return TimeField.from_values(self.space, self.time.times, values, flux)
+        return TimeField.from_values(self.space, self.time.times, values, self.nodes.inlets, flux)
 
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> TimeField:
         """That of a step is the sum over its stages. At t₀ it repeats the first step."""
@@ -162,7 +165,7 @@ class EvolutionEquation(StateEquation):
                 rows[self.stages :: self.stages] += rows[stage :: self.stages]
             rows[0] = rows[self.stages]
         values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in both)
-        return TimeField.from_values(self.space, self.time.times, values, flux)
+        return TimeField.from_values(self.space, self.time.times, values, self.nodes.inlets, flux)
 
     def target_gradient(self) -> Array:
         times = range(1 if len(self.targets) == 1 else self.steps + 1)
@@ -259,7 +262,7 @@ class EvolutionEquation(StateEquation):
     def _room_for_field(self) -> tuple[Array, Array]:
         """For the values and the fluxes at the start and in each solve."""
         rows = len(self.by_solve) + 1
-        return np.empty((rows, self.space.n_nodes)), np.empty((rows, len(self.conditions.robin)))
+        return np.empty((rows, self.space.n_nodes)), np.empty((rows, len(self.nodes.inlets)))
 
 
 def _less(samples: list[Array], constant: float) -> list[Array]:

@@ -34,7 +34,7 @@ class Forcing(NamedTuple):
 class Outputs(NamedTuple):
     """Arrays that a loop fills, with a row for each solve. One without rows is not wanted.
 
-    `values` has a column for each kept node, or for each node. `flux` has one for each vertex, and
+    `values` has a column for each kept node, or for each node. `flux` has one for each inlet, and
     leaves out the part of a distributed control.
     """
 
@@ -142,4 +142,4 @@ class March:
         elif len(outputs.values):
             outputs.values[number] = kept
         if len(outputs.flux):
-            outputs.flux[number] = flux()
+            outputs.flux[number] = flux()[self.by_solve[0].inlets]

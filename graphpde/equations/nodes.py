@@ -61,7 +61,18 @@ class Nodes:
         self._inside: sparse.csr_array | None = None
         self._boundary: sparse.csr_array | None = None
         self.source = self._inlet = np.broadcast_to(0.0, system.size)  # the loads of reactions
+        self._conditions = conditions
         self._split()
+
+    @cached_property
+    def inlets(self) -> Array:
+        """The vertices through which anything can flow in or out."""
+        conditions = self._conditions
+        is_open = sum((flux != 0 for flux in conditions.flux), conditions.robin != 0)
+        is_open[self.system.space.topology.boundary] = is_open[conditions.fixed] = True
+        if self.actuator.kind != "distributed":
+            is_open[self.driven - self.first_vertex] = True
+        return np.flatnonzero(is_open)
 
     def reacting(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,11 +51,16 @@ class Field:
 
     __array_priority__ = 1  # so that a numpy number times a Field is a Field
 
-    def __init__(self, function: Function, flux: Array | None = None) -> None:
+    def __init__(self, function: Function, flux: Array | Callable[[], Array] | None = None) -> None:
         self.function = function
         self.space = function.space
         self._topology = function.space.topology
-        self._flux = flux if flux is None else frozen(flux)
+        self._given_flux = flux
+
+    @cached_property
+    def _flux(self) -> Array | None:
+        flux = self._given_flux
+        return None if flux is None else frozen(flux() if callable(flux) else flux)
 
     @property
     def values(self) -> Array:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +21,25 @@ from graphpde.spaces.data.types import Region
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows(Sequence[Field]):
+    """Fields that are made when they are asked for."""
+
+    space: Space
+    values: Array
+    inlets: Array
+    flux: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return replace(self, values=self.values[index], flux=self.flux[index])
+        flux = partial(np.bincount, self.inlets, self.flux[index], self.space.topology.n_vertices)
+        return Field(self.space.function(self.values[index]), lambda: flux().astype(float))
 
 
 class TimeField(Field, Timed):
@@ -38,16 +59,17 @@ class TimeField(Field, Timed):
 
     def __init__(self, times: Array, frames: Sequence[Field], values: Array | None = None) -> None:
         self.times = frozen(times)
-        self.frames = tuple(frames)
+        self.frames = frames
         self._values = values
         self.space = frames[0].space
         self._topology = frames[0].space.topology
 
     @classmethod
-    def from_values(cls, space: Space, times: Array, values: Array, flux: Array) -> TimeField:
-        """The field with one row of `values` for each time."""
-        rows = zip(frozen(values), flux, strict=True)
-        return cls(times, [Field(space.function(row), flows) for row, flows in rows], values)
+    def from_values(
+        cls, space: Space, times: Array, values: Array, inlets: Array, flux: Array
+    ) -> TimeField:
+        """The field with a row of `values` for each time. It has a `flux` only at `inlets`."""
+        return cls(times, _Rows(space, frozen(values), inlets, flux), values)
 
     @property
     def values(self) -> Array:
@@ -67,7 +89,7 @@ class TimeField(Field, Timed):
                 raise TypeError(f"y[k] takes the number of a step, not {index!r}; see y.at_time(t)")
             if not -len(self) <= index < len(self):
                 raise IndexError(f"there is no step {index}; the field has {len(self)} times")
-            return self.frames[index]
+            return self.frames[int(index)]
         if not self.frames[index] or (index.step or 1) < 0:
             raise IndexError("a slice of a field must run forwards, and hold at least one time")
         return type(self)(self.times[index], self.frames[index])

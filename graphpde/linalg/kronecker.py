@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
+from graphpde.arrays import Array, LinearMap, places_in
 from graphpde.linalg.operators import SMALL, Assembled, Block, Operator, Separable
 from graphpde.linalg.stencil import interval_mass
+
+_SHORT_AXIS = 80  # nodes, up to which a product with all modes beats the fast transform
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,19 @@ class Axis:
 
     def eigenvalues(self, stencil: tuple[float, float]) -> Array:
         """Those of a matrix divided by `shares`, in the order of the transform."""
+        return stencil[0] + 2 * stencil[1] - 4 * stencil[1] * np.sin(self._angles / 2) ** 2
+
+    @cached_property
+    def modes(self) -> Array:
+        """The eigenvectors as columns, which are orthonormal with `shares` as weights."""
+        phases = np.outer(np.arange(self.size) + self.held[0], self._angles)
+        modes = np.sin(phases) if self.held[0] else np.cos(phases)
+        return modes / np.sqrt(self.shares @ modes**2)
+
+    @property
+    def _angles(self) -> Array:
         half = sum(self.held) / 2
-        angles = np.pi * (np.arange(self.size) + half) / (self.size - 1 + 2 * half)
-        return stencil[0] + 2 * stencil[1] - 4 * stencil[1] * np.sin(angles / 2) ** 2
+        return np.pi * (np.arange(self.size) + half) / (self.size - 1 + 2 * half)
 
     def matrix(self, stencil: tuple[float, float]) -> sparse.csr_array:
         beside = np.full(self.size - 1, stencil[1])
@@ -128,19 +141,47 @@ class Kronecker(Separable):
         return None
 
     def between(self, rows: Array, columns: Array) -> Any:
-        if not len(columns):
-            return sparse.csr_array((len(rows), 0))
-        return Block(self, self._size, rows, columns)
+        if len(columns) > self._size / 3:  # a boundary has far fewer
+            return Block(self, self._size, rows, columns)
+        places = np.unravel_index(columns, self._shape)
+        neighbours = np.zeros((len(columns), 1), int)
+        mass = np.ones((len(columns), 1))
+        whole = (0.0 if self.lumped else self.potential) * mass
+        for axis, place in zip(self.axes, places, strict=True):
+            near = place[:, None] + np.array([-1, 0, 1])
+            weights = 1.0 * ((near >= 0) & (near < axis.size))
+            weights[:, 1] = axis.shares[place]
+            masses, stiffness = (
+                weights * np.take(x, [1, 0, 1]) for x in (axis.mass, axis.stiffness)
+            )
+            whole = _outer(np.multiply, whole, masses)
+            whole += self.diffusion * _outer(np.multiply, mass, stiffness)
+            mass = _outer(np.multiply, mass, masses)
+            neighbours = _outer(np.add, axis.size * neighbours, near.clip(0, axis.size - 1))
+        if self.lumped:
+            whole[:, whole.shape[1] // 2] += self.potential * self._volumes[places]
+        row = places_in(rows, self._size)[neighbours]
+        column, offset = np.nonzero((row >= 0) & (whole != 0))
+        entries = whole[column, offset], (row[column, offset], column)
+        return sparse.csc_array(entries, (len(rows), len(columns)))
 
     def grounded(self, pins: Array) -> Operator:
         return self
 
+    @property
+    def eigenvalues(self) -> Array:
+        masses = np.ix_(*(axis.eigenvalues(axis.mass) for axis in self.axes))
+        rates = np.ix_(*(a.eigenvalues(a.stiffness) / a.eigenvalues(a.mass) for a in self.axes))
+        return self._symbol(math.prod(masses), sum(rates))
+
+    @property
+    def modes(self) -> list[Array]:
+        return [axis.modes for axis in self.axes]
+
     def inverse(self, regular: bool = False) -> LinearMap:
         from scipy import fft
 
-        masses = np.ix_(*(axis.eigenvalues(axis.mass) for axis in self.axes))
-        rates = np.ix_(*(a.eigenvalues(a.stiffness) / a.eigenvalues(a.mass) for a in self.axes))
-        values = self._symbol(math.prod(masses), sum(rates))
+        values = self.eigenvalues
         lowest = values[values > 0].min() if regular else np.inf
         gains = 1 / np.where(values == 0, lowest, values)
         shares = self._shares
@@ -155,6 +196,9 @@ class Kronecker(Separable):
             return x
 
         def solve(rhs: Array) -> Array:
+            if max(self._shape) <= _SHORT_AXIS:
+                modes = along_axes(rhs, self.modes) * gains.ravel()
+                return along_axes(modes, [x.T for x in self.modes])
             modes = transform(rhs.reshape(self._shape) / shares, fft.dstn, fft.dctn)
             modes *= gains
             return transform(modes, fft.idstn, fft.idctn).ravel()
@@ -215,3 +259,16 @@ class Kronecker(Separable):
             out[*before, 1:] += x[*before, :-1]
             out[*before, :-1] += x[*before, 1:]
         return out
+
+
+def along_axes(x: Array, matrices: Sequence[Array]) -> Array:
+    """The flat array x times a matrix along each axis. An axis beyond those ends up first."""
+    for matrix in matrices:
+        x = x.reshape(len(matrix), -1).T @ matrix
+    return x.ravel()
+
+
+def _outer(operation: np.ufunc, first: Array, second: Array) -> Array:
+    """Row by row."""
+    shape = len(first), first.shape[1] * second.shape[1]
+    return operation(first[:, :, None], second[:, None]).reshape(shape)

@@ -56,7 +56,7 @@ class Operator(ABC):
         return Assembled(self.matrix[nodes][:, nodes], self.dimension, self.symmetric)
 
     def between(self, rows: Array, columns: Array) -> Any:
-        """The block between two sets of nodes that do not overlap."""
+        """The block between two sets of nodes. Only those of a `Separable` may overlap."""
         return self.matrix[rows][:, columns]
 
     def plus(self, matrix: sparse.sparray) -> Operator:
@@ -79,6 +79,16 @@ class Operator(ABC):
 
 class Separable(Operator):
     """An operator that fast transforms invert."""
+
+    @property
+    @abstractmethod
+    def modes(self) -> list[Array]:
+        """A matrix for each axis. Their Kronecker product V makes Vᵀ operator V diagonal."""
+
+    @property
+    @abstractmethod
+    def eigenvalues(self) -> Array:
+        """That diagonal, in the shape of the grid."""
 
     @abstractmethod
     def inverse(self, regular: bool = False) -> LinearMap:

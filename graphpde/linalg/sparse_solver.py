@@ -23,6 +23,7 @@ _PER_ENTRY = 1.3e-8  # for an iteration with multigrid
 _TRIFLE = 0.25  # not worth avoiding
 # In such iterations:
 _TRANSFORM = 0.3
+_INCOMPLETE = 0.3
 _SUBSTITUTION = 1  # a solve with the factor, which the iteration has spared
 
 
@@ -38,7 +39,7 @@ def _factor_bytes(size: int, dimension: int) -> float:
 
 
 def factored(matrix: sparse.sparray, dimension: int, symmetric: bool) -> LinearMap:
-    """Factor a positive definite matrix. Dense blocks favour SuperLU, and sparse ones QDLDL."""
+    """Factor a positive definite matrix. Sparse factors favour QDLDL, and dense blocks fronts."""
     size = matrix.shape[0]
     if dimension == 1 and size > _WORTH_CONDENSING:
         from graphpde.linalg.direct.chains import ChainSolver  # numba takes a moment to load
@@ -49,7 +50,11 @@ def factored(matrix: sparse.sparray, dimension: int, symmetric: bool) -> LinearM
         require_memory(_factor_bytes(size, dimension), what, "use multigrid, or a coarser mesh")
     if symmetric and factoring_cost(size, dimension) < 0.05:
         return cholesky(matrix)
-    return lu(matrix, 0.0 if symmetric else 0.01) if dimension > 1 else lu(matrix)
+    if symmetric and dimension > 1:
+        from graphpde.linalg.direct.fronts import multifrontal
+
+        return multifrontal(sparse.csr_array(matrix))
+    return lu(matrix, 0.01) if dimension > 1 else lu(matrix)
 
 
 class SparseSolver:
@@ -118,6 +123,19 @@ def _methods(
         transforms = Method("transforms", like, patience=30, budget=cycles / _TRANSFORM)
         yield transforms
         cycles = _TRANSFORM * transforms.budget
+    if cycles >= 1 and not symmetric and _is_windy(matrix):
+        from graphpde.linalg.incomplete_lu import IncompleteLU
+
+        budget = cycles / _INCOMPLETE
+        incomplete = Method[LinearMap]("incomplete LU", IncompleteLU(matrix), 100, budget)
+        yield incomplete
+        cycles = _INCOMPLETE * incomplete.budget
     if cycles >= 1:
         yield Method("multigrid", Multigrid(matrix, cycles=1), patience=300, budget=cycles)
     yield Method("factorization", factored(matrix, dimension, symmetric))
+
+
+def _is_windy(matrix: sparse.csr_array) -> bool:
+    """Whether advection outweighs diffusion on most cells."""
+    skew = abs(matrix - matrix.T).sum(axis=1)
+    return bool(np.median(skew / abs(matrix.diagonal())) > 0.5)

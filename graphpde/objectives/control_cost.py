@@ -110,7 +110,8 @@ class ControlCost(Term):
             return lambda residual: scale * residual
         if not self.smooths:
             apply = self.__matmul__ if added is None else lambda x: self @ x + added * x
-            return chebyshev(apply, scale, self.patch.space.mass_spectrum, error)
+            spectrum = self.patch.space.mass_spectrum(self.patch.dimension)
+            return chebyshev(apply, scale, spectrum, error)
         if added is None and free[: self.count].all():
             solve = invert(self.block) if invert else self.smoother
             return lambda residual: self.by_step(solve, residual, 1 / (self.beta * self.tau))

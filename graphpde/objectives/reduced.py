@@ -102,7 +102,8 @@ class ReducedObjective(Objective):
         # On an element of dimension d, the mass matrix is above 3^−d times its row sums.
         convexity = cost.row_sums / 3**cost.patch.dimension
         if equation.actuator.kind == "dirichlet" and equation.terms.observe.all():
-            lumped = (equation.step_weights * equation.space.weights[cost.patch.nodes]).ravel()
+            vertices = equation.nodes.controlled - equation.nodes.first_vertex
+            lumped = (equation.step_weights * equation.space.vertex_weights[vertices]).ravel()
             convexity += np.minimum(lumped, self.local_curvature) / 3**equation.space.dimension
         return convexity
 

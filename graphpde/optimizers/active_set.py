@@ -298,13 +298,20 @@ class ActiveSetMethod:
         if not admissible.is_everything:
             held = np.where(free, held, admissible.corners(sets.statuses))
             held = admissible.restored(held, free, objective.curvature)
+        # In time, a product with the Hessian is much cheaper than the state and its adjoint.
+        is_rough = forcing and objective.equation.time and not stage.lagrangian
         if stage.lagrangian:
             point = objective.at(held, point.multipliers * (sets.sides != 0))
+        elif is_rough and not np.array_equal(held, point.control):
+            point = objective.advanced(point, held - point.control, point.multipliers)
+            point = point._replace(control=held)
         elif not np.array_equal(held, point.control):
             point = objective.at(held)
         newton, multipliers = self._newton(self._solve, stage, point, sets, forcing)
         if not newton.step.any() and multipliers is point.multipliers:
             return point, newton
+        if is_rough:
+            return objective.advanced(point, newton.step, multipliers), newton
         return objective.at(held + newton.step, multipliers), newton
 
     def _newton(

@@ -72,11 +72,12 @@ class Barrier:
         self.objective = objective
         admissible = objective.admissible
         bounds = objective.bounds
-        self.free = admissible.low < admissible.high
+        has_room = admissible.low < admissible.high
+        self.free = admissible.loosened(has_room.astype(np.int8)) % 2 == 1
         kinked = np.isfinite(admissible.low) | np.isfinite(admissible.high)
         if admissible.slopes is not None:
             kinked |= admissible.slopes > 0
-        self.controls = np.flatnonzero(self.free & kinked)
+        self.controls = np.flatnonzero(has_room & kinked)
         self.states = np.flatnonzero(bounds.is_bounded) if bounds else np.empty(0, int)
         self._controls = _compact(self.controls)
         self._states = _compact(self.states)

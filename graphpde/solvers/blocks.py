@@ -23,7 +23,8 @@ BLOCKS = "block factorization of the optimality system"
 
 #: A diagonal entry that holds its unknown at 0.
 _HELD = 1e100
-#: A pivot of a control is at least this share of its curvature. Refinement makes up for it.
+#: Once small pivots have lost digits, that of a control is at least this share of its curvature.
+#: Refinement makes up for it.
 _LEAST_PIVOT = 1e-13
 _ACCURATE = 1e-11  # backward error
 _ACCEPTABLE = 1e-9
@@ -75,8 +76,17 @@ class BlockSolver:
         self._last: NewtonSystem | None = None
         self._factorizations = 0
         self._was_accurate = True
+        self._raises = False
 
     def __call__(self, system: NewtonSystem, limit: float = np.inf) -> NewtonStep:
+        step = self._step(system)
+        if step.converged or self._raises or not self._has_small_pivots:
+            return step
+        self._raises = True
+        self._last = None
+        return self._step(system)
+
+    def _step(self, system: NewtonSystem) -> NewtonStep:
         objective = self._objective
         count = objective.cost.count
         null_space = objective.equation.null_space
@@ -145,6 +155,8 @@ class BlockSolver:
             diagonal[_Y] += system.state_diagonal[0]
         added = np.where(system.free[own], system.with_diagonal(np.zeros(cost.size))[own], _HELD)
         lacking = np.maximum(self._least_pivots - added, 0)
+        self._has_small_pivots = bool(lacking.any())
+        lacking *= self._raises | (cost.row_sums[own] + added == 0)
         if self._is_eliminated:
             self._pivots = cost.row_sums[own] + added
             self._raised = self._pivots + lacking
@@ -157,7 +169,7 @@ class BlockSolver:
         self._is_convex = self._matrix.factor(factored) == diagonal.shape[1]
         self._factorizations += 1
         self._is_raised = bool(lacking.any())
-        self._was_accurate &= not self._is_raised
+        self._was_accurate &= not self._has_small_pivots
         self._is_trusted = self._was_accurate and self._factorizations % _CHECK_EVERY != 1
 
     @cached_property

@@ -18,11 +18,12 @@ from graphpde.memory import fits
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.all_at_once import AllAtOnce
 from graphpde.solvers.blocks import BLOCKS, BlockSolver, block_order
+from graphpde.solvers.boundary_values import BoundaryValues
 from graphpde.solvers.direct import DIRECT, direct_seconds, direct_solver
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.options import BLOCK_PRECONDITIONERS, Options, guarded
 from graphpde.solvers.preconditioners import BlockPreconditioner
-from graphpde.solvers.reduced_cg import ByCost, Dense, ReducedCG, jacobi, with_levels
+from graphpde.solvers.reduced_cg import ByCost, ByFrequency, Dense, ReducedCG, jacobi, with_levels
 from graphpde.solvers.system import LinearSolver, Monitor, NewtonStep, NewtonSystem
 
 # ---- Optimizers
@@ -78,6 +79,8 @@ AFFORDABLE_FACTOR = 2.0
 #: The ratio of the misfit's curvature to beta from which two shifted solves in each iteration
 #: of CG save more than they cost, by the control's norm.
 DAMPING_PAYS = {"L2": 100, "H1": 1e5}
+#: The steps from which a preconditioner by frequency saves more than its one Hessian product.
+FREQUENCY_PAYS = 8
 
 
 def choose_optimizer(
@@ -116,7 +119,8 @@ def forcing(objective: ReducedObjective, optimizer: str, solve: LinearSolver) ->
     if optimizer == "interior point":
         exact = STATE_BOUND_FORCING if objective.bounds else NAMED_SOLVER_FORCING
         return ROUGH_FORCING if is_rough else exact
-    has_many_sets = objective.cost.is_function and not objective.admissible.is_everything
+    has_many = objective.cost.is_function or objective.equation.time
+    has_many_sets = has_many and not objective.admissible.is_everything
     return ROUGH_FORCING if is_rough and has_many_sets else 0.0
 
 
@@ -209,6 +213,10 @@ class Automatic:
         plain = jacobi(objective)
         if cost.is_function:
             plain = with_levels(objective, ByCost(objective, partial(_damping_pays, objective)))
+        elif objective.equation.steps >= FREQUENCY_PAYS and objective.is_convex:
+            plain = ByFrequency(objective)
+        if BoundaryValues.applies(objective):
+            plain = BoundaryValues(objective, plain)
         states = objective.bounds.weights.size if objective.bounds else 0
         are_few = cost.size <= DENSE_CONTROLS and cost.size * states <= DENSE_RESPONSES
         dense_cost = max(cost.size, BEFORE_DENSE) if are_few else np.inf

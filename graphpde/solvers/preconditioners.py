@@ -145,7 +145,7 @@ class BlockPreconditioner:
         return chebyshev(
             partial(self._weighed, state_diagonal),
             1 / diagonal,
-            self._space.mass_spectrum,
+            self._space.mass_spectrum(self._space.dimension),
             _MASS_ERROR,
         )
 

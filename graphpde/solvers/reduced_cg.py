@@ -84,6 +84,47 @@ def jacobi(objective: ReducedObjective) -> Preconditioner:
     return precondition
 
 
+class ByFrequency:
+    """For controls at vertices in time: the Hessian's row sums in space, at each frequency.
+
+    The state follows a slow control farther than a quick one. Away from the ends of time the
+    Hessian is Toeplitz, so one impulse shows by how much, and cosine transforms undo that.
+    """
+
+    def __init__(self, objective: ReducedObjective) -> None:
+        self._objective = objective
+        self._fallback = jacobi(objective)
+
+    def __call__(self, system: NewtonSystem) -> LinearMap:
+        from scipy import fft
+
+        objective = self._objective
+        if system.state_diagonal is not None or system.control_diagonal is not None:
+            return self._fallback(system)
+        symbol = self._symbol
+
+        def apply(residual: Array) -> Array:
+            waves = fft.dct(objective.cost.rows(residual), axis=0, norm="ortho")
+            return fft.idct(waves / symbol, axis=0, norm="ortho").ravel()
+
+        return apply
+
+    @cached_property
+    def _symbol(self) -> Array:
+        """A row for each frequency."""
+        from scipy import fft
+
+        objective = self._objective
+        cost = objective.cost
+        impulse = np.zeros(cost.size)
+        cost.rows(impulse)[0] = 1.0
+        kernel = cost.rows(objective.misfit_hessian(impulse))
+        taper = 1 - np.arange(cost.steps + 1)[:, None] / cost.steps  # Fejér's, against ringing
+        symbol = fft.dct(taper * np.pad(kernel, ((0, 1), (0, 0))), 1, axis=0)[:-1]
+        least = cost.rows(objective.least_curvature)[0]
+        return np.maximum(cost.rows(cost.row_sums)[0] + symbol, least)
+
+
 class ByCost:
     """For controls that are functions: the inverse of their cost.
 
@@ -116,6 +157,11 @@ class ByCost:
         added = system.control_diagonal
         if local[: cost.count].any():
             added = local / 2 if added is None else added + local / 2
+        controlled = objective.equation.nodes.controlled
+        if system.state_diagonal is not None and len(controlled):  # these states are the controls
+            added = cost.padded(system.state_diagonal[:, controlled]) + (
+                0 if added is None else added
+            )
         return cost.inverse(system.free, added)
 
     @cached_property

@@ -53,14 +53,18 @@ class Space(ABC):
     def weights(self) -> Array:
         """The integral of each node's basis function."""
 
+    @property
+    def vertex_weights(self) -> Array:
+        """The last of `weights`."""
+        return self.weights[-self.topology.n_vertices :]
+
     @abstractmethod
     def components(self, nodes: Array) -> Array:
         """The number of the connected component of each of some nodes."""
 
-    @property
-    def mass_spectrum(self) -> tuple[float, float]:
-        """Bounds on the eigenvalues of any mass matrix that is divided by its diagonal."""
-        return (1.0, 1.0) if self.lumped else (0.5, 1 + self.dimension / 2)
+    def mass_spectrum(self, dimension: int) -> tuple[float, float]:
+        """Bounds on the eigenvalues of a mass matrix over its diagonal, inside or on facets."""
+        return (1.0, 1.0) if self.lumped else (0.5, 1 + dimension / 2)
 
     @abstractmethod
     def at_cells(self, data: Any, keyword: str) -> Array:

@@ -16,8 +16,9 @@ import numpy as np
 from numpy import uint64 as at
 from scipy import sparse
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, LinearMap
 from graphpde.compiled import kernel
+from graphpde.linalg.direct.factorization import minimum_degree
 from graphpde.linalg.direct.tree import assembly_tree, inverse_of
 
 
@@ -53,6 +54,20 @@ class Fronts:
             updates,
         )
         return tuple(np.zeros(length) for length in lengths)
+
+
+def multifrontal(matrix: sparse.csr_array) -> LinearMap:
+    """Factor a positive definite matrix."""
+    matrix.sum_duplicates()
+    fronts = Fronts(matrix, minimum_degree(matrix), np.ones(matrix.shape[0], int))
+    fronts.factor(matrix.data.reshape(-1, 1, 1))
+
+    def solve(rhs: Array) -> Array:
+        x = np.array(rhs, float)
+        fronts.solve(x.reshape(-1, 1))
+        return x
+
+    return solve
 
 
 @kernel

@@ -50,11 +50,10 @@ class CellSpace(Space):
     def n_nodes(self) -> int:
         return self.topology.n_vertices
 
-    @property
-    def mass_spectrum(self) -> tuple[float, float]:
+    def mass_spectrum(self, dimension: int) -> tuple[float, float]:
         if self.lumped or not self.cells.boxes:
-            return super().mass_spectrum
-        return 0.5**self.dimension, 1.5**self.dimension
+            return super().mass_spectrum(dimension)
+        return 0.5**dimension, 1.5**dimension
 
     @cached_property
     def elements(self) -> Elements:
@@ -166,7 +165,8 @@ class CellSpace(Space):
         if self.accurate and callable(data) and not infinite:
             load = self.elements.load(self._at_points(data, keyword))
             mass = self.mass
-            return chebyshev(mass.__matmul__, 1 / mass.diagonal(), self.mass_spectrum, 1e-14)(load)
+            spectrum = self.mass_spectrum(self.dimension)
+            return chebyshev(mass.__matmul__, 1 / mass.diagonal(), spectrum, 1e-14)(load)
         return on_cells(data, keyword, self.topology, at_nodes=True, infinite=infinite)
 
     def _at_points(self, function: Any, keyword: str) -> Array:

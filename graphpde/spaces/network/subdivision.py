@@ -148,9 +148,13 @@ class Subdivision(NetworkSpace):
 
     @cached_property
     def weights(self) -> Array:
+        inside = np.repeat(self.steps, self.intervals - 1)
+        return frozen(np.concatenate([inside, self.vertex_weights]))
+
+    @property
+    def vertex_weights(self) -> Array:
         ends = np.r_[self.topology.tails, self.topology.heads]
-        at_vertices = np.bincount(ends, np.tile(self.steps / 2, 2))
-        return frozen(np.concatenate([np.repeat(self.steps, self.intervals - 1), at_vertices]))
+        return np.bincount(ends, np.tile(self.steps / 2, 2))
 
     def node_labels(self, nodes: Array) -> tuple[Hashable, ...]:
         inner = nodes[nodes < self.n_inner]  # they come first, or there are none

@@ -32,7 +32,8 @@ class Kept(NamedTuple):
     coupling: Rows  # with a row for each input
     given: Array
     sources: Array
-    inflow: Rows  # from the kept nodes to the vertices
+    inlets: Array
+    inflow: Rows  # from the kept nodes to the inlets
 
 
 @kernel(inline=True)
@@ -129,7 +130,7 @@ def _complete(own: Operands, y: Array, ends: Array, out: Array) -> None:
 @kernel
 def _record(
     own: Operands,
-    inflow: Rows,
+    kept: Kept,
     vector: Array,
     y: Array,
     load: Array,
@@ -148,8 +149,8 @@ def _record(
     if len(flux):
         row = flux[number]
         for i in range(len(row)):
-            row[i] = -load[at(len(load) - len(row) + i)]
-        _add_product(inflow, 1.0, y, row)
+            row[i] = -load[kept.inlets[i]]
+        _add_product(kept.inflow, 1.0, y, row)
 
 
 @kernel
@@ -168,7 +169,7 @@ def forwards(
         _reduce(own, start, source, 1.0 if len(sources) else 0.0, False, out, ends, load)
         _solve(kept, load, inputs[step], x, y)
         _complete(own, y, ends, out)
-        _record(own, kept.inflow, out, y, load, number, values, flux)
+        _record(own, kept, out, y, load, number, values, flux)
         if len(trajectory) and stage + 1 == len(weights):
             _copy(out, trajectory[step + 1])
 
@@ -192,7 +193,7 @@ def backwards(
             load[i] += loads[number, i]
         _solve_adjoint(kept, load, x, p, gradient[step])
         _complete(own, p, ends, out)
-        _record(own, kept.inflow, out, p, load, number, values, flux)
+        _record(own, kept, out, p, load, number, values, flux)
 
 
 @kernel(inline=True)
