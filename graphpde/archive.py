@@ -30,7 +30,7 @@ from graphpde.files import (
     unpacks_too_far,
 )
 
-VERSION = 1
+VERSION = 2
 MANIFEST = "graphpde.json"
 
 

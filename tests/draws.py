@@ -136,6 +136,49 @@ def hard_problem(seed, size=1):
     return G, kind, ours | both, theirs | both
 
 
+def real_problem(seed):
+    """Like `problem`, with capacities, tanks, flows, weights, sensors and final states."""
+    rng = np.random.default_rng([seed, 2])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    forced = {"time": pick(None, True, True), "beta": pick(1e-1, 1e-3)}
+    if pick(True, False):
+        forced["graph"] = "network"
+    G, kind, ours, theirs = problem(seed, **forced)
+    network, time = not G.topology.cells, ours.get("time")
+
+    def x(p):
+        return p.s / p.length if network else p.x + 0.3 * p.y
+
+    def some(count):
+        return [G.vertices[k] for k in rng.choice(G.n_vertices, count, replace=False)]
+
+    both = {"observe": pick(ours["observe"], 2.5, lambda p: 3 * x(p) ** 2)}
+    if time:
+        both["capacity"] = pick(
+            1.0, 0.2, 0.0, lambda p: 0.1 + x(p) ** 2, lambda p: 2.0 * (x(p) > 0.41)
+        )
+        if pick(True, False) or both["capacity"] == 0:
+            both["storage"] = dict(zip(some(3), rng.uniform(0.1, 2, 3), strict=True))
+        if pick(True, False):
+            both |= {"final": lambda p: np.cos(3 * x(p)), "final_weight": pick(1.0, 7.0)}
+    if pick(True, False):
+        readings = rng.uniform(-1, 1, (3, time.steps) if time else 3)
+        readings[0, ...].flat[0] = np.nan
+        both |= {
+            "sensors": dict(zip(some(3), readings, strict=True)),
+            "sensor_weight": pick(1.0, 5.0),
+        }
+    if network and pick(True, True, False):
+        both["flow"] = tuple(rng.choice([-1, 1], G.n_edges) * rng.uniform(0.3, 3, G.n_edges))
+        both["diffusion"] = pick(ours["diffusion"], 0.02, 0.0)
+    if both.keys() & {"sensors", "final"} and pick(True, False):
+        return G, kind, ours | both | _UNTRACKED, theirs | both | {"observe": 0}
+    return G, kind, ours | both, theirs | both
+
+
 _UNTRACKED = {"target": None, "observe": None}
 
 
@@ -185,11 +228,17 @@ def in_other_units(G, kind, keywords, length, value, duration):
     worth = value**2 * volume * (1 if keywords["target"] is not None else 1e5)
     factors = {
         **dict.fromkeys(["target", "dirichlet", "initial", "state_bounds"], value),
+        **dict.fromkeys(["sensors", "final"], value),
         **dict.fromkeys(["sparsity", "control_cost"], worth / (control * place)),
-        **dict.fromkeys(["advection", "robin"], length / duration),
+        **dict.fromkeys(["advection", "flow", "robin"], length / duration),
         **dict.fromkeys(["observe", "controls"], 1),
         "beta": worth / (control**2 * place),
         "bounds": control,
+        "capacity": 1,
+        "penalty": value**2 * volume / worth,
+        "storage": volume,
+        "sensor_weight": worth / value**2,
+        "final_weight": worth * duration / (value**2 * volume),
         "source": value / duration,
         "flux": value * length / duration,
         "diffusion": length**2 / duration,

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import clarabel
 import numpy as np
 import oracle
-from scipy import sparse
+from scipy import integrate, sparse
 
 
 def value(data, point, t=None):
@@ -55,6 +55,37 @@ def streamline(points, box, wind, diffusion):
     peclet = wind @ wind / (2 * rate * diffusion)
     delta, weight = (1 / np.tanh(peclet) - 1 / peclet) / (2 * rate), size / len(shapes)
     return weight * (shapes + delta * along).T @ along, weight * delta * along.T @ shapes
+
+
+def fitted(h, q, a, c, lumped):
+    """The same two for an interval whose test functions solve the adjoint equation, by quadrature.
+
+    They are what is added to the plain stiffness and mass matrix.
+    """
+    if a == 0:
+        tests = [lambda s: 0.0, lambda s: np.exp(-c * (h - s if q > 0 else s) / abs(q))]
+        tests = tests if q > 0 else tests[::-1]
+    else:
+        low, high = np.sort(np.roots([-a, -q, c]))
+        if high == low:
+            return np.zeros((2, 2)), np.zeros((2, 2)), np.zeros((2, 2))
+
+        def basis(s):
+            return np.array([np.exp(low * s), np.exp(high * (s - h))])
+
+        tests = [lambda s, w=w: w @ basis(s) for w in np.linalg.inv([basis(0), basis(h)]).T]
+    hats = [lambda s: 1 - s / h, lambda s: s / h]
+    M = np.array(
+        [
+            [
+                integrate.quad(lambda s, f=f, w=w: f(s) * w(s), 0, h, epsabs=1e-14, epsrel=1e-13)[0]
+                for f in hats
+            ]
+            for w in tests
+        ]
+    )
+    plain = element(np.array([[0], [h]]), False, lumped)[1]
+    return np.outer(M.sum(axis=1), [-q / h, q / h]), M - plain, np.diag(M.sum(axis=1)) - plain
 
 
 class Cells:
@@ -150,22 +181,46 @@ class Edges:
         return np.zeros((self.n, self.n)), np.diag(marked)
 
 
-def arrivals(G, wind):
+def arrivals(G, wind, open_leaves=True):
     ends = np.array([[G.vertices.index(v) for v in edge] for edge in G.edges])
     net = np.bincount(ends.ravel(), np.outer(wind, [-1, 1]).ravel())
-    return net * (np.bincount(ends.ravel()) > 1)
+    return net * (np.bincount(ends.ravel()) > open_leaves)
 
 
-def stabilized(space, wind, diffusion, weight, data=0.0, t=None):
-    """The transport matrix, and what SUPG adds to a mass matrix and to the load of data."""
-    transport, tilt, load = *np.zeros((2, space.n, space.n)), np.zeros(space.n)
-    for nodes, points, own, sample in () if wind is None else space.winds(wind):
-        centre, corners = np.full(len(nodes), 1 / len(nodes)), np.eye(len(nodes))
-        C, T = streamline(points, space.box, own, sample(diffusion, centre, t))
-        np.add.at(transport, np.ix_(nodes, nodes), C)
-        np.add.at(tilt, np.ix_(nodes, nodes), sample(weight, centre, t) * T)
-        np.add.at(load, nodes, T @ [sample(data, corner, t) for corner in corners])
-    return transport - np.diag(space.arrivals(wind)) if wind is not None else 0, tilt, load
+def stabilized(space, wind, diffusion, potential, is_flow):
+    """The transport matrix with the potential's part, and two functions.
+
+    They give what the test functions add to a weighted mass matrix, and to the load of data.
+    """
+    transport, cells = np.zeros((space.n, space.n)), []
+    parts = [] if wind is None else list(space.winds(wind))
+    on_edges = isinstance(space, Edges)
+    downwind = [nodes[int(own[0] > 0)] for nodes, _, own, _ in parts if on_edges]
+    for k, (nodes, points, own, sample) in enumerate(parts):
+        centre = np.full(len(nodes), 1 / len(nodes))
+        a, c = sample(diffusion, centre, None), sample(potential, centre, None)
+        h = np.ptp(points)
+        if is_flow or (on_edges and downwind.count(downwind[k]) > 1 and abs(own[0]) * h > 2 * a):
+            C, T, rows = fitted(h, own[0], a, c, space.mass == "lumped")
+        else:
+            C, T = streamline(points, space.box, own, a)
+        np.add.at(transport, np.ix_(nodes, nodes), C + c * T)
+        cells.append((nodes, rows if is_flow and space.mass == "lumped" else T, sample))
+
+    def mass(weight):
+        matrix = np.zeros((space.n, space.n))
+        for nodes, T, sample in cells:
+            centre = np.full(len(nodes), 1 / len(nodes))
+            np.add.at(matrix, np.ix_(nodes, nodes), sample(weight, centre, None) * T)
+        return matrix
+
+    def load(data, t):
+        total = np.zeros(space.n)
+        for nodes, T, sample in cells:
+            np.add.at(total, nodes, T @ [sample(data, corner, t) for corner in np.eye(len(nodes))])
+        return total
+
+    return transport, mass, load
 
 
 def solve(
@@ -192,6 +247,13 @@ def solve(
     mass=None,
     intervals=None,
     advection=None,
+    flow=None,
+    capacity=1.0,
+    storage=None,
+    sensors=None,
+    sensor_weight=1.0,
+    final=None,
+    final_weight=1.0,
     control_cost=0.0,
     zero=0.0,
     candidate=None,
@@ -214,38 +276,58 @@ def solve(
     steps, tau, m = time.steps if time else 1, time.step if time else 1.0, len(driven)
     weights = time.weights if time else np.array([0, 1])
 
-    def upwind(weight, data=0.0, t=None):
-        return stabilized(space, advection, diffusion, weight, data, t)
+    vertex = {label: n - G.n_vertices + k for k, label in enumerate(G.vertices)}
+    tanks = np.zeros(n)
+    for label, volume in (storage or {}).items():
+        tanks[vertex[label]] = volume
+    wind = advection if flow is None else flow
+    transport, upwind, upwind_load = stabilized(space, wind, diffusion, potential, flow is not None)
+    if flow is not None:  # clean water enters where more leaves than arrives
+        net = np.r_[np.zeros(n - G.n_vertices), arrivals(G, flow, open_leaves=False)]
+        transport += np.diag(np.maximum(-net, 0) * (tanks == 0))
+    elif wind is not None:
+        transport -= np.diag(space.arrivals(wind))
 
-    A = space.form(diffusion, potential) + robin * rim + sum(upwind(potential)[:2])
-    inertia = (M + upwind(1)[1]) / tau * bool(time)
-    C = -(B + upwind(controls)[1] if kind == "distributed" else B)[:, driven]
+    A = space.form(diffusion, potential) + robin * rim + transport
+    inertia = (space.form(0, capacity) + upwind(capacity) + np.diag(tanks)) / tau * bool(time)
+    C = -(B + upwind(controls) if kind == "distributed" else B)[:, driven]
     given = np.union1d(held, driven if kind == "dirichlet" else held)
     A = A + inertia
     A[given], inertia[given], C[given] = np.eye(n)[given], 0, 0
     if kind == "dirichlet":
         C = -np.eye(n)[:, driven]
-    loads, linear, constant = [], [], 0.0
+    loads, linear, hessians, constant = [], [], [], 0.0
     for k, weight in enumerate(weights):
         b, c = space.load(target, observe, k * tau)
         constant += tau * weight * c
         if k == 0:
             constant += tau * weight * (initial**2 * observed.sum() / 2 - initial * b.sum())
             continue
-        f = space.load(source, 1, k * tau)[0] + upwind(1, source, k * tau)[2]
+        f = space.load(source, 1, k * tau)[0] + upwind_load(source, k * tau)
         f += flux * rim.sum(axis=1)
         f += inertia.sum(axis=1) * initial * (k == 1)
         f[held] = dirichlet
         f[driven] *= kind != "dirichlet"
         loads.append(f)
         linear.append(-tau * weight * b)
+        hessians.append(tau * weight * observed)
+        for label, readings in (sensors or {}).items():
+            if not np.isnan(reading := np.broadcast_to(readings, steps)[k - 1]):
+                hessians[-1][vertex[label], vertex[label]] += tau * sensor_weight
+                linear[-1][vertex[label]] -= tau * sensor_weight * reading
+                constant += tau * sensor_weight * reading**2 / 2
+    if final is not None:
+        b, c = space.load(final, 1, steps * tau)
+        hessians[-1] += final_weight * M
+        linear[-1] -= final_weight * b
+        constant += final_weight * c
 
     # The unknowns are y, u, a bound on |u|, and how far y is outside its bounds.
     each, Y, U = sparse.eye(steps), sparse.eye(steps * n), sparse.eye(steps * m)
     lumps = np.outer(tau * weights[1:], M.sum(axis=1)).ravel()
     P = sparse.block_diag(
         [
-            sparse.kron(sparse.diags(tau * weights[1:]), observed),
+            *map(sparse.csr_matrix, hessians),
             sparse.kron(each, tau * beta * R),
             0 * U,
             sparse.diags(lumps / (penalty or 1)),

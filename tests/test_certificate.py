@@ -66,6 +66,25 @@ def test_drawn_problems_in_any_units(seed):
         assert other.objective / worth == pytest.approx(result.objective, rel=1e-7, abs=1e-11)
 
 
+@pytest.mark.parametrize("seed", range(int(os.environ.get("GRAPHPDE_CASES", 80))))
+def test_drawn_real_problems_in_any_units(seed, tmp_path):
+    G, kind, ours, theirs = draws.real_problem(seed)
+    result = solved(G, kind, ours)
+    expected = reference(G, kind, theirs, result, 0.0)
+    if result is None:
+        assert "Infeasible" in expected.status
+        return
+    assert result.objective == pytest.approx(expected.objective, rel=1e-6, abs=1e-11)
+
+    units = 10 ** np.random.default_rng(seed).uniform(-4, 4, 3)
+    H, keywords, worth = draws.in_other_units(G, kind, ours, *units)
+    assert solved(H, kind, keywords).objective / worth == pytest.approx(result.objective, rel=1e-7)
+
+    result.save(tmp_path / "r.gpde")
+    again = gp.load(tmp_path / "r.gpde").problem.solve(solver="direct" if seed % 2 else "auto")
+    assert again.objective == pytest.approx(result.objective, rel=1e-7)
+
+
 def partly_observed(**keywords):
     return gp.GridGraph((17, 17)).control_problem(
         "distributed",

@@ -117,3 +117,58 @@ def test_other_kinds_on_a_grid(capsys):
         reaction=np.polynomial.Polynomial([0, 0, 0, 1]),
     )
     assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(expected.objective)
+
+
+def test_real_terms_have_options(capsys, tmp_path):
+    table = tmp_path / "pipes.csv"
+    table.write_text("source,target,length,q,area\nw,f,2,3,0.5\nf,a,1,1,0.2\nf,b,3,2,0.4\n")
+    G = gp.read_graph(table)
+    words = [
+        str(table),
+        *[
+            "--flow",
+            "q",
+            "--diffusion",
+            "0",
+            "--capacity",
+            "area",
+            "--storage",
+            "b=2",
+            "--time",
+            "1",
+            "3",
+        ],
+    ]
+    pipes = {"flow": "q", "diffusion": 0, "capacity": "area", "storage": {"b": 2}}
+    pipes["time"] = gp.TimeGrid(1, 3)
+
+    assert (
+        main(
+            ["solve", *words, *["--flux", "w=1", "--reaction", "2=area", "--record", "b", "--json"]]
+        )
+        == 0
+    )
+    y = G.solve(**pipes, flux={"w": 1}, reaction={2: "area"})
+    np.testing.assert_allclose(json.loads(capsys.readouterr().out)["state"], y.at_vertices(["b"]))
+
+    goals = "--sensors a=1,,2 --sensor-weight 3 --final 1 --final-weight 2 --json"
+    assert main(["control", *words, *f"--kind neumann --controls w --beta 1 {goals}".split()]) == 0
+    r = G.neumann_control(
+        1,
+        controls=["w"],
+        sensors={"a": [1, np.nan, 2]},
+        sensor_weight=3,
+        final=1,
+        final_weight=2,
+        **pipes,
+    )
+    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(r.objective)
+
+
+def test_the_least_effort_at_a_new_vertex(capsys):
+    words = (
+        "control l_shape:5 --split p=0.2,0.01 --controls p --kind neumann --beta 0 --potential 1"
+    )
+    words += " --target none --control-cost 1 --bounds 0 none --state-bounds 0.1 none --json"
+    assert main(words.split()) == 0
+    assert json.loads(capsys.readouterr().out)["controls"] == ["p"]

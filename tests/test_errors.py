@@ -32,7 +32,7 @@ import graphpde as gp
         ({"source": 1j}, "real"),
         ({"source": "width"}, "no edge attribute"),
         ({"diffusion": [1, 1, 1, 0, 1, 1]}, r"diffusion is 0 on edge \(2, 2\)"),
-        ({"observe": 0.5}, "true or false"),
+        ({"observe": -0.5}, "make it 0 or more"),
         ({"observe": False}, "nothing is tracked"),
         ({"dirichlet": {0: 1}}, "already controlled"),
         ({"dirichlet": 0}, "all of it is controlled"),

@@ -20,10 +20,12 @@ def test_evaluation(corner):
     assert field.on_edge(("b", "c")).tolist() == [2, 3.5, 5]
     assert field.at(("b", "c"), 0.25) == pytest.approx(2.75)
     np.testing.assert_allclose(field.at([0, 1], [0.3, 0.5]), [0.3, 3.5])
-    np.testing.assert_allclose(field.at([(0.3, -1), (5, 0.5), (9, 9)]), [0.3, 3.5, 5])
+    with pytest.warns(gp.GraphWarning, match="2 points a long way"):
+        np.testing.assert_allclose(field.at([(0.3, -1), (5, 0.5), (9, 9)]), [0.3, 3.5, 5])
     assert field.at((1.5, 0.1)) == pytest.approx(1.5)
 
 
+@pytest.mark.filterwarnings("ignore:at moved")
 def test_nearest_points_against_brute_force():
     G = gp.datasets.minnesota()
     field = G.field(lambda p: p.y, intervals=1)

@@ -109,6 +109,17 @@ def test_other_results_of_format_version_1(name):
         np.testing.assert_allclose(getattr(again, field), getattr(result, field), atol=1e-5)
 
 
+def test_files_of_format_version_2():
+    folder = Path(__file__).parent / "saved"
+    result = gp.load(folder / "real-2.gpde")
+    again = result.problem.solve()
+    assert again.objective == pytest.approx(result.objective, rel=1e-9)
+    np.testing.assert_allclose(again.state.edge_flux(), result.state.edge_flux(), atol=1e-7)
+    recording = gp.load(folder / "recording-2.gpde")
+    np.testing.assert_allclose(recording.at_vertices(["a"])[:, 0], recording.times)
+    assert gp.load(folder / "flow-2.gpde").at(0, 0.5) == pytest.approx(np.exp(-0.5))
+
+
 def test_a_failed_save_leaves_the_earlier_file(graph, tmp_path, monkeypatch):
     path = tmp_path / "g.gpde"
     graph.save(path)

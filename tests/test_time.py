@@ -109,7 +109,7 @@ def test_the_modes_of_the_edges_give_the_hessian(lengths, seen, intervals, mass,
     }
     keywords["observe"] = np.arange(G.n_edges) % seen == 0
     objective = G.control_problem("dirichlet", **keywords)._statement.objective
-    assert objective.equation.march.hessian(np.ones((37, 2))) is not None
+    assert objective.equation.march.hessian(np.ones((37, 2)), np.ones(38)) is not None
     expected = oracle.control_in_time(G, **keywords).hessian - 2 / 37 * np.eye(74)
     np.testing.assert_allclose(
         [objective.misfit_hessian(v) for v in np.eye(74)], expected, atol=1e-15

@@ -60,7 +60,9 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     _control_options(command("control", "find an optimal control on a network, grid or mesh"))
-    command("solve", "solve the state equation on a network")
+    command("solve", "solve the state equation on a network").add_argument(
+        "--record", nargs="+", action="extend", metavar="LABEL", help="keep only their history"
+    )
     command("info", "describe a network")
     return main
 
@@ -97,13 +99,17 @@ def _graph_options(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group("preparing the graph")
     group.add_argument("--largest-component", action="store_true", help="drop the others")
     group.add_argument("--simplify", action="store_true", help="merge chains of degree-2 vertices")
+    group.add_argument(
+        "--split", nargs="+", action="extend", metavar="LABEL=X,Y", help="make vertices near points"
+    )
+    group.add_argument("--within", type=float, metavar="DISTANCE", help="how far those may move")
 
 
 def _equation_options(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group(
         "equation", "-(diffusion y')' + potential y = source; DATA is a number or an edge attribute"
     )
-    for name, default in (("source", 0), ("diffusion", 1), ("potential", 0)):
+    for name, default in (("source", 0), ("diffusion", 1), ("potential", 0), ("capacity", 1)):
         group.add_argument(
             f"--{name}", type=number_or_name, metavar="DATA", help=f"default {default}"
         )
@@ -111,7 +117,17 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
         "--advection", type=number_or_name, metavar="DATA", help="a speed along edges"
     )
     group.add_argument(
-        "--reaction", nargs="+", type=float, metavar="C", help="add C0 + C1 y + C2 y^2 + ..."
+        "--flow", type=number_or_name, metavar="DATA", help="a volume per time along edges"
+    )
+    group.add_argument(
+        "--reaction", nargs="+", metavar="C", help="add C0 + C1 y + ...; or pairs POWER=DATA"
+    )
+    group.add_argument(
+        "--storage",
+        nargs="+",
+        action="extend",
+        metavar="LABEL=VALUE",
+        help="capacities of the vertices named, or one number or attribute for all",
     )
     group.add_argument(
         "--intervals", type=number_or_name, metavar="N", help="per edge, or 'exact'; default 16"
@@ -143,8 +159,19 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--place", type=int, metavar="K", help="choose K of the controls, or of all vertices"
     )
-    group.add_argument("--target", type=number_or_name, metavar="DATA", help="default 1")
-    group.add_argument("--observe", metavar="NAME", help="a true-or-false edge attribute")
+    group.add_argument("--target", type=number_or_name, metavar="DATA", help="default 1; or 'none'")
+    group.add_argument("--observe", type=number_or_name, metavar="DATA", help="the target's weight")
+    group.add_argument(
+        "--sensors",
+        nargs="+",
+        action="extend",
+        metavar="LABEL=VALUE",
+        help="readings; in time VALUE may be one for each step, joined by commas",
+    )
+    group.add_argument("--sensor-weight", type=float, metavar="W", help="default 1")
+    group.add_argument("--final", type=number_or_name, metavar="DATA", help="the state at END")
+    group.add_argument("--final-weight", type=float, metavar="W", help="default 1")
+    group.add_argument("--control-cost", type=number_or_name, metavar="DATA", help="a linear price")
     group.add_argument(
         "--controls",
         nargs="+",

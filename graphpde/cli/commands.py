@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphpde import MetricGraph
-from graphpde.cli.inputs import given, load_graph, time_keywords, vertex_keywords
+from graphpde.cli.inputs import given, load_graph, reaction, time_keywords, vertex_keywords
 from graphpde.cli.outputs import check_outputs, write_outputs
 from graphpde.errors import counted, listing
 
-_EQUATION = ("source", "diffusion", "advection", "potential", "initial", "intervals", "h")
+_EQUATION = (
+    *("source", "diffusion", "advection", "flow", "potential", "capacity", "initial"),
+    *("intervals", "h"),
+)
 _CONTROL = (
     *("beta", "sparsity", "regularization", "target", "observe", "bounds", "state_bounds"),
     *("penalty", "discretization", "refine", "method", "solver", "preconditioner", "inner"),
-    *("tol", "max_iterations"),
+    *("sensor_weight", "final", "final_weight", "control_cost", "tol", "max_iterations"),
 )
 
 
@@ -86,18 +89,18 @@ def solve(options: argparse.Namespace) -> Report:
     graph, keywords = _prepared(options)
     state = graph.solve(**keywords, **given(options, *_EQUATION))
     report = _about(graph, options)
-    integral = np.asarray(state.integral())
+    integral = np.asarray((state[-1] if options.record else state).integral())
     report.data.update(
         nodes=state.space.n_nodes,
         integral=integral.tolist(),
-        vertices=graph.vertices,
+        vertices=keywords.get("record", graph.vertices),
         state=state.at_vertices().tolist(),
     )
     report.rows.extend(
         [
             ("mesh", state.space.describe()),
             ("state", f"{_span(state.at_vertices())} at the vertices"),
-            ("integral", f"{integral.flat[-1]:.9g}" + " at the end" * integral.ndim),
+            ("integral", f"{integral.flat[-1]:.9g}" + " at the end" * ("time" in keywords)),
         ]
     )
     return report.with_files(write_outputs(options, state))
@@ -106,6 +109,8 @@ def solve(options: argparse.Namespace) -> Report:
 def control(options: argparse.Namespace) -> Report:
     graph, keywords = _prepared(options)
     keywords |= given(options, *_EQUATION, *_CONTROL)
+    if options.target == "none" and "none" not in graph.edge_attributes:
+        keywords["target"] = None
     start = time.perf_counter()
     if options.place is None:
         result = graph.control_problem(options.kind, **keywords).solve()
@@ -153,8 +158,8 @@ def _prepared(options: argparse.Namespace) -> tuple[MetricGraph, dict[str, Any]]
     check_outputs(options)
     keywords: dict[str, Any] = time_keywords(options)
     graph, named = vertex_keywords(load_graph(options), options)
-    if coefficients := getattr(options, "reaction", None):
-        keywords["reaction"] = np.polynomial.Polynomial(coefficients)
+    if words := getattr(options, "reaction", None):
+        keywords["reaction"] = reaction(words)
     return graph, keywords | named
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import inspect
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ _READING = (
     *("format", "length", "nodes", "source_column", "target_column", "reciprocal", "snap"),
     *("crossings", "header", "loops", "delimiter", "decimal", "comments", "encoding"),
 )
+_DATA = ("source", "diffusion", "potential", "capacity", "target", "observe", "initial", "final")
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -50,7 +51,33 @@ def load_graph(options: argparse.Namespace) -> MetricGraph:
         if len(arguments) > len(names):
             raise UsageError(f"{name} takes {', '.join(names) or 'nothing'} after its colon")
         graph = make(*arguments)
-    return graph.largest_component() if options.largest_component else graph
+    graph = graph.largest_component() if options.largest_component else graph
+    if options.split is None:
+        if options.within is not None:
+            raise UsageError("--within belongs to --split LABEL=X,Y")
+        return graph
+    return graph.split(dict(_numbers("split", options.split)), within=options.within)
+
+
+def _numbers(name: str, words: list[str]) -> Iterator[tuple[str, list[float]]]:
+    """Words like ``gauge=1.5,2``. What is left blank is NaN."""
+    for word in words:
+        label, _, values = word.rpartition("=")
+        try:
+            numbers = [float(x or "nan") for x in values.split(",")]
+        except ValueError:
+            label = ""
+        if not label:
+            raise UsageError(f"--{name} takes labels with numbers, like gauge=1.5,2, not {word!r}")
+        yield label, numbers
+
+
+def reaction(words: list[str]) -> dict[Any, Any]:
+    """Coefficients from the constant on, or pairs like ``2=rate``."""
+    pairs = [word.rpartition("=") for word in words]
+    if len({bool(power) for power, _, _ in pairs}) > 1:
+        raise UsageError("--reaction takes either all coefficients, or pairs like 2=rate")
+    return {_literal(n) if n else k: number_or_name(x) for k, (n, _, x) in enumerate(pairs)}
 
 
 def vertex_keywords(
@@ -58,20 +85,30 @@ def vertex_keywords(
 ) -> tuple[MetricGraph, dict[str, Any]]:
     """The keywords that name vertices, and the graph, simplified around them if that is asked."""
     keywords: dict[str, Any] = {}
-    for name, words in given(options, "controls", "dirichlet", "robin", "flux").items():
-        keywords[name] = (
-            labels(graph, words) if name == "controls" else _condition(graph, name, words)
-        )
+    for name, words in given(options, "controls", "record").items():
+        keywords[name] = labels(graph, words)
+    for name, words in given(options, "dirichlet", "robin", "flux", "storage").items():
+        keywords[name] = _condition(graph, name, words)
+    for words in given(options, "sensors").values():
+        keywords["sensors"] = {
+            vertex: values[0] if len(values) == 1 else values
+            for label, values in _numbers("sensors", words)
+            for vertex in labels(graph, [label])
+        }
     if options.simplify:
-        if isinstance(getattr(options, "advection", None), str | float):
+        for name in given(options, "advection", "flow"):
             raise UsageError(
-                "--simplify may turn edges round, and --advection follows them; drop one"
+                f"--simplify may turn edges round, and --{name} follows them; drop one"
             )
+        if not isinstance(keywords.get("storage", {}), dict):
+            raise UsageError("--simplify drops vertices, and --storage is for all; name them")
         named = [label for x in keywords.values() if isinstance(x, list | dict) for label in x]
-        data = given(
-            options, "source", "diffusion", "potential", "target", "observe", "initial"
-        ).values()
-        graph = graph.simplify(named, [name for name in data if isinstance(name, str)])
+        named += [label for label, _ in _numbers("split", options.split or [])]
+        data = [
+            *given(options, *_DATA).values(),
+            *reaction(given(options, "reaction").get("reaction", [])).values(),
+        ]
+        graph = graph.simplify(named, [x for x in data if isinstance(x, str) and x != "none"])
     return graph, keywords
 
 

@@ -21,8 +21,12 @@ def check_outputs(options: argparse.Namespace) -> None:
         raise UsageError("--raised is a kind of picture; add --plot FILE")
     if given(options, "at") and "plot" not in files:
         raise UsageError("--at is the time of a picture; add --plot FILE")
+    if given(options, "record") and (files.keys() & {"animate"} or given(options, "at")):
+        raise UsageError("--record keeps only the last state whole; drop it, or --animate and --at")
     exports = TIME_EXPORTS if given(options, "time") else STEADY_EXPORTS
-    saved = (".gpde",) if options.command == "info" else (".gpde", *exports)
+    saved = (
+        (".gpde",) if options.command == "info" or given(options, "record") else (".gpde", *exports)
+    )
     inputs = [Path(name).resolve() for name in given(options, "graph", "nodes").values()]
     for option, name in files.items():
         suffixes = {"output": saved, "animate": (".gif",)}.get(option, _PICTURES)

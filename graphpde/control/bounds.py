@@ -11,8 +11,9 @@ from graphpde.arrays import Array, frozen, is_number, largest
 from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, listing, warn
 from graphpde.objectives.state_bounds import StateBounds
+from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.time import in_time
-from graphpde.spaces.patches.patch import Patch, Subdomain
+from graphpde.spaces.patches.patch import Border, Patch, Subdomain
 from graphpde.spaces.patches.values import for_patch, has_all_vertices, on_patch_nodes
 
 
@@ -29,7 +30,13 @@ def read_state_bounds(
     if bounds is None:
         return None
     space = equation.space
-    low, high = _read(bounds, "state_bounds", "node", equation, Subdomain.read(space, None, ""))
+    if space.is_exact:
+        nodes: Patch = Border.of_vertices(space, np.arange(space.n_nodes))
+    else:
+        nodes = Subdomain.read(space, None, "")
+    low, high = _read(bounds, "state_bounds", "node", equation, nodes)
+    if space.is_exact:
+        _require_extremes_at_vertices(bounds, penalty, equation)
     if np.isinf(low).all() and np.isinf(high).all():
         return None
     fixed = equation.nodes.fixed
@@ -45,6 +52,24 @@ def read_state_bounds(
         low[:, fixed] = -np.inf
         high[:, fixed] = np.inf
     return StateBounds(low, high, equation.step_weights * space.weights, float(penalty or 0))
+
+
+def _require_extremes_at_vertices(
+    bounds: Any, penalty: float | None, equation: StateEquation
+) -> None:
+    """Without a mesh, only vertices can be bounded. By the maximum principle, that may do."""
+    terms = equation.terms
+    for sign, side in zip((-1, 1), bounds, strict=True):
+        if side is None or isinstance(side, Mapping) or is_table(side):
+            continue
+        is_constant = is_number(side) and not penalty
+        if not is_constant or (
+            np.isfinite(side) and (sign * (terms.source - terms.potential * side) > 0).any()
+        ):
+            raise ProblemError(
+                "with intervals='exact', state_bounds cannot be held inside the edges; name the "
+                "vertices in a dictionary, or give a number of intervals"
+            )
 
 
 def _read(

@@ -53,6 +53,8 @@ class Keywords:
         self.values = with_defaults(ProblemKeywords, given)
         if "beta" not in given:
             raise TypeError("the keyword beta, the cost of the control, is required; try beta=1e-2")
+        if "target" not in given and not (self.sensors is None and self.final is None):
+            self.values["target"] = None
         self._check_numbers()
         self._check_companions()
         check_choice("regularization", self.regularization, ("L2", "H1"))
@@ -103,4 +105,6 @@ class Keywords:
         if self.target is None and is_aimless:
             raise ProblemError(f"with target=None nothing is aimed at; give {'= or '.join(aims)}=")
         if self.target is None and self.observe is not None:
-            raise ProblemError("with target=None the state is not tracked; leave out observe=")
+            raise ProblemError(
+                "observe= weighs the misfit of a target; give target=, or leave it out"
+            )

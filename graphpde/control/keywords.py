@@ -18,9 +18,16 @@ class EquationKeywords(TypedDict, total=False):
         The coefficients of −div(diffusion ∇y) + potential y.
     advection : Data, optional
         A wind w, which adds w · ∇y: a signed speed along each edge, or a vector on cells.
-    reaction, boundary_reaction : polynomial or three functions, optional
-        A term R(y) inside, or in the boundary condition: a numpy polynomial, or a function with
-        its two derivatives.
+    flow : Data, optional
+        On a network, in place of `advection`: the signed volume per time along each edge. Streams
+        mix at the vertices, `flux` is a dose, and `diffusion` may be 0.
+    capacity : Data, default 1
+        The weight of ∂y/∂t, such as a cross-section or a membrane's capacitance.
+    storage : Data, default 0
+        The weight of ∂y/∂t at vertices, such as a tank's volume: by label, or for all vertices.
+    reaction, boundary_reaction : polynomial, dictionary or three functions, optional
+        A term R(y) inside, or in the boundary condition: a numpy polynomial, ``{power: data}``, or
+        a function with its two derivatives.
     dirichlet : Data, optional
         Fixed values: a dictionary by label, or data on the boundary.
     robin, flux : Data, default 0
@@ -41,7 +48,10 @@ class EquationKeywords(TypedDict, total=False):
 
     diffusion: Annotated[Data, 1.0]
     advection: Annotated[Data | None, None]
+    flow: Annotated[Data | None, None]
     potential: Annotated[Data, 0.0]
+    capacity: Annotated[Data | None, None]
+    storage: Annotated[Data | None, None]
     reaction: Annotated[Nonlinearity | None, None]
     boundary_reaction: Annotated[Nonlinearity | None, None]
     dirichlet: Annotated[Data | None, None]
@@ -65,9 +75,15 @@ class ControlKeywords(EquationKeywords, total=False):
     inputs : list or dictionary of Data, optional
         Fields of which a Neumann or distributed control is a combination.
     target : Data or None, default 1
-        What the state should be. With None, it is not tracked.
-    observe : Region, default everywhere
-        Where the target is tracked.
+        What the state should be. With None, the default beside `sensors` or `final`, it is not
+        tracked.
+    observe : Region or Data, default 1
+        Where the target is tracked, or any weight ≥ 0 on its misfit.
+    sensors, sensor_weight : dictionary and float, optional
+        Readings by label, in time one for each step, and the weight of their squared errors, by
+        default 1. NaN is no reading. A Series or DataFrame serves too.
+    final, final_weight : Data and float, optional
+        What the state should be at the end of time, and the weight of its misfit, by default 1.
     regularization : {"L2", "H1"}
         The norm that beta weighs, for a control that is a function.
     sparsity : float, default 0
@@ -111,7 +127,11 @@ class ControlKeywords(EquationKeywords, total=False):
     controls: Annotated[Region | None, None]
     inputs: Annotated[Any, None]
     target: Annotated[Data | None, 1.0]
-    observe: Annotated[Region | None, None]
+    observe: Annotated[Region | Data | None, None]
+    sensors: Annotated[Data | None, None]
+    sensor_weight: Annotated[float | None, None]
+    final: Annotated[Data | None, None]
+    final_weight: Annotated[float | None, None]
     regularization: Annotated[Literal["L2", "H1"], "L2"]
     sparsity: Annotated[float, 0.0]
     control_cost: Annotated[Data | None, None]

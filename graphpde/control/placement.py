@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from graphpde.control.result import ControlResult, Graph
 from graphpde.equations.conditions import Conditions
 from graphpde.errors import ConvergenceError, ProblemError, check_choice
 from graphpde.objectives.objective import Point
+from graphpde.objectives.sensors import Sensors
 from graphpde.progress import Progress
 from graphpde.spaces import space_on
 from graphpde.spaces.data.sampling import find_vertices
@@ -74,6 +76,8 @@ class _Search:
     def best(self, count: int) -> Array:
         """Follow the path to a pool, thin that, and exchange vertices for as long as it helps."""
         chosen, value = self._thinned(self._path(count), count)
+        if self._curvatures is not None:
+            chosen, value = min((chosen, value), self._greedy(count), key=lambda pair: pair[1])
         tried = chosen.copy()
         for _ in range(_ROUNDS):
             gains = np.where(tried, 0.0, self._gains(self._solved(chosen)))
@@ -86,6 +90,34 @@ class _Search:
                 value = other_value
                 tried = other.copy()
         return self._slid(chosen)
+
+    def _greedy(self, count: int) -> tuple[Array, float]:
+        """Add the vertex that would do most alone. For a single source, that is the best."""
+        chosen = np.zeros(len(self.vertices), bool)
+        for _ in range(count):
+            chosen[np.where(chosen, -1, self._gains(self._solved(chosen))).argmax()] = True
+        return chosen, self._solved(chosen).value
+
+    @cached_property
+    def _curvatures(self) -> Array | None:
+        """The Hessian's diagonal, by an adjoint for each reading, if those are all that counts.
+
+        Without it, a weak source next to a sensor would outshine the true one farther off.
+        """
+        statement = self._problem._statement
+        objective = statement.objective
+        equation = objective.equation
+        is_plain = not (
+            equation.time or equation.balance or statement.semilinear or objective.bounds
+        )
+        terms = objective.state_terms[1:]
+        if not is_plain or equation.terms.observe.any() or [type(x) for x in terms] != [Sensors]:
+            return None
+        on_states, _, weight, *_ = objective.quadratics[0]
+        diagonal = objective.cost.row_sums.copy()
+        for k, factor in enumerate(weight.diagonal()):
+            diagonal += factor * equation.backward(on_states[[k]].toarray()) ** 2
+        return np.where(diagonal > 0, diagonal, np.inf)
 
     def _slid(self, chosen: Array) -> Array:
         """Move single controls to neighbouring candidates, while that helps and `_MOVES` last."""
@@ -136,7 +168,7 @@ class _Search:
         slopes = self._problem._nodal.objective.cost.rows(result.gradient)
         low, high = self._open
         slopes = np.where(np.where(slopes < 0, high > 0, low < 0), slopes, 0.0)
-        return (slopes**2).sum(axis=0)
+        return (slopes**2).sum(axis=0) / (1.0 if self._curvatures is None else self._curvatures)
 
     def _path(self, count: int) -> Array:
         """Lower the sparsity from where no control acts, and gather those that do."""

@@ -21,9 +21,11 @@ from graphpde.control.result import ControlResult, Graph
 from graphpde.control.signatures import spelled_out
 from graphpde.control.spacetime.discretization import SpaceTimeElements
 from graphpde.control.spacetime.result import SpaceTimeResult
+from graphpde.control.state_space import StateSpace, state_space
 from graphpde.control.statement import Statement
 from graphpde.control.variational import Variational
 from graphpde.equations.nodes import KINDS
+from graphpde.equations.statement import warn_if_timeless
 from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
 from graphpde.fields import Field
 from graphpde.optimizers.outcome import Step
@@ -104,6 +106,7 @@ class ControlProblem:
         """
         if changes:
             return self.replace(**changes).solve()
+        warn_if_timeless(self._keywords.values)
         with Progress(self._keywords.progress, f"{self._discretization.solver} solver") as progress:
             monitor = self._monitor(progress)
             found = self._discretization.optimize(monitor)
@@ -199,6 +202,32 @@ class ControlProblem:
         """
         system = self._optimality_system()
         return _symmetric(system.apply, system.size) if self.time else system.matrix, system.rhs
+
+    def matrices(self) -> StateSpace:
+        """Take out the equation and the costs, for LQR or model reduction with other tools.
+
+        For the values y at the free nodes, the equation is
+
+            mass y′ + stiffness y = input u + input_mass u′ + load
+
+        Returns
+        -------
+        named tuple
+            The sparse arrays ``mass``, ``stiffness``, ``input`` and ``input_mass``, which is 0
+            except under Dirichlet control; ``load``; ``observed`` and ``cost``, the Hessians of the
+            target's misfit by y and of beta ‖u‖²/2; and ``free``, the places of y in
+            `Field.values`. Data that changes is that of the first step.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> P = gp.datasets.star(3).control_problem("neumann", beta=1.0, intervals=2)
+        >>> P.matrices().input.shape
+        (7, 3)
+        """
+        if self._statement.semilinear:
+            raise ProblemError("matrices() is for linear equations; leave out the reaction")
+        return state_space(self._nodal.objective)
 
     def preconditioner(self, name: str | None = None, inner: str | None = None) -> LinearOperator:
         """Build a block-diagonal preconditioner for the matrix of `kkt`.

@@ -27,6 +27,7 @@ from graphpde.spaces.data.time import Series, TimeGrid, labelled_rows
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Border
 from graphpde.topology import Topology
+from graphpde.topology.cells import PerVertex
 from graphpde.topology.records import indices
 
 
@@ -46,6 +47,11 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     data = {name: [values] for name, values in equation.terms.arrays.items()}
     if "anisotropy" in data:
         data["diffusion"] = data.pop("anisotropy")
+    terms = equation.terms
+    if terms.is_flow:
+        data["flow"] = data.pop("advection", [np.zeros(equation.space.topology.n_edges)])
+    if terms.capacity is not None:
+        data["capacity"] = [terms.capacity]
     record: dict[str, Any] = {
         "settings": settings,
         "mesh": equation.space.keywords(),
@@ -62,12 +68,13 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         record["control_cost"] = np.array(
             [patch.mass_inverse(row) for row in objective.cost.prices]
         )
-    terms = [term for term in objective.state_terms if isinstance(term, KeywordTerm)]
-    record["terms"] = [term.keywords[0] for term in terms]
-    record["goals"] = {name: value for term in terms for name, value in term.record().items()}
-    for name in ("reaction", "boundary_reaction"):  # a function cannot be saved, and is then None
-        if (given := getattr(keywords, name)) is not None:
-            record[name] = coefficients(given)
+    if terms.storage is not None:
+        record["storage"] = terms.storage
+    goals = [term for term in objective.state_terms if isinstance(term, KeywordTerm)]
+    record["terms"] = [term.keywords[0] for term in goals]
+    record["goals"] = {name: value for term in goals for name, value in term.record().items()}
+    for reaction in statement.semilinear.reactions if statement.semilinear else ():
+        record[reaction.keyword] = coefficients(reaction)  # a function cannot be saved, and is None
     if keywords.state_bounds is not None:
         bounds = objective.bounds
         record["state_bounds"] = (
@@ -146,9 +153,20 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     for term in KEYWORD_TERMS:
         keywords |= term.restate(record.get("goals") or {}, topology, time)
     for name in {"reaction", "boundary_reaction"} & record.keys():
-        keywords[name] = Unsaved(name) if record[name] is None else Polynomial(record[name])
+        if isinstance(saved := record[name], Mapping):
+            keywords[name] = {power: space.restated(x) for power, x in saved.items()}
+        else:
+            keywords[name] = Unsaved(name) if saved is None else Polynomial(saved)
+    if "storage" in record:
+        keywords["storage"] = record["storage"].view(PerVertex)
     if "state_bounds" in record:
         keywords["state_bounds"] = list(map(by_node, record["state_bounds"]))
+    if "state_bounds" in record and space.is_exact:
+        everywhere = np.arange(topology.n_vertices)
+        keywords["state_bounds"] = [
+            None if x is None else by_label(everywhere, np.full((1, len(everywhere)), x))
+            for x in record["state_bounds"]
+        ]
     for name, samples in record["data"].items():
         keywords[name] = by_step([space.restated(values) for values in samples])
     for name, (vertices, rows) in record["conditions"].items():

@@ -21,7 +21,9 @@ from graphpde.fields.timed import StepField
 from graphpde.objectives import KEYWORD_TERMS
 from graphpde.objectives.admissible import Admissible
 from graphpde.objectives.control_cost import ControlCost
+from graphpde.objectives.final_state import FinalState
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.objectives.sensors import Sensors
 from graphpde.objectives.term import Term
 from graphpde.objectives.tracking import Tracking
 from graphpde.spaces import Space
@@ -30,7 +32,7 @@ from graphpde.spaces.data.sampling import Sampled
 from graphpde.spaces.data.time import Series, in_time
 from graphpde.spaces.patches.boundary import boundary_loads
 from graphpde.spaces.patches.confined import on_patch
-from graphpde.spaces.patches.patch import Border, Patch, Subdomain
+from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
 from graphpde.spaces.patches.values import for_patch, on_patch_nodes, read_inputs
 
 
@@ -61,6 +63,8 @@ class Statement:
         terms = [term(equation, *(keywords.values[x] for x in term.keywords)) for term in asked]
         for term in terms if keywords.boundary_reaction is None else ():
             term.check()
+        if equation.null_space:
+            equation.null_space.require_observed(_watched(terms))
         return cls(kind, keywords, _objective(equation, (Tracking(), *terms), keywords), reactions)
 
     def linear_at(self, control: Array) -> ReducedObjective:
@@ -86,6 +90,12 @@ class Statement:
         frames = [Field(function) for function in functions]
         time = self.objective.equation.time
         return StepField(time.times[1:], frames) if time else frames[0]
+
+
+def _watched(terms: Sequence[Term]) -> Array:
+    """The vertices that have readings."""
+    sensors = [term for term in terms if isinstance(term, Sensors)]
+    return np.concatenate([NONE, *(x.vertices[~np.isnan(x.readings).all(axis=0)] for x in sensors)])
 
 
 def _actuator(space: Space, kind: str, keywords: Keywords) -> Actuator:
@@ -126,7 +136,9 @@ def _objective(
                 "with beta=0, nothing keeps a distributed control finite; "
                 "give a positive beta, or bounds on both sides"
             )
-        if not equation.terms.observe.all():
+        fitted = [x.quadratic for x in state_terms if isinstance(x, Sensors | FinalState)]
+        readings = sum(quadratic.on_states.shape[0] for quadratic in fitted)
+        if not equation.terms.observe.all() and readings < cost.count:
             raise ProblemError(
                 "with beta=0, the controls are not determined by a part of the state; "
                 "give a positive beta or bounds on both sides, or track the state everywhere"

@@ -186,6 +186,10 @@ class StateEquation(ABC):
         """The transpose of the homogeneous `states`."""
         return self.backward(self.on_solves(loads))
 
+    def final_hessian(self, direction: Array) -> Array | None:
+        """That of ½‖y(end)‖² times a direction, if there is a way without the state."""
+        return None
+
     def on_solves(self, rows: Array) -> Array:
         """A row for each step as one for each solve, with 0 at the inner stages."""
         if self.stages == 1:
@@ -210,8 +214,8 @@ class StateEquation(ABC):
         return (self.step_weights * masses).ravel()
 
     def mass(self, unobserved: float) -> sparse.csr_array:
-        """The mass matrix on all nodes, with this weight outside the observed region."""
-        weights = np.maximum(self.terms.observe, unobserved)
+        """The misfit's mass matrix on all nodes, with at least this share of its top weight."""
+        weights = np.maximum(self.terms.observe, unobserved * (self.terms.observe.max() or 1.0))
         return assembled(self.space.assemble(replace(self.terms, observe=weights)).mass)
 
     def _lowered(self, control: Array) -> Array:

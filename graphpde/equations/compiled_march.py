@@ -34,7 +34,7 @@ class CompiledMarch(March):
         trajectory: Array,
         outputs: Outputs,
         bar: Progress,
-    ) -> None:
+    ) -> Array:
         if self._operands is None:
             return super().forwards(controls, forcing, trajectory, outputs, bar)
         stages = self.scheme.stages
@@ -67,6 +67,7 @@ class CompiledMarch(March):
             if forcing:
                 require_finite(spare)
             bar.step(count=stop - first)
+        return spare[(len(self.by_solve) - 1) % len(spare)]
 
     def backwards(
         self, errors: Array, loads: Array | None, outputs: Outputs, shape: tuple[int, ...]
@@ -80,11 +81,11 @@ class CompiledMarch(March):
         loops.backwards(self._operands, self._adjoint, *tables, *arrays)
         return self.time.step * gradient
 
-    def hessian(self, controls: Array) -> Array | None:
+    def hessian(self, controls: Array, weights: Array) -> Array | None:
         if self._modes is None:
             return None
         gradient = np.zeros(controls.shape)
-        tables = self.scheme.earlier, self.scheme.later, self.time.weights
+        tables = self.scheme.earlier, self.scheme.later, weights
         arrays = np.array(controls), self._scratch, gradient, self._nodes.system.size
         loops.hessian(self._modes, self._kept, self._adjoint, *tables, *arrays)
         return self.time.step * gradient
@@ -123,7 +124,7 @@ class CompiledMarch(March):
 
     @cached_property
     def _adjoint(self) -> loops.Kept:
-        inflow = self._nodes.system.operator.matrix[:, self._kept.inlets].T.tocsr()
+        inflow = self._nodes.inner_operator.matrix[:, self._kept.inlets].T.tocsr()
         return self._kept._replace(factors=self._kept.factors.T, inflow=compressed(inflow))
 
     def _coupling(self, inlets: Array) -> Rows:

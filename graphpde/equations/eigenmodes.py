@@ -9,10 +9,11 @@ import numpy as np
 from graphpde.arrays import Array, LinearMap, is_integer
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Actuator, Nodes
+from graphpde.equations.null_space import unanchored
 from graphpde.errors import ProblemError, logger
 from graphpde.fields import Field
+from graphpde.fields.fluxes import Carriers
 from graphpde.linalg.eigenvalues import lowest_eigenpairs
-from graphpde.linalg.operators import assembled
 from graphpde.spaces import Space
 from graphpde.spaces.terms import Terms
 
@@ -22,19 +23,22 @@ _TRUSTED = 0.02  # the relative error of an eigenvalue
 def eigenmodes(
     space: Space, terms: Terms, conditions: Conditions, count: Any
 ) -> tuple[Array, list[Field]]:
-    """The `count` lowest eigenvalues, with modes that are orthonormal in the mass matrix."""
+    """The `count` lowest eigenvalues, with modes that are orthonormal in capacity and storage."""
     if conditions.values[0].any():
         raise ProblemError("eigenmodes vanish at fixed vertices; give dirichlet the value 0")
     nodes = Nodes(space.assemble(terms), conditions, Actuator.none(space))
     free = nodes.free
-    if not is_integer(count) or not 1 <= count <= len(free):
+    inertia = space.inertia(terms)
+    mass = inertia[free][:, free]
+    most = int(np.count_nonzero(mass.diagonal()))
+    if not is_integer(count) or not 1 <= count <= most:
+        nodes_with = "" if most == len(free) else " that have capacity or storage"
         raise ProblemError(
-            f"the number of modes must be a whole number from 1 to {len(free)}, the free nodes of "
-            f"this mesh, not {count!r}; for more, refine it"
+            f"the number of modes must be a whole number from 1 to {most}, the free nodes of "
+            f"this mesh{nodes_with}, not {count!r}; for more, refine it"
         )
     space.require_memory(8 * (4 * count + 40), f"finding {count} modes")
-    mass = assembled(nodes.system.mass)[free][:, free]
-    inverse = _shifted_inverse(space, terms, conditions, nodes, count)
+    inverse = _shifted_inverse(space, terms, conditions, nodes, count, float(inertia.sum()))
     values, vectors = lowest_eigenpairs(nodes.block.__matmul__, mass, inverse, count)
 
     _advise(space, terms, values)
@@ -42,7 +46,8 @@ def eigenmodes(
     for value, vector in zip(values, vectors.T, strict=True):
         y = np.zeros(space.n_nodes)
         y[free] = vector * np.sign(vector[np.abs(vector).argmax()])
-        modes.append(Field(space.function(y), nodes.inflow(y, value * (nodes.system.mass @ y))))
+        flux = nodes.inflow(y, value * (inertia @ y))
+        modes.append(Field(space.function(y), flux, Carriers.of(terms)))
     return values, modes
 
 
@@ -54,7 +59,8 @@ def _advise(space: Space, terms: Terms, values: Array) -> None:
     widths = np.linalg.norm(space.elements.spans, axis=2).max(axis=1)
     weights = widths**2 / (12 * space.per_element(terms.diffusion))
     potential = space.per_element(terms.potential)
-    errors = np.array([(weights * (value - potential)).max() for value in values])
+    capacity = space.per_element(terms.capacities)
+    errors = np.array([(weights * (value * capacity - potential)).max() for value in values])
     if errors[-1] > _TRUSTED:
         good = int((errors <= _TRUSTED).sum())
         factor = np.sqrt(errors[-1] / _TRUSTED)
@@ -66,7 +72,7 @@ def _advise(space: Space, terms: Terms, values: Array) -> None:
 
 
 def _shifted_inverse(
-    space: Space, terms: Terms, conditions: Conditions, nodes: Nodes, count: int
+    space: Space, terms: Terms, conditions: Conditions, nodes: Nodes, count: int, content: float
 ) -> LinearMap:
     """Solve with the operator, shifted to be positive definite, on the free nodes.
 
@@ -76,11 +82,27 @@ def _shifted_inverse(
     weights = space.weights
     ones = np.ones(space.n_nodes)
     gap = diffusion * np.pi**2 * (count / weights.sum()) ** (2 / space.dimension)
+    gap *= weights.sum() / content
+    capacity = terms.capacities
+    if not capacity.all() and min(terms.potential.min(), conditions.least_robin) < 0:
+        raise ProblemError(
+            "with a negative potential or robin coefficient, eigenmodes need a positive capacity "
+            "everywhere; give a small one"
+        )
     if conditions.least_robin < 0:
         # This much more potential outweighs an attracting boundary, node by node.
         pulls = nodes.system.operator @ ones - nodes.operator @ ones
         low, high = space.mass_spectrum(space.dimension)
         bound = max((pulls / weights).max(), 0) * high / low
-        gap += 2 * min(bound, space.trace_bound(-conditions.least_robin, diffusion))
-    shifted = terms.shifted(gap - terms.potential.min())
-    return Nodes(space.assemble(shifted), conditions, Actuator.none(space)).solver
+        gap += (
+            2 * min(bound, space.trace_bound(-conditions.least_robin, diffusion)) / capacity.min()
+        )
+    lowest = float((terms.potential / capacity).min()) if capacity.all() else 0.0
+    lowest = lowest if terms.storage is None else min(lowest, 0.0)
+    nodes = Nodes(space.assemble(terms.shifted(gap - lowest)), conditions, Actuator.none(space))
+    if len(unanchored(nodes, conditions)):
+        raise ProblemError(
+            "a component has no capacity, storage, potential or fixed vertex, so any number is an "
+            "eigenvalue; give it one of those"
+        )
+    return nodes.solver

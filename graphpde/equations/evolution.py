@@ -1,4 +1,4 @@
-"""The equation ∂y/∂t − div(diffusion ∇y) + potential y = source in time steps, and its adjoint."""
+"""The steady equation with capacity ∂y/∂t, in time steps, and its adjoint."""
 
 from __future__ import annotations
 
@@ -18,10 +18,13 @@ from graphpde.equations.conditions import Conditions
 from graphpde.equations.marching import NOTHING, Forcing, March, Outputs
 from graphpde.equations.modal_march import ModalMarch
 from graphpde.equations.nodes import Actuator, Nodes
+from graphpde.equations.null_space import unanchored
 from graphpde.equations.offset import common_offset
 from graphpde.equations.schemes import combination
-from graphpde.errors import ProblemError
+from graphpde.errors import ProblemError, listing
 from graphpde.fields import TimeField
+from graphpde.fields.fluxes import Carriers
+from graphpde.fields.recording import Recording
 from graphpde.memory import require_memory
 from graphpde.progress import Progress
 from graphpde.spaces.base import Space, Stepper
@@ -51,27 +54,33 @@ class EvolutionEquation(StateEquation):
         target: Any,
         initial: Any,
         reacts: bool = False,
+        record: Array | None = None,
     ) -> None:
+        """With vertices to `record`, `state` keeps the history of those alone."""
+        self._recorded = record
         self.time = time
         self.scheme = schemes.scheme_for(time)
         self.stages = self.scheme.stages
         super().__init__(space, terms, conditions, actuator, whole)
         self._shift = self.scheme.shift(time.step)
-        if (growth := -terms.potential.min()) >= self._shift:
-            raise ProblemError(
-                f"implicit steps cannot follow the growth that the potential {-growth:g} causes; "
-                f"use more than {int(time.steps * growth / self._shift)} steps"
-            )
+        _check_growth(terms, self._shift, time)
         require_memory(
-            24 * space.n_nodes * (time.steps + 1),
+            24 * (space.n_nodes if record is None or reacts else len(record)) * (time.steps + 1),
             f"{time.steps:,} steps on {space.n_nodes:,} nodes",
-            f"use fewer steps, or {space.coarser_advice}",
+            f"use fewer steps, or {space.coarser_advice}, or in G.solve give record=",
         )
         self._use(None if whole else space.stepper(terms, self._shift))
+        if not reacts and len(loose := unanchored(self.nodes, conditions)):
+            vertices = np.flatnonzero(space.topology.components == loose[0])
+            raise ProblemError(
+                "the state is not unique on the component with the vertices "
+                f"{listing(space.topology.labels.of(vertices))}: it has no capacity, storage, "
+                "potential or fixed vertex; give it one of those"
+            )
         self.sources = self._sampled(source, "source", first=1)
         self.targets = self._sampled(target, "target", first=0 if time.weights[0] else 1)
         start = at_start(0.0 if initial is None else initial, "initial", time)
-        self.initial = space.initial_values(start)
+        self.initial = space.initial_values(start, terms.capacity)
         if not reacts:
             self.offset = common_offset(space, terms, conditions, self.sources, self.initial)
         lowered = conditions.lowered(space, self.offset)
@@ -84,7 +93,11 @@ class EvolutionEquation(StateEquation):
         self.nodes = Nodes(stepper.system, self.conditions, self.actuator)
         self.by_solve = [self.nodes] * (self.steps * self.stages)
         self.stepper = stepper
-        vars(self).pop("march", None)
+        self._forget_loops()
+
+    def _forget_loops(self) -> None:
+        for name in ("march", "_twin", "_evenly_observed_twin"):
+            vars(self).pop(name, None)
 
     @cached_property
     def march(self) -> March:
@@ -107,6 +120,8 @@ class EvolutionEquation(StateEquation):
         return in_time(data, keyword, self.time, lambda x: self.space.at_nodes(x, keyword), first)
 
     def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
+        if not self.terms.observe.any():
+            return self._values(control, homogeneous), NOTHING
         errors = np.empty((self.steps + 1, self.stepper.size))
         values = self._values(control, homogeneous, errors)
         if not homogeneous:
@@ -122,52 +137,90 @@ class EvolutionEquation(StateEquation):
 
     def misfit(self, state: State) -> float:
         square = self.stepper.square
-        pairs = zip(self.time.weights, state.tracked, strict=True)
+        pairs = zip(self.time.weights, state.tracked, strict=False)
         return self.tau * sum(weight * square(errors) for weight, errors in pairs if weight) / 2
 
     def backward(self, loads: Array | None, tracked: State | None = None) -> Array:
         if tracked and tracked.homogeneous and loads is None and not tracked.is_solved:
-            product = self.march.hessian(tracked.control.reshape(self.control_shape))
+            if not self.terms.observe.any():
+                return np.zeros(self.n_controls)
+            product = self._quick_product(self._twin, tracked.control, self.time.weights)
             if product is not None:
-                return product.ravel()
+                return product
         return self._backwards(tracked.tracked if tracked else NOTHING, loads, Outputs())
+
+    def final_hessian(self, direction: Array) -> Array | None:
+        weights = np.r_[np.zeros(self.steps), 1 / self.tau]
+        return self._quick_product(self._evenly_observed_twin, direction, weights)
+
+    def _quick_product(self, march: March | None, direction: Array, weights: Array) -> Array | None:
+        product = march.hessian(direction.reshape(self.control_shape), weights) if march else None
+        return None if product is None else product.ravel()
+
+    @cached_property
+    def _twin(self) -> March | None:
+        return self._condensed(self.terms) if self.whole else self.march
+
+    @cached_property
+    def _evenly_observed_twin(self) -> March | None:
+        if self.terms.is_observed_evenly:
+            return self._twin
+        return self._condensed(replace(self.terms, observe=np.ones_like(self.terms.observe)))
+
+    def _condensed(self, terms: Terms) -> March | None:
+        """The loops for Hessians, which need no inner nodes even if this equation keeps them."""
+        is_linear = self.by_solve[0] is self.nodes
+        if not is_linear or terms.advection is not None or self.actuator.kind == "distributed":
+            return None
+        parts = self.space, terms, self.conditions, self.actuator
+        return EvolutionEquation(*parts, False, self.time, 0.0, 0.0, 0.0).march
 
     def adjoints(self, state: State, loads: Array | None) -> Array:
         values = np.empty((len(self.by_solve), self.nodes.system.size))
-        self._backwards(state.tracked, loads, Outputs(values))
+        self._backwards(state.tracked, loads, Outputs(values, self._kept_slots))
         return values
 
     def state(self, control: Array, progress: bool | None = False) -> TimeField:
         controls = control.reshape(self.control_shape)
-        values, flux = self._room_for_field()
-        with Progress(progress, "time steps", self.steps) as bar:
-            outputs = Outputs(values[1:], flux[1:])
-            self.march.forwards(self._lowered(controls), self._forcing, NOTHING, outputs, bar)
-        values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
         nodes = self.nodes
+        n_inner = self.space.n_nodes - self.space.topology.n_vertices
+        kept = slice(None) if self._recorded is None else n_inner + self._recorded
+        values, slots, flux = self._room_for_field(kept)
+        with Progress(progress, "time steps", self.steps) as bar:
+            outputs = Outputs(values[1:], slots, flux[1:])
+            last = self.march.forwards(
+                self._lowered(controls), self._forcing, NOTHING, outputs, bar
+            )
+        values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
         if self.actuator.kind == "distributed":
             flux[1:] -= nodes.sources_at_vertices(controls)[:, nodes.inlets]
-        if self.offset:  # the given values stay exactly as they were given
+        if self.offset:
             values += self.offset
-            first = self.space.n_nodes - nodes.system.size
+        if self.offset and self._recorded is None:  # given values stay exactly as they were given
+            first = n_inner - nodes.first_vertex
             values[1:, first + nodes.fixed] = self.conditions.values
             values[1:, first + nodes.controlled] = controls[:, : len(nodes.controlled)]
-        values[0] = self.initial
+        values[0] = self.initial[kept]
         flux[0] = flux[1]
-        return TimeField.from_values(self.space, self.time.times, values, self.nodes.inlets, flux)
+        parts = self.space, self.time.times, values, nodes.inlets, flux, Carriers.of(self.terms)
+        if self._recorded is None:
+            return TimeField.from_values(*parts)
+        return Recording.of(*parts, self._recorded, last[self.stepper.slots] + self.offset)
 
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> TimeField:
         """That of a step is the sum over its stages. At t₀ it repeats the first step."""
-        both = self._room_for_field()
-        self._backwards(state.tracked, loads, Outputs(*(x[1:] for x in both)))
-        for rows in both:
+        values, slots, flux = self._room_for_field(slice(None))
+        self._backwards(state.tracked, loads, Outputs(values[1:], slots, flux[1:]))
+        for rows in (values, flux):
             for stage in range(1, self.stages):
                 rows[self.stages :: self.stages] += rows[stage :: self.stages]
             rows[0] = rows[self.stages]
-        values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in both)
+        values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
         return TimeField.from_values(self.space, self.time.times, values, self.nodes.inlets, flux)
 
     def target_gradient(self) -> Array:
+        if not self.terms.observe.any():
+            return np.zeros(self.n_controls)
         times = range(1 if len(self.targets) == 1 else self.steps + 1)
         rows = [self.stepper.pack(at_step(self.targets, max(k, 1), self.time)) for k in times]
         return -self._backwards(np.array(rows), None, Outputs())
@@ -222,7 +275,7 @@ class EvolutionEquation(StateEquation):
     def with_nodes(self, by_solve: list[Nodes]) -> EvolutionEquation:
         other = copy(self)
         other.by_solve = by_solve
-        vars(other).pop("march", None)
+        other._forget_loops()
         return other
 
     def next_solve(self, solved: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -238,14 +291,13 @@ class EvolutionEquation(StateEquation):
     @cached_property
     def _inertia(self) -> sparse.csr_array:
         """What the start of a solve is multiplied by, on all nodes."""
-        mass = self.mass(unobserved=1.0)
-        upwind = self.nodes.system.supg_mass(np.ones_like(self.terms.observe))
-        return self._shift * (mass if upwind is None else mass + upwind)
+        return self._shift * self.space.inertia(self.nodes.system.terms)
 
     @cached_property
     def _loads(self) -> list[Array]:
         """Those of `sources` on all nodes."""
-        return [self.space.assemble(replace(self.terms, source=x)).load for x in self.sources]
+        terms = self.nodes.system.terms
+        return [self.space.assemble(replace(terms, source=x)).load for x in self.sources]
 
     def _values(self, control: Array, homogeneous: bool, trajectory: Array = NOTHING) -> Array:
         """`State.values`. The `trajectory` is written without the offset."""
@@ -253,16 +305,35 @@ class EvolutionEquation(StateEquation):
         values = np.empty((len(self.by_solve), self.nodes.system.size))
         forcing = None if homogeneous else self._forcing
         controls = controls if homogeneous else self._lowered(controls)
-        self.march.forwards(controls, forcing, trajectory, Outputs(values), Progress(False, ""))
+        self.march.forwards(
+            controls, forcing, trajectory, Outputs(values, self._kept_slots), Progress(False, "")
+        )
         return values + self.offset if self.offset and not homogeneous else values
 
     def _backwards(self, errors: Array, loads: Array | None, outputs: Outputs) -> Array:
         return self.march.backwards(errors, loads, outputs, self.control_shape).ravel()
 
-    def _room_for_field(self) -> tuple[Array, Array]:
-        """For the values and the fluxes at the start and in each solve."""
+    def _room_for_field(self, nodes: Array | slice) -> Outputs:
+        """For the values at some nodes and the fluxes, at the start and in each solve."""
         rows = len(self.by_solve) + 1
-        return np.empty((rows, self.space.n_nodes)), np.empty((rows, len(self.nodes.inlets)))
+        slots = self.stepper.slots[nodes].astype(np.uint32)
+        return Outputs(
+            np.empty((rows, len(slots))), slots, np.empty((rows, len(self.nodes.inlets)))
+        )
+
+    @property
+    def _kept_slots(self) -> Array:
+        return self.stepper.slots[-self.nodes.system.size :].astype(np.uint32)
+
+
+def _check_growth(terms: Terms, shift: float, time: TimeGrid) -> None:
+    capacity = terms.capacities
+    growth = float((-terms.potential.T / np.where(capacity > 0, capacity, np.inf)).max())
+    if growth >= shift:
+        raise ProblemError(
+            f"implicit steps cannot follow the growth that the potential {terms.potential.min():g} "
+            f"causes; use more than {int(time.steps * growth / shift)} steps"
+        )
 
 
 def _less(samples: list[Array], constant: float) -> list[Array]:

@@ -34,11 +34,12 @@ class Forcing(NamedTuple):
 class Outputs(NamedTuple):
     """Arrays that a loop fills, with a row for each solve. One without rows is not wanted.
 
-    `values` has a column for each kept node, or for each node. `flux` has one for each inlet, and
-    leaves out the part of a distributed control.
+    `values` has a column for each of the `slots` of the stepper's vectors. `flux` has one for each
+    inlet, and leaves out the part of a distributed control.
     """
 
     values: Array = np.empty((0, 0))
+    slots: Array = np.empty(0, np.uint32)
     flux: Array = np.empty((0, 0))
 
 
@@ -61,8 +62,8 @@ class March:
         trajectory: Array,
         outputs: Outputs,
         bar: Progress,
-    ) -> None:
-        """Solve from the initial state, with a row of `controls` for each step."""
+    ) -> Array:
+        """Solve with a row of `controls` for each step, and return the last vector."""
         stepper = self.stepper
         stages = self.scheme.stages
         spare = self._ring(forcing, trajectory)
@@ -86,11 +87,12 @@ class March:
             else:
                 y = nodes.solve(load[nodes.free], controls[step])
             stepper.complete(y, out)
-            self._record(outputs, number, out, y, partial(nodes.inflow, y, load))
+            self._record(outputs, number, out, partial(nodes.inflow, y, load))
             if stage == stages - 1:
                 if len(trajectory):
                     trajectory[step + 1] = out
                 bar.step()
+        return out
 
     def backwards(
         self, errors: Array, loads: Array | None, outputs: Outputs, shape: tuple[int, ...]
@@ -118,11 +120,14 @@ class March:
             p, left = nodes.solve_adjoint(load)
             gradient[step] += self.time.step * left
             stepper.complete(p, out)
-            self._record(outputs, number, out, p, partial(nodes.adjoint_inflow, p, load))
+            self._record(outputs, number, out, partial(nodes.adjoint_inflow, p, load))
         return gradient
 
-    def hessian(self, controls: Array) -> Array | None:
-        """The misfit's Hessian times a row for each step, if there is a way without the state."""
+    def hessian(self, controls: Array, weights: Array) -> Array | None:
+        """The misfit's Hessian times a row for each step, if there is a way without the state.
+
+        The times have these `weights`.
+        """
         return None
 
     def _ring(self, forcing: Forcing | None, trajectory: Array) -> Array:
@@ -135,11 +140,9 @@ class March:
         return spare
 
     def _record(
-        self, outputs: Outputs, number: int, vector: Array, kept: Array, flux: Callable[[], Array]
+        self, outputs: Outputs, number: int, vector: Array, flux: Callable[[], Array]
     ) -> None:
-        if outputs.values.shape[1] > len(kept):
-            self.stepper.unpack(vector, kept, outputs.values[number])
-        elif len(outputs.values):
-            outputs.values[number] = kept
+        if len(outputs.values):
+            outputs.values[number] = vector[outputs.slots]
         if len(outputs.flux):
             outputs.flux[number] = flux()[self.by_solve[0].inlets]

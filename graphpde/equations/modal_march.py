@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, is_uniform
 from graphpde.equations.marching import March
 from graphpde.equations.nodes import Nodes
 from graphpde.equations.schemes import combination
@@ -102,7 +102,9 @@ class ModalMarch(March):
         mass = nodes.system.mass
         if not (isinstance(block, Separable) and isinstance(mass, Separable)):
             return march
-        if nodes.actuator.kind == "distributed" or not nodes.system.terms.observe.all():
+        terms = nodes.system.terms
+        is_even = terms.is_observed_evenly and is_uniform(terms.capacities)
+        if nodes.actuator.kind == "distributed" or not is_even:
             return march
         free_mass = mass.separable_part(nodes.free)
         assert free_mass is not None
@@ -120,10 +122,11 @@ class ModalMarch(March):
             march.stepper, march.by_solve, march.scheme, march.time, *diagonals, first, second, own
         )
 
-    def hessian(self, controls: Array) -> Array:
+    def hessian(self, controls: Array, weights: Array) -> Array:
         scheme = self.scheme
-        weights = self.time.weights[1:]
-        decay = scheme.shift(self.time.step) * self.masses / self.operators
+        weights = weights[1:]
+        terms = self.stepper.system.terms
+        decay = terms.shift * terms.capacities.flat[0] * self.masses / self.operators
         in_mass = self.in_mass.on_faces(controls)
         in_operator = self.in_operator.on_faces(controls)
         recent = [np.zeros(len(decay))] * scheme.stages

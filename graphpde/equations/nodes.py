@@ -54,7 +54,11 @@ class Nodes:
         self.controlled = self.driven if actuator.kind == "dirichlet" else NONE
         self.fixed = start + conditions.fixed
         self.free = np.delete(np.arange(system.size), np.concatenate([self.controlled, self.fixed]))
-        self.operator = system.operator.plus_diagonal(self.padded(conditions.robin))
+        self.inner_operator = system.operator  # without the Robin terms
+        if system.terms.shift and system.terms.storage is not None:
+            stored = self.padded(system.terms.shift * system.terms.storage)
+            self.inner_operator = system.operator.plus_diagonal(stored)
+        self.operator = self.inner_operator.plus_diagonal(self.padded(conditions.robin))
         if conditions.transfer.size:
             self.operator = self.operator.plus(space.facets().matrix(0.0, conditions.transfer))
         self.definite = system.definite and conditions.least_robin >= 0
@@ -70,6 +74,7 @@ class Nodes:
         conditions = self._conditions
         is_open = sum((flux != 0 for flux in conditions.flux), conditions.robin != 0)
         is_open[self.system.space.topology.boundary] = is_open[conditions.fixed] = True
+        is_open |= self.system.carried_out[self.first_vertex :] != 0
         if self.actuator.kind != "distributed":
             is_open[self.driven - self.first_vertex] = True
         return np.flatnonzero(is_open)
@@ -139,6 +144,11 @@ class Nodes:
                 "move a negative potential or robin coefficient away from the eigenvalue that it "
                 "meets"
             )
+        if self.system.terms.is_flow:
+            return (
+                "some part gets no flow and has no decay, or is a tank that only empties; give "
+                "dirichlet= there, or a diffusion or potential, or solve in time"
+            )
         return (
             "the advection piles the state up faster than diffusion can carry it off, as where "
             "winds meet or blow from an open end; balance the speeds at the junctions, give "
@@ -190,7 +200,7 @@ class Nodes:
     def inflow(self, y: Array, load: Array) -> Array:
         """What flows in at each vertex, for a solution and the load that it had."""
         if self._inside is None and self.operator.symmetric:
-            flux = self.system.operator @ y - load
+            flux = self.inner_operator @ y - load
         else:
             flux = self.inflow_matrix @ y - load - self.source
         return flux[self.first_vertex :]
@@ -204,13 +214,13 @@ class Nodes:
 
     def adjoint_inflow(self, p: Array, load: Array) -> Array:
         """The same for the adjoint."""
-        flux = self.system.operator.T @ p - load
-        return (flux if self._inside is None else flux + self._inside @ p)[self.first_vertex :]
+        flux = self.inner_operator.T @ p - load
+        return (flux if self._inside is None else flux + self._inside.T @ p)[self.first_vertex :]
 
     @property
     def inflow_matrix(self) -> sparse.csr_array:
         """The part of `inflow` that is linear in the state, on all nodes."""
-        matrix = self.system.operator.matrix - sparse.diags_array(self.system.carried_out)
+        matrix = self.inner_operator.matrix - sparse.diags_array(self.system.carried_out)
         return sparse.csr_array(matrix if self._inside is None else matrix + self._inside)
 
     @cached_property
@@ -222,12 +232,8 @@ class Nodes:
         spread = sparse.csr_array(
             (np.ones(count), (self.driven, np.arange(count))), (self.system.size, count)
         )
-        loads = spread @ place.mass.matrix
-        if (
-            isinstance(place, Subdomain)
-            and (upwind := self.system.supg_mass(place.inside)) is not None
-        ):
-            loads = loads + upwind @ spread
+        tested = self.system.tested_mass(place.inside) if isinstance(place, Subdomain) else None
+        loads = spread @ place.mass.matrix if tested is None else tested @ spread
         return loads @ sparse.csr_array(patch.fields.T) if isinstance(patch, Inputs) else loads
 
     def _load_coupling(self) -> Any:

@@ -60,36 +60,22 @@ class NullSpace:
 
     @classmethod
     def find(cls, nodes: Nodes, conditions: Conditions, whole: bool) -> NullSpace | None:
-        """The floating components, if there are any. Each needs a control, and to be observed."""
-        space = nodes.system.space
-        terms = nodes.system.terms
+        """The floating components, if there are any. Each needs a control."""
         if not len(names := unanchored(nodes, conditions)):
             return None
-        of_vertices = _of_vertices(space)
-        floating = np.isin(of_vertices, names)
-        for reached, lack, cure in (
-            (
-                space.components(nodes.actuator.patch.place.nodes),
-                "no fixed or controlled vertex",
-                "fix or control one",
-            ),
-            (
-                of_vertices[space.reached(terms.observe)],
-                "no fixed or observed part",
-                "fix a vertex or observe a part",
-            ),
-        ):
-            if (lost := floating & ~np.isin(of_vertices, reached)).any():
-                first = np.flatnonzero(of_vertices == of_vertices[lost.argmax()])
-                others = len(np.unique(of_vertices[lost])) - 1
-                raise ProblemError(
-                    f"the state is not unique on the component with the vertices "
-                    f"{listing(space.topology.labels.of(first))}"
-                    + (f", and on {counted(others, 'other component')}" if others else "")
-                    + f": it has potential 0 and {lack}; {cure}, give a positive potential"
-                    + (", or use G.largest_component()" if of_vertices.any() else "")
-                )
+        space = nodes.system.space
+        controlled = space.components(nodes.actuator.patch.place.nodes)
+        _require(space, names, controlled, "no fixed or controlled vertex", "fix or control one")
         return cls(nodes, names, whole)
+
+    def require_observed(self, vertices: Array) -> None:
+        """Refuse a component that has neither a target nor one of these vertices."""
+        system = self._nodes.system
+        seen = _of_vertices(system.space)[
+            np.r_[system.space.reached(system.terms.observe), vertices]
+        ]
+        lack = "no fixed or observed part"
+        _require(system.space, self.names, seen, lack, "fix a vertex or observe a part")
 
     def __call__(self, load: Array) -> Array:
         return self._without(self._solve(self._balanced(load, self._left)), self._right)
@@ -172,6 +158,8 @@ def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
         np.flatnonzero(conditions.robin),
         nodes.controlled - nodes.first_vertex,
     ]
+    if terms.shift and terms.storage is not None:
+        anchors.append(np.flatnonzero(terms.storage))
     if conditions.transfer.size:
         anchors.append(space.facets().corners[conditions.transfer.any(axis=1), 0])
     of_vertices = _of_vertices(space)
@@ -184,6 +172,21 @@ def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
     of_nodes = space.components(np.arange(space.n_nodes))
     leaks = (abs(matrix.sum(axis)) > 1e-13 * abs(matrix).sum(axis) for axis in (0, 1))
     return np.setdiff1d(names, np.intersect1d(*(of_nodes[leak] for leak in leaks)))
+
+
+def _require(space: Space, floating: Array, reached: Array, lack: str, cure: str) -> None:
+    """Refuse the floating components that are not among those reached."""
+    if not len(lost := np.setdiff1d(floating, reached)):
+        return
+    of_vertices = _of_vertices(space)
+    others = len(lost) - 1
+    raise ProblemError(
+        f"the state is not unique on the component with the vertices "
+        f"{listing(space.topology.labels.of(np.flatnonzero(of_vertices == lost[0])))}"
+        + (f", and on {counted(others, 'other component')}" if others else "")
+        + f": it has potential 0 and {lack}; {cure}, give a positive potential"
+        + (", or use G.largest_component()" if of_vertices.any() else "")
+    )
 
 
 def _of_vertices(space: Space) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -11,9 +12,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import sparse
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
+from graphpde.arrays import Array, is_integer, is_uniform
+from graphpde.errors import ProblemError, listing
 from graphpde.spaces import Space
+from graphpde.spaces.base import System
 from graphpde.spaces.elements import Elements
 
 
@@ -27,19 +29,25 @@ class Reaction:
     keyword: str
     functions: tuple[Callable[[Array], Any], ...]
     elements: Elements
+    tests: Array | None = None  # see `System.tests`
 
     @classmethod
-    def read(cls, space: Space, given: Any, keyword: str) -> Reaction | None:
+    def read(cls, system: System, given: Any, keyword: str) -> Reaction | None:
         """Interpret ``reaction`` or ``boundary_reaction``."""
         if given is None:
             return None
+        space = system.space
+        is_inside = keyword == "reaction"
+        if isinstance(given, Mapping):
+            given = _by_powers(space, given, keyword)
         functions = derivatives(given, keyword)
-        elements = space.elements if keyword == "reaction" else space.boundary_elements()
+        elements = space.elements if is_inside else space.boundary_elements()
         if not len(elements.corners):
             raise ProblemError(
                 f"{keyword} acts on the boundary, and this graph has none; build it with boundary="
             )
-        return cls(keyword, functions, replace(elements, points_per_axis=0 if space.lumped else 3))
+        elements = replace(elements, points_per_axis=0 if space.lumped else 3)
+        return cls(keyword, functions, elements, system.tests if is_inside else None)
 
     def values(self, y: Array, derivative: int = 0) -> Array:
         """A derivative of the function at the points of the rule. It may overflow."""
@@ -60,7 +68,7 @@ class Reaction:
         states = self.elements.at_points(y)
         slopes = self.values(y, 1)
         with np.errstate(all="ignore"):
-            chords = (self.of(states) - self.of(np.zeros(1))) / states
+            chords = (self.of(states) - self.of(np.zeros_like(states))) / states
         return np.where(np.isfinite(chords), np.maximum(chords, slopes), slopes)
 
     def overshoots(self, y: Array, following: Array) -> bool:
@@ -75,7 +83,7 @@ class Reaction:
 
     def passes_pole(self, y: Array, following: Array) -> bool:
         """Whether the function falls between two states though it rises at both and midway."""
-        if isinstance(self.functions[0], Polynomial):
+        if isinstance(self.functions[0], Polynomial | Powers):
             return False
         first, last = self.elements.at_points(y), self.elements.at_points(following)
         rises = [self.of(states, 1) > 0 for states in (first, (first + last) / 2, last)]
@@ -87,11 +95,52 @@ class Reaction:
 
     def load(self, y: Array) -> Array:
         """∫ reaction(y) w."""
-        return self.elements.load(self.values(y))
+        return self.elements.load(self.values(y), self.tests)
 
-    def mass(self, weight: Array) -> sparse.csr_array:
-        """The matrix of ∫ weight y w, for a weight at the points of the rule."""
-        return self.elements.mass(weight)
+    def jacobian(self, slopes: Array) -> sparse.csr_array:
+        """The derivative of `load`, for the function's slopes at the points of the rule."""
+        return self.elements.mass(slopes, self.tests)
+
+    def hessian(self, y: Array, adjoint: Array, concave: float) -> sparse.csr_array:
+        """That of −adjoint · `load`. Where it is negative, only the share `concave` is kept."""
+        weight = -self.values(y, 2) * self.elements.at_points(adjoint, self.tests)
+        return self.elements.mass(np.maximum(weight, concave * weight))
+
+
+@dataclass(frozen=True, eq=False)
+class Powers:
+    """A polynomial with a coefficient for each element."""
+
+    space: Space
+    coefficients: dict[int, Array]  # as the space sampled them
+
+    def deriv(self, order: int = 1) -> Powers:
+        items = self.coefficients.items()
+        return Powers(
+            self.space, {n - order: math.perm(n, order) * x for n, x in items if n >= order}
+        )
+
+    def __call__(self, y: Array) -> Array:
+        total = np.zeros_like(y)
+        for power in range(max(self.coefficients, default=0), -1, -1):
+            total *= y
+            if power in self.coefficients:
+                total += self.space.per_element(self.coefficients[power])[:, None]
+        return total
+
+
+def _by_powers(space: Space, given: Mapping[Any, Any], keyword: str) -> Polynomial | Powers:
+    if not given or not all(is_integer(power) and 0 <= power <= 100 for power in given):
+        raise ProblemError(
+            f"{keyword} as a dictionary has whole powers from 0 as its keys, as in {{2: rate}} for "
+            f"rate y²; for another law, give (f, df, d2f). Its keys are {listing(list(given))}"
+        )
+    sampled = {int(n): space.at_cells(x, f"{keyword}[{n}]") for n, x in given.items()}
+    if is_uniform(*sampled.values()):
+        return Polynomial([sampled[n][0] if n in sampled else 0.0 for n in range(max(sampled) + 1)])
+    if keyword != "reaction":
+        raise ProblemError(f"the coefficients of {keyword} cannot vary by place; give numbers")
+    return Powers(space, sampled)
 
 
 def _horner(polynomial: Any, states: Array) -> Array:
@@ -129,8 +178,9 @@ def derivatives(given: Any, keyword: str) -> tuple[Callable[[Array], Any], ...]:
         return given, given.deriv(), given.deriv(2)
     if not (isinstance(given, tuple | list) and len(given) == 3 and all(map(callable, given))):
         raise ProblemError(
-            f"{keyword} must be a numpy polynomial, as in Polynomial([0, 0, 0, 1]) for y³, or a "
-            f"function of y with its two derivatives, (f, df, d2f); not {given!r:.60}"
+            f"{keyword} must be a numpy polynomial, as in Polynomial([0, 0, 0, 1]) for y³, a "
+            f"dictionary {{power: data}}, or a function of y with its two derivatives, "
+            f"(f, df, d2f); not {given!r:.60}"
         )
     probe = np.array([0.31, 0.83, 1.29])
     step = 1e-5
@@ -157,8 +207,9 @@ def derivatives(given: Any, keyword: str) -> tuple[Callable[[Array], Any], ...]:
     return tuple(given)
 
 
-def coefficients(given: Any) -> list[float] | None:
-    """Those of a polynomial, from the constant on, or None for another function."""
-    if isinstance(given, np.poly1d):
-        return list(map(float, given.coeffs[::-1]))
+def coefficients(reaction: Reaction) -> list[float] | dict[int, Array] | None:
+    """Those of a polynomial, from the constant on or by power; or None for another function."""
+    given: Any = reaction.functions[0]
+    if isinstance(given, Powers):
+        return given.coefficients
     return given.convert(kind=Polynomial).coef.tolist() if hasattr(given, "convert") else None

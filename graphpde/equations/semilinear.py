@@ -31,7 +31,7 @@ class Semilinear:
         self.linear = linear
         self.inside = inside
         self.boundary = boundary
-        self._reactions = [reaction for reaction in (inside, boundary) if reaction]
+        self.reactions = [reaction for reaction in (inside, boundary) if reaction]
         self._scale = linear.space.weights[linear.nodes.free] ** -0.5
 
     def solve(
@@ -73,9 +73,8 @@ class Semilinear:
         blocks = []
         for y, p in zip(states, adjoints, strict=True):
             block = sparse.csr_array((len(y), len(y)))
-            for reaction in self._reactions:
-                weight = -self.linear.tau * reaction.values(y, 2) * reaction.elements.at_points(p)
-                block += reaction.mass(np.maximum(weight, concave * weight))
+            for reaction in self.reactions:
+                block += self.linear.tau * reaction.hessian(y, p, concave)
             blocks.append(block)
         return sparse.csr_array(sparse.block_diag(blocks, "csr"))
 
@@ -95,7 +94,7 @@ class Semilinear:
                         f"the derivative of {reaction.keyword} is not finite at a state of "
                         f"{largest(y):.3g}"
                     )
-                matrix = reaction.mass(slopes)
+                matrix = reaction.jacobian(slopes)
                 load = -reaction.load(y)
             least.append(slopes.min() if reaction else 0.0)
             parts.append((matrix, load))
@@ -144,7 +143,7 @@ class Semilinear:
             return (
                 free_load
                 - nodes.block @ y[nodes.free]
-                - np.sum([x.load(y) for x in self._reactions], axis=0)[nodes.free]
+                - np.sum([x.load(y) for x in self.reactions], axis=0)[nodes.free]
             )
 
     def _newton(self, y: Array, free_load: Array, when: str, persist: bool, peak: float) -> Array:
@@ -177,7 +176,7 @@ class Semilinear:
                 if near is None or largest(step) > 1e-6 * largest(y):
                     near = self._near(y, damping)
                     step[free] = near.solver(residual)
-                if any(x.overshoots(y, y + step) for x in self._reactions):
+                if any(x.overshoots(y, y + step) for x in self.reactions):
                     # Kačanov's iteration, with chords for tangents, keeps the sign of the state.
                     step[free] = self._near(y, damping, chords=True).solver(residual)
                     y = y + step
@@ -211,7 +210,7 @@ class Semilinear:
         self, y: Array, step: Array, free_load: Array, size: float, damped: bool, length: float
     ) -> Array | None:
         """The residual after a step, if that is acceptable beside the present `size`."""
-        if any(x.passes_pole(y, y + length * step) for x in self._reactions):
+        if any(x.passes_pole(y, y + length * step) for x in self.reactions):
             return None
         residual = self._residual(y + length * step, free_load)
         is_rounding = largest(step) <= 1e-7 * largest(y)
@@ -221,7 +220,7 @@ class Semilinear:
 
     def _stiffness(self, y: Array) -> float:
         """A damping that outweighs the reaction's slope."""
-        return max(largest(x.values(y, 1)) for x in self._reactions) or 1.0
+        return max(largest(x.values(y, 1)) for x in self.reactions) or 1.0
 
     def _norm(self, residual: Array) -> float:
         with np.errstate(all="ignore"):
@@ -232,7 +231,9 @@ class Semilinear:
         """Beyond this rate of growth, an implicit step has solutions that the equation has not."""
         if not (self.linear.time and self.inside):
             return False
-        return self.inside.values(y, 1).min() + self.linear.nodes.system.terms.potential.max() <= 0
+        terms = self.linear.nodes.system.terms
+        slope = self.inside.values(y, 1).min()
+        return bool(terms.capacities.any() and slope + terms.potential.max() <= 0)
 
     def _failure(self, y: Array, when: str) -> str:
         cure = (

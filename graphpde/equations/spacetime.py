@@ -51,7 +51,7 @@ class SpaceTimeEquations:
         self.pattern = pattern = Pattern(mass)
         self.observed = (
             mass
-            if self.observe.all()
+            if (self.observe == 1).all()
             else pattern.matrix(pattern.values(space.matrix(0.0, self.observe)))
         )
         self.stiffness = pattern.matrix(

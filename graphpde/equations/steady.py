@@ -16,6 +16,7 @@ from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import NullSpace
 from graphpde.equations.offset import common_offset
 from graphpde.fields import Field
+from graphpde.fields.fluxes import Carriers
 from graphpde.progress import Progress
 from graphpde.spaces import Space
 from graphpde.spaces.base import System
@@ -83,7 +84,7 @@ class SteadyEquation(StateEquation):
         flux = self.nodes.inflow(y, self._source)
         if self.actuator.kind == "distributed":
             flux -= self.nodes.sources_at_vertices(control[None, : self.n_controls])[0]
-        return Field(self.system.state(self._raised(y, control)), flux)
+        return Field(self.system.state(self._raised(y, control)), flux, Carriers.of(self.terms))
 
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:
         p = self.adjoints(state, loads)[0]

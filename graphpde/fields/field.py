@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,8 @@ from graphpde import archive
 from graphpde.arrays import Array, frozen, is_number
 from graphpde.errors import ProblemError, check_choice
 from graphpde.fields.export import Film, Layers
+from graphpde.fields.fluxes import Carriers, edge_flux, vertex_flux
+from graphpde.fields.places import sampler
 from graphpde.fields.records import function_record
 from graphpde.files import PathLike
 from graphpde.portable import by_record, pack
@@ -20,7 +22,7 @@ from graphpde.spaces.combination import combine
 from graphpde.spaces.data.sampling import function_in
 from graphpde.spaces.data.terms import sample_terms
 from graphpde.spaces.data.types import Data, Region
-from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.mapped import mapped
 from graphpde.spaces.patches.projected import Projected
 from graphpde.spaces.spacetime.slices import Slice
 from graphpde.topology import libraries
@@ -33,8 +35,8 @@ if TYPE_CHECKING:
 class Field:
     """A continuous function on a graph: a state, an adjoint, a control, a mode, or data.
 
-    Fields on one graph can be added and subtracted, also across meshes, and scaled or shifted by
-    numbers. A Field is accepted wherever data is.
+    Fields on one graph take part in arithmetic, with numbers and with each other, also across
+    meshes. A Field is accepted wherever data is.
 
     Examples
     --------
@@ -49,9 +51,16 @@ class Field:
     array([-1., -1.])
     """
 
+    _carriers: Carriers | None = None
     __array_priority__ = 1  # so that a numpy number times a Field is a Field
 
-    def __init__(self, function: Function, flux: Array | Callable[[], Array] | None = None) -> None:
+    def __init__(
+        self,
+        function: Function,
+        flux: Array | Callable[[], Array] | None = None,
+        carriers: Carriers | None = None,
+    ) -> None:
+        self._carriers = None if function.space.topology.cells else carriers
         self.function = function
         self.space = function.space
         self._topology = function.space.topology
@@ -110,8 +119,9 @@ class Field:
         ----------
         edge
             An index into ``G.edges``, an array of such, or a pair ``(u, v)``. Without `s`:
-            the coordinates of a point, or one row for each of many. On a network they are moved to
-            the nearest place.
+            the coordinates of a point, or one row for each of many. Shapely points and a GeoSeries
+            serve too. On a network they are moved to the nearest place, with a warning if that is
+            far.
         s
             Distances from the edge's first vertex, or from u.
 
@@ -119,7 +129,7 @@ class Field:
         -------
         float or ndarray
         """
-        values = self._sampler(edge, s)(self.function)
+        values = sampler(self._topology, edge, s)(self.function)
         return values if values.ndim else float(values)
 
     def norm(self, kind: str = "L2") -> float:
@@ -212,14 +222,76 @@ class Field:
                 "a slice of a space-time field balances no equation at its one time; solve with "
                 "time steps, or give diffusion= for the flux of a steady equation"
             )
-        if isinstance(self.function, Confined):
-            raise ProblemError("a control on a part of the graph has no flux; ask the state")
-        system = self.space.assemble(terms := sample_terms(self.space, **given))
-        if self.function.nodal or system.size > self._topology.n_vertices:
-            flux = (system.operator @ self.values - system.load)[-self._topology.n_vertices :]
-        else:
-            flux = self._pointwise_flux(terms.diffusion)
-        return flux[self._select(vertices)]
+        return vertex_flux(self.function, given)[self._select(vertices)]
+
+    def edge_flux(
+        self,
+        *,
+        diffusion: Data | None = None,
+        advection: Data | None = None,
+        flow: Data | None = None,
+    ) -> Array:
+        """The mean of the total flux, (flow or advection) y − diffusion y′, along each edge.
+
+        Parameters
+        ----------
+        diffusion, advection, flow : Data, optional
+            If none is given, a solution uses the equation that it solves. Otherwise, and for any
+            other field, they default to 1, 0 and 0.
+
+        Returns
+        -------
+        ndarray
+            In the order of ``G.edges``; positive from an edge's first vertex to its second.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> G = gp.MetricGraph.from_edges([("a", "b"), ("c", "b")])
+        >>> G.solve(dirichlet={"a": 1.0, "c": 0.0}, diffusion=4.0).edge_flux()
+        array([ 2., -2.])
+        """
+        if self._topology.cells:
+            raise ProblemError("edge_flux is for networks; on a grid or mesh, see flux(side)")
+        given = {"diffusion": diffusion, "advection": advection, "flow": flow}
+        given = {keyword: data for keyword, data in given.items() if data is not None}
+        if self._carriers and not given:
+            return edge_flux(self.function, self._carriers)
+        if not given and (self._flux is not None or isinstance(self.function, Slice)):
+            raise ProblemError(
+                "this field does not know the coefficients of its equation; give diffusion=, and "
+                "any flow= or advection="
+            )
+        return edge_flux(self.function, Carriers.of(sample_terms(self.space, **given)))
+
+    def apply(self, function: Callable[..., Any], *others: Field) -> Field:
+        """A function of this field, and of others.
+
+        Parameters
+        ----------
+        function : callable
+            It takes an array of values for each field, as numpy's functions do.
+        *others : Field
+            Its further arguments.
+
+        Returns
+        -------
+        Field
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> y = gp.MetricGraph.from_edges([(0, 1)]).field(lambda p: p.s)
+        >>> round(y.apply(np.exp).integral(), 9), round((y * y).integral(), 9)
+        (1.718281828, 0.333333333)
+        """
+        if not callable(function) or not all(isinstance(other, Field) for other in others):
+            raise TypeError("apply takes a function, and then any more fields that it needs")
+        fields = self, *others
+        if timed := [field for field in fields if isinstance(field, Timed)]:
+            return timed[0]._by_frame(lambda first, *rest: first.apply(function, *rest), fields)  # type: ignore[attr-defined]
+        parts = [function_in(field, self._topology, "the other operand") for field in fields]
+        return Field(mapped(function, [part for part in parts if part]))
 
     def plot(self, ax: Axes | None = None, *, raised: bool = False, **style: Any) -> Axes:
         """Draw the field.
@@ -308,7 +380,7 @@ class Field:
     def __reduce__(self) -> tuple[Any, ...]:
         if isinstance(function := getattr(self, "function", None), Slice):
             return by_record("slice", topology=self._topology, record=function.record())
-        functions = [frame.function for frame in getattr(self, "frames", [self])]
+        functions = [frame.function for frame in self._whole_frames]
         projections = [x.projection for x in functions if isinstance(x, Projected)]
         curved = pack(projections) if any(x.curved for x in projections) else None
         return by_record(
@@ -329,13 +401,26 @@ class Field:
     def __rsub__(self, other: float) -> Field:
         return self._combined(-1.0, other, 1.0)
 
-    def __mul__(self, factor: float) -> Field:
+    def __mul__(self, factor: Field | float) -> Field:
+        if isinstance(factor, Field):
+            return self.apply(np.multiply, factor)
         return self._combined(float(factor), 0.0, 0.0) if is_number(factor) else NotImplemented
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> Field:
+    def __truediv__(self, divisor: Field | float) -> Field:
+        if isinstance(divisor, Field):
+            return self.apply(np.divide, divisor)
         return self * (1 / float(divisor)) if is_number(divisor) else NotImplemented
+
+    def __rtruediv__(self, number: float) -> Field:
+        return self.apply(lambda y: number / y) if is_number(number) else NotImplemented
+
+    def __pow__(self, exponent: float) -> Field:
+        return self.apply(lambda y: y**exponent) if is_number(exponent) else NotImplemented
+
+    def __abs__(self) -> Field:
+        return self.apply(np.abs)
 
     def __neg__(self) -> Field:
         return self * -1.0
@@ -345,94 +430,39 @@ class Field:
         span = f"{values.min():.4g} to {values.max():.4g} at the vertices"
         return f"<Field: {self.space.describe()}; {span}>"
 
+    @property
+    def _whole_frames(self) -> Sequence[Field]:
+        return getattr(self, "frames", [self])
+
     def _layers(self, name: str) -> Layers | Film:
         return Layers({name: self.function})
 
     def _record(self) -> dict[str, Any]:
-        return {"function": function_record(self.function), "flux": self._flux}
+        carriers = self._carriers and list(self._carriers)
+        return {
+            "function": function_record(self.function),
+            "flux": self._flux,
+            "carriers": carriers,
+        }
 
     def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
         if isinstance(other, Timed) and isinstance(other, Field):
             return other._combined(other_factor, self, factor)
         if is_number(other):
             flux = None if self._flux is None else factor * self._flux
-            return Field(combine([(factor, self.function)], other_factor * float(other)), flux)
+            scaled = combine([(factor, self.function)], other_factor * float(other))
+            return Field(scaled, flux, self._carriers)
         if function := function_in(other, self._topology, "the other operand"):
             same = function.space.topology.same_network(self._topology)
             known = same and self._flux is not None and other._flux is not None
             flux = factor * self._flux + other_factor * other._flux if known else None  # type: ignore[operator]
-            return Field(combine([(factor, self.function), (other_factor, function)]), flux)
+            is_alike = np.array_equal(function.space.resolution(), self.space.resolution())
+            is_shared = (
+                known and is_alike and self._carriers and self._carriers.same(other._carriers)
+            )
+            total = combine([(factor, self.function), (other_factor, function)])
+            return Field(total, flux, self._carriers if is_shared else None)
         return NotImplemented
 
     def _select(self, vertices: Any) -> Array | slice:
-        if vertices is None:
-            return slice(None)
-        topology = self._topology
-        if topology.cells and isinstance(vertices, str) and vertices in topology.cells.sides:
-            return topology.cells.on_side(vertices)
-        return topology.labels.find(vertices, "vertices")
-
-    def _along(self, edge: Any, s: Any) -> tuple[Array, Array]:
-        topology = self._topology
-        backwards = False
-        if isinstance(edge, np.ndarray | list | range) and np.asarray(edge).dtype.kind in "iu":
-            for extreme in (np.min(edge, initial=0), np.max(edge, initial=0)):
-                topology.find_edge(extreme)
-            index = np.asarray(edge) % topology.n_edges
-        else:
-            found, backwards = topology.find_edge(edge)
-            index = np.asarray(found)
-        index, s = np.broadcast_arrays(index, np.asarray(s, float))
-        length = topology.lengths[index]
-        outside = ~((s >= -1e-9 * length) & (s <= (1 + 1e-9) * length))
-        if outside.any():
-            raise ProblemError(
-                f"s={s[outside][0]:g} is not on {topology.edge_name(index[outside][0])}; "
-                f"s runs from 0 to its length, {length[outside][0]:g}"
-            )
-        return index, np.clip(length - s if backwards else s, 0, length)
-
-    def _sampler(self, edge: Any, s: Any) -> Callable[[Function], Array]:
-        if s is None:
-            points = self._points(edge)
-            rows = points.reshape(-1, points.shape[-1])
-            if self._topology.cells:
-                return lambda function: function.at_points(rows).reshape(points.shape[:-1])
-            assert self._topology.geometry is not None
-            edges, fraction = (
-                x.reshape(points.shape[:-1]) for x in self._topology.geometry.nearest(rows)
-            )
-            s = fraction * self._topology.lengths[edges]
-        else:
-            edges, s = self._along(edge, s)
-        return lambda function: function.evaluate(edges.ravel(), s.ravel()).reshape(edges.shape)
-
-    def _points(self, points: Any) -> Array:
-        positions = self._topology.positions
-        try:
-            points = np.asarray(points, float)
-        except (TypeError, ValueError):
-            raise ProblemError(
-                f"at takes coordinates, not {points!r:.60}; for labels, use at_vertices"
-            ) from None
-        if positions is None:
-            raise ProblemError("the graph has no positions; build it with pos=, or use at(edge, s)")
-        dimension = positions.shape[1]
-        if dimension == 1 and points.shape[-1:] != (1,):
-            points = points[..., None]
-        if points.shape[-1:] != (dimension,) or not points.size or not np.isfinite(points).all():
-            raise ProblemError(
-                f"points must be rows of {dimension} finite coordinates; or use at(edge, s)"
-            )
-        return points
-
-    def _pointwise_flux(self, diffusion: Array) -> Array:
-        """The limit of the discrete flux, for a field without a mesh."""
-        topology = self._topology
-        edges = np.arange(self._topology.n_edges)
-        at_tails = diffusion * self.function.slope(edges, np.zeros(len(edges)))
-        at_heads = diffusion * self.function.slope(edges, topology.lengths)
-        size = topology.n_vertices
-        return np.bincount(topology.heads, at_heads, size) - np.bincount(
-            topology.tails, at_tails, size
-        )
+        return slice(None) if vertices is None else self._topology.select(vertices, "vertices")

@@ -10,12 +10,16 @@ import numpy as np
 from graphpde.spaces import Space, space_on
 from graphpde.spaces.base import Function
 from graphpde.spaces.combination import Combination
+from graphpde.spaces.mapped import Mapped
 from graphpde.spaces.network.exact import ExactFunction, ExactSpace
+from graphpde.spaces.network.exact_flow import FlowFunction
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
 from graphpde.spaces.patches.projected import Projected
 from graphpde.topology import Topology
 from graphpde.topology.records import finite, indices
+
+_OF_A_FLOW = ("flow", "diffusion", "potential", "source")
 
 
 def patch_record(patch: Patch) -> dict[str, Any]:
@@ -36,6 +40,8 @@ def read_patch(record: Mapping[str, Any], space: Space) -> Patch:
 
 
 def function_record(function: Function) -> dict[str, Any]:
+    if isinstance(function, Mapped):
+        return function_record(function.interpolant)
     if isinstance(function, Combination):
         parts = [[factor, function_record(part)] for factor, part in function.parts]
         return {"parts": parts, "constant": function.constant}
@@ -46,6 +52,8 @@ def function_record(function: Function) -> dict[str, Any]:
         record["projection"] = function.nodal_form()
     if isinstance(function, ExactFunction):
         record |= {name: getattr(function, name) for name in ("diffusion", "potential", "drive")}
+    if isinstance(function, FlowFunction):
+        record |= {name: getattr(function, name) for name in _OF_A_FLOW}
     return record
 
 
@@ -68,6 +76,10 @@ def read_function(
     values = finite(record["values"], (space.n_nodes,), "values")
     if not isinstance(space, ExactSpace):
         return space.function(values)
+    if "flow" in record:
+        return FlowFunction(
+            space, values, *(finite(record[x], (m,), "coefficients") for x in _OF_A_FLOW)
+        )
     a, c = (finite(record[name], (m,), "coefficients") for name in ("diffusion", "potential"))
     drive = finite(record["drive"], (4, m), "coefficients")
     return ExactFunction(ExactSpace(topology), values, a, c, drive)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from graphpde.fields.field import Field
+from graphpde.fields.fluxes import Carriers
+from graphpde.fields.recording import Recording
 from graphpde.fields.records import read_function
 from graphpde.fields.spacetime import SpaceTimeField
 from graphpde.fields.timed import StepField, TimeField
 from graphpde.portable import Packed, reads, unpack
 from graphpde.spaces import space_on
-from graphpde.spaces.base import Space
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.patches.projected import Projected
 from graphpde.spaces.spacetime.space import SpaceTime
@@ -19,17 +20,26 @@ from graphpde.topology.domains.cylinder import Cylinder
 from graphpde.topology.records import finite, indices, require
 
 
-def read_field(record: dict[str, Any], topology: Topology, like: Space | None = None) -> Field:
+def read_field(record: dict[str, Any], topology: Topology, like: Field | None = None) -> Field:
+    """A frame shares its space and its coefficients with the first, which it is `like`."""
     if "cylinder" in record:
         return read_on_cylinder(record, read_space_time(record, topology))
+    if "traces" in record:
+        times = finite(record["times"], (len(record["times"]),), "times")
+        vertices = indices(record["traces"][0], topology.n_vertices, "vertices")
+        rows = (finite(x, (len(times), len(vertices)), "traces") for x in record["traces"][1:])
+        return Recording(times, read_field(record["last"], topology), vertices, *rows)
     if "frames" in record:
         first = read_field(record["frames"][0], topology)
-        frames = [first, *(read_field(x, topology, first.space) for x in record["frames"][1:])]
+        frames = [first, *(read_field(x, topology, first) for x in record["frames"][1:])]
         kind = StepField if record.get("stepwise") else TimeField
         return kind(finite(record["times"], (len(frames),), "times"), frames)
     flux = record["flux"]
     flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")
-    return Field(read_function(record["function"], topology, like), flux)
+    carriers = like._carriers if like else record.get("carriers") and Carriers(*record["carriers"])
+    return Field(
+        read_function(record["function"], topology, like.space if like else None), flux, carriers
+    )
 
 
 def read_space_time(record: dict[str, Any], topology: Topology) -> SpaceTime:
@@ -66,10 +76,8 @@ def read_on_cylinder(record: dict[str, Any], space: SpaceTime) -> SpaceTimeField
 def _unpickled(topology: Topology, record: dict[str, Any], projections: Packed) -> Field:
     """A variational control gets its curved bounds back, where its record has their values."""
     restored = read_field(record, topology)
-    for frame, projection in zip(
-        getattr(restored, "frames", [restored]), unpack(projections) or (), strict=False
-    ):
-        frame.function = Projected(projection, frame.function.trace)  # type: ignore[union-attr]
+    for frame, projection in zip(restored._whole_frames, unpack(projections) or (), strict=False):
+        frame.function = Projected(projection, frame.function.trace)  # type: ignore[attr-defined]
     return restored
 
 

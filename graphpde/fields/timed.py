@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,8 @@ from graphpde.arrays import Array, frozen, is_number
 from graphpde.errors import ProblemError, counted
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.field import Field
+from graphpde.fields.fluxes import Carriers
+from graphpde.fields.places import sampler
 from graphpde.files import PathLike
 from graphpde.spaces import Space
 from graphpde.spaces.base import Timed
@@ -31,6 +33,7 @@ class _Rows(Sequence[Field]):
     values: Array
     inlets: Array
     flux: Array
+    carriers: Carriers | None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -39,7 +42,9 @@ class _Rows(Sequence[Field]):
         if isinstance(index, slice):
             return replace(self, values=self.values[index], flux=self.flux[index])
         flux = partial(np.bincount, self.inlets, self.flux[index], self.space.topology.n_vertices)
-        return Field(self.space.function(self.values[index]), lambda: flux().astype(float))
+        return Field(
+            self.space.function(self.values[index]), lambda: flux().astype(float), self.carriers
+        )
 
 
 class TimeField(Field, Timed):
@@ -66,10 +71,16 @@ class TimeField(Field, Timed):
 
     @classmethod
     def from_values(
-        cls, space: Space, times: Array, values: Array, inlets: Array, flux: Array
+        cls,
+        space: Space,
+        times: Array,
+        values: Array,
+        inlets: Array,
+        flux: Array,
+        carriers: Carriers | None = None,
     ) -> TimeField:
         """The field with a row of `values` for each time. It has a `flux` only at `inlets`."""
-        return cls(times, _Rows(space, frozen(values), inlets, flux), values)
+        return cls(times, _Rows(space, frozen(values), inlets, flux, carriers), values)
 
     @property
     def values(self) -> Array:
@@ -126,7 +137,7 @@ class TimeField(Field, Timed):
         return np.array([frame.at_vertices()[chosen] for frame in self])
 
     def at(self, edge: Any, s: Any = None) -> Any:
-        sample = self._sampler(edge, s)
+        sample = sampler(self._topology, edge, s)
         return np.array([sample(frame.function) for frame in self])
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
@@ -165,6 +176,21 @@ class TimeField(Field, Timed):
             A row for each time.
         """
         return np.array([frame.flux(vertices, **equation) for frame in self])
+
+    def edge_flux(self, **equation: Any) -> Array:
+        """The mean flux along each edge, at each time.
+
+        Parameters
+        ----------
+        **equation
+            As in `Field.edge_flux`.
+
+        Returns
+        -------
+        ndarray
+            A row for each time.
+        """
+        return np.array([frame.edge_flux(**equation) for frame in self])
 
     def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
         """Draw the field at a time, by default the last. See `Field.plot`.
@@ -219,21 +245,27 @@ class TimeField(Field, Timed):
         return Film(self.times, [Layers({name: frame.function}) for frame in self])
 
     def _record(self) -> dict[str, Any]:
-        return {"times": self.times, "frames": [frame._record() for frame in self]}
+        frames = [frame._record() for frame in self]
+        for frame in frames[1:]:  # they share those of the first
+            del frame["carriers"]
+        return {"times": self.times, "frames": frames}
 
     def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
         if not (is_number(other) or isinstance(other, Field)):
             return NotImplemented
-        others = [other] * len(self)
-        if isinstance(other, TimeField):
+        return self._by_frame(lambda a, b: a._combined(factor, b, other_factor), (self, other))
+
+    def _by_frame(self, operation: Callable[..., Field], operands: Sequence[Any]) -> Field:
+        """An operation on the frames of this field and others. Steady operands serve all times."""
+        for other in (x for x in operands if isinstance(x, TimeField)):
             if len(other) != len(self) or not np.allclose(other.times, self.times, 1e-12, 0):
                 raise ProblemError(
                     "the two fields have different times; slice one, as in y[::2], or use "
                     "G.field(y, time=...)"
                 )
-            others = list(other)
-        pairs = zip(self, others, strict=True)
-        return type(self)(self.times, [a._combined(factor, b, other_factor) for a, b in pairs])
+        columns = [x if isinstance(x, TimeField) else [x] * len(self) for x in operands]
+        kind = StepField if isinstance(self, StepField) else TimeField
+        return kind(self.times, list(map(operation, *columns)))
 
 
 class StepField(TimeField):

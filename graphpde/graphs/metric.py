@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
@@ -11,16 +11,19 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from graphpde import archive
-from graphpde.arrays import Array, is_integer
-from graphpde.errors import GraphError, counted
+from graphpde.arrays import Array, is_integer, is_mask
+from graphpde.errors import GraphError, counted, listing, warn
 from graphpde.files import PathLike
 from graphpde.graphs import convert, lines, tables
+from graphpde.graphs.attributes import Degrees, with_attributes
 from graphpde.graphs.problems import Problems
 from graphpde.portable import by_record, subclass_of
 from graphpde.spaces.data.types import Region
 from graphpde.topology import Topology, libraries
+from graphpde.topology.cleaning import drop_isolated_vertices
 from graphpde.topology.records import topology_record
 from graphpde.topology.simplify import simplify
+from graphpde.topology.splitting import split
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -331,6 +334,15 @@ class MetricGraph(Problems):
         """The sum of the lengths."""
         return float(self.lengths.sum())
 
+    @property
+    def degree(self) -> Degrees:
+        """The number of edge ends at each vertex, as in networkx.
+
+        ``G.degree[v]`` and ``G.degree(v)`` are numbers, and ``dict(G.degree)`` has all.
+        ``G.degree(weight="length")`` sums an attribute.
+        """
+        return Degrees(self.topology, self.topology.degrees)
+
     def sample_vertices(self, count: int, seed: Any = 0) -> list[Hashable]:
         """The labels of `count` distinct random vertices.
 
@@ -360,6 +372,82 @@ class MetricGraph(Problems):
         MetricGraph
         """
         return self._of(self.topology.largest_component())
+
+    def subgraph(self, vertices: Iterable[Hashable]) -> Self:
+        """The edges between some vertices. Those that are left without an edge are dropped.
+
+        Parameters
+        ----------
+        vertices : labels
+            Unknown ones are left out, with a warning.
+
+        Returns
+        -------
+        MetricGraph
+        """
+        network = self._as_network("subgraph")
+        labels = vertices if is_mask(vertices) else network.labels.as_list(vertices)
+        if not is_mask(labels) and (unknown := [x for x in labels if x not in network.labels]):
+            warn(f"subgraph left out {listing(unknown)}, since the graph has no such vertex")
+            labels = [x for x in labels if x in network.labels]
+        inside = np.zeros(self.n_vertices, bool)
+        inside[network.labels.find(labels, "vertices", GraphError)] = True
+        edges = np.flatnonzero(inside[network.tails] & inside[network.heads])
+        if not len(edges):
+            raise GraphError("no edge joins two of these vertices; name both ends of an edge")
+        part = network.with_edges(edges).with_vertices(np.flatnonzero(inside))
+        return self._of(drop_isolated_vertices(part))
+
+    def split(self, points: Any = None, *, at: Any = None, within: float | None = None) -> Self:
+        """Make new vertices inside the edges, for sensors, doses or controls there.
+
+        The parts of an edge keep its direction, curve and attributes. A place that is a vertex
+        already becomes a second label for it.
+
+        Parameters
+        ----------
+        points : dictionary or GeoSeries, optional
+            For each new label, coordinates or a shapely point. It moves to the nearest place.
+        at : dictionary, optional
+            For each new label, ``(edge, s)`` as in `Field.at`.
+        within : float, optional
+            How far a point may move; in metres for longitude and latitude. By default, as far as
+            the nearest edge, or a typical one, is long.
+
+        Returns
+        -------
+        MetricGraph
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> G = gp.MetricGraph.from_edges([("a", "b")], 4.0, pos={"a": (0, 0), "b": (4, 0)})
+        >>> H = G.split({"leak": (1.0, 0.2)})
+        >>> H.edges, H.lengths
+        ((('a', 'leak'), ('leak', 'b')), array([1., 3.]))
+        """
+        return self._of(split(self._as_network("split"), points, at, within))
+
+    def with_attributes(self, **attributes: Any) -> Self:
+        """The graph with more attributes, which follow `split`, `simplify` and `subgraph`.
+
+        Parameters
+        ----------
+        **attributes
+            For each name: one value for each edge, or else for each vertex; a dictionary or Series
+            by label; one value for all edges; or a function or `Field`, for its mean on each edge.
+
+        Returns
+        -------
+        MetricGraph
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> gp.datasets.star(2).with_attributes(area=[0.5, 2.0]).edge_attributes["area"]
+        array([0.5, 2. ])
+        """
+        return self._of(with_attributes(self._as_network("with_attributes"), attributes))
 
     def simplify(self, keep: Any = None, by: str | Iterable[str] = ()) -> Self:
         """Merge each chain of vertices of degree 2 into one curved edge of the same length.
@@ -445,6 +533,15 @@ class MetricGraph(Problems):
 
         return draw_graph(self.topology, ax, **style)
 
+    def __len__(self) -> int:
+        return self.n_vertices
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.vertices)
+
+    def __contains__(self, label: Any) -> bool:
+        return label in self.topology.labels
+
     def __repr__(self) -> str:
         return (
             f"<MetricGraph: {counted(self.n_vertices, 'vertex', 'vertices')}, "
@@ -456,6 +553,14 @@ class MetricGraph(Problems):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"graphs are immutable; build a new one to change {name}")
+
+    def _as_network(self, method: str) -> Topology:
+        if self.topology.cells:
+            raise GraphError(
+                f"{method} is for networks, and the edges of this graph bound cells; build another "
+                "grid or mesh, or give data as arrays and functions"
+            )
+        return self.topology
 
     @classmethod
     def _of(cls, topology: Topology) -> Self:

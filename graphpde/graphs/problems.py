@@ -14,7 +14,7 @@ from graphpde.control.placement import place_controls
 from graphpde.control.signatures import spelled_out, with_defaults
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.eigenmodes import eigenmodes
-from graphpde.equations.statement import read_equation
+from graphpde.equations.statement import read_equation, warn_if_timeless
 from graphpde.errors import ProblemError
 from graphpde.fields import Field, TimeField
 from graphpde.spaces import ExtendedGraph, Space, space_on
@@ -110,7 +110,12 @@ class Problems(ABC):
 
     @overload
     def solve(
-        self, source: Data = 0.0, *, time: TimeGrid, **keywords: Unpack[EquationKeywords]
+        self,
+        source: Data = 0.0,
+        *,
+        time: TimeGrid,
+        record: Any = None,
+        **keywords: Unpack[EquationKeywords],
     ) -> TimeField: ...
 
     @spelled_out(EquationKeywords)
@@ -119,6 +124,7 @@ class Problems(ABC):
         source: Data = 0.0,
         *,
         time: TimeGrid | None = None,
+        record: Any = None,
         **keywords: Unpack[EquationKeywords],
     ) -> Field:
         """Solve −div(diffusion ∇y) + potential y = source, with y continuous at the vertices.
@@ -132,6 +138,8 @@ class Problems(ABC):
         time : TimeGrid, optional
             Adds ∂y/∂t to the equation. `source`, `dirichlet` and `flux` may then read ``p.t``, or
             have a row for each step.
+        record : labels, optional
+            The vertices whose history is kept. Of the rest, only the last state is.
         **keywords
 
         Returns
@@ -147,9 +155,10 @@ class Problems(ABC):
         array([0. , 1.5, 2. ])
         """
         given = with_defaults(EquationKeywords, keywords)
-        given.update(source=source, time=time)
+        given.update(source=source, time=time, record=record)
         space = space_on(self.topology, given["intervals"], given["h"], given["mass"])
         linear, semilinear = read_equation(space, given)
+        warn_if_timeless(given)
         none = np.empty(0)
         if semilinear is None:
             return linear.state(none, given["progress"])
@@ -161,6 +170,8 @@ class Problems(ABC):
         *,
         diffusion: Data = 1.0,
         potential: Data = 0.0,
+        capacity: Data | None = None,
+        storage: Data | None = None,
         dirichlet: Data | None = None,
         robin: Data = 0.0,
         intervals: Data | None = None,
@@ -169,7 +180,8 @@ class Problems(ABC):
     ) -> tuple[Array, list[Field]]:
         """The lowest eigenvalues of −(diffusion y')' + potential y, and their orthonormal modes.
 
-        A repeated eigenvalue is listed as often as it occurs.
+        They solve K y = λ M y, where M has the `capacity` and the `storage`, and also gives the
+        inner product. A repeated eigenvalue is listed as often as it occurs.
 
         Parameters
         ----------
@@ -178,6 +190,8 @@ class Problems(ABC):
         diffusion : Data
             As in `solve`.
         potential : Data
+            As in `solve`.
+        capacity, storage : Data, default 1 and 0
             As in `solve`.
         dirichlet : Data
             As in `solve`, with the value 0.
@@ -206,7 +220,8 @@ class Problems(ABC):
         """
         space = self._meshed(intervals, h, mass)
         conditions = Conditions.read(space, dirichlet, robin, None)
-        return eigenmodes(space, sample_terms(space, diffusion, potential), conditions, count)
+        terms = sample_terms(space, diffusion, potential, capacity=capacity, storage=storage)
+        return eigenmodes(space, terms, conditions, count)
 
     @spelled_out(ProblemKeywords)
     def control_problem(self, kind: str, **keywords: Unpack[ProblemKeywords]) -> ControlProblem:

@@ -19,16 +19,42 @@ def lowest_eigenpairs(
 ) -> tuple[Array, Array]:
     """The `count` lowest eigenpairs of A x = λ mass x.
 
-    `apply` multiplies by A, and `inverse` solves with A − σ mass, for a σ below the spectrum.
+    `apply` multiplies by A, and `inverse` solves with A − σ mass, for a σ below the spectrum. The
+    mass is positive definite but for rows that are 0.
     """
+    heavy = np.flatnonzero(mass.diagonal())
+    if len(heavy) < mass.shape[0]:
+        return _without_massless(apply, mass, inverse, count, heavy)
+    return _rayleigh_ritz(apply, mass, _basis(mass, inverse, count))
+
+
+def _without_massless(
+    apply: LinearMap, mass: sparse.csr_array, inverse: LinearMap, count: int, heavy: Array
+) -> tuple[Array, Array]:
+    """The pencil is condensed to the nodes with mass, and one more solve fills in the rest."""
+
+    def solve(load: Array) -> Array:
+        whole = np.zeros(mass.shape[0])
+        whole[heavy] = load
+        return inverse(whole)
+
+    own = mass[heavy][:, heavy]
+    basis = _basis(own, lambda load: solve(load)[heavy], count)
+    basis = np.column_stack([solve(own @ column) for column in basis.T])
+    return _rayleigh_ritz(apply, mass, basis / np.linalg.norm(basis, axis=0))
+
+
+def _basis(mass: sparse.csr_array, inverse: LinearMap, count: int) -> Array:
     size = mass.shape[0]
     if size <= max(_DENSE_SIZE, 4 * count):
         factor = linalg.cholesky(mass.toarray(), lower=True)
         images = factor.T @ np.column_stack([inverse(column) for column in factor.T])
         vectors = linalg.eigh(images, subset_by_index=(size - count, size - 1))[1]
-        basis = linalg.solve_triangular(factor.T, vectors)
-    else:
-        basis = _lanczos(mass, inverse, count)
+        return linalg.solve_triangular(factor.T, vectors)
+    return _lanczos(mass, inverse, count)
+
+
+def _rayleigh_ritz(apply: LinearMap, mass: sparse.csr_array, basis: Array) -> tuple[Array, Array]:
     reduced = basis.T @ np.column_stack([apply(column) for column in basis.T])
     vectors = basis @ linalg.eigh(reduced, basis.T @ (mass @ basis))[1]
     # Rayleigh quotients keep small eigenvalues accurate beside large ones.

@@ -30,7 +30,7 @@ class Outflow(KeywordTerm):
         nodes = self.equation.nodes
         system = nodes.system
         at = nodes.first_vertex + self.outlets
-        leaks = (nodes.operator.diagonal() != system.operator.diagonal()) | (
+        leaks = (nodes.operator.diagonal() != nodes.inner_operator.diagonal()) | (
             system.carried_out != 0
         )
         closed = np.isin(at, nodes.free) & ~leaks[at] & ~np.isin(at, nodes.driven)

@@ -104,6 +104,7 @@ class ReducedObjective(Objective):
         if equation.actuator.kind == "dirichlet" and equation.terms.observe.all():
             vertices = equation.nodes.controlled - equation.nodes.first_vertex
             lumped = (equation.step_weights * equation.space.vertex_weights[vertices]).ravel()
+            lumped *= equation.terms.observe.min()
             convexity += np.minimum(lumped, self.local_curvature) / 3**equation.space.dimension
         return convexity
 

@@ -15,6 +15,7 @@ from graphpde.linalg import krylov
 from graphpde.linalg.escalation import Escalation, Method
 from graphpde.linalg.sparse_solver import factoring_cost
 from graphpde.memory import fits
+from graphpde.objectives.final_state import FinalState
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.all_at_once import AllAtOnce
 from graphpde.solvers.blocks import BLOCKS, BlockSolver, block_order
@@ -213,7 +214,7 @@ class Automatic:
         plain = jacobi(objective)
         if cost.is_function:
             plain = with_levels(objective, ByCost(objective, partial(_damping_pays, objective)))
-        elif objective.equation.steps >= FREQUENCY_PAYS and objective.is_convex:
+        elif objective.equation.steps >= FREQUENCY_PAYS and _is_stationary(objective):
             plain = ByFrequency(objective)
         if BoundaryValues.applies(objective):
             plain = BoundaryValues(objective, plain)
@@ -289,10 +290,16 @@ class Automatic:
         return AllAtOnce(system, _gmres(system, None), blocks, self._monitor)
 
 
+def _is_stationary(objective: ReducedObjective) -> bool:
+    """Whether all times count about alike."""
+    return objective.is_convex and not any(isinstance(x, FinalState) for x in objective.state_terms)
+
+
 def _damping_pays(objective: ReducedObjective) -> bool:
     cost = objective.cost
     ratio = DAMPING_PAYS["H1" if cost.smooths else "L2"]
-    return objective.acts_everywhere and objective.gain > ratio * cost.beta > 0
+    is_plain = objective.acts_everywhere and not objective.equation.terms.is_flow
+    return is_plain and objective.gain > ratio * cost.beta > 0
 
 
 def _gmres(system: OptimalitySystem, restart: int | None) -> Any:

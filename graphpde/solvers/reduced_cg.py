@@ -174,7 +174,7 @@ class ByCost:
             smoother = cost.patch.sobolev(1 + shift / diffusion).rough_inverse()
             middle: LinearMap = partial(cost.by_step, smoother, factor=1 / (cost.beta * cost.tau))
         else:
-            shift = cost.beta**-0.5
+            shift = (equation.terms.observe.mean() / cost.beta) ** 0.5
             middle = cost.inverse(np.ones(cost.size, bool), None)
         damped = equation.with_potential(equation.terms.potential + shift)
 

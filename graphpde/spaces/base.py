@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
-from graphpde.linalg.operators import Operator
+from graphpde.linalg.operators import Operator, assembled
 from graphpde.memory import require_memory
 from graphpde.portable import by_record
 from graphpde.spaces.elements import Elements
@@ -29,7 +29,8 @@ class Layout(NamedTuple):
 
     nodes: Array | None  # the node of each entry, unless that is its index
     expand: Callable[[Array], Array]  # makes one from a result of `Space.at_nodes`
-    inertia: Any  # the matrix that turns a source into a load
+    loads: Any  # the matrix that turns a source into a load
+    inertia: Any  # the same with the capacity and the storage
     observed: Any  # the mass matrix of the observed region
 
 
@@ -41,6 +42,7 @@ class Space(ABC):
     lumped = False
     accurate = False
     has_facets = False
+    is_exact = False  # its functions have a closed form between the nodes
     coarser_advice = COARSER
 
     @property
@@ -90,6 +92,13 @@ class Space(ABC):
         """Sample an advection. On a network it is the velocity from first vertex to second."""
         return self.at_nodes(data, keyword)
 
+    def flow(self, data: Any) -> Array:
+        """Sample a flow, which has one value per edge."""
+        raise ProblemError(
+            "flow= is a volume per time along the edges of a network; on a grid or mesh, give a "
+            "velocity as advection="
+        )
+
     @property
     @abstractmethod
     def elements(self) -> Elements:
@@ -106,14 +115,6 @@ class Space(ABC):
     def on_facets(self, data: Any, keyword: str, chosen: Array) -> Array:
         """A function or a Field at the quadrature points of some `facets`, with a row for each."""
         return np.empty((0, 1))
-
-    def net_arrivals(self, wind: Array) -> Array:
-        """At each node, the sum of the speeds with which edges carry a `wind` into it."""
-        return np.zeros(self.n_nodes)
-
-    def wind_per_element(self, wind: Array) -> Array:
-        """A result of `wind` with a row for each of `elements`, or one for all."""
-        return wind
 
     @abstractmethod
     def per_element(self, coefficient: Array) -> Array:
@@ -146,6 +147,14 @@ class Space(ABC):
     @abstractmethod
     def layout(self, terms: Terms) -> Layout:
         """How to integrate the results of `at_nodes`."""
+
+    def inertia(self, terms: Terms) -> sparse.csr_array:
+        """The matrix of the time derivative, on all nodes."""
+        nodes, _, _, inertia, _ = self.layout(terms)
+        if nodes is None:
+            return assembled(inertia)
+        spread = sparse.csr_array((np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)))
+        return sparse.csr_array(spread.T @ inertia @ spread)
 
     def condense(self, terms: Terms) -> System:
         """The smallest system that has the same solution and the same objective."""
@@ -206,7 +215,7 @@ class Space(ABC):
         """Like `interpolate`, where an array may also have the values at the nodes."""
         return self.interpolate(data, "data")
 
-    def initial_values(self, data: Any) -> Array:
+    def initial_values(self, data: Any, capacity: Array | None = None) -> Array:
         """The keyword ``initial`` at the nodes. Where it jumps, its integral is kept."""
         return self.interpolate(data, "initial").values
 
@@ -307,18 +316,27 @@ class Function(ABC):
 
     def along_edges(self, integrand: Callable[[Array, Array], Array]) -> Array:
         """Integrate ``integrand(edge, s)`` over each edge, piecewise between the `breaks`."""
-        nodes, weights = np.polynomial.legendre.leggauss(self.gauss_points)
         totals = np.zeros(self.space.topology.n_edges)
+        for edges, edge, s, weights in self.quadrature():
+            totals[edges] += np.bincount(edge - edges.start, weights * integrand(edge, s))
+        return totals
+
+    def quadrature(self) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Gauss's rule in parts: a run of edges, and places on them with their weights."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.gauss_points)
         for edges in self.space.chunks(2**16):
             edge, s = self.breaks(edges)
             first = np.flatnonzero((edge[:-1] == edge[1:]) & (s[:-1] < s[1:]))
-            edge = edge[first]
-            start = s[first]
             half = (s[first + 1] - s[first]) / 2
             for node, weight in zip(nodes, weights, strict=True):
-                parts = weight * half * integrand(edge, start + half * (node + 1))
-                totals[edges] += np.bincount(edge - edges.start, parts)
-        return totals
+                yield edges, edge[first], s[first] + half * (node + 1), weight * half
+
+
+def merged_breaks(functions: Iterable[Function], edges: slice) -> tuple[Array, Array]:
+    """The `breaks` of all."""
+    edge, s = map(np.concatenate, zip(*(f.breaks(edges) for f in functions), strict=True))
+    order = np.lexsort((s, edge))
+    return edge[order], s[order]
 
 
 class System(ABC):
@@ -363,11 +381,19 @@ class System(ABC):
 
     @cached_property
     def carried_out(self) -> Array:
-        """The speed with which a wind leaves through each node, if that is a leaf of a network."""
+        """The speed or flow with which the state is carried out of a network at each node."""
         return np.zeros(self.size)
 
-    def supg_mass(self, inside: Array) -> sparse.csr_array | None:
-        """What stabilization adds to the mass matrix of a region, where that makes a load."""
+    @property
+    def tests(self) -> Array | None:
+        """For each element, its test functions in terms of its basis, if a flow has its own."""
+        return None
+
+    def tested_mass(self, weight: Array, apart: Elements | None = None) -> sparse.csr_array | None:
+        """The matrix of ∫ weight y w, if the test functions w are not the basis.
+
+        The elements may be taken `apart`, with nodes of their own.
+        """
         return None
 
     @property
@@ -392,6 +418,7 @@ class Stepper(ABC):
 
     system: System
     size: int
+    slots: Array  # an entry that holds the value of each node
 
     @abstractmethod
     def pack(self, samples: Array) -> Array:
@@ -402,17 +429,13 @@ class Stepper(ABC):
         """Values at the nodes as a vector."""
 
     @abstractmethod
-    def unpack(self, vector: Array, kept: Array, out: Array) -> None:
-        """Write the values at the nodes of a vector that was completed from `kept`."""
-
-    @abstractmethod
     def reduce(
         self, previous: Array, drive: Array | None, weight: float | None, out: Array
     ) -> Array:
-        """Condense the load ``M (shift previous + drive)`` to `system`, and prepare `out`.
+        """Condense the load ``shift inertia previous + M drive`` to `system`, and prepare `out`.
 
-        With a `weight`, the step is an adjoint one: M is transposed, and the drive is multiplied by
-        the weight and counts only where it is observed.
+        With a `weight`, the step is an adjoint one: the inertia is transposed, and the drive is
+        multiplied by the weight and by that of the misfit.
         """
 
     @abstractmethod
@@ -425,7 +448,7 @@ class Stepper(ABC):
 
     @abstractmethod
     def operands(self) -> Operands | None:
-        """What a compiled loop needs to do `reduce`, `complete` and `unpack`, if that is faster."""
+        """What a compiled loop needs to do `reduce` and `complete`, if that is faster."""
 
     def modes(self, solves: int) -> Modes | None:
         """A smaller model of the eliminated nodes for so many solves, if there is one."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from graphpde.arrays import Array, frozen, ragged
-from graphpde.spaces.base import Function
+from graphpde.spaces.base import Function, merged_breaks
 from graphpde.spaces.data.sampling import at_corners
 from graphpde.spaces.network.piecewise import Piecewise
 from graphpde.spaces.patches.confined import Confined
@@ -41,10 +41,7 @@ class Combination(Function):
         return self._sum(lambda function: function.slope(edge, s))
 
     def breaks(self, edges: slice) -> tuple[Array, Array]:
-        found = [function.breaks(edges) for _, function in self.parts]
-        edge, s = map(np.concatenate, zip(*found, strict=True))
-        order = np.lexsort((s, edge))
-        return edge[order], s[order]
+        return merged_breaks((function for _, function in self.parts), edges)
 
     def _sum(self, term: Callable[[Function], Array]) -> Array:
         return np.sum([factor * term(function) for factor, function in self.parts], axis=0)

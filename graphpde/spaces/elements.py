@@ -115,17 +115,25 @@ class Elements:
         """One coordinate of the points of `rule`, exact where an element is flat along it."""
         return self.at_points(self.points[:, axis])
 
-    def at_points(self, values: Array) -> Array:
-        """Values at the nodes, interpolated to the points of `rule`."""
+    def at_points(self, values: Array, tests: Array | None = None) -> Array:
+        """Values at the nodes, interpolated to the points of `rule`.
+
+        Here and below, `tests` has a matrix for each element, whose rows combine its basis into
+        other functions.
+        """
         at_corners = values.take(self._by_corner)
+        if tests is not None:
+            at_corners = np.einsum("eij,ie->je", tests, at_corners)
         at_points = self.rule.shapes[:, 1:] @ (at_corners[1:] - at_corners[0])
         at_points += at_corners[0]
         return at_points.T
 
-    def load(self, values: Array) -> Array:
+    def load(self, values: Array, tests: Array | None = None) -> Array:
         """∫ f φ for each vertex, from f at the points of `rule`."""
         local = (self.rule.shapes.T * self.rule.weights) @ values.T
         local *= self.sizes
+        if tests is not None:
+            local = np.einsum("eij,je->ie", tests, local)
         return np.bincount(self._by_corner.ravel(), local.ravel(), self.size)
 
     @cached_property
@@ -133,7 +141,7 @@ class Elements:
         """With the elements along the rows, numpy's inner loops are long."""
         return np.ascontiguousarray(self.corners.T, np.intp)
 
-    def mass(self, weight: Array) -> sparse.csr_array:
+    def mass(self, weight: Array, tests: Array | None = None) -> sparse.csr_array:
         """The matrix of ∫ weight y w, for a weight at the points of `rule`. Its pattern is kept."""
         pattern, scatter = self._scatter
         weights, shapes, _ = self.rule
@@ -141,6 +149,8 @@ class Elements:
             np.einsum("q,qi,qj->ijq", weights, shapes, shapes).reshape(-1, len(weights)) @ weight.T
         )
         local *= self.sizes
+        if tests is not None:
+            local = np.einsum("eij,jke->ike", tests, local.reshape(*tests.shape[1:], -1))
         data = np.bincount(scatter, local.ravel(), pattern.nnz)
         return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
 

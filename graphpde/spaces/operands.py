@@ -15,9 +15,9 @@ NO_ROWS = np.zeros(1, np.uint32), np.zeros(0, np.uint32), np.zeros(0)
 
 
 class Operands(NamedTuple):
-    """A stepper has the `tiles` of `lanes` and what belongs to them, or else the three matrices.
+    """A stepper has the `tiles` of `lanes` and what belongs to them, or else the four matrices.
 
-    Those lead from a vector to a load on the kept nodes.
+    Those lead from a vector to a load on the kept nodes. With tiles, the `inertia` is the storage.
     """
 
     shift: float
@@ -25,10 +25,11 @@ class Operands(NamedTuple):
     ends: Array = np.zeros((2, 0), np.uint32)  # of each lane, as kept nodes
     factors: Array = np.zeros((3, 0))
     overlap: float = 0.0
+    inertial_mass: Array = np.zeros(0)
     mass: Array = np.zeros(0)
     observed_mass: Array = np.zeros(0)
-    inner: Array = np.zeros(0, np.uint32)  # the entry of each node that is not kept
     nodes: Array = np.zeros(0, np.uint32)  # without tiles, the kept node of each entry
+    loads: Rows = NO_ROWS
     inertia: Rows = NO_ROWS
     adjoint_inertia: Rows = NO_ROWS
     observed: Rows = NO_ROWS

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from graphpde.arrays import Array
+
+_SAMPLED = ("diffusion", "potential", "source", "target", "observe", "advection", "anisotropy")
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
     """Data as a space sampled it. An array with one value per edge is constant along each.
 
-    `advection` is sampled at the nodes on a network, and has a row for each cell elsewhere. Where
-    the diffusion is a matrix, that is `anisotropy`, and `diffusion` is its least eigenvalue.
+    `advection` is sampled at the nodes on a network, and has a row for each cell elsewhere. If it
+    `is_flow`, it has one value per edge. Where the diffusion is a matrix, that is `anisotropy`, and
+    `diffusion` is its least eigenvalue. A `capacity` of None is 1, and `storage` is by vertex.
+
+    Terms with a `shift` have that multiple of the capacity in their potential, and of the storage
+    at their vertices.
     """
 
     diffusion: Array
@@ -22,12 +30,33 @@ class Terms:
     observe: Array
     advection: Array | None = None
     anisotropy: Array | None = None
+    is_flow: bool = False
+    capacity: Array | None = None
+    storage: Array | None = None
+    shift: float = 0.0
+    unshifted: Array | None = None  # the potential
 
     @property
     def arrays(self) -> dict[str, Array]:
-        """Those that are there, by name."""
-        return {name: data for name, data in vars(self).items() if data is not None}
+        """Those of the steady equation and the misfit that are there, by name."""
+        return {name: data for name in _SAMPLED if (data := getattr(self, name)) is not None}
 
-    def shifted(self, amount: float) -> Terms:
-        """The terms with so much more potential."""
-        return replace(self, potential=self.potential + amount)
+    @property
+    def capacities(self) -> Array:
+        """The capacity, also where it is 1."""
+        return np.ones(len(self.potential)) if self.capacity is None else self.capacity
+
+    @property
+    def is_observed_evenly(self) -> bool:
+        """Whether the misfit has the weight 1 everywhere."""
+        return bool((self.observe == 1).all())
+
+    @property
+    def steady_potential(self) -> Array:
+        return self.potential if self.unshifted is None else self.unshifted
+
+    def shifted(self, shift: float) -> Terms:
+        """The terms of K + shift M."""
+        added = shift if self.capacity is None else shift * self.capacity
+        potential = (self.potential.T + added).T  # which may have a column for each point of a rule
+        return replace(self, potential=potential, shift=shift, unshifted=self.potential)

@@ -1,4 +1,4 @@
-"""Advection, stabilized by streamline-upwind Petrov-Galerkin (SUPG), on any space.
+"""Advection, stabilized by streamline-upwind Petrov-Galerkin (SUPG).
 
 The equation is tested with w + δ wind · ∇w in place of w. That adds a term to every mass matrix
 in it: those of the potential, the source, the control and the time derivative.
@@ -6,6 +6,7 @@ in it: those of the potential, the source, the control and the time derivative.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,12 @@ from graphpde.arrays import Array
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.spaces.base import Function, System
 from graphpde.spaces.elements import Elements
+
+
+def upwinding(peclet: Array) -> Array:
+    """The share of upwinding that makes a wind in 1D exact at the nodes."""
+    large = np.maximum(peclet, 1e-3)
+    return np.where(peclet > 1e-3, 1 / np.tanh(large) - 1 / large, peclet / 3)
 
 
 class Streamlines:
@@ -31,9 +38,7 @@ class Streamlines:
             rate = (np.abs(self._wind).sum(axis=1) + np.abs(self._wind.sum(axis=1))) / 2
         rate = np.where(rate > 0, rate, np.inf)
         peclet = (wind**2).sum(axis=1) / (2 * rate * diffusion)
-        large = np.maximum(peclet, 1e-3)
-        upwinding = np.where(peclet > 1e-3, 1 / np.tanh(large) - 1 / large, peclet / 3)
-        self._test_wind = (upwinding / (2 * rate))[:, None] * self._wind
+        self._test_wind = (upwinding(peclet) / (2 * rate))[:, None] * self._wind
 
     def transport(self) -> sparse.csr_array:
         """The matrix of ∫ (wind · ∇y) (w + δ wind · ∇w)."""
@@ -56,60 +61,26 @@ class Streamlines:
 
 
 class TransportSystem(System):
-    """A `plain` system on all nodes, with the wind of its terms.
-
-    On a network, the flux that Kirchhoff's law balances is the diffusive plus the advective one,
-    so a junction conserves mass whatever the velocities. A leaf is open: the condition there is on
-    the diffusive flux, as it is on the boundary of a grid.
-    """
+    """A `plain` system on all nodes, whose equation has a wind and other test functions."""
 
     def __init__(self, plain: System) -> None:
         self._plain = plain
         self.space = plain.space
         self.terms = plain.terms
         self.size = plain.size
-        space = self.space
-        wind = plain.terms.advection
-        assert wind is not None
-        self._arrivals = space.net_arrivals(wind)
-        wind = space.wind_per_element(wind)
-        self.streamlines = Streamlines(
-            space.elements, wind, space.per_element(self.terms.diffusion)
-        )
 
-    @cached_property
-    def operator(self) -> Operator:
-        space = self.space
-        lines = self.streamlines
-        matrix = (
-            self._plain.operator.matrix
-            + lines.transport()
-            + lines.supg_mass(space.per_element(self.terms.potential))
-        )
-        matrix = matrix - sparse.diags_array(self._arrivals - self.carried_out)
-        return Assembled(sparse.csr_array(matrix), space.dimension, symmetric=False)
-
-    @cached_property
-    def carried_out(self) -> Array:
-        topology = self.space.topology
-        speeds = self._arrivals.copy()
-        speeds[-topology.n_vertices :] *= topology.degrees == 1
-        return speeds
+    @abstractmethod
+    def tested_mass(self, weight: Array, apart: Elements | None = None) -> sparse.csr_array: ...
 
     @cached_property
     def load(self) -> Array:
         elements = self.space.elements
         values = self.space.per_corner(self.terms.source)
         if not values.any():
-            return self._plain.load
-        apart = replace(
-            elements, corners=np.arange(values.size).reshape(values.shape), size=values.size
-        )
-        upwind_load = self.streamlines.supg_mass(np.ones(1), apart) @ values.ravel()
-        return self._plain.load + np.bincount(elements.corners.ravel(), upwind_load)
-
-    def supg_mass(self, inside: Array) -> sparse.csr_array:
-        return self.streamlines.supg_mass(self.space.per_element(inside))
+            return np.zeros(self.size)
+        corners = np.arange(values.size).reshape(values.shape)
+        mass = self.tested_mass(np.ones(1), replace(elements, corners=corners, size=values.size))
+        return np.bincount(elements.corners.ravel(), mass @ values.ravel())
 
     @property
     def mass(self) -> Any:
@@ -129,6 +100,22 @@ class TransportSystem(System):
         return self._plain.adjoint(y, p)
 
 
-def with_wind(plain: System) -> System:
-    """The system with the wind of its terms, if there is one."""
-    return plain if plain.terms.advection is None else TransportSystem(plain)
+class WindOnCells(TransportSystem):
+    """The boundary is open: its conditions are on the diffusive flux."""
+
+    @cached_property
+    def _lines(self) -> Streamlines:
+        assert self.terms.advection is not None
+        diffusion = self.space.per_element(self.terms.diffusion)
+        return Streamlines(self.space.elements, self.terms.advection, diffusion)
+
+    @cached_property
+    def operator(self) -> Operator:
+        matrix = self._plain.operator.matrix + self._lines.transport()
+        matrix += self._lines.supg_mass(self.space.per_element(self.terms.potential))
+        return Assembled(sparse.csr_array(matrix), self.space.dimension, symmetric=False)
+
+    def tested_mass(self, weight: Array, apart: Elements | None = None) -> sparse.csr_array:
+        weight = self.space.per_element(weight)
+        plain = (apart or self.space.elements).matrix(0.0, weight)
+        return plain + self._lines.supg_mass(weight, apart)

@@ -104,6 +104,12 @@ class Topology:
             keys = ranks(np.unique(self.pairs, return_inverse=True)[1])
         return list(keys.tolist())
 
+    def select(self, vertices: Any, keyword: str) -> Array:
+        """The indices of some labels, or of the vertices on a named side."""
+        if self.cells and isinstance(vertices, str) and vertices in self.cells.sides:
+            return self.cells.on_side(vertices)
+        return self.labels.find(vertices, keyword)
+
     def edge_name(self, edge: int) -> str:
         """How messages speak of an edge."""
         tail, head = self.labels.names[self.tails[edge]], self.labels.names[self.heads[edge]]

@@ -12,6 +12,7 @@ from graphpde.control.result import ControlResult, P
 from graphpde.control.spacetime.result import Level, SpaceTimeResult
 from graphpde.control.statement import Statement
 from graphpde.control.variational import NODAL_ONLY, require_beta
+from graphpde.equations.reaction import Powers
 from graphpde.errors import ProblemError
 from graphpde.fields.spacetime import SpaceTimeField
 from graphpde.objectives import KEYWORD_TERMS
@@ -40,6 +41,11 @@ class SpaceTimeElements(Discretization[OnCylinder]):
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement)
+        inside = statement.semilinear and statement.semilinear.inside
+        if inside and isinstance(inside.functions[0], Powers):
+            raise ProblemError(
+                "under discretization='space-time' a reaction cannot vary by place; leave out one"
+            )
         self.solver = "direct" if self.keywords.solver == "direct" else "gmres"
 
     @classmethod
@@ -48,7 +54,7 @@ class SpaceTimeElements(Discretization[OnCylinder]):
         if keywords.time is None:
             raise ProblemError("discretization='space-time' needs time=gp.TimeGrid(end, steps)")
         terms = [term.keywords[0] for term in KEYWORD_TERMS]
-        refused = [*NODAL_ONLY, "advection", "control_cost", *terms]
+        refused = [*NODAL_ONLY, "advection", "flow", "capacity", "storage", "control_cost", *terms]
         keywords.refuse(refused, method=["newton"], solver=["direct", "gmres"])
         if getattr(keywords.time, "rule", "rectangle") != "rectangle":
             raise ProblemError("discretization='space-time' integrates exactly; leave out rule=")

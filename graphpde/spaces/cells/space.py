@@ -8,20 +8,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from graphpde.arrays import Array, frozen, is_uniform
 from graphpde.errors import ProblemError, counted
 from graphpde.linalg import stencil
 from graphpde.linalg.chebyshev import chebyshev
 from graphpde.linalg.kronecker import Axis, Kronecker
-from graphpde.linalg.operators import Assembled, Operator
+from graphpde.linalg.operators import Assembled, Operator, assembled
 from graphpde.spaces.base import Function, Layout, Space, System
 from graphpde.spaces.cells.vectors import matrices_on_cells, vectors_on_cells
 from graphpde.spaces.data.points import CellPoints
 from graphpde.spaces.data.sampling import Sampled, at_places, function_in, on_cells
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.terms import Terms
-from graphpde.spaces.transport import with_wind
+from graphpde.spaces.transport import WindOnCells
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, place_name
 from graphpde.topology.domains.lattice import Lattice
@@ -205,16 +206,19 @@ class CellSpace(Space):
         return f"the cell around {place_name(centre)}"
 
     def assemble(self, terms: Terms) -> System:
-        return with_wind(CellSystem(self, terms))
+        plain = CellSystem(self, terms)
+        return plain if terms.advection is None else WindOnCells(plain)
 
     def layout(self, terms: Terms) -> Layout:
         system = self.assemble(terms)
-        inertia = (
-            self.mass
-            if (supg_mass := system.supg_mass(np.ones(1))) is None
-            else self.mass.matrix + supg_mass
-        )
-        return Layout(None, self.unfolded, inertia, system.mass)
+        loads: Any = self.mass if terms.advection is None else system.tested_mass(np.ones(1))
+        inertia = loads
+        if terms.capacity is not None:
+            tested = system.tested_mass(terms.capacity)
+            inertia = self.form(0.0, terms.capacity) if tested is None else tested
+        if terms.storage is not None:
+            inertia = assembled(inertia) + sparse.diags_array(terms.storage)
+        return Layout(None, self.unfolded, loads, inertia, system.mass)
 
     def function(self, values: Array) -> CellFunction:
         return CellFunction(self, values)

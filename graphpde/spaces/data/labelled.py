@@ -14,7 +14,7 @@ from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.matching import Match, match, matched_values
 
 _MAY_BE_PARTIAL = ("initial",)
-_SIGNED = ("advection",)
+SIGNED = ("advection", "flow")
 
 
 def is_table(data: Any) -> bool:
@@ -147,7 +147,7 @@ def _complete(found: Match, values: Array, keyword: str, topology: Topology) -> 
         raise ProblemError(_lacking(found.by_edge, missing, keyword, topology))
     if not values.size:
         return np.zeros(len(missing)).view(PerVertex)
-    result = matched_values(found, values, keyword, topology, keyword in _SIGNED)
+    result = matched_values(found, values, keyword, topology, keyword in SIGNED)
     result[..., missing] = 0.0
     return result.view(PerElement if found.by_edge else PerVertex)
 
@@ -163,7 +163,7 @@ def _lacking(by_edge: bool, missing: Array, keyword: str, topology: Topology) ->
     cure = {
         "source": "; for inflows at single vertices, use flux=",
         "potential": "; for losses at single vertices, use robin=",
-        "target": "; to track only a part of the graph, add observe=",
+        "target": "; to track single vertices, use sensors=, and for a part of the graph observe=",
     }.get(keyword, "")
     return (
         f"{keyword} has no value for the {first}{others}; give one for each, as in "

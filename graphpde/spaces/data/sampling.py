@@ -176,10 +176,10 @@ def on_edges(
             return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}", infinite)
     if isinstance(data, str):
         values = _attribute(attributes, data, keyword, "edge")
-        if keyword == "advection" and has_lost_signs(topology, data):
+        if keyword in ("advection", "flow") and has_lost_signs(topology, data):
             warn(
-                f"simplify turned edges without changing the sign of {data!r}, so the wind on them "
-                f"is wrong; use simplify(by=[{data!r}])"
+                f"simplify turned edges without changing the sign of {data!r}, so the {keyword} "
+                f"on them is wrong; use simplify(by=[{data!r}])"
             )
     else:
         values = _floats(data, keyword)

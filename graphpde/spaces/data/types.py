@@ -17,5 +17,5 @@ Region: TypeAlias = Data | Hashable | Iterable[Any]
 #: ``(low, high)``.
 Bounds: TypeAlias = tuple[Data | None, Data | None] | list[Any]
 
-#: A numpy polynomial, or a function of the state with its two derivatives.
-Nonlinearity: TypeAlias = Callable[[Any], Any] | Iterable[Callable[[Any], Any]]
+#: A numpy polynomial, ``{power: data}``, or a function of the state with its two derivatives.
+Nonlinearity: TypeAlias = Callable[[Any], Any] | Mapping[int, Data] | Iterable[Callable[[Any], Any]]

@@ -39,7 +39,7 @@ class Misfit(NamedTuple):
     rest_square: Array  # ∫ ρ²
 
 
-class TwoNodeSystem(System):
+class TwoNodeMisfit(System):
     """Whole edges, or their intervals, each of which joins two nodes."""
 
     def __init__(self, first: Array, second: Array, size: int) -> None:
@@ -49,22 +49,8 @@ class TwoNodeSystem(System):
 
     @property
     @abstractmethod
-    def stiffness(self) -> Stiffness:
-        """The blocks of the state equation."""
-
-    @property
-    @abstractmethod
     def tracking(self) -> Misfit:
         """The blocks of the objective."""
-
-    @cached_property
-    def operator(self) -> Laplacian:
-        blocks = self.stiffness
-        return Laplacian(self.first, self.second, blocks.conductance, self._gather(*blocks.shunt))
-
-    @cached_property
-    def load(self) -> Array:
-        return self._gather(*self.stiffness.load)
 
     @cached_property
     def mass(self) -> sparse.csr_array:
@@ -87,3 +73,21 @@ class TwoNodeSystem(System):
     def _gather(self, at_first: Array, at_second: Array) -> Array:
         total = np.bincount(self.first, at_first, self.size)
         return total + np.bincount(self.second, at_second, self.size)
+
+
+class TwoNodeSystem(TwoNodeMisfit):
+    """The same with a symmetric equation."""
+
+    @property
+    @abstractmethod
+    def stiffness(self) -> Stiffness:
+        """The blocks of the state equation."""
+
+    @cached_property
+    def operator(self) -> Laplacian:
+        blocks = self.stiffness
+        return Laplacian(self.first, self.second, blocks.conductance, self._gather(*blocks.shunt))
+
+    @cached_property
+    def load(self) -> Array:
+        return self._gather(*self.stiffness.load)

@@ -14,6 +14,7 @@ from graphpde.spaces.data.points import Points
 from graphpde.spaces.data.sampling import on_edges
 from graphpde.spaces.network import segments
 from graphpde.spaces.network.condensation import SegmentSystem
+from graphpde.spaces.network.exact_flow import ExactFlow
 from graphpde.spaces.network.segments import Segment
 from graphpde.spaces.network.space import NetworkSpace
 from graphpde.spaces.terms import Terms
@@ -22,6 +23,8 @@ from graphpde.topology import Topology
 
 class ExactSpace(NetworkSpace):
     """Solutions in closed form along each edge. Its only nodes are the vertices."""
+
+    is_exact = True
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
@@ -46,14 +49,14 @@ class ExactSpace(NetworkSpace):
     def condense(self, terms: Terms) -> System:
         if terms.potential.min() < 0:
             raise ProblemError("intervals='exact' needs potential ≥ 0; give a number of intervals")
-        return ExactEdges(self, terms)
+        return ExactEdges(self, terms) if terms.advection is None else ExactFlow(self, terms)
 
     assemble = condense
 
     def _needs_a_mesh(self, *_: Any, **__: Any) -> NoReturn:
         raise ProblemError(
-            "intervals='exact' is for steady problems with controls at vertices, and without state "
-            "bounds, advection or reaction; give a number of intervals"
+            "intervals='exact' is for steady problems with controls at vertices, and without "
+            "advection or reaction; give a number of intervals"
         )
 
     stepper = function = initial_values = interpolate = envelope = touched = layout = _needs_a_mesh

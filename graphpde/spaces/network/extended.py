@@ -17,8 +17,8 @@ from graphpde.spaces.network.assembly import Intervals
 from graphpde.spaces.network.condensation import ConstantEdges, VariableEdges
 from graphpde.spaces.network.piecewise import Piecewise
 from graphpde.spaces.network.subdivision import Subdivision
+from graphpde.spaces.network.transport import WindOnEdges
 from graphpde.spaces.terms import Terms
-from graphpde.spaces.transport import TransportSystem, with_wind
 from graphpde.topology.cells import PerVertex
 
 
@@ -102,7 +102,8 @@ class ExtendedGraph(Subdivision):
         return ExtendedGraph(self.topology, self.intervals) if self.lumped else self
 
     def assemble(self, terms: Terms) -> System:
-        return with_wind(Intervals(self, terms))
+        plain = Intervals(self, terms)
+        return plain if terms.advection is None else WindOnEdges(plain)
 
     def condense(self, terms: Terms) -> System:
         if terms.potential.min() < 0:  # an edge alone may then resonate where the network does not
@@ -111,7 +112,7 @@ class ExtendedGraph(Subdivision):
         return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
 
     def stepper(self, terms: Terms, shift: float) -> Stepper | None:
-        if not self.n_inner:
+        if not self.n_inner or terms.shifted(shift).potential.min() < 0:
             return None
         from graphpde.spaces.network.stepping import EdgeStepper
 
@@ -120,12 +121,21 @@ class ExtendedGraph(Subdivision):
     def layout(self, terms: Terms) -> Layout:
         nodes = self.by_edge(np.arange(self.n_nodes))
         apart = replace(self.elements, size=len(nodes), corners=self.apart)
-        inertia = observed = apart.matrix(0.0, 1.0)
-        if not terms.observe.all():
+        system = self.assemble(terms)
+
+        def tested(weight: Array) -> sparse.csr_array:
+            mass = system.tested_mass(weight, apart)
+            return apart.matrix(0.0, self.per_element(weight)) if mass is None else mass
+
+        loads = inertia = observed = tested(np.ones(self.topology.n_edges))
+        if terms.advection is not None or not terms.is_observed_evenly:
             observed = apart.matrix(0.0, self.per_element(terms.observe))
-        if isinstance(system := self.assemble(terms), TransportSystem):
-            inertia = inertia + system.streamlines.supg_mass(np.ones(1), apart)
-        return Layout(nodes, self.unfolded, inertia, observed)
+        if terms.capacity is not None:
+            inertia = tested(terms.capacity)
+        if terms.storage is not None:
+            shares = np.pad(terms.storage / self.topology.degrees, (self.n_inner, 0))
+            inertia = inertia + sparse.diags_array(shares[nodes])
+        return Layout(nodes, self.unfolded, loads, inertia, observed)
 
     def function(self, values: Array) -> Piecewise:
         return Piecewise(self, values)

@@ -25,14 +25,20 @@ _MOST_ROWS = 64  # an edge that would need more is better swept
 
 
 def edge_modes(space: Subdivision, terms: Terms, shift: float, solves: int) -> Modes | None:
-    """Two channels for each edge; or, if all edges are alike, two for each vertex."""
+    """Two channels for each edge; or, if all edges are alike, two for each vertex.
+
+    A vertex with storage is one more, which only remembers its value.
+    """
     topology = space.topology
-    data = space.steps, space.intervals, terms.diffusion, terms.potential + shift
+    inertia = shift * terms.capacities
+    data = space.steps, space.intervals, terms.diffusion, terms.potential + inertia, inertia
     are_alike = is_uniform(*data, terms.observe)
-    h, intervals, diffusion, potential = (np.array(x[:1] if are_alike else x) for x in data)
+    h, intervals, diffusion, potential, inertia = (
+        np.array(x[:1] if are_alike else x) for x in data
+    )
     most = int(min(intervals.max() // 2 + 1, _MOST_ROWS))
     rows, weights, diagonal, beside = _lanczos(
-        h, intervals, diffusion, potential, shift, space.overlap, 2 * solves, most
+        h, intervals, diffusion, potential, inertia, space.overlap, 2 * solves, most
     )
     if not rows.all():
         return None
@@ -50,12 +56,21 @@ def edge_modes(space: Subdivision, terms: Terms, shift: float, solves: int) -> M
     else:
         kinds = np.arange(2 * len(edges))
         inputs = outputs = sparse.vstack(halves, "csr")
+    outputs = sparse.diags_array(inertia[kinds % len(h)] * weights[kinds]) @ outputs
+    observed = (terms.observe[: len(h)] / inertia)[kinds % len(h)]
+    if terms.storage is not None:
+        tanks = np.flatnonzero(terms.storage)
+        units = sparse.eye_array(topology.n_vertices, format="csr")[tanks]
+        inputs = sparse.vstack([inputs, units], "csr")
+        outputs = sparse.vstack([outputs, units * (shift * terms.storage)], "csr")
+        kinds = np.append(kinds, np.full(len(tanks), len(rows)))
+        rows = np.append(rows, 1)
+        diagonal, beside = (np.pad(x, ((0, 1), (0, 0))) for x in (diagonal, beside))
+        observed = np.pad(observed, (0, len(tanks)))
     order = np.argsort(-rows[kinds], kind="stable")
     kinds = kinds[order]
-    outputs = sparse.diags_array(shift * weights[kinds]) @ outputs[order]
-    observed = np.resize(
-        terms.observe[kinds % len(h)] / shift, -(-len(kinds) // CHANNELS) * CHANNELS
-    )
+    outputs = outputs[order]
+    observed = np.resize(observed[order], -(-len(kinds) // CHANNELS) * CHANNELS)
 
     tiles = offsets(rows[kinds[::CHANNELS]])
     tile, row = ragged(np.diff(tiles))
@@ -67,7 +82,7 @@ def edge_modes(space: Subdivision, terms: Terms, shift: float, solves: int) -> M
 @kernel(reorder=True)
 def _lanczos(
     h: Array, intervals: Array, diffusion: Array, potential: Array,
-    shift: float, overlap: float, moments: int, most: int,
+    inertia: Array, overlap: float, moments: int, most: int,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     """For the sums and then the differences: the rows, or 0 if `most` are too few; Σ weights; J."""
     edges = len(h)
@@ -90,7 +105,7 @@ def _lanczos(
             mass = h[e] * (1 - 4 * overlap * squares[j])
             pivot = 4 * diffusion[e] / h[e] * squares[j] + potential[e] * mass
             share = 32 * squares[j] * (1 - squares[j]) / (mass * n)
-            rates[j] = shift * mass / pivot
+            rates[j] = inertia[e] * mass / pivot
             vector[j] = share * (diffusion[e] / pivot) ** 2
             rest -= share * (overlap * h[e]) ** 2
         rates[0], vector[0] = 0.0, rest

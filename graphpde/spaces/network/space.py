@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, offsets
+from graphpde.errors import ProblemError
 from graphpde.linalg.direct.factorization import separator_size
 from graphpde.linalg.laplacian import symmetric_matrix
 from graphpde.spaces.base import Space
@@ -53,6 +55,19 @@ class NetworkSpace(Space):
 
     def cell_name(self, coefficient: Array, index: int) -> str:
         return self.topology.edge_name(self._edges(coefficient, np.array([index]))[0])
+
+    def flow(self, data: Any) -> Array:
+        topology = self.topology
+        values = self.at_cells(data, "flow")
+        if len(values) == topology.n_edges:
+            return values
+        first = values[offsets(self.resolution())[:-1]]
+        if (varies := values != first.repeat(self.resolution())).any():
+            raise ProblemError(
+                f"flow changes along {self.cell_name(values, int(varies.argmax()))}; give one "
+                "value per edge, and use G.split where something flows in or out"
+            )
+        return first
 
     def keeps_constants(self, terms: Terms) -> bool:
         return terms.advection is None

@@ -6,14 +6,16 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from graphpde.arrays import Array, is_uniform, offsets, ragged, ranks
 from graphpde.compiled import in_parallel, thread_count
+from graphpde.linalg.direct.factorization import compressed
 from graphpde.spaces.base import Stepper
 from graphpde.spaces.network.condensation import VariableEdges
 from graphpde.spaces.network.modes import edge_modes
 from graphpde.spaces.network.subdivision import Subdivision
-from graphpde.spaces.operands import Modes, Operands
+from graphpde.spaces.operands import NO_ROWS, Modes, Operands
 from graphpde.spaces.stepping import lanes
 from graphpde.spaces.terms import Terms
 
@@ -49,17 +51,29 @@ class EdgeStepper(Stepper):
         self._edge = edge
         self._source = space.starts[edge] + edge + np.minimum(row, count)
         inner = np.flatnonzero((row > 0) & (row < count))
-        self._inner = np.empty(space.n_inner, np.intp)
-        self._inner[space.inner_starts[edge[inner]] + row[inner] - 1] = inner
+        self.slots = np.empty(space.n_nodes, np.intp)
+        self.slots[space.inner_starts[edge[inner]] + row[inner] - 1] = inner
+        for is_end, vertices in ((row == 0, topology.tails), (row == count, topology.heads)):
+            self.slots[space.n_inner + vertices[edge[is_end]]] = np.flatnonzero(is_end)
 
         self._factors = np.zeros((3, self.size))
         self._factors[0] = row == 0
         self._factors[1] = row >= count
         for packed, factor in zip(self._factors, edges.factors, strict=True):
-            packed[self._inner] = factor
-        self._mass = self._observed = shift * space.steps[edge] * ((row > 0) & (row <= count))
-        if not terms.observe.all():
-            self._observed = self._mass * space.expand(terms.observe, 0)[self._source - edge - 1]
+            packed[self.slots[: space.n_inner]] = factor
+        self._mass = shift * space.steps[edge] * ((row > 0) & (row <= count))
+        self._observed = self._mass if terms.is_observed_evenly else self._weighed(terms.observe)
+        self._inertial = self._mass if terms.capacity is None else self._weighed(terms.capacity)
+
+    def _weighed(self, coefficient: Array) -> Array:
+        return self._mass * self.space.expand(coefficient, 0)[self._source - self._edge - 1]
+
+    @cached_property
+    def _storage(self) -> sparse.csr_array:
+        """From a vector to the content of each vertex."""
+        vertices = self.space.topology.n_vertices
+        entries = self._terms.storage, self.slots[-vertices:], np.arange(vertices + 1)
+        return sparse.csr_array(entries, (vertices, self.size))
 
     def pack(self, samples: Array) -> Array:
         if len(samples) != self.space.topology.n_edges:
@@ -69,15 +83,14 @@ class EdgeStepper(Stepper):
     def pack_nodes(self, values: Array) -> Array:
         return self.pack(self.space.by_edge(values))
 
-    def unpack(self, vector: Array, kept: Array, out: Array) -> None:
-        vector.take(self._inner, out=out[: self.space.n_inner], mode="clip")
-        out[self.space.n_inner :] = kept
-
     def reduce(
         self, previous: Array, drive: Array | None, weight: float | None, out: Array
     ) -> Array:
         loads = self._eliminate(previous, drive, weight, out)
-        return np.bincount(self.ends.ravel(), loads.ravel(), self.system.size)
+        load = np.bincount(self.ends.ravel(), loads.ravel(), self.system.size)
+        if self._terms.storage is not None:
+            load += self._shift * (self._storage @ previous)
+        return load
 
     def complete(self, kept: Array, out: Array) -> None:
         self._on_tiles(lanes.substitute, self._factors, kept.take(self.ends), out)
@@ -88,14 +101,16 @@ class EdgeStepper(Stepper):
     def operands(self) -> Operands | None:
         if len(self._shares) > 1:  # the calls cost nothing beside such sweeps, and can use threads
             return None
-        sweeps = self._factors, self.space.overlap, self._mass, self._observed
+        sweeps = self._factors, self.space.overlap, self._inertial, self._mass, self._observed
         ends = self.ends.astype(np.uint32)
-        return Operands(self._shift, self._tiles, ends, *sweeps, self._inner.astype(np.uint32))
+        storage = NO_ROWS if self._terms.storage is None else compressed(self._storage)
+        return Operands(self._shift, self._tiles, ends, *sweeps, inertia=storage)
 
     def modes(self, solves: int) -> Modes | None:
         terms = self._terms
         edges = self.space.topology.n_edges
-        if any(len(data) != edges for data in (terms.diffusion, terms.potential, terms.observe)):
+        data = terms.diffusion, terms.potential, terms.observe
+        if any(len(x) != edges for x in data) or not terms.capacities.all():
             return None
         return edge_modes(self.space, terms, self._shift, solves)
 
@@ -112,7 +127,7 @@ class EdgeStepper(Stepper):
         else:
             second = drive, self._observed, weight / self._shift
         fixed = self._factors, self.space.overlap
-        self._on_tiles(lanes.eliminate, *fixed, previous, mass, *second, out, loads)
+        self._on_tiles(lanes.eliminate, *fixed, previous, self._inertial, *second, out, loads)
         return loads
 
     def _on_tiles(self, sweep: Callable[..., None], *arguments: object) -> None:

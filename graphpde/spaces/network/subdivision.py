@@ -123,17 +123,6 @@ class Subdivision(NetworkSpace):
     def unfolded(self, samples: Array) -> Array:
         return self.expand(samples, 1)
 
-    def net_arrivals(self, wind: Array) -> Array:
-        speeds = self.per_corner(wind)
-        first, second = self.interval_ends
-        starting = self.starts[:-1]
-        ending = self.starts[1:] - 1
-        arriving = np.bincount(second[ending], speeds[ending, 1], self.n_nodes)
-        return arriving - np.bincount(first[starting], speeds[starting, 0], self.n_nodes)
-
-    def wind_per_element(self, wind: Array) -> Array:
-        return self.per_corner(wind).mean(axis=1, keepdims=True)
-
     @property
     def apart(self) -> Array:
         """The ends of the intervals, as places in a result of `by_edge`."""
@@ -164,7 +153,7 @@ class Subdivision(NetworkSpace):
 
     def advise(self, terms: Terms, may_be_exact: bool) -> None:
         """Lengths in metres with a potential near 1 leave the default mesh far too coarse."""
-        if not self._by_default:
+        if not self._by_default or (terms.is_flow and terms.advection is not None):  # it is exact
             return
         steps = self.steps
         a = terms.diffusion
@@ -190,8 +179,12 @@ class Subdivision(NetworkSpace):
                 f"{gentle:.2g}"
             )
 
-    def initial_values(self, data: Any) -> Array:
-        return self._means(self.at_nodes(data, "initial"), self.steps)
+    def initial_values(self, data: Any, capacity: Array | None = None) -> Array:
+        weights = self.steps
+        if capacity is not None and capacity.any():
+            means = np.add.reduceat(self.per_element(capacity), self.starts[:-1]) / self.intervals
+            weights = weights * np.maximum(means, 1e-30 * means.max())
+        return self._means(self.at_nodes(data, "initial"), weights)
 
     def _means(self, samples: Array, weights: Array) -> Array:
         """A result of `at_nodes` with one value at each vertex, from a weight for each edge."""

@@ -97,15 +97,16 @@ def _reduce(
     if not len(own.tiles):
         _add_product(own.adjoint_inertia if is_adjoint else own.inertia, own.shift, start, load)
         if weight:
-            _add_product(own.observed if is_adjoint else own.inertia, weight, drive, load)
+            _add_product(own.observed if is_adjoint else own.loads, weight, drive, load)
         return
+    _add_product(own.inertia, own.shift, start, load)
     mass = own.observed_mass if is_adjoint else own.mass
     lanes.eliminate(
         own.tiles,
         own.factors,
         own.overlap,
         start,
-        own.mass,
+        own.inertial_mass,
         drive,
         mass,
         weight / own.shift,
@@ -129,23 +130,14 @@ def _complete(own: Operands, y: Array, ends: Array, out: Array) -> None:
 
 @kernel
 def _record(
-    own: Operands,
-    kept: Kept,
-    vector: Array,
-    y: Array,
-    load: Array,
-    number: int,
-    values: Array,
-    flux: Array,
-) -> None:
-    """`values` has a column for each kept node, or for each node."""
+    kept: Kept, vector: Array, y: Array, load: Array, number: int,
+    values: Array, slots: Array, flux: Array,
+) -> None:  # fmt: skip
+    """Fill a row of each of the `Outputs`."""
     if len(values):
         row = values[number]
-        inner = len(row) - len(y)
-        for i in range(inner):
-            row[i] = vector[own.inner[i]]
-        for i in range(len(y)):
-            row[at(inner + i)] = y[i]
+        for i in range(len(row)):
+            row[i] = vector[slots[i]]
     if len(flux):
         row = flux[number]
         for i in range(len(row)):
@@ -156,7 +148,8 @@ def _record(
 @kernel
 def forwards(
     own: Operands, kept: Kept, weights: Array, spare: Array, first: int, stop: int,
-    sources: Array, inputs: Array, trajectory: Array, values: Array, flux: Array, size: int,
+    sources: Array, inputs: Array, trajectory: Array,
+    values: Array, slots: Array, flux: Array, size: int,
 ) -> None:  # fmt: skip
     """The solves from `first` to `stop`, on `size` kept nodes. A single source serves all steps."""
     mixed, ends = np.empty(spare.shape[1]), np.empty(own.ends.shape)
@@ -169,7 +162,7 @@ def forwards(
         _reduce(own, start, source, 1.0 if len(sources) else 0.0, False, out, ends, load)
         _solve(kept, load, inputs[step], x, y)
         _complete(own, y, ends, out)
-        _record(own, kept, out, y, load, number, values, flux)
+        _record(kept, out, y, load, number, values, slots, flux)
         if len(trajectory) and stage + 1 == len(weights):
             _copy(out, trajectory[step + 1])
 
@@ -177,7 +170,8 @@ def forwards(
 @kernel
 def backwards(
     own: Operands, kept: Kept, weights: Array, spare: Array, step_weights: Array,
-    errors: Array, loads: Array, gradient: Array, values: Array, flux: Array, size: int,
+    errors: Array, loads: Array, gradient: Array,
+    values: Array, slots: Array, flux: Array, size: int,
 ) -> None:  # fmt: skip
     """The transpose, for `errors` with a row for each time or one for all, and `loads` by solve."""
     mixed, ends = np.empty(spare.shape[1]), np.empty(own.ends.shape)
@@ -193,7 +187,7 @@ def backwards(
             load[i] += loads[number, i]
         _solve_adjoint(kept, load, x, p, gradient[step])
         _complete(own, p, ends, out)
-        _record(own, kept, out, p, load, number, values, flux)
+        _record(kept, out, p, load, number, values, slots, flux)
 
 
 @kernel(inline=True)

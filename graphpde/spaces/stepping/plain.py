@@ -19,8 +19,11 @@ class PlainStepper(Stepper):
     def __init__(self, space: Space, terms: Terms, shift: float) -> None:
         self.system = space.assemble(terms.shifted(shift))
         self._shift = shift
-        self._layout = space.layout(terms)
+        self._layout = space.layout(self.system.terms)
         self.size = space.n_nodes if self._layout.nodes is None else len(self._layout.nodes)
+        self.slots = np.arange(space.n_nodes)
+        if self._layout.nodes is not None:
+            self.slots[self._layout.nodes] = np.arange(self.size)
 
     def pack(self, samples: Array) -> Array:
         return self._layout.expand(samples)
@@ -28,22 +31,18 @@ class PlainStepper(Stepper):
     def pack_nodes(self, values: Array) -> Array:
         return values if self._layout.nodes is None else values[self._layout.nodes]
 
-    def unpack(self, vector: Array, kept: Array, out: Array) -> None:
-        out[:] = kept
-
     def reduce(
         self, previous: Array, drive: Array | None, weight: float | None, out: Array
     ) -> Array:
-        nodes, _, inertia, observed = self._layout
+        nodes, _, loads, inertia, observed = self._layout
         rate = self._shift * previous
-        if weight is None:
+        mass = loads if weight is None else observed
+        drive = drive if drive is None or weight is None else weight * drive
+        if mass is inertia:
             load = inertia @ (rate if drive is None else rate + drive)
-        elif drive is None:
-            load = inertia @ rate if observed is inertia else inertia.T @ rate
-        elif observed is inertia:
-            load = inertia @ (rate + weight * drive)
         else:
-            load = inertia.T @ rate + weight * (observed @ drive)
+            load = (inertia if weight is None else inertia.T) @ rate
+            load = load if drive is None else load + mass @ drive
         return load if nodes is None else np.bincount(nodes, load)
 
     def complete(self, kept: Array, out: Array) -> None:
@@ -53,7 +52,7 @@ class PlainStepper(Stepper):
         return float(vector @ (self._layout.observed @ vector))
 
     def operands(self) -> Operands:
-        nodes, _, inertia, observed = self._layout
+        nodes, _, loads, inertia, observed = self._layout
         nodes = np.arange(self.size) if nodes is None else nodes
         entries = np.ones(self.size), (nodes, np.arange(self.size))
         gather = sparse.csr_array(entries, (self.system.size, self.size))
@@ -61,6 +60,7 @@ class PlainStepper(Stepper):
         return Operands(
             self._shift,
             nodes=nodes.astype(np.uint32),
+            loads=compressed(gather @ assembled(loads)),
             inertia=compressed(gather @ inertia),
             adjoint_inertia=compressed(sparse.csr_array(gather @ inertia.T)),
             observed=compressed(gather @ assembled(observed)),

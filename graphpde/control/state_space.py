@@ -1,0 +1,54 @@
+"""A linear problem as matrices, before time is cut into steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from scipy import sparse
+
+from graphpde.arrays import Array
+from graphpde.equations.evolution import EvolutionEquation
+from graphpde.equations.nodes import Nodes
+from graphpde.linalg.operators import assembled
+from graphpde.objectives.reduced import ReducedObjective
+
+
+class StateSpace(NamedTuple):
+    """See `ControlProblem.matrices`."""
+
+    mass: sparse.csr_array
+    stiffness: sparse.csr_array
+    input: sparse.csr_array
+    input_mass: sparse.csr_array
+    load: Array
+    observed: sparse.csr_array
+    cost: sparse.csr_array
+    free: Array
+
+
+def state_space(objective: ReducedObjective) -> StateSpace:
+    equation = objective.equation
+    space = equation.space
+    conditions = equation.conditions
+    terms = equation.terms
+    if isinstance(equation, EvolutionEquation):
+        terms = replace(terms, source=equation.sources[0])
+    if terms.is_flow:  # a shift too small to show gives stagnant edges their equation in time
+        terms = terms.shifted(1e-100)
+    inertia = space.inertia(terms)
+    system = space.assemble(terms)
+    nodes = Nodes(system, conditions, equation.actuator)
+    free = nodes.free
+    inputs = sparse.csr_array(-assembled(nodes.coupling))
+    rates = -inertia[free][:, nodes.controlled]
+    return StateSpace(
+        inertia[free][:, free],
+        nodes.block.matrix.copy(),
+        inputs,
+        rates if len(nodes.controlled) else sparse.csr_array(inputs.shape),
+        nodes.free_load(system.load, conditions.values[0], conditions.flux[0]),
+        assembled(system.mass)[free][:, free],
+        objective.cost.beta * objective.cost.block.matrix,
+        free.copy(),
+    )

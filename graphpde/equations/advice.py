@@ -1,0 +1,92 @@
+"""Advice on a wind or a flow along a network, where the answer would mislead."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array, offsets
+from graphpde.equations.conditions import Conditions
+from graphpde.equations.nodes import Actuator
+from graphpde.errors import ProblemError, listing, logger
+from graphpde.spaces import Space
+from graphpde.spaces.terms import Terms
+
+_NOTICEABLE = 0.05  # the share by which a wind may multiply a value
+
+
+def check_transport(
+    space: Space, terms: Terms, conditions: Conditions, actuator: Actuator, is_steady: bool
+) -> None:
+    topology = space.topology
+    if terms.advection is None or space.has_facets:
+        return
+    driven = actuator.patch.place.nodes - (space.n_nodes - topology.n_vertices)
+    is_free = np.ones(topology.n_vertices, bool)
+    is_free[conditions.fixed] = False
+    is_dosed = np.any(conditions.flux, axis=0)
+    if actuator.kind == "dirichlet":
+        is_free[driven] = False
+    if terms.is_flow:
+        _check_flow(space, terms, is_free & is_dosed & (conditions.robin == 0), is_steady)
+        return
+    if actuator.kind == "neumann":
+        is_dosed[driven] = True
+    _advise_on_wind(space, terms, is_free, is_dosed)
+
+
+def _check_flow(space: Space, terms: Terms, is_dosed: Array, is_steady: bool) -> None:
+    topology = space.topology
+    assert terms.advection is not None
+    is_still = (terms.advection == 0) & ~_on_any_part(space, terms.diffusion, 0)
+    if not is_still.any():
+        return
+    is_idle = np.ones(topology.n_vertices, bool)
+    is_idle[topology.tails[~is_still]] = is_idle[topology.heads[~is_still]] = False
+    if terms.storage is not None and not is_steady:
+        is_idle &= terms.storage == 0
+    if len(stuck := np.flatnonzero(is_idle & is_dosed)):
+        raise ProblemError(
+            f"flux enters at {listing(topology.labels.of(stuck))}, where neither flow nor "
+            "diffusion carries it away; dose elsewhere, or give a diffusion"
+        )
+    grows = (
+        is_still & _on_any_part(space, terms.source, 1) & ~_on_any_part(space, terms.potential, 0)
+    )
+    if is_steady and grows.any():
+        logger.warning(
+            f"nothing flows along {topology.edge_name(int(grows.argmax()))}, so the source makes "
+            "the state there grow without end. It reaches no other edge, and the values shown on "
+            "such edges are those of their ends; to see the growth, solve in time"
+        )
+
+
+def _on_any_part(space: Space, samples: Array, extra: int) -> Array:
+    """For each edge, whether samples at its intervals, and `extra` more, are not all 0."""
+    if len(samples) == space.topology.n_edges:
+        return samples != 0
+    return np.logical_or.reduceat(samples != 0, offsets(space.resolution() + extra)[:-1])
+
+
+def _advise_on_wind(space: Space, terms: Terms, is_free: Array, is_dosed: Array) -> None:
+    topology = space.topology
+    assert terms.advection is not None
+    starts = offsets(space.resolution())
+    speeds = space.per_corner(terms.advection)
+    towards = np.r_[-speeds[starts[:-1], 0], speeds[starts[1:] - 1, 1]]
+    ends = np.r_[topology.tails, topology.heads]
+    conductances = space.per_element(terms.diffusion)[starts[:-1]] / topology.lengths
+    exchange = np.bincount(ends, np.tile(conductances, 2) + abs(towards))
+    excess = np.bincount(ends, towards) / exchange * is_free
+    is_leaf = topology.degrees == 1
+    if len(piles := np.flatnonzero(~is_leaf & (excess > _NOTICEABLE))):
+        logger.warning(
+            f"more advection arrives at {listing(topology.labels.of(piles))} than leaves, so the "
+            "state piles up there; if it is a concentration in pipes or rivers, give flow=, the "
+            "volume per time, in place of advection="
+        )
+    if len(inlets := np.flatnonzero(is_leaf & is_dosed & (excess < -_NOTICEABLE))):
+        logger.warning(
+            f"advection enters through the open end {listing(topology.labels.of(inlets))} with the "
+            "value there, which multiplies an inflow; for a dose into a stream, give flow= in "
+            "place of advection="
+        )

@@ -1,0 +1,76 @@
+"""What a field carries along the edges, and into the vertices."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphpde.arrays import Array, offsets
+from graphpde.errors import ProblemError
+from graphpde.spaces.base import Function
+from graphpde.spaces.data.terms import sample_terms
+from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.terms import Terms
+from graphpde.spaces.transport import upwinding
+
+
+class Carriers(NamedTuple):
+    """The coefficients of the total flux ``wind y − diffusion y'``, as a space sampled them."""
+
+    diffusion: Array
+    wind: Array | None
+
+    @classmethod
+    def of(cls, terms: Terms) -> Carriers:
+        return cls(terms.diffusion, terms.advection)
+
+    def same(self, other: Carriers | None) -> bool:
+        return other is not None and all(map(np.array_equal, self, other))  # type: ignore[arg-type]
+
+
+def vertex_flux(function: Function, equation: dict[str, Any]) -> Array:
+    """The residual at each vertex of a steady equation."""
+    _require_state(function)
+    topology = function.space.topology
+    system = function.space.assemble(terms := sample_terms(function.space, **equation))
+    if function.nodal or system.size > topology.n_vertices:
+        return (system.operator @ function.values - system.load)[-topology.n_vertices :]
+    edges = np.arange(topology.n_edges)
+    at_tails = terms.diffusion * function.slope(edges, np.zeros(len(edges)))
+    at_heads = terms.diffusion * function.slope(edges, topology.lengths)
+    size = topology.n_vertices
+    return np.bincount(topology.heads, at_heads, size) - np.bincount(topology.tails, at_tails, size)
+
+
+def edge_flux(function: Function, carriers: Carriers) -> Array:
+    """The mean of the total flux along each edge."""
+    _require_state(function)
+    space = function.space
+    topology = space.topology
+    diffusion, wind = carriers
+    if space.is_exact or (wind is None and len(diffusion) == topology.n_edges):
+        y = function.at_vertices()
+        total = diffusion * (y[topology.tails] - y[topology.heads])
+        total += 0.0 if wind is None else wind * function.along_edges(function.evaluate)
+        return total / topology.lengths
+    elements = space.elements
+    starts = offsets(space.resolution())
+    y = function.values[elements.corners]
+    diffusion = space.per_element(diffusion)
+    drops = y[:, 0] - y[:, 1]
+    total = diffusion * drops
+    if wind is not None:
+        speeds = space.per_corner(wind).mean(axis=1)
+        total += elements.sizes * speeds * y.mean(axis=1)
+        # The state may jump at the vertex that a stream runs into, after a thin layer.
+        last = np.where(speeds[starts[:-1]] > 0, starts[1:] - 1, starts[:-1])
+        swept = abs(speeds * elements.sizes)[last]
+        peclet = swept / np.maximum(2 * diffusion[last], 1e-30 * swept + 1e-300)
+        total[last] += swept * upwinding(peclet) * drops[last] / 2
+    return np.add.reduceat(total, starts[:-1]) / topology.lengths
+
+
+def _require_state(function: Function) -> None:
+    if isinstance(function, Confined):
+        raise ProblemError("a control on a part of the graph has no flux; ask the state")

@@ -1,0 +1,122 @@
+"""The history of a state at a few vertices, and its end everywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array, frozen, is_number, places_in
+from graphpde.errors import ProblemError, counted, listing
+from graphpde.fields.field import Field
+from graphpde.fields.fluxes import Carriers
+from graphpde.fields.timed import TimeField
+from graphpde.spaces import Space
+from graphpde.spaces.data.types import Region
+
+
+class _OnlyLast(Sequence[Field]):
+    def __init__(self, count: int, last: Field) -> None:
+        self._count = count
+        self._last = last
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        if index not in (-1, self._count - 1):
+            raise ProblemError(
+                "record= kept only y.at_vertices(labels) for its labels, and the last state y[-1]; "
+                "solve without it for all of the history"
+            )
+        return self._last
+
+
+class Recording(TimeField):
+    """What `MetricGraph.solve` gives with ``record=``. Its vertices are the recorded ones."""
+
+    def __init__(
+        self, times: Array, last: Field, vertices: Array, traces: Array, inflows: Array
+    ) -> None:
+        self.times = frozen(times)
+        self.frames = _OnlyLast(len(times), last)
+        self.space = last.space
+        self._topology = last.space.topology
+        self._values = None
+        self._vertices = vertices
+        self._traces = frozen(traces)
+        self._inflows = frozen(inflows)
+
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        times: Array,
+        traces: Array,
+        inlets: Array,
+        flux: Array,
+        carriers: Carriers,
+        vertices: Array,
+        last: Array,
+    ) -> Recording:
+        """Like `from_values`, with the values at `vertices`, and the `last` ones at all nodes."""
+        end = TimeField.from_values(
+            space, times[-1:], last[None], inlets, flux[-1:].copy(), carriers
+        )
+        places = places_in(inlets, space.topology.n_vertices)[vertices]
+        inflows = np.zeros(traces.shape)
+        inflows[:, places >= 0] = flux[:, places[places >= 0]]
+        return cls(times, end[0], vertices, traces, inflows)
+
+    def at_vertices(self, vertices: Region | None = None) -> Array:
+        return self._traces[:, self._columns(vertices)]
+
+    def flux(self, vertices: Region | None = None, **equation: Any) -> Array:
+        if equation:
+            return super().flux(vertices, **equation)
+        return self._inflows[:, self._columns(vertices)]
+
+    def __repr__(self) -> str:
+        return (
+            f"<TimeField: {counted(len(self), 'time')} up to {self.times[-1]:g} at "
+            f"{counted(len(self._vertices), 'vertex', 'vertices')}, and the last on "
+            f"{self.space.describe()}>"
+        )
+
+    @property
+    def _whole_frames(self) -> Sequence[Field]:
+        return [self[-1]]
+
+    def _columns(self, labels: Any) -> Array | slice:
+        if labels is None:
+            return slice(None)
+        topology = self._topology
+        wanted = topology.select(labels, "vertices")
+        columns = places_in(self._vertices, topology.n_vertices)[wanted]
+        if (columns < 0).any():
+            raise ProblemError(
+                f"the history of {listing(topology.labels.of(wanted[columns < 0]))} was not kept; "
+                "add that to record=, or ask y[-1] for the last state"
+            )
+        return columns
+
+    def _record(self) -> dict[str, Any]:
+        traces = [self._vertices, self._traces, self._inflows]
+        return {"times": self.times, "last": self[-1]._record(), "traces": traces}
+
+    def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
+        if is_number(other):
+            last, traces, inflows = other, other, np.zeros(1)
+        elif isinstance(other, Recording) and np.array_equal(other.times, self.times):
+            labels = list(self._topology.labels.of(self._vertices))
+            last, traces, inflows = other[-1], other.at_vertices(labels), other.flux(labels)
+        else:
+            return super()._combined(factor, other, other_factor)
+        return Recording(
+            self.times,
+            self[-1]._combined(factor, last, other_factor),
+            self._vertices,
+            factor * self._traces + other_factor * traces,
+            factor * self._inflows + other_factor * inflows,
+        )

@@ -1,0 +1,42 @@
+"""Divided differences of the exponential, without cancellation."""
+
+from __future__ import annotations
+
+from math import factorial
+
+import numpy as np
+
+from graphpde.arrays import Array
+
+_TERMS = 19
+
+
+def over_simplex(*rates: Array) -> Array:
+    """∫ exp(−rates · t) over t ≥ 0 with Σ t ≤ 1, for arrays of rates that rise from 0 or more.
+
+    By Hermite and Genocchi, that is a divided difference of the exponential at 0 and the rates.
+    It comes from the recurrence where they lie apart, and else from Taylor's series.
+
+    >>> over_simplex(np.zeros(1), np.zeros(1)), over_simplex(np.array([1e9]))
+    (array([0.5]), array([1.e-09]))
+    """
+    first, *others = rates
+    last = np.maximum(rates[-1], 1e-300)
+    if not others:
+        return -np.expm1(-last) / last
+    result = np.empty(last.shape)
+    near = last < 1
+    if not near.all():
+        far = ~near
+        lower = over_simplex(*(rate[far] for rate in rates[:-1]))
+        upper = np.exp(-first[far]) * over_simplex(*((rate - first)[far] for rate in others))
+        result[far] = (lower - upper) / last[far]
+    if near.any():
+        small = np.array([-rate[near] for rate in rates])
+        sums = np.ones_like(small)  # the complete symmetric polynomials of the first few rates
+        total = np.full(small.shape[1], 1 / factorial(len(rates)))
+        for degree in range(1, _TERMS):
+            sums = np.cumsum(small * sums, axis=0)
+            total += sums[-1] / float(factorial(degree + len(rates)))
+        result[near] = total
+    return result
