@@ -53,6 +53,15 @@ def test_the_graph_laplacian_is_a_special_case(intervals):
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(34), atol=1e-9)
 
 
+def test_degrees_as_storage_give_the_normalized_laplacian():
+    g, G, _ = weighted()
+    for degrees in (G.degree, g.degree):
+        values = G.eigenmodes(5, capacity=0, storage=degrees, intervals=1)[0]
+        np.testing.assert_allclose(
+            values, nx.normalized_laplacian_spectrum(g, None)[:5], atol=1e-12
+        )
+
+
 def test_many_modes_of_a_graph_laplacian():
     g = nx.connected_watts_strogatz_graph(400, 4, 0.2, seed=1)
     values = gp.MetricGraph.from_networkx(g).eigenmodes(7, capacity=0, storage=1, intervals=3)[0]
@@ -165,6 +174,15 @@ def test_stagnant_pipes_keep_to_themselves(intervals, caplog):
     assert "grow without end" in caplog.text
     with pytest.raises(gp.ProblemError, match="neither flow nor diffusion"):
         FORK.solve(flux={"b": 1}, potential=1, **keywords)
+
+
+@pytest.mark.parametrize(
+    ("reaction", "source", "value"), [({1: 0.1}, 0, 0), ({2: 0.1}, 0, 0), ({2: 0.25}, 1, 2)]
+)
+def test_a_stagnant_pipe_reacts(reaction, source, value):
+    keywords = {"flow": [1, 0, 1], "diffusion": 0, "dirichlet": {"a": 1}, "initial": 1.0}
+    y = FORK.solve(source, reaction=reaction, **keywords)
+    assert y.at_vertices(["b"]) == pytest.approx(value, abs=1e-7)
 
 
 def test_a_stagnant_pipe_in_time():

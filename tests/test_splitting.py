@@ -66,6 +66,17 @@ def test_cuts_change_no_exact_solution(seed, tmp_path):
     np.testing.assert_allclose(cut.at_vertices(), np.r_[y.at_vertices(), y.at(edges, places)])
 
 
+def test_attributes_set_after_a_cut_count():
+    H = bend().split(at={"tank": (0, 1.0)}).with_attributes(volume={"tank": 5.0})
+    assert H.eigenmodes(2, storage="volume")[0][1] == H.eigenmodes(2, storage={"tank": 5})[0][1]
+
+
+def test_a_turned_key_does_not_turn_a_flow_in_silence():
+    G = bend().with_attributes(q={("b", "a"): -1, ("b", "c"): 1})
+    with pytest.warns(gp.GraphWarning, match="without changing the sign of 'q'"):
+        G.solve(flow="q", potential=1)
+
+
 def test_two_sensors_at_one_vertex(tmp_path):
     H = bend().split({"twin": (2, 2)})
     r = H.neumann_control(1e-12, controls=["a"], potential=0.01, sensors={"b": 1.0, "twin": 3.0})

@@ -77,6 +77,8 @@ def reaction(words: list[str]) -> dict[Any, Any]:
     pairs = [word.rpartition("=") for word in words]
     if len({bool(power) for power, _, _ in pairs}) > 1:
         raise UsageError("--reaction takes either all coefficients, or pairs like 2=rate")
+    if len({n for n, _, _ in pairs if n}) not in (0, len(pairs)):
+        raise UsageError("--reaction names a power twice")
     return {_literal(n) if n else k: number_or_name(x) for k, (n, _, x) in enumerate(pairs)}
 
 

@@ -52,7 +52,7 @@ def _check_flow(space: Space, terms: Terms, is_dosed: Array, is_steady: bool) ->
     grows = (
         is_still & _on_any_part(space, terms.source, 1) & ~_on_any_part(space, terms.potential, 0)
     )
-    if is_steady and grows.any():
+    if is_steady and not terms.reacts and grows.any():
         logger.warning(
             f"nothing flows along {topology.edge_name(int(grows.argmax()))}, so the source makes "
             "the state there grow without end. It reaches no other edge, and the values shown on "

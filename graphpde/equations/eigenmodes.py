@@ -33,9 +33,10 @@ def eigenmodes(
     most = int(np.count_nonzero(mass.diagonal()))
     if not is_integer(count) or not 1 <= count <= most:
         nodes_with = "" if most == len(free) else " that have capacity or storage"
+        cure = "refine it" if terms.capacities.any() else "give a capacity, or more storage"
         raise ProblemError(
             f"the number of modes must be a whole number from 1 to {most}, the free nodes of "
-            f"this mesh{nodes_with}, not {count!r}; for more, refine it"
+            f"this mesh{nodes_with}, not {count!r}; for more, {cure}"
         )
     space.require_memory(8 * (4 * count + 40), f"finding {count} modes")
     inverse = _shifted_inverse(space, terms, conditions, nodes, count, float(inertia.sum()))

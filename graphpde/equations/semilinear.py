@@ -168,12 +168,14 @@ class Semilinear:
         free = self.linear.nodes.free
         damping = 0.0
         near = None
+        step = np.zeros(len(y))
         while True:
+            previous = largest(step)
             step = np.zeros(len(y))
             try:
                 if near is not None:  # near the end, the last matrix still serves
                     step[free] = near.solver(residual)
-                if near is None or largest(step) > 1e-6 * largest(y):
+                if near is None or largest(step) > min(1e-6 * largest(y), previous / 10):
                     near = self._near(y, damping)
                     step[free] = near.solver(residual)
                 if any(x.overshoots(y, y + step) for x in self.reactions):

@@ -44,6 +44,7 @@ def read_equation(
     target = keywords.get("target", 0.0) if is_tracked else 0.0
     steady = {name: keywords.get(name) for name in _COEFFICIENTS}
     terms = sample_terms(space, **steady, **({} if time else {"source": source, "target": target}))
+    terms = replace(terms, reacts=keywords["reaction"] is not None)
     terms = terms if is_tracked else replace(terms, observe=0 * terms.observe)
     whole = whole or reacts or kind == "distributed" or terms.advection is not None
     space.advise(terms, may_be_exact=not (whole or time))

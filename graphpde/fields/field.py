@@ -419,6 +419,9 @@ class Field:
     def __pow__(self, exponent: float) -> Field:
         return self.apply(lambda y: y**exponent) if is_number(exponent) else NotImplemented
 
+    def __rpow__(self, base: float) -> Field:
+        return self.apply(lambda y: base**y) if is_number(base) else NotImplemented
+
     def __abs__(self) -> Field:
         return self.apply(np.abs)
 

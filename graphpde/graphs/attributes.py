@@ -11,12 +11,14 @@ import numpy as np
 from graphpde.arrays import Array, offsets
 from graphpde.errors import GraphError, counted, listing
 from graphpde.spaces import space_on
-from graphpde.spaces.data.labelled import SIGNED, arranged, is_table
+from graphpde.spaces.data.labelled import SIGNED, arranged, by_vertex_if_degrees, is_table
 from graphpde.spaces.data.sampling import on_edges
 from graphpde.topology import Topology
 from graphpde.topology.attributes import column, find_name
 from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.matching import Match, match
+from graphpde.topology.simplify import noting_turned
+from graphpde.topology.splitting import INTERPOLATED, as_given
 
 
 def with_attributes(network: Topology, given: Mapping[str, Any]) -> Topology:
@@ -28,11 +30,17 @@ def with_attributes(network: Topology, given: Mapping[str, Any]) -> Topology:
         by_vertex, values = _values(network, name, data)
         on_both[not by_vertex].pop(name, None)
         on_both[by_vertex][name] = column(values)
+        if INTERPOLATED in on_both[1]:
+            on_both[1][INTERPOLATED] = as_given(on_both[1][INTERPOLATED], name)
+        is_labelled = is_table(data) or isinstance(data, Mapping)
+        if is_labelled and name not in SIGNED and match(list(data.keys()), network).turned.any():
+            network = noting_turned(network, "keys", [name])
     return replace(network, edge_attributes=on_both[0], vertex_attributes=on_both[1])
 
 
 def _values(network: Topology, name: str, data: Any) -> tuple[bool, Any]:
     """Whether they belong to the vertices, and the values."""
+    data = by_vertex_if_degrees(data)
     if callable(data) or hasattr(data, "at_vertices"):
         space = space_on(network)
         samples = space.per_element(space.at_cells(data, name))
@@ -72,7 +80,7 @@ def _matched(found: Match, values: Array, name: str) -> list[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Degrees:
+class DegreeView:
     """Like networkx's view: it has pairs (label, degree), and can be indexed or called."""
 
     network: Topology
@@ -104,4 +112,4 @@ class Degrees:
         return len(self.degrees if self.chosen is None else self.chosen)
 
     def __repr__(self) -> str:
-        return f"Degrees({dict(self)})"
+        return f"DegreeView({dict(self)})"

@@ -15,7 +15,7 @@ from graphpde.arrays import Array, is_integer, is_mask
 from graphpde.errors import GraphError, counted, listing, warn
 from graphpde.files import PathLike
 from graphpde.graphs import convert, lines, tables
-from graphpde.graphs.attributes import Degrees, with_attributes
+from graphpde.graphs.attributes import DegreeView, with_attributes
 from graphpde.graphs.problems import Problems
 from graphpde.portable import by_record, subclass_of
 from graphpde.spaces.data.types import Region
@@ -335,13 +335,13 @@ class MetricGraph(Problems):
         return float(self.lengths.sum())
 
     @property
-    def degree(self) -> Degrees:
+    def degree(self) -> DegreeView:
         """The number of edge ends at each vertex, as in networkx.
 
         ``G.degree[v]`` and ``G.degree(v)`` are numbers, and ``dict(G.degree)`` has all.
         ``G.degree(weight="length")`` sums an attribute.
         """
-        return Degrees(self.topology, self.topology.degrees)
+        return DegreeView(self.topology, self.topology.degrees)
 
     def sample_vertices(self, count: int, seed: Any = 0) -> list[Hashable]:
         """The labels of `count` distinct random vertices.

@@ -111,8 +111,14 @@ def mapped(outer: Callable[..., Array], parts: Sequence[Function]) -> Function:
 
 
 def _applied(outer: Callable[..., Array], arguments: Sequence[Array]) -> Array:
-    with np.errstate(all="ignore"):
-        values = np.asarray(outer(*arguments))
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(outer(*arguments))
+    except (TypeError, ValueError) as error:
+        raise ProblemError(
+            f"the function of fields failed: {error}. It gets an array for each, so use numpy's "
+            "functions"
+        ) from error
     if values.shape != arguments[0].shape or np.iscomplexobj(values):
         raise ProblemError(
             "a function of fields must give one real number for each of their values"

@@ -33,6 +33,7 @@ class Terms:
     is_flow: bool = False
     capacity: Array | None = None
     storage: Array | None = None
+    reacts: bool = False  # whether a reaction will be added inside
     shift: float = 0.0
     unshifted: Array | None = None  # the potential
 

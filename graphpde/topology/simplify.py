@@ -71,20 +71,25 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
         note += f"; {listing(mixed)} varied along chains, and became a mean or None (see by=)"
     merged = merged.with_vertices(np.flatnonzero(~inside)).noting(note)
     signed = [
-        repr(name)
+        name
         for name, values in network.edge_attributes.items()
         if _may_be_signed(values)[edges[backwards]].any() and not find_name([name], *LENGTH_NAMES)
     ]
     if signed:
         count = counted(int(backwards.sum()), "edge")
-        merged = merged.noting(
-            f"{_TURNED} {count} along their chains, without a change of sign in {', '.join(signed)}"
-        )
+        merged = noting_turned(merged, f"{count} along their chains", signed)
     return merged
 
 
+def noting_turned(network: Topology, what: str, names: Iterable[Any]) -> Topology:
+    """Note that the signs of some attributes may be wrong, for `has_lost_signs`."""
+    return network.noting(
+        f"{_TURNED} {what}, without a change of sign in {', '.join(map(repr, names))}"
+    )
+
+
 def has_lost_signs(network: Topology, name: str) -> bool:
-    """Whether `simplify` has turned edges on which this attribute was not 0."""
+    """Whether edges or their keys were turned, where this attribute was not 0."""
     found = repr(find_name(network.edge_attributes, name))
     return any(note.startswith(_TURNED) and found in note for note in network.notes)
 

@@ -16,8 +16,8 @@ from graphpde.topology.labels import Labels
 from graphpde.topology.locating import coordinates, how_far, nearest
 from graphpde.topology.network import Topology
 
-#: The vertex attribute that is true where `split` has made a vertex.
-INSERTED = "_inserted"
+#: The vertex attribute that names, with commas, those that `split` has interpolated there.
+INTERPOLATED = "_interpolated"
 _SAME = 1e-9  # places that differ by this share of their edge are one
 
 
@@ -166,8 +166,9 @@ def _vertex_attributes(network: Topology, edges: Array, fractions: Array) -> dic
         if find_name([name], "boundary") and values.dtype == bool:
             added = [False] * len(edges)
         attributes[name] = column([*values.tolist(), *added])
-    before = network.vertex_attributes.get(INSERTED, np.zeros(network.n_vertices, bool))
-    return attributes | {INSERTED: column(np.r_[before, np.ones(len(edges), bool)])}
+    before = network.vertex_attributes.get(INTERPOLATED, np.full(network.n_vertices, None))
+    names = ",".join(str(name) for name in attributes if name != INTERPOLATED)
+    return attributes | {INTERPOLATED: column([*before, *[names] * len(edges)])}
 
 
 def _axis(network: Topology, values: Array) -> int | None:
@@ -190,5 +191,12 @@ def at_own_vertices(network: Topology, name: Any) -> Array:
     """A vertex attribute as amounts: 0 where there is none, or `split` has interpolated it."""
     values = network.vertex_attributes[name]
     is_missing = np.array([x is None or x != x for x in values.tolist()])
-    is_inserted = network.vertex_attributes.get(INSERTED, False)
-    return np.where(is_missing | np.asarray(is_inserted, bool), 0.0, numbers(values))
+    marks = network.vertex_attributes.get(INTERPOLATED, np.full(len(values), None))
+    is_interpolated = np.array([str(name) in str(x or "").split(",") for x in marks.tolist()])
+    return np.where(is_missing | is_interpolated, 0.0, numbers(values))
+
+
+def as_given(marks: Array, name: Any) -> Array:
+    """The attribute `INTERPOLATED`, once another has been set anew."""
+    kept = ([x for x in str(mark or "").split(",") if x != str(name)] for mark in marks.tolist())
+    return column(",".join(names) or None for names in kept)

@@ -22,11 +22,17 @@ def is_table(data: Any) -> bool:
     return hasattr(data, "to_numpy") and hasattr(data, "axes")
 
 
+def by_vertex_if_degrees(data: Any) -> Any:
+    """``G.degree``, also that of networkx, as a dictionary. It is callable, but no function."""
+    return dict(data) if type(data).__name__.endswith("DegreeView") else data
+
+
 def arranged(data: Any, keyword: str, topology: Topology) -> Any:
     """Data for the whole graph, with anything that has labels or a grid's shape as a flat array.
 
     In time, a frame or a dictionary of sequences gives a row for each step.
     """
+    data = by_vertex_if_degrees(data)
     if not (is_table(data) or isinstance(data, Mapping)):
         return topology.flat(data)
     keys, values = _keys_and_values(data)
@@ -45,6 +51,7 @@ def arranged_values(keys: list[Any], values: Array, keyword: str, topology: Topo
 
 def at_vertices(data: Any, keyword: str, topology: Topology) -> Any:
     """Data for some vertices: a dictionary by vertex or side, or what `arranged` gives."""
+    data = by_vertex_if_degrees(data)
     if not (is_table(data) or isinstance(data, Mapping)):
         return topology.flat(data)
     keys = list(data.axes[-1] if is_table(data) else data)

@@ -178,8 +178,8 @@ def on_edges(
         values = _attribute(attributes, data, keyword, "edge")
         if keyword in ("advection", "flow") and has_lost_signs(topology, data):
             warn(
-                f"simplify turned edges without changing the sign of {data!r}, so the {keyword} "
-                f"on them is wrong; use simplify(by=[{data!r}])"
+                f"edges or their keys were turned without changing the sign of {data!r}, so the "
+                f"{keyword} on them is wrong; use simplify(by=[{data!r}]), and keys as in G.edges"
             )
     else:
         values = _floats(data, keyword)

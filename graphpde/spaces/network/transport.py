@@ -41,13 +41,20 @@ def carried_out(topology: Topology, terms: Terms, arrivals: Array) -> Array:
 
 
 def fitted_blocks(
-    length: Array, flow: Array, diffusion: Array, potential: Array, shifted: Array, ends: Array
+    length: Array,
+    flow: Array,
+    diffusion: Array,
+    potential: Array,
+    shifted: Array,
+    ends: Array,
+    *,
+    reacts: bool = False,
 ) -> tuple[Array, Array]:
     """For intervals with these `ends`: the blocks of the steady equation, and those of ∫ y ψ.
 
     Where nothing moves, each node follows its own equation, and has no effect on a vertex at which
-    something does. If even the `shifted` potential is 0 there, it has no equation, and lies between
-    its neighbours.
+    something does. If even the `shifted` potential is 0 there, and nothing `reacts`, it has no
+    equation, and lies between its neighbours.
     """
     decay = np.maximum(potential, 0)
     passage = Passage(length, flow, diffusion, decay)
@@ -60,8 +67,10 @@ def fitted_blocks(
     if (is_still := (flow == 0) & (diffusion == 0)).any():
         weights = ~np.isin(ends[is_still], ends[~is_still]) * length[is_still, None]
         has_equation = (shifted[is_still] != 0)[:, None]
-        masses[is_still] = (weights * has_equation / 2)[:, :, None] * np.eye(2)
-        blocks[is_still] = (weights * ~has_equation)[:, :, None] * _DIFFERENCE
+        masses[is_still] = (weights * (has_equation | reacts) / 2)[:, :, None] * np.eye(2)
+        # Beside a reaction, a trace of that keeps its derivative regular.
+        ties = (weights > 0) * (1e-18 if reacts else 1.0) * (abs(flow).max() or 1.0)
+        blocks[is_still] = (ties * ~has_equation)[:, :, None] * _DIFFERENCE
         blocks[is_still] += potential[is_still, None, None] * masses[is_still]
     return blocks, masses
 
@@ -134,7 +143,7 @@ class WindOnEdges(TransportSystem):
         h, diffusion, potential, shifted = map(space.per_element, coefficients)
         data = h, speeds, diffusion, potential, shifted, self._ends
         if terms.is_flow:
-            return fitted_blocks(*data)
+            return fitted_blocks(*data, reacts=terms.reacts)
         peclet = abs(speeds) * h / (2 * diffusion)
         means = (1 + np.outer(np.sign(speeds) * upwinding(peclet), [-1, 1])) / 2  # of the tests
         own, shared = interval_mass(space.overlap, 1.0, 0.0)

@@ -14,6 +14,7 @@ from graphpde.spaces.data.sampling import Sampled, by_label, function_in, on_ver
 from graphpde.spaces.data.time import TimeGrid, in_time
 from graphpde.spaces.patches.patch import NONE, Border
 from graphpde.topology.attributes import find_name, numbers
+from graphpde.topology.splitting import at_own_vertices
 
 
 def boundary_loads(part: Border, data: Any, keyword: str, time: TimeGrid | None) -> list[Array]:
@@ -69,7 +70,7 @@ def _warn_of_inner_values(data: Any, keyword: str, part: Border, taken: Border) 
     """Data on the boundary may be given for all vertices, by someone who meant it for all."""
     topology = part.space.topology
     if isinstance(data, str) and (name := find_name(topology.vertex_attributes, data)):
-        values = np.nan_to_num(numbers(topology.vertex_attributes[name]))
+        values = np.nan_to_num(at_own_vertices(topology, name))
     elif isinstance(data, list | tuple | np.ndarray) and np.shape(data) == (topology.n_vertices,):
         values = numbers(np.asarray(data))
     else:
