@@ -21,22 +21,22 @@ def cylinders() -> tuple[gp.MetricGraph, np.ndarray]:
     return graph, radii[graph.topology.tails] + radii[graph.topology.heads]
 
 
-def by_graphpde(graph: gp.MetricGraph, diameters: np.ndarray) -> np.ndarray:
-    """The edges are measured in nF."""
-    capacity = 1e-5 * CAPACITANCE * np.pi * diameters
-    scaled = gp.MetricGraph.from_edges(
-        graph.edges, graph.lengths * capacity, vertices=graph.vertices
-    )
+def by_graphpde(
+    graph: gp.MetricGraph, diameters: np.ndarray, steps: int = STEPS, order: int = 1
+) -> np.ndarray:
+    """The voltage at the root, in µm, ms, mV and nA."""
     root = graph.vertices[0]
-    voltage = scaled.solve(
-        diffusion=25 * np.pi * diameters**2 / RESISTIVITY * capacity,
-        potential=1e3 * LEAK / CAPACITANCE,
+    voltage = graph.solve(
+        capacity=1e-5 * CAPACITANCE * np.pi * diameters,
+        diffusion=25 * np.pi * diameters**2 / RESISTIVITY,
+        potential=1e-2 * LEAK * np.pi * diameters,
         flux={root: CURRENT},
-        time=gp.TimeGrid(STEP * STEPS, STEPS),
+        time=gp.TimeGrid(STEP * STEPS, steps, order=order),
         intervals=1,
         mass="lumped",
+        record=[root],
     )
-    return voltage.values[:, 0]
+    return voltage.at_vertices()[:, 0]
 
 
 def in_neuron(graph: gp.MetricGraph, diameters: np.ndarray) -> Any:
@@ -82,5 +82,25 @@ def speed() -> None:
     table("A neuron", ("NEURON", "graphpde", "ratio", "target", "difference"), [[*row, difference]])
 
 
+def orders() -> None:
+    graph, diameters = cylinders()
+    truth = by_graphpde(graph, diameters, 20_000, 2)[::200]
+
+    def soonest(order: int) -> tuple[int, float]:
+        """The fewest steps, in hundreds, that are within 0.01 mV at each millisecond."""
+        steps = 100
+        while (
+            abs(by_graphpde(graph, diameters, steps, order)[:: steps // 100] - truth).max() > 0.01
+        ):
+            steps += 100
+        return steps, timed(lambda g: by_graphpde(g, diameters, steps, order), lambda: graph, 9)[0]
+
+    first, second = soonest(1), soonest(2)
+    ratio = first[1] / second[1]
+    cells = [f"{steps} steps, {1e3 * seconds:.1f} ms" for steps, seconds in (first, second)]
+    row = *cells, f"{ratio:.1f}", verdict("5", ratio >= 5)
+    table("To 0.01 mV", ("order 1", "order 2", "ratio", "target"), [row])
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"speed": speed})
+    run_parts(__doc__, {"speed": speed, "orders": orders})

@@ -187,7 +187,7 @@ def arrivals(G, wind, open_leaves=True):
     return net * (np.bincount(ends.ravel()) > open_leaves)
 
 
-def stabilized(space, wind, diffusion, potential, is_flow):
+def stabilized(space, wind, diffusion, potential, is_flow, capacity, step):
     """The transport matrix with the potential's part, and two functions.
 
     They give what the test functions add to a weighted mass matrix, and to the load of data.
@@ -205,6 +205,11 @@ def stabilized(space, wind, diffusion, potential, is_flow):
         else:
             C, T = streamline(points, space.box, own, a)
         np.add.at(transport, np.ix_(nodes, nodes), C + c * T)
+        if is_flow and step and (weight := sample(capacity, centre, None) / step):
+            # What would make an entry beside the diagonal positive is lumped.
+            K, M = element(points, False, space.mass == "lumped")
+            excess = np.maximum((a * K + C + (c + weight) * (M + T)) * (1 - np.eye(2)), 0) / weight
+            T = T - excess + np.diag(excess.sum(axis=1))
         cells.append((nodes, rows if is_flow and space.mass == "lumped" else T, sample))
 
     def mass(weight):
@@ -281,7 +286,9 @@ def solve(
     for label, volume in (storage or {}).items():
         tanks[vertex[label]] = volume
     wind = advection if flow is None else flow
-    transport, upwind, upwind_load = stabilized(space, wind, diffusion, potential, flow is not None)
+    transport, upwind, upwind_load = stabilized(
+        space, wind, diffusion, potential, flow is not None, capacity, time and tau
+    )
     if flow is not None:  # clean water enters where more leaves than arrives
         net = np.r_[np.zeros(n - G.n_vertices), arrivals(G, flow, open_leaves=False)]
         transport += np.diag(np.maximum(-net, 0) * (tanks == 0))

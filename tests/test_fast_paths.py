@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import graphpde as gp
-from graphpde.equations import evolution, schemes
+from graphpde.equations import evolution
 from graphpde.equations.compiled_march import CompiledMarch
 from graphpde.equations.marching import March
 from graphpde.equations.modal_march import ModalMarch
@@ -20,9 +20,6 @@ from graphpde.progress import Progress
 from graphpde.solvers import policy
 from graphpde.solvers.blocks import BlockSolver
 from graphpde.solvers.system import Monitor, NewtonSystem
-
-GAMMA = 1 - 0.5**0.5
-SDIRK = schemes.TimeScheme(GAMMA, ((1.0,), (2 - 1 / GAMMA, 1 / GAMMA - 1)))
 
 
 def tangle(seed=0, alike=False):
@@ -141,7 +138,7 @@ def in_both_ways(monkeypatch, pose, march):
         np.testing.assert_allclose(fast, plain, atol=1e-11 * abs(plain).max())
 
 
-@pytest.mark.parametrize("scheme", [schemes.IMPLICIT_EULER, SDIRK])
+@pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "distributed"])
 @pytest.mark.parametrize(
     "more",
@@ -152,14 +149,18 @@ def in_both_ways(monkeypatch, pose, march):
         {"h": 0.3, "potential": lambda p: p.s, "source": lambda p: p.t, "robin": {1: 2.0}},
     ],
 )
-def test_compiled_steps(monkeypatch, scheme, kind, more):
-    monkeypatch.setattr(schemes, "scheme_for", lambda time: scheme)
+def test_compiled_steps(monkeypatch, order, kind, more):
     G = tangle(alike=more == {"intervals": 9})
-    keywords = {"beta": 0.1, "initial": 1.5, "time": gp.TimeGrid(1, 12, rule="trapezoid"), **more}
+    keywords = {
+        "beta": 0.1,
+        "initial": 1.5,
+        "time": gp.TimeGrid(1, 12, rule="trapezoid", order=order),
+        **more,
+    }
     in_both_ways(monkeypatch, lambda: G.control_problem(kind, **keywords), CompiledMarch)
 
 
-@pytest.mark.parametrize("scheme", [schemes.IMPLICIT_EULER, SDIRK])
+@pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("shape", [(45, 40), (13, 12, 11)])
 @pytest.mark.parametrize(
     ("kind", "more"),
@@ -170,9 +171,13 @@ def test_compiled_steps(monkeypatch, scheme, kind, more):
         ("neumann", {"controls": "left", "dirichlet": {"right": 1.0}}),
     ],
 )
-def test_steps_in_the_modes_of_a_grid(monkeypatch, scheme, shape, kind, more):
-    monkeypatch.setattr(schemes, "scheme_for", lambda time: scheme)
-    keywords = {"beta": 1e-3, "potential": 2.0, "time": gp.TimeGrid(1, 4, rule="trapezoid"), **more}
+def test_steps_in_the_modes_of_a_grid(monkeypatch, order, shape, kind, more):
+    keywords = {
+        "beta": 1e-3,
+        "potential": 2.0,
+        "time": gp.TimeGrid(1, 4, rule="trapezoid", order=order),
+        **more,
+    }
     G = gp.GridGraph(shape)
     in_both_ways(monkeypatch, lambda: G.control_problem(kind, **keywords), ModalMarch)
 

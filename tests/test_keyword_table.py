@@ -54,6 +54,9 @@ def examples(graph):
         "sensor_weight": 2.0,
         "final": 0.3,
         "final_weight": 2.0,
+        "inertia": 2.0,
+        "initial_velocity": 0.5,
+        "final_velocity": 0.3,
         "reaction": cubic,
         "boundary_reaction": cubic,
         "time": TIME,
@@ -79,7 +82,8 @@ def examples(graph):
         "progress": False,
     }
     companions = {
-        **{name: {"time": TIME} for name in ("initial", "capacity", "storage", "final")},
+        **{name: {"time": TIME} for name in ("initial", "capacity", "storage", "final", "inertia")},
+        **{f"{end}_velocity": {"time": TIME, "inertia": 2.0} for end in ("initial", "final")},
         "final_weight": {"time": TIME, "final": values["final"]},
         "sensor_weight": {"sensors": values["sensors"]},
         "penalty": {"state_bounds": values["state_bounds"]},
@@ -94,7 +98,8 @@ def examples(graph):
 def keywords_of(entry, graph):
     values, companions = examples(graph)
     name, _, value = entry.partition("=")
-    return {name: eval(value, {"gp": gp}) if value else values[name], **companions.get(name, {})}
+    more = {"time": TIME} if "p.t" in value else companions.get(name, {})
+    return {name: eval(value, {"gp": gp}) if value else values[name], **more}
 
 
 def solve(graph, column, keywords):

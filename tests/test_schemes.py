@@ -4,15 +4,6 @@ import numpy as np
 import pytest
 
 import graphpde as gp
-from graphpde.equations import schemes
-
-GAMMA = 1 - 0.5**0.5
-SDIRK2 = schemes.TimeScheme(GAMMA, ((1.0,), (2 - 1 / GAMMA, 1 / GAMMA - 1)))
-
-
-@pytest.fixture(autouse=True)
-def two_stages(monkeypatch):
-    monkeypatch.setattr(schemes, "scheme_for", lambda time: SDIRK2)
 
 
 @pytest.mark.parametrize("graph", [gp.datasets.star(3), gp.GridGraph((3, 3))])
@@ -21,7 +12,10 @@ def two_stages(monkeypatch):
     [({"potential": 1}, np.exp(-1)), ({"reaction": np.polynomial.Polynomial([0, 0, 1])}, 0.5)],
 )
 def test_the_state_has_the_order_of_the_scheme(graph, keywords, exact):
-    ends = [graph.solve(initial=1, time=gp.TimeGrid(1, n), **keywords)[-1].max() for n in (16, 32)]
+    ends = [
+        graph.solve(initial=1, time=gp.TimeGrid(1, n, order=2), **keywords)[-1].max()
+        for n in (16, 32)
+    ]
     assert (ends[0] - exact) / (ends[1] - exact) == pytest.approx(4, rel=0.1)
 
 
@@ -39,7 +33,7 @@ def test_the_adjoint_and_the_optimality_system_agree_with_the_state(kind, keywor
     place = {} if kind == "distributed" else {"controls": [1, 2]}
     data = {"dirichlet": {3: lambda p: p.t}, "initial": 0.3, "source": lambda p: p.s * p.t}
     problem = gp.datasets.star(3).control_problem(
-        kind, beta=0.1, intervals=3, time=gp.TimeGrid(1, 3), **place, **data, **keywords
+        kind, beta=0.1, intervals=3, time=gp.TimeGrid(1, 3, order=2), **place, **data, **keywords
     )
     u, v = np.random.default_rng(0).random((2, 3, len(problem.controls)))
     slope = (problem.objective(u + 1e-5 * v) - problem.objective(u - 1e-5 * v)) / 2e-5

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
@@ -128,3 +129,44 @@ def test_on_dask_with_a_worker_stopped_midway(tmp_path):
         sweep = gp.sweep(case, np.logspace(0, -3, 8), executor=client)
     assert stopped.exists()
     assert objectives(sweep) == pytest.approx(objectives(gp.sweep(case, np.logspace(0, -3, 8))))
+
+
+@pytest.mark.parametrize("threads", [0, 2])
+def test_any_keyword_and_scenarios(threads):
+    P = gp.datasets.star(3).control_problem("neumann", beta=1, potential=1)
+    scenarios = {
+        "dry": {"source": -1.0},
+        "wet": {"source": lambda p: p.s, "bounds": (0, 1)},
+        "bad": {"diffusion": -1},
+    }
+    targets = [np.arange(3.0), 2.0]
+    with ThreadPoolExecutor(2) as pool:
+        s = gp.sweep(
+            P,
+            [0.1, 1],
+            executor=pool if threads else None,
+            scenarios=scenarios,
+            target=targets,
+            potential=[2, 3],
+        )
+    assert len(s) == 24
+    for kept in (s, pickle.loads(pickle.dumps(s))):
+        for index, row in enumerate(kept.rows[:16]):
+            changes = {"target": targets[row.target], "potential": row.potential, "beta": row.beta}
+            expected = P.solve(**scenarios[row.scenario], **changes).objective
+            assert row.objective == pytest.approx(expected)
+            assert kept.result(index).problem.solve().objective == pytest.approx(expected)
+        assert all("make it positive" in row.error for row in kept.rows[16:])
+    assert "scenario" in repr(s)
+    assert s.plot().get_xlabel() == "potential"
+    assert [row.beta for row in gp.sweep(P, [{"beta": 2}, {"target": 0}])] == [2, 1]
+
+
+def test_bad_keywords_in_a_sweep():
+    P = gp.datasets.star(3).control_problem("neumann", beta=1, potential=1)
+    with pytest.raises(TypeError, match="did you mean 'target'"):
+        gp.sweep(P, targets=[1, 2])
+    with pytest.raises(gp.ProblemError, match="a list of values"):
+        gp.sweep(P, target=1.0)
+    with pytest.raises(gp.ProblemError, match="both swept and part"):
+        gp.sweep(P, target=[1], scenarios=[{"target": 2}])

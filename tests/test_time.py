@@ -291,7 +291,7 @@ def test_fields_in_time(knot):
         ({"time": (1, 10)}, "TimeGrid"),
         ({"time": None, "initial": 1}, "needs time="),
         ({"intervals": "exact"}, "steady problems"),
-        ({"potential": lambda p: p.t}, "must be steady"),
+        ({"observe": lambda p: p.t}, "must be steady"),
         ({"potential": -20}, "more than 20 steps"),
         ({"source": np.ones((3, 6))}, "each of the 10 steps"),
         ({"source": lambda p: 1 / (p.t - 0.5)}, "infinite"),

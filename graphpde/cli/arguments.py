@@ -136,6 +136,10 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--time", nargs=2, type=float, metavar=("END", "STEPS"), help="solve in time"
     )
+    group.add_argument("--order", type=int, metavar="N", help="of the steps: 1 (the default) or 2")
+    group.add_argument("--periodic", action="store_const", const=True, help="end as it began")
+    group.add_argument("--inertia", type=number_or_name, metavar="DATA", help="makes it a wave")
+    group.add_argument("--initial-velocity", type=number_or_name, metavar="DATA", help="default 0")
     group.add_argument("--initial", type=number_or_name, metavar="DATA", help="default 0")
     for name, what in (
         ("dirichlet", "fixed values"),
@@ -170,6 +174,7 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--sensor-weight", type=float, metavar="W", help="default 1")
     group.add_argument("--final", type=number_or_name, metavar="DATA", help="the state at END")
+    group.add_argument("--final-velocity", type=number_or_name, metavar="DATA", help="of a wave")
     group.add_argument("--final-weight", type=float, metavar="W", help="default 1")
     group.add_argument("--control-cost", type=number_or_name, metavar="DATA", help="a linear price")
     group.add_argument(

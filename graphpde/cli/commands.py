@@ -15,12 +15,13 @@ from graphpde.errors import counted, listing
 
 _EQUATION = (
     *("source", "diffusion", "advection", "flow", "potential", "capacity", "initial"),
-    *("intervals", "h"),
+    *("inertia", "initial_velocity", "intervals", "h"),
 )
 _CONTROL = (
     *("beta", "sparsity", "regularization", "target", "observe", "bounds", "state_bounds"),
     *("penalty", "discretization", "refine", "method", "solver", "preconditioner", "inner"),
-    *("sensor_weight", "final", "final_weight", "control_cost", "tol", "max_iterations"),
+    *("sensor_weight", "final", "final_velocity", "final_weight"),
+    *("control_cost", "tol", "max_iterations"),
 )
 
 

@@ -23,7 +23,17 @@ _READING = (
     *("format", "length", "nodes", "source_column", "target_column", "reciprocal", "snap"),
     *("crossings", "header", "loops", "delimiter", "decimal", "comments", "encoding"),
 )
-_DATA = ("source", "diffusion", "potential", "capacity", "target", "observe", "initial", "final")
+_DATA: tuple[str, ...] = (
+    "source",
+    "diffusion",
+    "potential",
+    "capacity",
+    "target",
+    "observe",
+    "initial",
+    "final",
+)
+_DATA += ("inertia", "initial_velocity", "final_velocity")
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -117,12 +127,16 @@ def vertex_keywords(
 def time_keywords(options: argparse.Namespace) -> dict[str, TimeGrid]:
     """The keyword ``time``, if the command line has it."""
     if not given(options, "time"):
-        for name in given(options, "rule", "at", "animate", "plot_controls"):
+        for name in given(options, "rule", "order", "periodic", "at", "animate", "plot_controls"):
             raise UsageError(f"--{name.replace('_', '-')} needs --time END STEPS")
         return {}
     end, steps = options.time
     return {
-        "time": TimeGrid(end, int(steps) if steps.is_integer() else steps, **given(options, "rule"))
+        "time": TimeGrid(
+            end,
+            int(steps) if steps.is_integer() else steps,
+            **given(options, "rule", "order", "periodic"),
+        )
     }
 
 

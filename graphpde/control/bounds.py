@@ -40,7 +40,7 @@ def read_state_bounds(
     if np.isinf(low).all() and np.isinf(high).all():
         return None
     fixed = equation.nodes.fixed
-    values = np.array(equation.conditions.values)
+    values = np.array(equation.conditions.end_values)
     if not penalty:
         slack = 1e-12 * largest(np.r_[values.ravel(), equation.target_range()])  # sin(pi) is not 0
         outside = (values < low[:, fixed] - slack) | (values > high[:, fixed] + slack)

@@ -25,6 +25,7 @@ SOLUTION_KEYWORDS = frozenset(
     | {"tol", "max_iterations", "progress"}
     | {option.name for option in fields(Options)}
 )
+_OTHER_AIMS = ("sensors", "final", "final_velocity")  # beside which there is no target by default
 
 
 def snapshot(value: Any) -> Any:
@@ -53,7 +54,7 @@ class Keywords:
         self.values = with_defaults(ProblemKeywords, given)
         if "beta" not in given:
             raise TypeError("the keyword beta, the cost of the control, is required; try beta=1e-2")
-        if "target" not in given and not (self.sensors is None and self.final is None):
+        if "target" not in given and any(self.values[x] is not None for x in _OTHER_AIMS):
             self.values["target"] = None
         self._check_numbers()
         self._check_companions()
@@ -98,7 +99,8 @@ class Keywords:
         groups = [*(term.keywords for term in KEYWORD_TERMS), ("state_bounds", "penalty")]
         for first, *others in groups:
             for name in others:
-                if self.values[name] is not None and self.values[first] is None:
+                owners = [group[0] for group in groups if name in group]
+                if self.values[name] is not None and all(self.values[x] is None for x in owners):
                     raise ProblemError(f"{name}= belongs to {first}=; give that, or leave it out")
         aims = [first for first, *_ in groups]
         is_aimless = all(self.values[name] is None for name in aims)

@@ -23,6 +23,9 @@ class EquationKeywords(TypedDict, total=False):
         mix at the vertices, `flux` is a dose, and `diffusion` may be 0.
     capacity : Data, default 1
         The weight of ∂y/∂t, such as a cross-section or a membrane's capacitance.
+    inertia, initial_velocity : Data, optional
+        The weight of ∂²y/∂t² in a wave, and its ∂y/∂t at t = 0. `capacity` is then the damping,
+        by default 0.
     storage : Data, default 0
         The weight of ∂y/∂t at vertices, such as a tank's volume: by label, or for all vertices.
     reaction, boundary_reaction : polynomial, dictionary or three functions, optional
@@ -52,6 +55,8 @@ class EquationKeywords(TypedDict, total=False):
     potential: Annotated[Data, 0.0]
     capacity: Annotated[Data | None, None]
     storage: Annotated[Data | None, None]
+    inertia: Annotated[Data | None, None]
+    initial_velocity: Annotated[Data | None, None]
     reaction: Annotated[Nonlinearity | None, None]
     boundary_reaction: Annotated[Nonlinearity | None, None]
     dirichlet: Annotated[Data | None, None]
@@ -82,8 +87,9 @@ class ControlKeywords(EquationKeywords, total=False):
     sensors, sensor_weight : dictionary and float, optional
         Readings by label, in time one for each step, and the weight of their squared errors, by
         default 1. NaN is no reading. A Series or DataFrame serves too.
-    final, final_weight : Data and float, optional
-        What the state should be at the end of time, and the weight of its misfit, by default 1.
+    final, final_velocity, final_weight : Data, Data and float, optional
+        What the state and a wave's velocity should be at the end of time, and the weight of their
+        misfits, by default 1.
     regularization : {"L2", "H1"}
         The norm that beta weighs, for a control that is a function.
     sparsity : float, default 0
@@ -131,6 +137,7 @@ class ControlKeywords(EquationKeywords, total=False):
     sensors: Annotated[Data | None, None]
     sensor_weight: Annotated[float | None, None]
     final: Annotated[Data | None, None]
+    final_velocity: Annotated[Data | None, None]
     final_weight: Annotated[float | None, None]
     regularization: Annotated[Literal["L2", "H1"], "L2"]
     sparsity: Annotated[float, 0.0]

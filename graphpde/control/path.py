@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeAlias
 
 from graphpde.control.problem import ControlProblem
 from graphpde.errors import ConvergenceError
@@ -36,6 +38,24 @@ class Case(NamedTuple):
     @classmethod
     def failed(cls, beta: float, sparsity: float, error: BaseException) -> Case:
         return cls(Row(beta, sparsity, error=f"{type(error).__name__}: {error}"))
+
+
+#: The number of a variant of the problem, a beta and a sparsity.
+Task: TypeAlias = tuple[int, float, float]
+
+
+def follow_all(
+    problem: ControlProblem, changes: Mapping[int, Any], tasks: Sequence[Task]
+) -> Iterator[Case]:
+    """A case for each task. Those of one variant follow each other."""
+    for number, own in groupby(tasks, itemgetter(0)):
+        costs = [(beta, sparsity) for _, beta, sparsity in own]
+        try:
+            variant = problem.replace(**changes[number]) if changes[number] else problem
+        except Exception as error:  # the user's own functions may raise anything
+            yield from (Case.failed(*cost, error) for cost in costs)
+        else:
+            yield from follow(variant, costs)
 
 
 def follow(problem: ControlProblem, costs: Sequence[tuple[float, float]]) -> Iterator[Case]:

@@ -23,9 +23,10 @@ from graphpde.objectives import KEYWORD_TERMS
 from graphpde.objectives.term import KeywordTerm
 from graphpde.spaces import space_on
 from graphpde.spaces.data.sampling import Sampled
-from graphpde.spaces.data.time import Series, TimeGrid, labelled_rows
+from graphpde.spaces.data.time import Series, labelled_rows, read_time, time_record
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Border
+from graphpde.spaces.terms import Terms
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerVertex
 from graphpde.topology.records import indices
@@ -44,14 +45,11 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     del settings["bounds"], settings["control_cost"]
     if keywords.options.own_preconditioner:
         settings["preconditioner"] = "auto"
-    data = {name: [values] for name, values in equation.terms.arrays.items()}
-    if "anisotropy" in data:
-        data["diffusion"] = data.pop("anisotropy")
-    terms = equation.terms
-    if terms.is_flow:
-        data["flow"] = data.pop("advection", [np.zeros(equation.space.topology.n_edges)])
-    if terms.capacity is not None:
-        data["capacity"] = [terms.capacity]
+    by_solve = [equation.terms]
+    if isinstance(equation, EvolutionEquation) and equation.changes:
+        by_solve = list(map(equation.phases.at_solve, range(len(equation.by_solve))))
+    data = _terms_record(by_solve, equation.space.topology)
+    storage = data.pop("storage", None)
     record: dict[str, Any] = {
         "settings": settings,
         "mesh": equation.space.keywords(),
@@ -60,16 +58,18 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         "data": data,
         "conditions": _conditions_record(equation.conditions),
     }
-    if equation.conditions.transfer.size:
-        record["transfer"] = equation.conditions.transfer.ravel()
+    conditions = equation.conditions
+    transfers = [x.ravel() for _, x in conditions.changing] or [conditions.transfer.ravel()]
+    if width := max(map(len, transfers)):
+        record["transfer"] = np.array([np.pad(x, (0, width - len(x))) for x in transfers])
     if isinstance(patch, Inputs):
         record["inputs"] = [list(patch.names), patch.fields]
     if objective.cost.prices is not None:
         record["control_cost"] = np.array(
             [patch.mass_inverse(row) for row in objective.cost.prices]
         )
-    if terms.storage is not None:
-        record["storage"] = terms.storage
+    if storage:
+        record["storage"] = np.array(storage)
     goals = [term for term in objective.state_terms if isinstance(term, KeywordTerm)]
     record["terms"] = [term.keywords[0] for term in goals]
     record["goals"] = {name: value for term in goals for name, value in term.record().items()}
@@ -86,7 +86,9 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     if isinstance(equation, EvolutionEquation):
         time = equation.time
         data |= {"source": equation.sources, "target": equation.targets}
-        record |= {"time": [float(time.end), time.steps, time.rule], "initial": equation.initial}
+        record["time"] = time_record(time)
+        starts = {"initial": equation.initial, "initial_velocity": equation.velocity}
+        record |= {name: x for name, x in starts.items() if len(x) and not time.periodic}
     elif isinstance(equation, SteadyEquation) and np.any(equation.guess):
         record["initial"] = equation.guess
     if keywords.target is None:
@@ -94,13 +96,39 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     return record
 
 
+def _terms_record(by_solve: list[Terms], topology: Topology) -> dict[str, list[Array]]:
+    """For each keyword, its samples in each solve, or one for all."""
+    first = by_solve[0]
+    data = {name: [first.arrays[name]] for name in ("source", "target", "observe")}
+    diffusion = "diffusion" if first.anisotropy is None else "anisotropy"
+    names = {"diffusion": diffusion, "flow" if first.is_flow else "advection": "advection"}
+    for keyword, name in (
+        names | {x: x for x in ("potential", "capacity", "storage", "inertia")}
+    ).items():
+        samples = [getattr(terms, name) for terms in by_solve]
+        like = next((x for x in samples if x is not None), None)
+        if like is None and (
+            keyword == "flow" or (keyword == "capacity" and first.inertia is not None)
+        ):
+            like = np.empty(topology.n_edges if keyword == "flow" else len(first.potential))
+        if like is not None:
+            samples = [np.full_like(like, name == "capacity") if x is None else x for x in samples]
+            is_steady = all(np.array_equal(x, samples[0]) for x in samples)
+            data[keyword] = samples[:1] if is_steady else samples
+    return data
+
+
 def _conditions_record(conditions: Conditions) -> dict[str, list[Array]]:
     inflows = np.array(conditions.flux)
     inlets = np.flatnonzero(inflows.any(axis=0))
-    robin = np.flatnonzero(conditions.robin)
+    robins = np.array([x for x, _ in conditions.changing] or [conditions.robin])
+    robin = np.flatnonzero(robins.any(axis=0))
+    values = conditions.values
+    if conditions.end_values[-1] is not values[-1]:  # the stages lie inside the steps
+        values = [x for pair in zip(values, conditions.end_values, strict=True) for x in pair]
     return {
-        "dirichlet": [conditions.fixed, np.array(conditions.values)],
-        "robin": [robin, conditions.robin[None, robin]],
+        "dirichlet": [conditions.fixed, np.array(values)],
+        "robin": [robin, robins[:, robin]],
         "flux": [inlets, inflows[:, inlets]],
     }
 
@@ -113,7 +141,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     """The keywords that state a saved problem again."""
     if record["settings"].get("discretization") == "space-time":
         topology = topology.simplicial
-    time = TimeGrid(*record.get("time", (1.0, 1)))
+    time = read_time(*record.get("time", (1.0, 1)))
     space = space_on(topology, **record["mesh"])
     patch = read_patch(record, space)
     by_step = partial(Series.of, time=time)
@@ -127,8 +155,9 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         """On facets, labels would give densities, and these are loads."""
         whole = np.full((len(rows), topology.n_vertices), np.nan if name == "dirichlet" else 0.0)
         whole[:, indices(vertices, topology.n_vertices, "vertices")] = rows
-        transfer = record.get("transfer", []) if name == "robin" else []
-        return by_step([Sampled(np.r_[row, transfer]) for row in whole])
+        if name == "robin" and "transfer" in record:
+            whole = np.hstack([whole, np.atleast_2d(record["transfer"])])
+        return by_step([Sampled(row) for row in whole])
 
     keywords = dict(record["mesh"])
     if isinstance(patch, Border) and not space.has_facets and "inputs" not in record:
@@ -158,7 +187,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         else:
             keywords[name] = Unsaved(name) if saved is None else Polynomial(saved)
     if "storage" in record:
-        keywords["storage"] = record["storage"].view(PerVertex)
+        keywords["storage"] = by_step(list(np.atleast_2d(record["storage"]).view(PerVertex)))
     if "state_bounds" in record:
         keywords["state_bounds"] = list(map(by_node, record["state_bounds"]))
     if "state_bounds" in record and space.is_exact:
@@ -175,7 +204,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         )
     if "time" in record:
         keywords["time"] = time
-    if "initial" in record:
-        initial = {"mesh": record["mesh"], "values": record["initial"]}
-        keywords["initial"] = Field(read_function(initial, topology))
+    for name in {"initial", "initial_velocity"} & record.keys():
+        start = {"mesh": record["mesh"], "values": record[name]}
+        keywords[name] = Field(read_function(start, topology))
     return keywords | record["settings"]

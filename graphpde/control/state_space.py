@@ -10,6 +10,7 @@ from scipy import sparse
 from graphpde.arrays import Array
 from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.nodes import Nodes
+from graphpde.errors import ProblemError
 from graphpde.linalg.operators import assembled
 from graphpde.objectives.reduced import ReducedObjective
 
@@ -36,8 +37,13 @@ def state_space(objective: ReducedObjective) -> StateSpace:
         terms = replace(terms, source=equation.sources[0])
     if terms.is_flow:  # a shift too small to show gives stagnant edges their equation in time
         terms = terms.shifted(1e-100)
-    inertia = space.inertia(terms)
+    if space.is_exact or terms.inertia is not None or equation.changes:
+        raise ProblemError(
+            "matrices() is for an equation of first order in time, with steady coefficients and a "
+            "mesh; leave out inertia= or intervals='exact', or take one time of the coefficients"
+        )
     system = space.assemble(terms)
+    inertia = system.capacity_mass()
     nodes = Nodes(system, conditions, equation.actuator)
     free = nodes.free
     inputs = sparse.csr_array(-assembled(nodes.coupling))

@@ -1,19 +1,21 @@
-"""Many costs for one problem, here or on an executor, and the table of what came out."""
+"""Many cases of one problem, here or on an executor, and the table of what came out."""
 
 from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Iterator, Sequence
+from collections import namedtuple
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from graphpde.arrays import is_number
-from graphpde.control.path import Case, Row, follow
+from graphpde.control.path import Case, Row, Task, follow_all
 from graphpde.control.problem import ControlProblem, read_result
 from graphpde.control.result import ControlResult
+from graphpde.control.scenarios import Variant, read_variants
 from graphpde.errors import ProblemError
 from graphpde.portable import by_record, reads
 from graphpde.progress import Progress
@@ -31,13 +33,24 @@ class Sweep:
     rows : tuple
         For each case, its ``beta``, ``sparsity``, ``objective``, ``misfit``, ``control_norm``, the
         size of its ``support``, its ``iterations``, and an ``error`` that is None unless it failed.
+        After those come any ``scenario`` and the other keywords that vary.
         ``pandas.DataFrame(rows)`` makes a data frame of them.
     """
 
-    def __init__(self, problem: ControlProblem, cases: Sequence[Case]) -> None:
+    def __init__(
+        self,
+        problem: ControlProblem,
+        cases: Sequence[Case],
+        variants: Sequence[Variant] | None = None,
+    ) -> None:
         self.problem = problem
         self._cases = cases
-        self.rows = tuple(case.row for case in cases)
+        self._variants = variants or [Variant({}, {})] * len(cases)
+        self.rows: tuple[Any, ...] = tuple(case.row for case in cases)
+        if columns := list(self._variants[0].columns):
+            wide = namedtuple("Row", [*Row._fields, *columns])  # type: ignore[misc]
+            pairs = zip(self.rows, self._variants, strict=True)
+            self.rows = tuple(wide(*row, *variant.columns.values()) for row, variant in pairs)
 
     def result(self, index: int) -> ControlResult[ControlProblem]:
         """The whole result of a row. That takes one solve of the state equation.
@@ -54,13 +67,18 @@ class Sweep:
         row, found, methods = self._cases[index]
         if found is None:
             raise ProblemError(f"row {index} has no result, since it failed with {row.error}")
-        case = self.problem.replace(beta=row.beta, sparsity=row.sparsity)
+        if isinstance(found, ControlResult) and self._variants[index].columns:
+            return found
+        costs = {"beta": row.beta, "sparsity": row.sparsity}
+        case = self.problem.replace(**self._variants[index].changes | costs)  # type: ignore[arg-type]
         if isinstance(found, ControlResult):
             return replace(found, problem=case)
         return case._discretization.result(case, found, methods)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the L-curve, the misfit against the control's norm.
+
+        If other keywords or scenarios vary, it draws the objective against those.
 
         Parameters
         ----------
@@ -71,17 +89,26 @@ class Sweep:
         -------
         Axes
         """
-        from graphpde.plotting.tradeoff import draw_tradeoff
+        from graphpde.plotting.tradeoff import draw_objectives, draw_tradeoff
 
         solved = [row for row in self.rows if row.error is None]
         if not solved:
             raise ProblemError(f"every case failed, the first with {self.rows[0].error}")
+        if names := list(self._variants[0].columns):
+            return draw_objectives([row._asdict() for row in solved], names, ax=ax)
         columns = np.array([(x.beta, x.sparsity, x.control_norm, x.misfit) for x in solved]).T
         return draw_tradeoff(*columns, ax=ax)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = [None if row.error else self.result(i)._parts() for i, row in enumerate(self.rows)]
-        return by_record("sweep", problem=self.problem, rows=self.rows, results=parts)
+        results = [None if row.error else self.result(i) for i, row in enumerate(self.rows)]
+        columns = [variant.columns for variant in self._variants]
+        return by_record(
+            "sweep",
+            problem=self.problem,
+            rows=[case.row for case in self._cases],
+            results=[x if columns[0] or x is None else x._parts() for x in results],
+            columns=columns,
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -93,26 +120,37 @@ class Sweep:
         return self.rows[index]
 
     def __repr__(self) -> str:
-        lines = ["".join(f"{name:>14}" for name in Row._fields[:-1])]
-        for *figures, error in self.rows:
-            cells = "".join(f"{x:14.7g}" for x in figures if x is not None)
-            lines.append(f"{cells}  {error}" if error else cells)
+        names = [*self._variants[0].columns, *Row._fields[:-1]]
+        lines = ["".join(f"{name:>14}" for name in names)]
+        for row in self.rows:
+            figures = (x for name in names if (x := getattr(row, name)) is not None)
+            cells = "".join(f"{x:14.7g}" if is_number(x) else f"{x!s:>14}" for x in figures)
+            lines.append(f"{cells}  {row.error}" if row.error else cells)
         return "\n".join(lines)
 
 
 @reads("sweep")
-def _unpickled(problem: ControlProblem, rows: Sequence[Row], results: Sequence[Any]) -> Sweep:
-    found = [parts and read_result(problem, parts) for parts in results]
-    return Sweep(problem, list(map(Case, rows, found)))
+def _unpickled(
+    problem: ControlProblem, rows: Sequence[Row], results: Sequence[Any], columns: Any = ()
+) -> Sweep:
+    found = [read_result(problem, x) if isinstance(x, dict) else x for x in results]
+    return Sweep(problem, list(map(Case, rows, found)), [Variant({}, x) for x in columns])
 
 
 def sweep(
-    problem: ControlProblem, beta: Any = None, sparsity: Any = None, executor: Any = None
+    problem: ControlProblem,
+    beta: Any = None,
+    sparsity: Any = None,
+    executor: Any = None,
+    *,
+    scenarios: Any = None,
+    **keywords: Any,
 ) -> Sweep:
-    """Solve a problem for every pair of a `beta` and a `sparsity`.
+    """Solve a problem for every combination of some values of its keywords.
 
-    The cases share their set-up, and each starts from the optima before it. One that fails is
-    reported in its row. The rows keep the order given, with beta changing fastest.
+    Cases that differ in their costs alone share their set-up, and each starts from the optima
+    before it. One that fails is reported in its row. The rows keep the order given, with beta
+    changing fastest.
 
     Parameters
     ----------
@@ -121,6 +159,11 @@ def sweep(
         By default, the problem's own.
     executor
         A `concurrent.futures.Executor` or a Dask ``Client``. By default the work is done here.
+    scenarios : list or dictionary of dictionaries, optional
+        Each has some keywords of `MetricGraph.control_problem` to change together.
+    **keywords
+        For any other of those, a list of values. A row shows a number or text, and else its place
+        in the list.
 
     Returns
     -------
@@ -136,22 +179,39 @@ def sweep(
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError("sweep takes a problem, from G.control_problem(...) or result.problem")
-    betas = _values("beta", problem.beta if beta is None else beta)
-    sparsities = _values("sparsity", problem._keywords.sparsity if sparsity is None else sparsity)
-    # Back and forth from the largest costs, so that each case lies next to the one before.
-    falling = sorted(set(betas), reverse=True)
-    costs = [
-        (b, s)
-        for i, s in enumerate(sorted(set(sparsities), reverse=True))
-        for b in falling[:: (-1) ** i]
-    ]
-    cases = follow(problem, costs) if executor is None else _elsewhere(problem, costs, executor)
+    if isinstance(beta, list | tuple) and beta and isinstance(beta[0], Mapping):
+        return sweep(problem, None, sparsity, executor, scenarios=beta, **keywords)
+    variants = read_variants(scenarios, keywords)
+    tasks = []
+    order = []
+    for number, variant in enumerate(variants):
+        own = problem._keywords.values | variant.changes
+        if clash := [
+            x
+            for x, given in (("beta", beta), ("sparsity", sparsity))
+            if given is not None and x in variant.changes
+        ]:
+            raise ProblemError(
+                f"{clash[0]} is both swept and part of a scenario; give it in one place"
+            )
+        betas = _values("beta", own["beta"] if beta is None else beta)
+        sparsities = _values("sparsity", own["sparsity"] if sparsity is None else sparsity)
+        order += [(number, b, s) for s in sparsities for b in betas]
+        # Back and forth from the largest costs, so that each case lies next to the one before.
+        falling = sorted(set(betas), reverse=True)
+        for i, s in enumerate(sorted(set(sparsities), reverse=True)):
+            tasks += [(number, b, s) for b in falling[:: (-1) ** i]]
+    changes = [variant.changes for variant in variants]
+    if executor is None:
+        cases = follow_all(problem, dict(enumerate(changes)), tasks)
+    else:
+        cases = _elsewhere(problem, changes, tasks, executor)
     found = {}
-    with Progress(problem._keywords.progress, "sweep", len(costs)) as progress:
-        for cost, case in zip(costs, cases, strict=True):
-            found[cost] = case
+    with Progress(problem._keywords.progress, "sweep", len(tasks)) as progress:
+        for task, case in zip(tasks, cases, strict=True):
+            found[task] = case
             progress.step()
-    return Sweep(problem, [found[b, s] for s in sparsities for b in betas])
+    return Sweep(problem, [found[task] for task in order], [variants[task[0]] for task in order])
 
 
 def _values(name: str, given: Any) -> list[float]:
@@ -163,7 +223,7 @@ def _values(name: str, given: Any) -> list[float]:
 
 
 def _elsewhere(
-    problem: ControlProblem, costs: list[tuple[float, float]], executor: Any
+    problem: ControlProblem, changes: list[dict[str, Any]], tasks: list[Task], executor: Any
 ) -> Iterator[Case]:
     """One run of neighbouring cases for each worker, so the graph goes to each of them once."""
     import cloudpickle
@@ -177,20 +237,21 @@ def _elsewhere(
         packed = executor.submit(bytes, packed)
     else:
         count = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-    count = min(max(count, 1), len(costs))
-    runs = [costs[i * len(costs) // count : (i + 1) * len(costs) // count] for i in range(count)]
-    futures = [executor.submit(_work, packed, run) for run in runs]
+    count = min(max(count, 1), len(tasks))
+    runs = [tasks[i * len(tasks) // count : (i + 1) * len(tasks) // count] for i in range(count)]
+    own = (cloudpickle.dumps({number: changes[number] for number, _, _ in run}) for run in runs)
+    futures = [executor.submit(_work, packed, *pair) for pair in zip(own, runs, strict=True)]
     try:
         for run, future in zip(runs, futures, strict=True):
             try:
                 yield from future.result()
             except Exception as error:  # the worker was lost, and the executor did not replace it
-                yield from (Case.failed(*cost, error) for cost in run)
+                yield from (Case.failed(b, s, error) for _, b, s in run)
     finally:
         for future in futures:
             future.cancel()
 
 
-def _work(packed: bytes, costs: list[tuple[float, float]]) -> list[Case]:
+def _work(packed: bytes, changes: bytes, tasks: list[Task]) -> list[Case]:
     """Each run has its own copy of the problem, since threads cannot share a factorization."""
-    return list(follow(ControlProblem(*pickle.loads(packed)), costs))
+    return list(follow_all(ControlProblem(*pickle.loads(packed)), pickle.loads(changes), tasks))

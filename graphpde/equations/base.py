@@ -90,6 +90,8 @@ class StateEquation(ABC):
     stages = 1
     null_space: NullSpace | None = None
     balance: Balance | None = None
+    changes = False  # whether coefficients do, in time
+    has_matrices = True  # and so an optimality system
     offset = 0.0  # see `common_offset`
     nodes: Nodes
     by_solve: list[Nodes]  # which differ from `nodes` where a reaction is linearized
@@ -189,6 +191,10 @@ class StateEquation(ABC):
     def final_hessian(self, direction: Array) -> Array | None:
         """That of ½‖y(end)‖² times a direction, if there is a way without the state."""
         return None
+
+    def final_velocity(self) -> tuple[sparse.csr_array, Array]:
+        """A matrix on the flat `State.values`, and a constant: a wave's velocity at the end."""
+        raise NotImplementedError
 
     def on_solves(self, rows: Array) -> Array:
         """A row for each step as one for each solve, with 0 at the inner stages."""

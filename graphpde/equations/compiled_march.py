@@ -40,7 +40,7 @@ class CompiledMarch(March):
         stages = self.scheme.stages
         kept = self._kept
         sources = NOTHING
-        inputs = np.array(controls, float, order="C")
+        inputs = np.array(controls.repeat(stages, axis=0), float, order="C")
         if forcing:
             if any(source.any() for source in forcing.sources):
                 sources = np.array([self.stepper.pack(source) for source in forcing.sources])
@@ -52,8 +52,8 @@ class CompiledMarch(March):
             kept = kept._replace(coupling=self._coupling(inlets))
         spare = self._ring(forcing, trajectory)
         chunk = max(_CHUNK // self.stepper.size, 1)
-        for first in range(0, len(inputs), chunk):
-            stop = min(first + chunk, len(inputs))
+        for first in range(0, len(controls), chunk):
+            stop = min(first + chunk, len(controls))
             arrays = sources, inputs, trajectory, *outputs, self._nodes.system.size
             loops.forwards(
                 self._operands,

@@ -18,6 +18,10 @@ from graphpde.spaces import Space
 from graphpde.spaces.terms import Terms
 
 _TRUSTED = 0.02  # the relative error of an eigenvalue
+_WEIGHTLESS = (
+    "a component has no capacity, storage, potential or fixed vertex, so any number is an "
+    "eigenvalue; give it one of those"
+)
 
 
 def eigenmodes(
@@ -26,9 +30,11 @@ def eigenmodes(
     """The `count` lowest eigenvalues, with modes that are orthonormal in capacity and storage."""
     if conditions.values[0].any():
         raise ProblemError("eigenmodes vanish at fixed vertices; give dirichlet the value 0")
+    if space.is_exact:
+        return _without_a_mesh(space, terms, conditions, count)
     nodes = Nodes(space.assemble(terms), conditions, Actuator.none(space))
     free = nodes.free
-    inertia = space.inertia(terms)
+    inertia = nodes.system.capacity_mass()
     mass = inertia[free][:, free]
     most = int(np.count_nonzero(mass.diagonal()))
     if not is_integer(count) or not 1 <= count <= most:
@@ -50,6 +56,22 @@ def eigenmodes(
         flux = nodes.inflow(y, value * (inertia @ y))
         modes.append(Field(space.function(y), flux, Carriers.of(terms)))
     return values, modes
+
+
+def _without_a_mesh(
+    space: Space, terms: Terms, conditions: Conditions, count: Any
+) -> tuple[Array, list[Field]]:
+    if not is_integer(count) or count < 1:
+        raise ProblemError(f"the number of modes must be a whole number, 1 or more, not {count!r}")
+    topology = space.topology
+    anchors = [conditions.fixed, np.flatnonzero(conditions.robin)]
+    anchors += [space.reached(terms.potential), space.reached(terms.capacities)]
+    anchors += [] if terms.storage is None else [np.flatnonzero(terms.storage)]
+    if len(np.unique(topology.components[np.concatenate(anchors)])) <= topology.components.max():
+        raise ProblemError(_WEIGHTLESS)
+    free = np.delete(np.arange(topology.n_vertices), conditions.fixed)
+    values, modes, inflows = space.spectrum(terms, conditions.robin, free, count)
+    return values, list(map(Field, modes, inflows, [Carriers.of(terms)] * count))
 
 
 def _advise(space: Space, terms: Terms, values: Array) -> None:
@@ -102,8 +124,5 @@ def _shifted_inverse(
     lowest = lowest if terms.storage is None else min(lowest, 0.0)
     nodes = Nodes(space.assemble(terms.shifted(gap - lowest)), conditions, Actuator.none(space))
     if len(unanchored(nodes, conditions)):
-        raise ProblemError(
-            "a component has no capacity, storage, potential or fixed vertex, so any number is an "
-            "eigenvalue; give it one of those"
-        )
+        raise ProblemError(_WEIGHTLESS)
     return nodes.solver

@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from itertools import pairwise, repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
-from graphpde.equations import schemes
 from graphpde.equations.base import Matrices, State, StateEquation
-from graphpde.equations.conditions import Conditions
 from graphpde.equations.marching import NOTHING, Forcing, March, Outputs
 from graphpde.equations.modal_march import ModalMarch
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import unanchored
 from graphpde.equations.offset import common_offset
-from graphpde.equations.schemes import combination
+from graphpde.equations.phases import Phases
+from graphpde.equations.schemes import combination, scheme_for
 from graphpde.errors import ProblemError, listing
 from graphpde.fields import TimeField
 from graphpde.fields.fluxes import Carriers
@@ -29,7 +29,7 @@ from graphpde.memory import require_memory
 from graphpde.progress import Progress
 from graphpde.spaces.base import Space, Stepper
 from graphpde.spaces.data.labelled import arranged
-from graphpde.spaces.data.time import TimeGrid, at_start, at_step, in_time
+from graphpde.spaces.data.time import TimeGrid, at_solve, at_start, at_step, in_time
 from graphpde.spaces.stepping.plain import PlainStepper
 from graphpde.spaces.terms import Terms
 
@@ -37,39 +37,50 @@ _MANY_STEPS = 10
 _FEW_NODES = 1500  # of a grid or mesh; beyond them, its own solvers win
 
 
+class Given(NamedTuple):
+    """The data in time, as users gave it. With vertices to `record`, only their history is kept."""
+
+    source: Any = 0.0
+    target: Any = 0.0
+    initial: Any = None
+    velocity: Any = None
+    record: Array | None = None
+
+
 class EvolutionEquation(StateEquation):
-    """All solves of its `scheme` share one factorization, unless a reaction is linearized."""
+    """The solves of each of its `phases` share a factorization, unless a reaction is linearized."""
 
     time: TimeGrid
 
     def __init__(
         self,
         space: Space,
-        terms: Terms,
-        conditions: Conditions,
+        phases: Phases,
         actuator: Actuator,
         whole: bool,
         time: TimeGrid,
-        source: Any,
-        target: Any,
-        initial: Any,
+        given: Given,
         reacts: bool = False,
-        record: Array | None = None,
     ) -> None:
-        """With vertices to `record`, `state` keeps the history of those alone."""
-        self._recorded = record
+        terms = phases.terms[0]
+        conditions = phases.conditions[0]
         self.time = time
-        self.scheme = schemes.scheme_for(time)
+        self.phases = phases
+        self.scheme = scheme_for(time, is_wave=terms.inertia is not None)
         self.stages = self.scheme.stages
-        super().__init__(space, terms, conditions, actuator, whole)
+        self.changes = len(phases.terms) > 1
+        self.has_matrices = not (self.changes or time.periodic or terms.inertia is not None)
+        super().__init__(space, terms, conditions, actuator, whole or not self.has_matrices)
+        self._recorded = record = given.record
         self._shift = self.scheme.shift(time.step)
-        _check_growth(terms, self._shift, time)
+        for own in phases.terms:
+            _check_growth(own, self._shift, time)
         require_memory(
             24 * (space.n_nodes if record is None or reacts else len(record)) * (time.steps + 1),
             f"{time.steps:,} steps on {space.n_nodes:,} nodes",
             f"use fewer steps, or {space.coarser_advice}, or in G.solve give record=",
         )
-        self._use(None if whole else space.stepper(terms, self._shift))
+        self._use(None if self.whole else space.stepper(terms, self._shift))
         if not reacts and len(loose := unanchored(self.nodes, conditions)):
             vertices = np.flatnonzero(space.topology.components == loose[0])
             raise ProblemError(
@@ -77,23 +88,42 @@ class EvolutionEquation(StateEquation):
                 f"{listing(space.topology.labels.of(vertices))}: it has no capacity, storage, "
                 "potential or fixed vertex; give it one of those"
             )
-        self.sources = self._sampled(source, "source", first=1)
-        self.targets = self._sampled(target, "target", first=0 if time.weights[0] else 1)
-        start = at_start(0.0 if initial is None else initial, "initial", time)
-        self.initial = space.initial_values(start, terms.capacity)
-        if not reacts:
+
+        self.sources = self._sampled(given.source, "source", 1, self.scheme.times)
+        self.targets = self._sampled(given.target, "target", 0 if time.weights[0] else 1)
+        self.initial = self._at_start(given.initial, "initial")
+        self.velocity = np.empty(0)
+        if terms.inertia is not None:
+            self.velocity = self._at_start(given.velocity, "initial_velocity")
+        if not reacts and self.has_matrices:
             self.offset = common_offset(space, terms, conditions, self.sources, self.initial)
         lowered = conditions.lowered(space, self.offset)
         sources = _less(self.sources, self.offset * terms.potential.flat[0])
-        self._forcing = Forcing(self.initial - self.offset, sources, lowered.values, lowered.flux)
+        data = sources, lowered.values, lowered.flux, self.velocity, conditions.end_values
+        self._forcing = Forcing(self.initial - self.offset, *data)
         self._targets = _less(self.targets, self.offset)
+
+    def _at_start(self, data: Any, keyword: str) -> Array:
+        data = at_start(0.0 if data is None else data, keyword, self.time)
+        weight = self.terms.capacity if self.terms.inertia is None else self.terms.inertia
+        return self.space.initial_values(data, weight, keyword)
 
     def _use(self, stepper: Stepper | None) -> None:
         stepper = stepper or PlainStepper(self.space, self.terms, self._shift)
         self.nodes = Nodes(stepper.system, self.conditions, self.actuator)
         self.by_solve = [self.nodes] * (self.steps * self.stages)
+        if self.changes:
+            terms, conditions, which = self.phases
+            systems = (self.space.assemble(own.shifted(self._shift)) for own in terms[1:])
+            nodes = [self.nodes, *map(Nodes, systems, conditions[1:], repeat(self.actuator))]
+            self.by_solve = [nodes[phase] for phase in which.tolist()]
         self.stepper = stepper
         self._forget_loops()
+
+    @cached_property
+    def _inlets(self) -> Array:
+        phases = dict.fromkeys(self.by_solve) if self.changes else [self.nodes]
+        return np.unique(np.concatenate([nodes.inlets for nodes in phases]))
 
     def _forget_loops(self) -> None:
         for name in ("march", "_twin", "_evenly_observed_twin"):
@@ -106,6 +136,14 @@ class EvolutionEquation(StateEquation):
         size = self.nodes.system.size
         is_short = self.steps < _MANY_STEPS and not self.is_condensed
         is_sparse = self.space.dimension == 1 or size <= _FEW_NODES
+        if not self.has_matrices:
+            from graphpde.equations.phased_march import PhasedMarch
+
+            assert isinstance(self.stepper, PlainStepper)
+            is_compiled = is_sparse and not is_short
+            march = PhasedMarch(self.stepper, *parts[1:], self._inlets, is_compiled)
+            march.require_unique()
+            return march
         if self.by_solve[0] is not self.nodes or (is_short and is_sparse):
             return March(*parts)
         if not is_sparse:
@@ -115,9 +153,12 @@ class EvolutionEquation(StateEquation):
         factors = self.nodes.factors()
         return CompiledMarch(*parts, factors) if factors else March(*parts)
 
-    def _sampled(self, data: Any, keyword: str, first: int) -> list[Array]:
+    def _sampled(
+        self, data: Any, keyword: str, first: int, stages: tuple[float, ...] = (1.0,)
+    ) -> list[Array]:
         data = arranged(data, keyword, self.space.topology)
-        return in_time(data, keyword, self.time, lambda x: self.space.at_nodes(x, keyword), first)
+        sample = partial(self.space.at_nodes, keyword=keyword)
+        return in_time(data, keyword, self.time, sample, first, stages)
 
     def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
         if not self.terms.observe.any():
@@ -169,11 +210,11 @@ class EvolutionEquation(StateEquation):
 
     def _condensed(self, terms: Terms) -> March | None:
         """The loops for Hessians, which need no inner nodes even if this equation keeps them."""
-        is_linear = self.by_solve[0] is self.nodes
+        is_linear = self.by_solve[0] is self.nodes and self.has_matrices
         if not is_linear or terms.advection is not None or self.actuator.kind == "distributed":
             return None
-        parts = self.space, terms, self.conditions, self.actuator
-        return EvolutionEquation(*parts, False, self.time, 0.0, 0.0, 0.0).march
+        parts = self.space, Phases([terms], [self.conditions]), self.actuator
+        return EvolutionEquation(*parts, False, self.time, Given()).march
 
     def adjoints(self, state: State, loads: Array | None) -> Array:
         values = np.empty((len(self.by_solve), self.nodes.system.size))
@@ -193,19 +234,54 @@ class EvolutionEquation(StateEquation):
             )
         values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
         if self.actuator.kind == "distributed":
-            flux[1:] -= nodes.sources_at_vertices(controls)[:, nodes.inlets]
+            flux[1:] -= self._sources_at_inlets(controls)
         if self.offset:
             values += self.offset
         if self.offset and self._recorded is None:  # given values stay exactly as they were given
             first = n_inner - nodes.first_vertex
-            values[1:, first + nodes.fixed] = self.conditions.values
+            values[1:, first + nodes.fixed] = self.conditions.end_values
             values[1:, first + nodes.controlled] = controls[:, : len(nodes.controlled)]
-        values[0] = self.initial[kept]
+        start = self.march.start(controls, self._forcing) if self.time.periodic else None
+        initial, velocity = (
+            (self.initial, self.velocity) if start is None else np.split(start, [len(self.initial)])
+        )
+        values[0] = initial[kept]
         flux[0] = flux[1]
-        parts = self.space, self.time.times, values, nodes.inlets, flux, Carriers.of(self.terms)
-        if self._recorded is None:
-            return TimeField.from_values(*parts)
-        return Recording.of(*parts, self._recorded, last[self.stepper.slots] + self.offset)
+        solves = np.arange(self.steps + 1).clip(1) * self.stages - 1 if self.changes else [0]
+        carriers = [Carriers.of(self.phases.at_solve(number)) for number in solves]
+        parts = self.space, self.time.times, values, self._inlets, flux
+        if self._recorded is not None:
+            end = last[self.stepper.slots] + self.offset
+            return Recording.of(*parts, carriers[-1], self._recorded, end)
+        field = TimeField.from_values(*parts, carriers)
+        if len(velocity):
+            field._velocity = partial(self._velocities, values, velocity)
+        return field
+
+    def _sources_at_inlets(self, controls: Array) -> Array:
+        if not self.changes:
+            return self.nodes.sources_at_vertices(controls)[:, self._inlets]
+        pairs = zip(self.by_solve[self.ends], controls, strict=True)
+        return np.array([x.sources_at_vertices(row[None])[0, self._inlets] for x, row in pairs])
+
+    def _velocities(self, values: Array, first: Array) -> Array:
+        """Those of a wave at all times. At a fixed node, they are the value's differences."""
+        rows = np.vstack([first, np.diff(values, axis=0) / self.tau])
+        rows[1:, self.nodes.controlled] = 0.0  # a control is constant in each step
+        reach = self.scheme.reach
+        free = self.nodes.free
+        for before, row in pairwise(rows):
+            row[free] = reach * row[free] + (1 - reach) * before[free]
+        return rows
+
+    def final_velocity(self) -> tuple[sparse.csr_array, Array]:
+        keeps = 1 - self.scheme.reach
+        weights = self.scheme.reach / self.tau * keeps ** np.arange(self.steps)[::-1]
+        is_free = np.zeros(len(self.initial))
+        is_free[self.nodes.free] = 1.0
+        by_step = sparse.csr_array([weights - np.append(weights[1:], 0)])
+        constant = keeps**self.steps * self.velocity - weights[0] * self.initial
+        return sparse.kron(by_step, sparse.diags_array(is_free), "csr"), is_free * constant
 
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> TimeField:
         """That of a step is the sum over its stages. At t₀ it repeats the first step."""
@@ -216,7 +292,7 @@ class EvolutionEquation(StateEquation):
                 rows[self.stages :: self.stages] += rows[stage :: self.stages]
             rows[0] = rows[self.stages]
         values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
-        return TimeField.from_values(self.space, self.time.times, values, self.nodes.inlets, flux)
+        return TimeField.from_values(self.space, self.time.times, values, self._inlets, flux)
 
     def target_gradient(self) -> Array:
         if not self.terms.observe.any():
@@ -242,34 +318,41 @@ class EvolutionEquation(StateEquation):
         conditions = self.conditions
         recurrence = self.scheme.recurrence(self.steps)
         steps = [1 + n // self.stages for n in range(len(self.by_solve))]
-        known = np.array([self.nodes.known(at_step(conditions.values, k, time)) for k in steps])
+        known = np.array(
+            [self.nodes.known(at_solve(conditions.values, n)) for n in range(len(steps))]
+        )
         starts = recurrence @ np.vstack([self.initial, known])
         weights = self.on_solves(time.weights[1:])
         targets = [self.space.assemble(replace(self.terms, target=x)).target for x in self.targets]
         load = []
         target = []
         for n, (k, nodes) in enumerate(zip(steps, self.by_solve, strict=True)):
-            whole = at_step(self._loads, k, time) + self._inertia @ starts[n]
-            flux = at_step(conditions.flux, k, time)
+            whole = at_solve(self._loads, n) + self._inertia @ starts[n]
+            flux = at_solve(conditions.flux, n)
             load.append(nodes.free_load(whole, known[n, nodes.fixed], flux))
             target.append(weights[n] * (at_step(targets, k, time) - nodes.system.mass @ known[n]))
         parts = np.array(load), np.array(target), self._inertia, recurrence[:, 1:]
         return Matrices(self.by_solve, weights, *parts)
 
     def inflows(self, vertices: Array) -> tuple[sparse.csr_array, Array]:
+        if not self.has_matrices:
+            raise ProblemError(
+                "outflow= does not go with waves, periods or changing coefficients; track the "
+                "state at the outlets with sensors="
+            )
         at = self.nodes.first_vertex + vertices
         recurrence = self.scheme.recurrence(self.steps)
         stored = sparse.kron(recurrence[self.ends], self._inertia[at], "csr")
         own = sparse.block_diag([nodes.inflow_matrix[at] for nodes in self.by_solve], "csr")
         rows = np.arange(own.shape[0]).reshape(-1, len(at))[self.ends].ravel()
         loads = np.array([nodes.source[at] for nodes in self.by_solve[self.ends]])
-        loads += [load[at] for load in self._loads]
+        loads += [load[at] for load in self._loads[self.ends] or self._loads]
         size = len(self.initial)
         return own[rows] - stored[:, size:], -loads.ravel() - stored[:, :size] @ self.initial
 
     def with_potential(self, potential: Array) -> EvolutionEquation:
-        parts = self.space, replace(self.terms, potential=potential), self.conditions, self.actuator
-        other = EvolutionEquation(*parts, True, self.time, 0.0, 0.0, 0.0)
+        phases = Phases([replace(self.terms, potential=potential)], [self.conditions])
+        other = EvolutionEquation(self.space, phases, self.actuator, True, self.time, Given())
         return other.with_nodes([other.nodes.like(nodes) for nodes in self.by_solve])
 
     def with_nodes(self, by_solve: list[Nodes]) -> EvolutionEquation:
@@ -280,18 +363,19 @@ class EvolutionEquation(StateEquation):
 
     def next_solve(self, solved: Sequence[Array]) -> tuple[Array, Array, Array]:
         stepper = self.stepper
-        step, stage = divmod(len(solved), self.stages)
+        number = len(solved)
+        stage = number % self.stages
         recent = [*solved[: -self.stages - 1 : -1], self.initial]
         start = stepper.pack_nodes(combination(self.scheme.earlier[stage], recent))
-        source = stepper.pack(at_step(self.sources, step + 1, self.time))
+        source = stepper.pack(at_solve(self.sources, number))
         load = stepper.reduce(start, source, None, np.empty(stepper.size))
-        load += self.nodes.padded(at_step(self.conditions.flux, step + 1, self.time))
-        return load, at_step(self.conditions.values, step + 1, self.time), recent[0]
+        load += self.nodes.padded(at_solve(self.conditions.flux, number))
+        return load, at_solve(self.conditions.values, number), recent[0]
 
     @cached_property
     def _inertia(self) -> sparse.csr_array:
         """What the start of a solve is multiplied by, on all nodes."""
-        return self._shift * self.space.inertia(self.nodes.system.terms)
+        return self._shift * self.nodes.system.capacity_mass()
 
     @cached_property
     def _loads(self) -> list[Array]:
@@ -317,9 +401,7 @@ class EvolutionEquation(StateEquation):
         """For the values at some nodes and the fluxes, at the start and in each solve."""
         rows = len(self.by_solve) + 1
         slots = self.stepper.slots[nodes].astype(np.uint32)
-        return Outputs(
-            np.empty((rows, len(slots))), slots, np.empty((rows, len(self.nodes.inlets)))
-        )
+        return Outputs(np.empty((rows, len(slots))), slots, np.empty((rows, len(self._inlets))))
 
     @property
     def _kept_slots(self) -> Array:
@@ -327,7 +409,9 @@ class EvolutionEquation(StateEquation):
 
 
 def _check_growth(terms: Terms, shift: float, time: TimeGrid) -> None:
-    capacity = terms.capacities
+    capacity = (
+        terms.capacities if terms.inertia is None else terms.capacities + shift * terms.inertia
+    )
     growth = float((-terms.potential.T / np.where(capacity > 0, capacity, np.inf)).max())
     if growth >= shift:
         raise ProblemError(

@@ -19,16 +19,18 @@ from graphpde.equations.nodes import Nodes
 from graphpde.equations.schemes import TimeScheme, combination
 from graphpde.progress import Progress
 from graphpde.spaces.base import Stepper
-from graphpde.spaces.data.time import TimeGrid, at_step
+from graphpde.spaces.data.time import TimeGrid, at_solve
 
 
 class Forcing(NamedTuple):
-    """What drives the state beside the control. Each list has an item for each step, or one."""
+    """What drives the state beside the control. Each list has an item for each solve, or one."""
 
     initial: Array  # at the nodes
     sources: list[Array]  # as the space sampled them
     values: list[Array]
     flux: list[Array]
+    velocity: Array  # at t₀; empty unless it is a wave
+    end_values: list[Array]  # for each step
 
 
 class Outputs(NamedTuple):
@@ -72,17 +74,15 @@ class March:
         for number, nodes in enumerate(self.by_solve):
             step, stage = divmod(number, stages)
             if forcing and not is_constant:
-                source = stepper.pack(forcing.sources[step])
+                source = stepper.pack(forcing.sources[number])
             out = spare[number % len(spare)]
             recent = (spare[(number - lag) % len(spare)] for lag in range(1, stages + 1))
             load = stepper.reduce(
                 combination(self.scheme.earlier[stage], recent), source, None, out
             )
             if forcing:
-                values = at_step(forcing.values, step + 1, self.time)
-                free_load = nodes.free_load(
-                    load, values, at_step(forcing.flux, step + 1, self.time)
-                )
+                values = at_solve(forcing.values, number)
+                free_load = nodes.free_load(load, values, at_solve(forcing.flux, number))
                 y = require_finite(nodes.solve(free_load, controls[step], values))
             else:
                 y = nodes.solve(load[nodes.free], controls[step])
@@ -122,6 +122,11 @@ class March:
             stepper.complete(p, out)
             self._record(outputs, number, out, partial(nodes.adjoint_inflow, p, load))
         return gradient
+
+    def start(self, controls: Array, forcing: Forcing | None) -> Array:
+        """The state at t₀ on all nodes, followed by any velocity."""
+        assert forcing is not None
+        return np.r_[forcing.initial, forcing.velocity]
 
     def hessian(self, controls: Array, weights: Array) -> Array | None:
         """The misfit's Hessian times a row for each step, if there is a way without the state.

@@ -6,8 +6,8 @@ A step of length τ has one or more stages. Each solves
 
 where the start is a combination of the state before the step and the earlier stages, and the last
 stage is the next state. These are the stiffly accurate, singly diagonally implicit Runge-Kutta
-methods. The state, the adjoint and the optimality system all follow from the table. Data and
-controls hold their values throughout a step.
+methods; the midpoint rule also goes on beyond its stage. The state, the adjoint and the optimality
+system all follow from the table. A control holds its value throughout a step.
 """
 
 from __future__ import annotations
@@ -25,14 +25,26 @@ from graphpde.spaces.data.time import TimeGrid
 
 @dataclass(frozen=True)
 class TimeScheme:
-    """``starts[i]`` weighs the state before the step, and then the stages before stage i."""
+    """``starts[i]`` weighs the state before the step, and then the stages before stage i.
+
+    The result of a solve is start + `reach` (Y − start).
+    """
 
     diagonal: float
     starts: tuple[tuple[float, ...], ...]
+    reach: float = 1.0
 
     @property
     def stages(self) -> int:
         return len(self.starts)
+
+    @cached_property
+    def times(self) -> tuple[float, ...]:
+        """The share of a step that has passed at each stage."""
+        times = [0.0]
+        for row in self.starts:
+            times.append(float(np.dot(row, times)) + self.diagonal)
+        return (*times[1:-1], 1 / self.reach)
 
     def shift(self, step: float) -> float:
         return 1 / (self.diagonal * step)
@@ -59,10 +71,19 @@ class TimeScheme:
 #: The discontinuous Galerkin method of degree 0, as in section 5 of Stoll and Winkler (2021).
 IMPLICIT_EULER = TimeScheme(diagonal=1.0, starts=((1.0,),))
 
+#: Alexander's (1977) method of order 2. It is L-stable, so a jump in the data does not ring.
+_GAMMA = 1 - 0.5**0.5
+SDIRK2 = TimeScheme(diagonal=_GAMMA, starts=((1.0,), (2 - 1 / _GAMMA, 1 / _GAMMA - 1)))
 
-def scheme_for(time: TimeGrid) -> TimeScheme:
+#: It keeps the energy of a wave.
+MIDPOINT = TimeScheme(diagonal=0.5, starts=((1.0,),), reach=2.0)
+
+
+def scheme_for(time: TimeGrid, is_wave: bool) -> TimeScheme:
     """The scheme that a grid asks for."""
-    return IMPLICIT_EULER
+    if time.order == 1:
+        return IMPLICIT_EULER
+    return MIDPOINT if is_wave else SDIRK2
 
 
 def combination(weights: Array, vectors: Iterable[Array]) -> Array:

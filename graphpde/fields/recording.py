@@ -62,7 +62,7 @@ class Recording(TimeField):
     ) -> Recording:
         """Like `from_values`, with the values at `vertices`, and the `last` ones at all nodes."""
         end = TimeField.from_values(
-            space, times[-1:], last[None], inlets, flux[-1:].copy(), carriers
+            space, times[-1:], last[None], inlets, flux[-1:].copy(), [carriers]
         )
         places = places_in(inlets, space.topology.n_vertices)[vertices]
         inflows = np.zeros(traces.shape)

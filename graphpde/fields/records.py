@@ -13,11 +13,12 @@ from graphpde.spaces.combination import Combination
 from graphpde.spaces.mapped import Mapped
 from graphpde.spaces.network.exact import ExactFunction, ExactSpace
 from graphpde.spaces.network.exact_flow import FlowFunction
+from graphpde.spaces.network.spectrum import Polynomials
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
 from graphpde.spaces.patches.projected import Projected
 from graphpde.topology import Topology
-from graphpde.topology.records import finite, indices
+from graphpde.topology.records import finite, indices, require
 
 _OF_A_FLOW = ("flow", "diffusion", "potential", "source")
 
@@ -52,6 +53,8 @@ def function_record(function: Function) -> dict[str, Any]:
         record["projection"] = function.nodal_form()
     if isinstance(function, ExactFunction):
         record |= {name: getattr(function, name) for name in ("diffusion", "potential", "drive")}
+    if isinstance(function, Polynomials):
+        record["legendre"] = [function.coefficients, function.starts]
     if isinstance(function, FlowFunction):
         record |= {name: getattr(function, name) for name in _OF_A_FLOW}
     return record
@@ -76,6 +79,11 @@ def read_function(
     values = finite(record["values"], (space.n_nodes,), "values")
     if not isinstance(space, ExactSpace):
         return space.function(values)
+    if "legendre" in record:
+        series, starts = record["legendre"]
+        require(len(starts) == m + 1 and np.diff(starts).min() > 0, "coefficients")
+        series = finite(series, (starts[-1],), "coefficients")
+        return Polynomials(space, values, series, indices(starts, len(series) + 1, "coefficients"))
     if "flow" in record:
         return FlowFunction(
             space, values, *(finite(record[x], (m,), "coefficients") for x in _OF_A_FLOW)

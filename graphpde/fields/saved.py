@@ -33,10 +33,15 @@ def read_field(record: dict[str, Any], topology: Topology, like: Field | None = 
         first = read_field(record["frames"][0], topology)
         frames = [first, *(read_field(x, topology, first) for x in record["frames"][1:])]
         kind = StepField if record.get("stepwise") else TimeField
-        return kind(finite(record["times"], (len(frames),), "times"), frames)
+        field = kind(finite(record["times"], (len(frames),), "times"), frames)
+        if "velocity" in record:
+            shape = len(frames), first.space.n_nodes
+            field._velocity = finite(record["velocity"], shape, "velocities").copy
+        return field
     flux = record["flux"]
     flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")
-    carriers = like._carriers if like else record.get("carriers") and Carriers(*record["carriers"])
+    saved = record.get("carriers", like._carriers if like else None)
+    carriers = Carriers(*saved) if isinstance(saved, list) else saved
     return Field(
         read_function(record["function"], topology, like.space if like else None), flux, carriers
     )

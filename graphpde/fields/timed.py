@@ -33,17 +33,21 @@ class _Rows(Sequence[Field]):
     values: Array
     inlets: Array
     flux: Array
-    carriers: Carriers | None
+    carriers: Sequence[Carriers | None]  # for each row, or one for all
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return replace(self, values=self.values[index], flux=self.flux[index])
+            carriers = self.carriers[index] if len(self.carriers) > 1 else self.carriers
+            return replace(
+                self, values=self.values[index], flux=self.flux[index], carriers=carriers
+            )
         flux = partial(np.bincount, self.inlets, self.flux[index], self.space.topology.n_vertices)
+        carriers = self.carriers[index % len(self.carriers)]
         return Field(
-            self.space.function(self.values[index]), lambda: flux().astype(float), self.carriers
+            self.space.function(self.values[index]), lambda: flux().astype(float), carriers
         )
 
 
@@ -62,6 +66,8 @@ class TimeField(Field, Timed):
     (array([1., 1., 1., 1.]), array([0.1, 0.1, 0.1, 0.1]))
     """
 
+    _velocity: Callable[[], Array] | None = None
+
     def __init__(self, times: Array, frames: Sequence[Field], values: Array | None = None) -> None:
         self.times = frozen(times)
         self.frames = frames
@@ -77,7 +83,7 @@ class TimeField(Field, Timed):
         values: Array,
         inlets: Array,
         flux: Array,
-        carriers: Carriers | None = None,
+        carriers: Sequence[Carriers | None] = (None,),
     ) -> TimeField:
         """The field with a row of `values` for each time. It has a `flux` only at `inlets`."""
         return cls(times, _Rows(space, frozen(values), inlets, flux, carriers), values)
@@ -87,6 +93,15 @@ class TimeField(Field, Timed):
         if self._values is None:
             self._values = frozen(np.array([frame.values for frame in self]))
         return self._values
+
+    @property
+    def velocity(self) -> TimeField:
+        """∂y/∂t of a wave, as its scheme has it."""
+        if self._velocity is None:
+            raise AttributeError(
+                "only the whole solution of an equation with inertia= has a velocity"
+            )
+        return TimeField(self.times, [Field(self.space.function(row)) for row in self._velocity()])
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -246,9 +261,11 @@ class TimeField(Field, Timed):
 
     def _record(self) -> dict[str, Any]:
         frames = [frame._record() for frame in self]
-        for frame in frames[1:]:  # they share those of the first
-            del frame["carriers"]
-        return {"times": self.times, "frames": frames}
+        for frame, own in list(zip(frames, self, strict=True))[1:]:
+            if own._carriers is self[0]._carriers:
+                del frame["carriers"]
+        velocity = {"velocity": self._velocity()} if self._velocity else {}
+        return {"times": self.times, "frames": frames, **velocity}
 
     def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
         if not (is_number(other) or isinstance(other, Field)):

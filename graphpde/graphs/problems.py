@@ -136,8 +136,7 @@ class Problems(ABC):
             Series by label, a `Field`, or a vectorized function of one argument with the arrays x,
             y, z, edge, s (arc length) and length.
         time : TimeGrid, optional
-            Adds ∂y/∂t to the equation. `source`, `dirichlet` and `flux` may then read ``p.t``, or
-            have a row for each step.
+            Adds ∂y/∂t to the equation. Any data may then read ``p.t``, or have a row for each step.
         record : labels, optional
             The vertices whose history is kept. Of the rest, only the last state is.
         **keywords
@@ -197,8 +196,9 @@ class Problems(ABC):
             As in `solve`, with the value 0.
         robin : Data
             As in `solve`.
-        intervals : int or one for each edge, default 16
-            The equal intervals on each edge of a network.
+        intervals : int, one for each edge, or "exact", default 16
+            The equal intervals on each edge of a network. ``"exact"`` gives the spectrum of the
+            continuous problem, for data that is constant on each edge.
         h : float or one for each edge, optional
             In place of that, the greatest length of an interval.
         mass : {"consistent", "lumped"}
@@ -218,7 +218,7 @@ class Problems(ABC):
         >>> (values / np.pi**2).round(3)
         array([0.25, 1.  , 1.  , 2.25])
         """
-        space = self._meshed(intervals, h, mass)
+        space = space_on(self.topology, intervals, h, mass)
         conditions = Conditions.read(space, dirichlet, robin, None)
         terms = sample_terms(space, diffusion, potential, capacity=capacity, storage=storage)
         return eigenmodes(space, terms, conditions, count)

@@ -1,4 +1,4 @@
-"""The state at the end: ½ weight ‖y(end) − final‖² on the whole graph."""
+"""The state at the end: ½ weight ‖y(end) − final‖² on the whole graph, and likewise for ∂y/∂t."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from graphpde.arrays import Array
 from graphpde.equations.base import State, StateEquation
 from graphpde.errors import ProblemError, positive
 from graphpde.linalg.operators import assembled
@@ -33,9 +34,10 @@ class FinalState(KeywordTerm):
                 "a steady problem give target="
             )
         self.weight = 1.0 if weight is None else positive("final_weight", weight)
-        sample = partial(equation.space.at_nodes, keyword="final")
+        keyword = self.keywords[0]
+        sample = partial(equation.space.at_nodes, keyword=keyword)
         is_timed = callable(final) or isinstance(final, Timed)
-        self.samples = in_time(final, "final", time if is_timed else None, sample, time.steps)[0]
+        self.samples = in_time(final, keyword, time if is_timed else None, sample, time.steps)[0]
 
     def form(self) -> Quadratic:
         """On a network the goal may jump at a vertex, so each edge has ends of its own."""
@@ -44,11 +46,15 @@ class FinalState(KeywordTerm):
         terms = equation.terms
         layout = space.layout(replace(terms, observe=np.ones_like(terms.observe)))
         nodes = np.arange(space.n_nodes) if layout.nodes is None else layout.nodes
-        size = len(equation.by_solve) * space.n_nodes
-        entries = np.ones(len(nodes)), size - space.n_nodes + nodes, np.arange(len(nodes) + 1)
-        on_states = sparse.csr_array(entries, (len(nodes), size))
+        on_states, constant = self._at_end()
         weight = self.weight * assembled(layout.observed)
-        return Quadratic(on_states, -layout.expand(self.samples), weight)
+        return Quadratic(on_states[nodes], constant[nodes] - layout.expand(self.samples), weight)
+
+    def _at_end(self) -> tuple[sparse.csr_array, Array]:
+        """What is tracked at the nodes, as a matrix on the states and a constant."""
+        nodes = self.equation.space.n_nodes
+        size = len(self.equation.by_solve) * nodes
+        return sparse.eye_array(nodes, size, k=size - nodes, format="csr"), np.zeros(nodes)
 
     def differentiate(self, state: State, total: Derivative) -> None:
         is_product = state.homogeneous and not state.is_solved
@@ -58,13 +64,22 @@ class FinalState(KeywordTerm):
             super().differentiate(state, total)
 
     def record(self) -> dict[str, Any]:
-        return {"final": [self.equation.space.keywords(), self.samples, self.weight]}
+        return {self.keywords[0]: [self.equation.space.keywords(), self.samples, self.weight]}
 
     @classmethod
     def restate(
         cls, record: Mapping[str, Any], topology: Topology, time: TimeGrid
     ) -> dict[str, Any]:
-        if "final" not in record:
+        if (keyword := cls.keywords[0]) not in record:
             return {}
-        mesh, samples, weight = record["final"]
-        return {"final": space_on(topology, **mesh).restated(samples), "final_weight": weight}
+        mesh, samples, weight = record[keyword]
+        return {keyword: space_on(topology, **mesh).restated(samples), "final_weight": weight}
+
+
+class FinalVelocity(FinalState):
+    """It is taken as 0 at the nodes whose value is given."""
+
+    keywords = ("final_velocity", "final_weight")
+
+    def _at_end(self) -> tuple[sparse.csr_array, Array]:
+        return self.equation.final_velocity()

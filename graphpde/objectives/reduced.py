@@ -119,22 +119,25 @@ class ReducedObjective(Objective):
         """About the largest ratio of the misfit's Hessian to the control's mass matrix."""
         weights = self.cost.weights
         scale = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
-        if self.admissible.balance is None:
+        if not self._needs_probes:
             return largest(scale * self._row_sums)
-        # The constants are not among the steps that keep the balance, so take two power steps.
+        # Two steps of the power method.
         probe = scale * self.misfit_hessian(
             np.random.default_rng(0).random(len(scale)) * (scale > 0)
         )
         return largest(scale * self.misfit_hessian(probe)) / (largest(probe) or 1.0)
+
+    @property
+    def _needs_probes(self) -> bool:
+        """Whether row sums mislead: constants keep no balance, and in a wave the terms cancel."""
+        return self.admissible.balance is not None or self.equation.terms.inertia is not None
 
     @cached_property
     def sensitivity(self) -> Array:
         """A positive diagonal about above the misfit's Hessian: at vertices, its row sums."""
         cost = self.cost
         above = (
-            self.gain * cost.weights
-            if cost.is_function or self.admissible.balance
-            else self._row_sums
+            self.gain * cost.weights if cost.is_function or self._needs_probes else self._row_sums
         )
         above = np.maximum(above, self.local_curvature)
         if self.bounds or not above.any():

@@ -41,3 +41,34 @@ def draw_tradeoff(
     axes.set(xlabel="norm of the control", ylabel="misfit")
     axes.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def draw_objectives(rows: list[dict[str, Any]], names: list[str], *, ax: Axes | None) -> Axes:
+    """Against the last of the named columns, with a series for each value of the rest."""
+    axes = ax or plt.figure(figsize=(5.6, 4.0), layout="constrained").add_subplot()
+    along = names[-1]
+    places = list(dict.fromkeys(row[along] for row in rows))
+    others = [x for x in (*names[:-1], "beta", "sparsity") if len({row[x] for row in rows}) > 1]
+    is_number = along != "scenario" and not any(isinstance(x, str) for x in places)
+    series: dict[str, list[tuple[float, float]]] = {}
+    for row in rows:
+        label = ", ".join(
+            f"{x} {row[x]:g}" if isinstance(row[x], float) else f"{x} {row[x]}" for x in others
+        )
+        series.setdefault(label, []).append(
+            (row[along] if is_number else places.index(row[along]), row["objective"])
+        )
+    for label, points in series.items():
+        axes.plot(
+            *np.transpose(sorted(points)), "o-" if is_number else "o", ms=5, lw=1.4, label=label
+        )
+    if not is_number and len(places) <= 20:
+        axes.set_xticks(range(len(places)), map(str, places))
+        axes.set_xlim(-0.5, len(places) - 0.5)
+    if is_number and 0 < 30 * min(places) < max(places):
+        axes.set_xscale("log")
+    if others:
+        axes.legend(frameon=False)
+    axes.set(xlabel=along, ylabel="objective")
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
+from graphpde.errors import ProblemError
 from graphpde.linalg.operators import assembled, each
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.objectives.term import Quadratic
@@ -30,6 +31,11 @@ class OptimalitySystem:
     """
 
     def __init__(self, objective: ReducedObjective) -> None:
+        if not objective.equation.has_matrices:
+            raise ProblemError(
+                "the optimality system is not formed for waves, periods or changing coefficients; "
+                "leave out solver= and preconditioner="
+            )
         self.objective = objective
         self.cost = objective.cost
         self.solves = len(objective.equation.by_solve)
@@ -74,7 +80,7 @@ class OptimalitySystem:
         """That of the terms beside the tracking and the cost. Their gradient goes into `rhs`."""
         equation = self.equation
         given = [self.nodes.known(values) for values in equation.conditions.values]
-        known = np.full((equation.steps, len(given[0])), given).repeat(equation.stages, axis=0)
+        known = np.full((self.solves, len(given[0])), given)
         to_nodes = sparse.eye_array(known.shape[1], format="csr")[:, self._primal]
         to_nodes.resize(known.shape[1], self._width)
         states = sparse.kron(sparse.eye_array(self.solves), to_nodes, "csr") @ self._to_rows

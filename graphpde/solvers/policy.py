@@ -42,6 +42,7 @@ STATE_BOUND_FORCING = 1e-8
 
 # ---- Linear solvers
 
+DENSE = "CG with the dense Hessian"
 #: The most controls, and responses of bounded states to them, that dense matrices may hold.
 DENSE_CONTROLS = 5000
 DENSE_RESPONSES = 10**8
@@ -218,7 +219,7 @@ class Automatic:
             plain = ByFrequency(objective)
         if BoundaryValues.applies(objective):
             plain = BoundaryValues(objective, plain)
-        states = objective.bounds.weights.size if objective.bounds else 0
+        states = np.count_nonzero(objective.bounds.is_bounded) if objective.bounds else 0
         are_few = cost.size <= DENSE_CONTROLS and cost.size * states <= DENSE_RESPONSES
         dense_cost = max(cost.size, BEFORE_DENSE) if are_few else np.inf
         first = partial(ReducedCG, objective, plain, self._monitor, calibrated=cost.is_function)
@@ -233,6 +234,10 @@ class Automatic:
             stronger.append(now._replace(cost=np.inf))
             now = stronger.pop(0)
             reason = "bounds make the systems stiff, and it is cheap"
+        elif self._is_stiff and objective.bounds and not stronger and are_few:
+            now = Candidate(DENSE, 0.0, 0.0, dense)
+            dense_cost = np.inf
+            reason = "state bounds make the systems stiff, and the controls are few"
         while True:
             self._monitor.choose(now.name, reason)
             method = Method(now.name, now.build())
@@ -248,7 +253,7 @@ class Automatic:
             else:
                 reason = f"the {now.name} has failed"
             if dense_cost < 1 or (dense_cost < np.inf and not stronger):
-                now = Candidate("CG with the dense Hessian", 0.0, 0.0, dense)
+                now = Candidate(DENSE, 0.0, 0.0, dense)
                 dense_cost = np.inf
             elif stronger:
                 now = stronger.pop(0)
@@ -271,7 +276,7 @@ class Automatic:
             if equation.is_condensed:  # CG is then so quick that loading the kernels would show
                 blocks = max(blocks, BEFORE_DIRECT if is_constrained else BEFORE_DENSE)
             yield Candidate(BLOCKS, blocks, 0.0, partial(BlockSolver, objective, self._monitor))
-        if equation.is_condensed:  # none could match the condensed problem
+        if equation.is_condensed or not equation.has_matrices:  # none could match the first
             return
         if (seconds := direct_seconds(equation)) < np.inf:
             cost = max(seconds / product, BEFORE_DIRECT, 2 * blocks)
@@ -292,13 +297,15 @@ class Automatic:
 
 def _is_stationary(objective: ReducedObjective) -> bool:
     """Whether all times count about alike."""
-    return objective.is_convex and not any(isinstance(x, FinalState) for x in objective.state_terms)
+    is_plain = objective.is_convex and objective.equation.has_matrices
+    return is_plain and not any(isinstance(x, FinalState) for x in objective.state_terms)
 
 
 def _damping_pays(objective: ReducedObjective) -> bool:
     cost = objective.cost
     ratio = DAMPING_PAYS["H1" if cost.smooths else "L2"]
-    is_plain = objective.acts_everywhere and not objective.equation.terms.is_flow
+    equation = objective.equation
+    is_plain = objective.acts_everywhere and equation.has_matrices and not equation.terms.is_flow
     return is_plain and objective.gain > ratio * cost.beta > 0
 
 

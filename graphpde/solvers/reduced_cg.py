@@ -220,10 +220,10 @@ class Dense:
             hessian[np.diag_indices_from(hessian)] += system.control_diagonal[free]
         stiff = np.empty((0, len(hessian)))
         if system.state_diagonal is not None:
-            held = np.flatnonzero(system.state_diagonal)
-            rows = self._responses[np.ix_(free, held)] * np.sqrt(
-                system.state_diagonal.ravel()[held]
-            )
+            diagonal = system.state_diagonal.ravel()[self._bounded]
+            held = np.flatnonzero(diagonal)
+            rows = self._responses[np.ix_(free, held)]
+            rows *= np.sqrt(diagonal[held])
             # In the sum, the rows of stiff bounds would round away the rest, so they join by a QR
             # update.
             is_stiff = (1 / self._objective.curvature[free]) @ rows**2 > 1 / len(held)
@@ -251,7 +251,14 @@ class Dense:
         return whole + np.array(list(map(objective.misfit_hessian, np.eye(cost.size))))
 
     @cached_property
+    def _bounded(self) -> Array:
+        assert self._objective.bounds is not None
+        return np.flatnonzero(self._objective.bounds.is_bounded)
+
+    @cached_property
     def _responses(self) -> Array:
         equation = self._objective.equation
         units = np.eye(self._objective.cost.size)
-        return np.array([equation.states(unit, homogeneous=True).ravel() for unit in units])
+        return np.array(
+            [equation.states(x, homogeneous=True).ravel()[self._bounded] for x in units]
+        )

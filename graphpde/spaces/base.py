@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -148,14 +149,6 @@ class Space(ABC):
     def layout(self, terms: Terms) -> Layout:
         """How to integrate the results of `at_nodes`."""
 
-    def inertia(self, terms: Terms) -> sparse.csr_array:
-        """The matrix of the time derivative, on all nodes."""
-        nodes, _, _, inertia, _ = self.layout(terms)
-        if nodes is None:
-            return assembled(inertia)
-        spread = sparse.csr_array((np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)))
-        return sparse.csr_array(spread.T @ inertia @ spread)
-
     def condense(self, terms: Terms) -> System:
         """The smallest system that has the same solution and the same objective."""
         return self.assemble(terms)
@@ -163,6 +156,12 @@ class Space(ABC):
     def stepper(self, terms: Terms, shift: float) -> Stepper | None:
         """A faster way to solve with K + shift M than on all nodes, if there is one."""
         return None
+
+    def spectrum(
+        self, terms: Terms, robin: Array, free: Array, count: int
+    ) -> tuple[Array, list[Function], Array]:
+        """The lowest eigenvalues, their modes and the inflows of those, if the space `is_exact`."""
+        raise NotImplementedError
 
     def keeps_constants(self, terms: Terms) -> bool:
         """Whether a constant state has no flux anywhere."""
@@ -215,9 +214,11 @@ class Space(ABC):
         """Like `interpolate`, where an array may also have the values at the nodes."""
         return self.interpolate(data, "data")
 
-    def initial_values(self, data: Any, capacity: Array | None = None) -> Array:
+    def initial_values(
+        self, data: Any, capacity: Array | None = None, keyword: str = "initial"
+    ) -> Array:
         """The keyword ``initial`` at the nodes. Where it jumps, its integral is kept."""
-        return self.interpolate(data, "initial").values
+        return self.interpolate(data, keyword).values
 
     @abstractmethod
     def resolution(self) -> Array:
@@ -395,6 +396,19 @@ class System(ABC):
         The elements may be taken `apart`, with nodes of their own.
         """
         return None
+
+    def weighted_mass(self, weight: Array) -> sparse.csr_array:
+        """The matrix of ∫ weight y w with the equation's test functions, on all nodes."""
+        if (tested := self.tested_mass(weight)) is not None:
+            return tested
+        return assembled(self.space.assemble(replace(self.terms, observe=weight)).mass)
+
+    def capacity_mass(self) -> sparse.csr_array:
+        """The matrix of ∂y/∂t, with the capacity and the storage, on all nodes."""
+        mass = self.weighted_mass(self.terms.capacities)
+        if (storage := self.terms.storage) is None:
+            return mass
+        return mass + sparse.diags_array(np.pad(storage, (self.size - len(storage), 0)))
 
     @property
     def definite(self) -> bool:

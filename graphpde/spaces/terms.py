@@ -20,7 +20,7 @@ class Terms:
     `diffusion` is its least eigenvalue. A `capacity` of None is 1, and `storage` is by vertex.
 
     Terms with a `shift` have that multiple of the capacity in their potential, and of the storage
-    at their vertices.
+    at their vertices. The `inertia` of a wave has its square.
     """
 
     diffusion: Array
@@ -33,6 +33,8 @@ class Terms:
     is_flow: bool = False
     capacity: Array | None = None
     storage: Array | None = None
+    inertia: Array | None = None
+    is_monotone: bool = False  # whether steps in time are to keep a flow's fronts from overshooting
     reacts: bool = False  # whether a reaction will be added inside
     shift: float = 0.0
     unshifted: Array | None = None  # the potential
@@ -59,5 +61,6 @@ class Terms:
     def shifted(self, shift: float) -> Terms:
         """The terms of K + shift M."""
         added = shift if self.capacity is None else shift * self.capacity
+        added = added if self.inertia is None else added + shift**2 * self.inertia
         potential = (self.potential.T + added).T  # which may have a column for each point of a rule
         return replace(self, potential=potential, shift=shift, unshifted=self.potential)

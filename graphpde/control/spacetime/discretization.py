@@ -41,6 +41,10 @@ class SpaceTimeElements(Discretization[OnCylinder]):
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement)
+        if statement.objective.equation.changes:
+            raise ProblemError(
+                "under discretization='space-time' no coefficient can change in time; leave it out"
+            )
         inside = statement.semilinear and statement.semilinear.inside
         if inside and isinstance(inside.functions[0], Powers):
             raise ProblemError(
@@ -54,8 +58,22 @@ class SpaceTimeElements(Discretization[OnCylinder]):
         if keywords.time is None:
             raise ProblemError("discretization='space-time' needs time=gp.TimeGrid(end, steps)")
         terms = [term.keywords[0] for term in KEYWORD_TERMS]
-        refused = [*NODAL_ONLY, "advection", "flow", "capacity", "storage", "control_cost", *terms]
+        refused = [
+            *NODAL_ONLY,
+            "advection",
+            "flow",
+            "capacity",
+            "storage",
+            "inertia",
+            "control_cost",
+            *terms,
+        ]
         keywords.refuse(refused, method=["newton"], solver=["direct", "gmres"])
+        if getattr(keywords.time, "order", 1) != 1 or getattr(keywords.time, "periodic", False):
+            raise ProblemError(
+                "discretization='space-time' has its own order, and starts from initial=; leave "
+                "out order= and periodic="
+            )
         if getattr(keywords.time, "rule", "rectangle") != "rectangle":
             raise ProblemError("discretization='space-time' integrates exactly; leave out rule=")
         if kind != "distributed":

@@ -121,9 +121,14 @@ class LU:
 
     def factors(self) -> Triangular:
         own = self._factors
-        inverse = 1 / own.U.diagonal()
-        lower = sparse.csc_array(sparse.tril(own.L, -1))
-        upper = sparse.csr_array(sparse.diags_array(inverse) @ sparse.triu(own.U, 1))
+        lower = own.L.copy()
+        upper = own.U.tocsr()
+        inverse = 1 / upper.diagonal()
+        upper.data *= inverse.repeat(np.diff(upper.indptr))
+        for factor in (lower, upper):
+            majors = np.arange(len(inverse)).repeat(np.diff(factor.indptr))
+            factor.data[factor.indices == majors] = 0.0
+            factor.eliminate_zeros()
         order = np.arange(len(inverse), dtype=np.uint32)[self._order]
         rows, columns = (order[np.argsort(x)] for x in (own.perm_r, own.perm_c))
         return Triangular(rows, columns, compressed(lower), inverse, compressed(upper))

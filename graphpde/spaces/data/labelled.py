@@ -13,7 +13,7 @@ from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.matching import Match, match, matched_values
 
-_MAY_BE_PARTIAL = ("initial",)
+_MAY_BE_PARTIAL = ("initial", "initial_velocity")
 SIGNED = ("advection", "flow")
 
 

@@ -53,6 +53,7 @@ def sample_terms(
     flow: Any = None,
     capacity: Any = None,
     storage: Any = None,
+    inertia: Any = None,
 ) -> Terms:
     """Sample and check the data of an equation and its objective."""
     if flow is not None and advection is not None:
@@ -75,10 +76,14 @@ def sample_terms(
             "widen the region or refine the mesh"
         )
     potential = space.at_cells(potential, "potential")
+    if inertia is not None:
+        inertia = _inertia(space, inertia, has_wind=wind is not None)
+        capacity = 0.0 if capacity is None else capacity
     if capacity is not None:
         capacity = _nonnegative(space, space.at_cells(capacity, "capacity"), "capacity")
-        if len(capacity) != len(potential):
+        if len({len(x) for x in (potential, capacity, inertia) if x is not None}) > 1:
             capacity = space.per_element(capacity)
+            inertia = None if inertia is None else space.per_element(inertia)
             potential = space.per_element(potential) if potential.ndim == 1 else potential
     return Terms(
         _nonnegative(space, least, "diffusion"),
@@ -91,7 +96,22 @@ def sample_terms(
         flow is not None,
         None if capacity is None or (capacity == 1).all() else capacity,
         _storage(storage, space.topology),
+        inertia,
     )
+
+
+def _inertia(space: Space, data: Any, has_wind: bool) -> Array:
+    if has_wind:
+        raise ProblemError(
+            "a wave cannot be carried along; leave out inertia=, or advection= and flow="
+        )
+    values = space.at_cells(data, "inertia")
+    if values.min() <= 0:
+        place = space.cell_name(values, int(values.argmin()))
+        raise ProblemError(
+            f"inertia is {values.min():g} on {place}; make it positive, or leave it out"
+        )
+    return values
 
 
 def _nonnegative(space: Space, values: Array, keyword: str) -> Array:

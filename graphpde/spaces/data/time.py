@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,7 +32,11 @@ class TimeGrid:
     rule : {"rectangle", "trapezoid"}
         How an objective integrates the misfit: from its values at t₁, t₂, ..., or from those at
         t₀, t₁, ... with half weight at both ends. A control is constant over each step, so its
-        cost is the same under both.
+        cost is the same under both. The default has the `order`.
+    order : {1, 2}
+        That of the error in the step.
+    periodic : bool
+        Whether the state is the one that ends as it began, in place of one from ``initial``.
 
     Examples
     --------
@@ -42,17 +46,29 @@ class TimeGrid:
 
     end: float
     steps: int
-    rule: str = "rectangle"
+    rule: str = None  # type: ignore[assignment]
+    order: int = field(default=1, kw_only=True)
+    periodic: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not (is_number(self.end) and 0 < self.end < np.inf):
             raise ProblemError(f"the end time must be a positive, finite number, not {self.end!r}")
         if not (is_integer(self.steps) and self.steps >= 1):
             raise ProblemError(f"steps must be a whole number, 1 or more, not {self.steps!r}")
+        if not (is_integer(self.order) and self.order in (1, 2)):
+            raise ProblemError(f"order must be 1 or 2, not {self.order!r}")
+        if not isinstance(self.periodic, bool | np.bool_):
+            raise ProblemError(f"periodic must be True or False, not {self.periodic!r}")
+        if self.rule is None:
+            object.__setattr__(self, "rule", "rectangle" if self.order == 1 else "trapezoid")
         check_choice("rule", self.rule, ("rectangle", "trapezoid"))
         require_memory(1000 * self.steps, f"{self.steps:,} steps", "use fewer")
         object.__setattr__(self, "end", float(self.end))  # single precision would round the step
         object.__setattr__(self, "steps", int(self.steps))
+
+    def __repr__(self) -> str:
+        more = f", order={self.order}" * (self.order != 1) + ", periodic=True" * bool(self.periodic)
+        return f"TimeGrid(end={self.end!r}, steps={self.steps}, rule={self.rule!r}{more})"
 
     @property
     def step(self) -> float:
@@ -67,10 +83,20 @@ class TimeGrid:
 
     @property
     def weights(self) -> Array:
-        """The rule's weights at `times`, in units of τ."""
+        """The rule's weights at `times`, in units of τ. A period's end stands for its start too."""
         weights = np.ones(self.steps + 1)
-        weights[[0, -1]] = (0.5, 0.5) if self.rule == "trapezoid" else (0.0, 1.0)
+        weights[[0, -1]] = (0.5, 0.5) if self.rule == "trapezoid" and not self.periodic else (0, 1)
         return weights
+
+
+def time_record(time: TimeGrid) -> list[Any]:
+    return [time.end, time.steps, time.rule, int(time.order), bool(time.periodic)]
+
+
+def read_time(
+    end: float, steps: int, rule: Any = None, order: int = 1, periodic: bool = False
+) -> TimeGrid:
+    return TimeGrid(end, steps, rule, order=order, periodic=periodic)
 
 
 def check_time(time: Any, initial: Any = None) -> TimeGrid | None:
@@ -99,20 +125,27 @@ class Series:
 
 
 def in_time(
-    data: Any, keyword: str, time: TimeGrid | None, sample: Callable[[Any], T], first: int = 1
+    data: Any,
+    keyword: str,
+    time: TimeGrid | None,
+    sample: Callable[[Any], T],
+    first: int = 1,
+    stages: Sequence[float] = (1.0,),
 ) -> list[T]:
-    """Sample data at the times from number `first` on, or just once if it does not change."""
+    """Sample data at the times from number `first` on, or just once if it does not change.
+
+    With `stages`, it is sampled when these shares of each step have passed.
+    """
     if time is None:
         return [sample(data)]
-    clock = _Clock(keyword, time, first)
+    clock = Clock(keyword, time, first, stages)
     start = sample(clock.bind(data))
     if not clock.was_read:
         return [start]
-    size = getattr(start, "nbytes", 0) * time.steps
+    size = getattr(start, "nbytes", 0) * time.steps * len(stages)
     require_memory(size, f"{keyword} at all times", "use fewer steps or intervals")
     samples = [start]
-    while clock.step < time.steps:
-        clock.step += 1
+    while clock.advance():
         samples.append(sample(clock.bind(data)))
     return samples
 
@@ -138,7 +171,7 @@ def labelled_rows(
 
 def at_start(data: Any, keyword: str, time: TimeGrid) -> Any:
     """Data with p.t = 0."""
-    return _Clock(keyword, time, 0).bind(data) if callable(data) else data
+    return Clock(keyword, time, 0).bind(data) if callable(data) else data
 
 
 def at_step(samples: list[T], step: int, time: TimeGrid) -> T:
@@ -146,16 +179,37 @@ def at_step(samples: list[T], step: int, time: TimeGrid) -> T:
     return samples[0 if len(samples) == 1 else step - time.steps - 1]
 
 
-class _Clock:
-    """Makes data in time into steady data for the current step, and notes if that mattered."""
+def at_solve(samples: list[T], number: int) -> T:
+    """The one of the results of `in_time` with stages that belongs to a solve."""
+    return samples[number % len(samples)]
 
-    def __init__(self, keyword: str, time: TimeGrid, step: int) -> None:
-        self.step = step
+
+class Clock:
+    """Makes data in time into steady data for the current stage, and notes if that mattered."""
+
+    def __init__(
+        self, keyword: str, time: TimeGrid, step: int, stages: Sequence[float] = (1.0,)
+    ) -> None:
         self.was_read = False
+        self._step = step
+        self._stage = 0
+        self._stages = stages
         self._keyword = keyword
+        self._time = time
         self._times = time.times
         self._places: dict[Any, Points] = {}  # kept, so that coordinates are computed once
         self._tables: dict[Any, Array] = {}  # and so that lists are converted once
+
+    @property
+    def lengths(self) -> tuple[int, int]:
+        """Those of data with a row for each step, or for each time."""
+        return self._time.steps, self._time.steps + 1
+
+    def advance(self) -> bool:
+        """Go to the next stage. Returns whether there is one."""
+        steps, self._stage = divmod(self._stage + 1, len(self._stages))
+        self._step += steps
+        return self._step <= self._time.steps
 
     def bind(self, data: Any, label: Any = None, rank: int = 2) -> Any:
         """An array with `rank` axes has a row for each time."""
@@ -164,38 +218,56 @@ class _Clock:
         if isinstance(data, Timed):
             return data.at_time(self._read())
         if callable(data):
-            return lambda p: data(self._places.setdefault(label, p).reading(self._read))
+            return lambda p: data(self._points(label, p).reading(self._read))
         if isinstance(data, Series):
-            if not np.array_equal(data.times, self._times):
-                raise ProblemError(
-                    f"{self._keyword} was saved as its values at the times of one grid; "
-                    "to change the grid, pass it again"
-                )
-            return self._row(data.items)
+            return self._saved(data)
         is_array = isinstance(data, list | tuple) or hasattr(data, "shape")
-        if not is_array or _rank(data) != rank:
+        if not is_array or rank_of(data) != rank:
             return data
         if label not in self._tables:
             self._tables[label] = np.asanyarray(data)
         return self._row(self._tables[label])
 
+    def _points(self, label: Any, points: Points) -> Points:
+        known = self._places.setdefault(label, points)
+        return known if len(known) == len(points) else points
+
     def _read(self) -> float:
         self.was_read = True
-        return self._times[self.step]
+        return self._times[self._step] - (1 - self._stages[self._stage]) * self._time.step
 
-    def _row(self, rows: Any) -> Any:
-        steps = len(self._times) - 1
-        if len(rows) not in (steps + 1, steps if self.step else None):
-            wanted = f"{steps + 1} times" if self.step == 0 else f"{steps} steps"
+    def _saved(self, data: Series) -> Any:
+        count = len(self._stages)
+        counts = (self._time.steps * count,) if count > 1 else self.lengths
+        if not np.array_equal(data.times, self._times) or len(data.items) not in counts:
+            raise ProblemError(
+                f"{self._keyword} was saved as its values at the times of one grid; "
+                "to change the grid, pass it again"
+            )
+        if count == 1:
+            return self._row(data.items, is_sampled=True)
+        self.was_read = True
+        return data.items[(self._step - 1) * count + self._stage]
+
+    def _row(self, rows: Any, is_sampled: bool = False) -> Any:
+        """A row for each step holds during it, and those for each time are interpolated."""
+        steps = self._time.steps
+        may_lack_start = self._step or self._time.order == 2
+        if len(rows) not in (steps + 1, steps if may_lack_start else None):
+            wanted = f"{steps} steps" if may_lack_start else f"{steps + 1} times"
             raise ProblemError(
                 f"{self._keyword} has {len(rows)} rows; give one for each of the {wanted}"
             )
         self.was_read = True
-        row = rows[self.step - steps - 1]
+        place = max(self._step + len(rows) - steps - 1, 0)
+        row = rows[place]
+        share = self._stages[self._stage]
+        if share < 1 and len(rows) > steps and not is_sampled and rows.dtype.kind in "iuf":
+            row = row + (1 - share) * (rows[place - 1] - row.astype(float))
         return row[0] if getattr(row, "shape", None) == (1,) else row
 
 
-def _rank(data: Any) -> int:
+def rank_of(data: Any) -> int:
     if isinstance(data, list | tuple):
         return 1 + (np.ndim(data[0]) if data else 0)
     return len(data.shape)

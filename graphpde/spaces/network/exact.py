@@ -17,6 +17,7 @@ from graphpde.spaces.network.condensation import SegmentSystem
 from graphpde.spaces.network.exact_flow import ExactFlow
 from graphpde.spaces.network.segments import Segment
 from graphpde.spaces.network.space import NetworkSpace
+from graphpde.spaces.network.spectrum import Spectrum
 from graphpde.spaces.terms import Terms
 from graphpde.topology import Topology
 
@@ -52,6 +53,11 @@ class ExactSpace(NetworkSpace):
         return ExactEdges(self, terms) if terms.advection is None else ExactFlow(self, terms)
 
     assemble = condense
+
+    def spectrum(
+        self, terms: Terms, robin: Array, free: Array, count: int
+    ) -> tuple[Array, list[Function], Array]:
+        return Spectrum(self, terms, robin, free).lowest(count)
 
     def _needs_a_mesh(self, *_: Any, **__: Any) -> NoReturn:
         raise ProblemError(

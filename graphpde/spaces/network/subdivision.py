@@ -179,12 +179,14 @@ class Subdivision(NetworkSpace):
                 f"{gentle:.2g}"
             )
 
-    def initial_values(self, data: Any, capacity: Array | None = None) -> Array:
+    def initial_values(
+        self, data: Any, capacity: Array | None = None, keyword: str = "initial"
+    ) -> Array:
         weights = self.steps
         if capacity is not None and capacity.any():
             means = np.add.reduceat(self.per_element(capacity), self.starts[:-1]) / self.intervals
             weights = weights * np.maximum(means, 1e-30 * means.max())
-        return self._means(self.at_nodes(data, "initial"), weights)
+        return self._means(self.at_nodes(data, keyword), weights)
 
     def _means(self, samples: Array, weights: Array) -> Array:
         """A result of `at_nodes` with one value at each vertex, from a weight for each edge."""

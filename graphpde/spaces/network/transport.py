@@ -49,8 +49,11 @@ def fitted_blocks(
     ends: Array,
     *,
     reacts: bool = False,
+    counts: Array | int = 1,
 ) -> tuple[Array, Array]:
     """For intervals with these `ends`: the blocks of the steady equation, and those of ∫ y ψ.
+
+    The data is that of runs of so many `counts` intervals.
 
     Where nothing moves, each node follows its own equation, and has no effect on a vertex at which
     something does. If even the `shifted` potential is 0 there, and nothing `reacts`, it has no
@@ -64,8 +67,14 @@ def fitted_blocks(
     blocks = passage.links.T[:, :, None] * _DIFFERENCE
     blocks += (decay * passage.reaches).T[:, :, None] * np.eye(2)
     blocks += (potential - decay)[:, None, None] * masses
+    data = blocks, masses, length, flow, diffusion, potential, shifted
+    blocks, masses, length, flow, diffusion, potential, shifted = (
+        x.repeat(counts, 0) for x in data
+    )
     if (is_still := (flow == 0) & (diffusion == 0)).any():
-        weights = ~np.isin(ends[is_still], ends[~is_still]) * length[is_still, None]
+        weights = (np.bincount(ends[~is_still].ravel(), minlength=ends.max() + 1) == 0)[
+            ends[is_still]
+        ] * length[is_still, None]
         has_equation = (shifted[is_still] != 0)[:, None]
         masses[is_still] = (weights * (has_equation | reacts) / 2)[:, :, None] * np.eye(2)
         # Beside a reaction, a trace of that keeps its derivative regular.
@@ -127,11 +136,21 @@ class WindOnEdges(TransportSystem):
 
     @cached_property
     def _inertia(self) -> Array:
-        """The masses for all but the potential. Lumped, they keep a flow's fronts monotone."""
-        masses = self._blocks[1]
-        if self.space.lumped and self.terms.is_flow:
-            return masses.sum(axis=2)[:, :, None] * np.eye(2)
-        return masses
+        """The masses for all but the potential.
+
+        A flow's are lumped as far as it takes to make a step's matrix an M-matrix, if that is
+        asked.
+        """
+        terms = self.terms
+        blocks, masses = self._blocks
+        if not terms.is_flow or not (self.space.lumped or terms.is_monotone):
+            return masses
+        overlaps = masses[:, [0, 1], [1, 0]]
+        weights = terms.shift * self.space.per_element(terms.capacities)[:, None]
+        links = np.maximum(-blocks[:, [0, 1], [1, 0]], 0)
+        allowed = np.divide(links, weights, out=overlaps.copy(), where=weights * overlaps > links)
+        moved = overlaps if self.space.lumped else overlaps - allowed
+        return masses + moved[:, :, None] * _DIFFERENCE
 
     @cached_property
     def _blocks(self) -> tuple[Array, Array]:
@@ -140,6 +159,9 @@ class WindOnEdges(TransportSystem):
         terms = self.terms
         speeds = self._speeds
         coefficients = space.steps, terms.diffusion, terms.steady_potential, terms.potential
+        if terms.is_flow and all(len(x) == len(space.steps) for x in coefficients):
+            by_edge = space.steps, speeds[space.starts[:-1]], *coefficients[1:], self._ends
+            return fitted_blocks(*by_edge, reacts=terms.reacts, counts=space.intervals)
         h, diffusion, potential, shifted = map(space.per_element, coefficients)
         data = h, speeds, diffusion, potential, shifted, self._ends
         if terms.is_flow:

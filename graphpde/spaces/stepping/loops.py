@@ -24,8 +24,8 @@ CHANNELS = 64  # in a tile of `Modes`
 class Kept(NamedTuple):
     """The system on the kept nodes, with `factors` whose rows and columns are such nodes.
 
-    A step has a row of *inputs*, the controls first. `coupling` leads from them to the loads of the
-    factors' rows, and the nodes `given` have the values of the inputs `sources`.
+    A solve has a row of *inputs*, the controls first. `coupling` leads from them to the loads of
+    the factors' rows, and the nodes `given` have the values of the inputs `sources`.
     """
 
     factors: Triangular
@@ -158,9 +158,9 @@ def forwards(
         step, stage = number // len(weights), number % len(weights)
         out = spare[number % len(spare)]
         start = _start(weights[stage], spare, number, 1, mixed)
-        source = sources[min(step, len(sources) - 1)] if len(sources) else start
+        source = sources[number % len(sources)] if len(sources) else start
         _reduce(own, start, source, 1.0 if len(sources) else 0.0, False, out, ends, load)
-        _solve(kept, load, inputs[step], x, y)
+        _solve(kept, load, inputs[number], x, y)
         _complete(own, y, ends, out)
         _record(kept, out, y, load, number, values, slots, flux)
         if len(trajectory) and stage + 1 == len(weights):

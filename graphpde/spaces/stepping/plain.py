@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.linalg.direct.factorization import compressed
-from graphpde.linalg.operators import assembled
+from graphpde.linalg.operators import assembled, each
 from graphpde.spaces.base import Space, Stepper
 from graphpde.spaces.operands import Operands
 from graphpde.spaces.terms import Terms
@@ -51,11 +54,29 @@ class PlainStepper(Stepper):
     def square(self, vector: Array) -> float:
         return float(vector @ (self._layout.observed @ vector))
 
+    def source_loads(self, rows: Array) -> Array:
+        """The load on the nodes of each of some vectors."""
+        return self._on_nodes(self._layout.loads, rows)
+
+    def misfit_loads(self, rows: Array) -> Array:
+        """The derivative by the nodes of half the `square` of each of some vectors."""
+        return self._on_nodes(self._layout.observed, rows)
+
+    def _on_nodes(self, matrix: Any, rows: Array) -> Array:
+        if self._layout.nodes is None:
+            return each(matrix, rows)
+        return np.ascontiguousarray((self._gather @ matrix @ rows.T).T)
+
+    @cached_property
+    def _gather(self) -> sparse.csr_array:
+        nodes = self.pack_nodes(np.arange(self.system.size))
+        entries = np.ones(self.size), (nodes, np.arange(self.size))
+        return sparse.csr_array(entries, (self.system.size, self.size))
+
     def operands(self) -> Operands:
         nodes, _, loads, inertia, observed = self._layout
         nodes = np.arange(self.size) if nodes is None else nodes
-        entries = np.ones(self.size), (nodes, np.arange(self.size))
-        gather = sparse.csr_array(entries, (self.system.size, self.size))
+        gather = self._gather
         inertia = assembled(inertia)
         return Operands(
             self._shift,

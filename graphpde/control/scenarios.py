@@ -1,0 +1,62 @@
+"""The variants of a problem that a sweep runs through."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphpde.arrays import is_number
+from graphpde.control.checks import snapshot
+from graphpde.control.keywords import ProblemKeywords
+from graphpde.control.signatures import with_defaults
+from graphpde.errors import ProblemError
+
+
+class Variant(NamedTuple):
+    """The keywords that it changes, and what its rows show of it."""
+
+    changes: dict[str, Any]
+    columns: dict[str, Any]
+
+
+def read_variants(scenarios: Any, keywords: Mapping[str, Any]) -> list[Variant]:
+    """Every scenario with every combination of the keywords' values, the last changing fastest."""
+    axes = [] if scenarios is None else [_scenarios(scenarios)]
+    for name, given in keywords.items():
+        with_defaults(ProblemKeywords, {name: None})
+        if axes and scenarios is not None and any(name in x.changes for x in axes[0]):
+            raise ProblemError(f"{name} is both swept and part of a scenario; give it in one place")
+        is_list = isinstance(given, list | tuple | range) or (
+            isinstance(given, np.ndarray) and given.ndim
+        )
+        if not is_list or not len(given):
+            raise ProblemError(f"a sweep takes a list of values for {name}, not {given!r:.60}")
+        values = (
+            given.tolist() if isinstance(given, np.ndarray) and given.ndim == 1 else list(given)
+        )
+        is_shown = all(is_number(x) or isinstance(x, str) for x in values)
+        axes.append(
+            [Variant({name: x}, {name: x if is_shown else k}) for k, x in enumerate(values)]
+        )
+    return [
+        Variant(
+            snapshot({name: x for part in parts for name, x in part.changes.items()}),
+            {name: x for part in parts for name, x in part.columns.items()},
+        )
+        for parts in product(*axes)
+    ]
+
+
+def _scenarios(given: Any) -> list[Variant]:
+    is_named = isinstance(given, Mapping)
+    pairs = list(given.items() if is_named else enumerate(given) if np.iterable(given) else ())
+    if not pairs or not all(isinstance(changes, Mapping) for _, changes in pairs):
+        raise ProblemError(
+            "scenarios must be a list of dictionaries of keywords, or a dictionary of named ones"
+        )
+    for _, changes in pairs:
+        with_defaults(ProblemKeywords, changes)
+    return [Variant(dict(changes), {"scenario": name}) for name, changes in pairs]

@@ -1,0 +1,60 @@
+"""Fixed points of one linear map, by a Krylov method that keeps its space from solve to solve."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from graphpde.arrays import Array, LinearMap
+from graphpde.linalg.direct.factorization import SingularError
+
+_TOLERANCE = 1e-13
+_SINGULAR = 1e-11
+
+
+class FixedPoints:
+    """Solves x = Φ x + b by generalized conjugate residuals (Eisenstat, Elman and Schultz, 1983).
+
+    Its unknown is x − b. That lies in the range of Φ, which after a period of diffusion or flow has
+    few dimensions, so later solves mostly need no new direction.
+    """
+
+    def __init__(self, apply: LinearMap, size: int, most: int) -> None:
+        self._apply = apply
+        self._most = min(most, size)
+        self._directions = np.empty((0, size))
+        self._images = np.empty((0, size))  # under I − Φ; they are orthonormal
+
+    def __call__(self, rhs: Array) -> Array | None:
+        """None if it has run out of directions. A `SingularError` if Φ has the eigenvalue 1."""
+        if not rhs.any():
+            return rhs
+        residual = self._apply(rhs)
+        x = rhs.copy()
+        newest = None
+        while True:
+            weights = self._images @ residual
+            x += weights @ self._directions
+            residual = residual - weights @ self._images
+            size = np.linalg.norm(residual)
+            if size <= _TOLERANCE * np.linalg.norm(x):
+                return x
+            if len(self._images) == self._most:
+                return None
+            # If the residual has not moved, its image would add nothing, and the last image's does.
+            is_stuck = newest is not None and abs(weights[-1]) < 1e-2 * size
+            newest = self._extend(self._images[-1] if is_stuck else residual)
+
+    def _extend(self, direction: Array) -> Array:
+        """Returns the new image."""
+        direction = direction / np.linalg.norm(direction)
+        image = direction - self._apply(direction)
+        for _ in range(2):
+            overlaps = self._images @ image
+            image = image - overlaps @ self._images
+            direction = direction - overlaps @ self._directions
+        size = np.linalg.norm(image)
+        if not size > _SINGULAR * np.linalg.norm(direction):
+            raise SingularError
+        self._directions = np.vstack([self._directions, direction / size])
+        self._images = np.vstack([self._images, image / size])
+        return self._images[-1]
