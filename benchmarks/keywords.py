@@ -1,11 +1,17 @@
 """The cost of each keyword in plain solves, and of the first call in a process."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 from harness import in_new_process, run_parts, table, timed, verdict
 from problems import GRAPHS, problems
+
+import graphpde as gp
+from graphpde.progress import Progress
+from graphpde.solvers.blocks import BlockSolver
+from graphpde.solvers.system import Monitor
 
 STEADY, IN_TIME = 50, 150  # plain solves
 
@@ -47,5 +53,52 @@ def first_calls() -> None:
     table("In a new process", ("Minnesota", "first", "second", "at most"), map(row, labels))
 
 
+def bandwidth() -> None:
+    """The bytes that a kernel must read or write, over its time, beside those of a plain copy."""
+    graph, cases = problems("minnesota")
+    fine = {"intervals": 512}
+
+    def row(name: str, size: float, run: Callable[[], Any]) -> list[str]:
+        source, out = np.ones((2, int(size / 16)))
+        ours, copy = (
+            timed(lambda _, f=f: f(), lambda: None, 9)[0]
+            for f in (run, partial(np.copyto, out, source))
+        )
+        return [
+            name,
+            f"{size / ours / 1e9:.1f} GB/s",
+            f"{size / copy / 1e9:.1f} GB/s",
+            f"{copy / ours:.2f}",
+        ]
+
+    objective = graph.control_problem(
+        **cases["state bound, distributed"] | fine
+    )._statement.objective
+    solver = BlockSolver(objective, Monitor(1e-8, 1, Progress(False, "")))
+    matrix, diagonal = solver._matrix, solver._fixed
+    matrix.factor(diagonal)
+    factors = matrix._storage[0].nbytes
+    stepper = graph.control_problem(
+        **cases["100 steps"] | fine | {"time": gp.TimeGrid(1, 2)}
+    ).equation.stepper
+    start, out = np.ones((2, stepper.size))
+    rows = [
+        row(
+            "block factorization", factors + matrix._blocks.nbytes, lambda: matrix.factor(diagonal)
+        ),
+        row("block solve", 5 / 3 * factors + 4 * diagonal.nbytes, lambda: matrix.solve(diagonal)),
+        row(
+            "a step in time",
+            10 * out.nbytes,
+            lambda: stepper.complete(stepper.reduce(start, None, None, out), out),
+        ),
+    ]
+    table("Minnesota, 512 intervals", ("kernel", "moves", "a copy on one core", "ratio"), rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {name: partial(costs, name) for name in GRAPHS} | {"first": first_calls})
+    run_parts(
+        __doc__,
+        {name: partial(costs, name) for name in GRAPHS}
+        | {"first": first_calls, "bandwidth": bandwidth},
+    )

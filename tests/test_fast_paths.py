@@ -16,6 +16,7 @@ from graphpde.linalg.direct.fronts import multifrontal
 from graphpde.linalg.incomplete_lu import IncompleteLU
 from graphpde.linalg.kronecker import Axis, Kronecker
 from graphpde.linalg.laplacian import Laplacian
+from graphpde.optimizers import presolve
 from graphpde.progress import Progress
 from graphpde.solvers import policy
 from graphpde.solvers.blocks import BlockSolver
@@ -206,3 +207,24 @@ def test_state_bounds_under_an_inflow_need_no_factorization(monkeypatch):
     assert max(found.linear_iterations) < 60
     assert found.methods == ("interior point", "CG on the controls")
     assert found.objective == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(("source", "is_enough"), [(0.0, True), (1.0, False)])
+def test_state_bounds_at_the_vertices_may_be_enough(monkeypatch, source, is_enough):
+    P = tangle().control_problem(
+        "neumann",
+        beta=1e-2,
+        controls=range(30),
+        potential=0.5,
+        source=source,
+        target=2.0,
+        state_bounds=(None, 1.0),
+    )
+    calls = []
+    monkeypatch.setattr(
+        presolve, "lifted", lambda *x, f=presolve.lifted: calls.append(f(*x)) or calls[0]
+    )
+    found = P.solve()
+    assert (calls[0] is not None) == is_enough
+    assert found.state.max() <= 1 + 1e-8
+    assert found.objective == pytest.approx(P.solve(solver="direct").objective, rel=1e-7)

@@ -7,6 +7,7 @@ import pickle
 from collections import namedtuple
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,12 +46,17 @@ class Sweep:
     ) -> None:
         self.problem = problem
         self._cases = cases
-        self._variants = variants or [Variant({}, {})] * len(cases)
+        if variants:
+            self._variants = variants
         self.rows: tuple[Any, ...] = tuple(case.row for case in cases)
         if columns := list(self._variants[0].columns):
             wide = namedtuple("Row", [*Row._fields, *columns])  # type: ignore[misc]
             pairs = zip(self.rows, self._variants, strict=True)
             self.rows = tuple(wide(*row, *variant.columns.values()) for row, variant in pairs)
+
+    @cached_property
+    def _variants(self) -> Sequence[Variant]:
+        return [Variant({}, {})] * len(self.rows)
 
     def result(self, index: int) -> ControlResult[ControlProblem]:
         """The whole result of a row. That takes one solve of the state equation.

@@ -161,6 +161,15 @@ class StateEquation(ABC):
         """The same equation without condensation."""
 
     @abstractmethod
+    def condensed(self) -> StateEquation | None:
+        """The same equation on fewer nodes, if only its bounds have made it keep them all."""
+
+    @property
+    def _may_condense(self) -> bool:
+        is_plain = self.by_solve[0] is self.nodes and self.has_matrices and not self.null_space
+        return is_plain and self.terms.advection is None and self.actuator.kind != "distributed"
+
+    @abstractmethod
     def matrices(self) -> Matrices:
         """Those of an equation that is not condensed."""
 

@@ -210,8 +210,7 @@ class EvolutionEquation(StateEquation):
 
     def _condensed(self, terms: Terms) -> March | None:
         """The loops for Hessians, which need no inner nodes even if this equation keeps them."""
-        is_linear = self.by_solve[0] is self.nodes and self.has_matrices
-        if not is_linear or terms.advection is not None or self.actuator.kind == "distributed":
+        if not self._may_condense:
             return None
         parts = self.space, Phases([terms], [self.conditions]), self.actuator
         return EvolutionEquation(*parts, False, self.time, Given()).march
@@ -311,6 +310,14 @@ class EvolutionEquation(StateEquation):
             return self
         other = copy(self)
         other._use(None)
+        return other
+
+    def condensed(self) -> EvolutionEquation | None:
+        if not (self._may_condense and (stepper := self.space.stepper(self.terms, self._shift))):
+            return None
+        other = copy(self)
+        other.whole = False
+        other._use(stepper)
         return other
 
     def matrices(self) -> Matrices:

@@ -110,6 +110,14 @@ class SteadyEquation(StateEquation):
             other.nodes.solver = other.null_space
         return other
 
+    def condensed(self) -> SteadyEquation | None:
+        if not self._may_condense or self.guess is not None or self.terms.potential.min() < 0:
+            return None
+        other = copy(self)
+        other.whole = False
+        other._discretize(self.space.condense)
+        return other if other.is_condensed else None
+
     def matrices(self) -> Matrices:
         values = self.conditions.values[0]
         target = self.system.target - self.system.mass @ self.nodes.known(values)

@@ -8,6 +8,7 @@ import numpy as np
 
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.optimizers import presolve
 from graphpde.optimizers.active_set import ActiveSetMethod, Start
 from graphpde.optimizers.certificate import ROUNDING
 from graphpde.optimizers.outcome import Outcome
@@ -20,6 +21,11 @@ def minimize(
     objective: ReducedObjective, options: Options, monitor: Monitor, limit: int, near: Point | None
 ) -> Outcome:
     """It takes at most `limit` steps, from a point that is `near` the optimum if one is known."""
+    if near is None and policy.may_presolve(options) and (smaller := presolve.relaxed(objective)):
+        found = minimize(smaller, options, monitor, limit, None)
+        if whole := presolve.lifted(objective, found, monitor.tol):
+            monitor.choose("state bounds at the vertices alone", "they hold inside the edges too")
+            return whole
     outcome = _minimize(objective, options, monitor, limit, near)
     if objective.admissible.balance is None or objective.admissible.slopes is None:
         return outcome

@@ -40,12 +40,13 @@ def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
     if (rest := excess + float(slopes @ (best - origin.control))) > 1e-6 * excess:
         step, node = np.unravel_index(np.argmax(weights * beyond), weights.shape)
         equation = objective.equation
+        first = equation.space.n_nodes - weights.shape[1]
         when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
         reach = f" below {far:.0e}" if (abs(best) == far).any() else ""
         raise ProblemError(
             f"the problem is infeasible: no admissible control{reach} keeps the state within "
             "state_bounds. "
             f"It misses them by at least {rest / abs(weights).sum():.2g}, as around the node "
-            f"{equation.space.node_labels(np.array([node]))[0]!r}{when}; widen bounds or "
+            f"{equation.space.node_labels(np.array([node + first]))[0]!r}{when}; widen bounds or "
             "state_bounds, add controls, or soften the state bounds with penalty="
         )

@@ -106,6 +106,15 @@ def choose_optimizer(
     return "active sets", "they mostly take the fewest steps"
 
 
+def may_presolve(options: Options) -> bool:
+    """Whether no keyword asks for a method that needs the optimality system on all nodes."""
+    return (
+        options.solver in ("auto", "reduced")
+        and options.name == "auto"
+        and not (options.inner or options.restart)
+    )
+
+
 def wants_coarse_start(objective: ReducedObjective, options: Options, is_variational: bool) -> bool:
     """Whether active sets would creep by a layer of nodes at a time, unless they start nearby."""
     if options.own_preconditioner or options.wants_interior_point:
