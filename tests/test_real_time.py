@@ -373,3 +373,30 @@ def test_bad_grids_and_the_command_line(capsys):
         == 0
     )
     assert "from 0 to 2 at the vertices" in capsys.readouterr().out
+
+
+def test_a_step_without_capacity_is_named():
+    for G in (FORK, GRAPHS["grid"]):
+        with pytest.raises(gp.ProblemError, match=r"not unique at t=0\.5"):
+            G.solve(1.0, capacity=np.array([[1.0], [0], [1], [1]]), time=gp.TimeGrid(1, 4))
+
+
+def test_entries_of_matrices_and_vectors_may_change():
+    time = gp.TimeGrid(1, 4)
+    common = {"time": time, "dirichlet": {"left": 1}}
+    whole = GRAPHS["grid"].solve(
+        diffusion=lambda p: [[1 + p.t, 0], [0, 1]], advection=lambda p: (p.t, 0), **common
+    )
+    parts = GRAPHS["grid"].solve(
+        diffusion=[[lambda p: 1 + p.t, 0], [0, 1]], advection=(time.times[1:, None], 0), **common
+    )
+    np.testing.assert_allclose(parts.values, whole.values)
+
+
+@pytest.mark.parametrize("keyword", ["flux", "potential", "source"])
+def test_an_index_of_other_times_is_not_ignored(keyword):
+    time = gp.TimeGrid(1, 4)
+    table = pd.DataFrame(1.0, time.times, FORK.vertices)
+    FORK.solve(**{keyword: table}, time=time)
+    with pytest.warns(gp.GraphWarning, match="not the times"):
+        FORK.solve(**{keyword: table.iloc[::-1]}, time=time)

@@ -220,3 +220,10 @@ def test_bad_exports(knot, tmp_path):
     assert not list(tmp_path.iterdir())
     knot.field(1).export(tmp_path / "laid_out.vtu")
     assert (meshio.read(tmp_path / "laid_out.vtu").point_data["value"] == 1).all()
+
+
+@pytest.mark.parametrize("edges", [1, 2, 3])
+def test_distributed_control_on_very_few_edges(edges, tmp_path):
+    result = gp.datasets.star(edges).distributed_control(1e-2, potential=1)
+    result.save(tmp_path / "r.gpde")
+    assert gp.load(tmp_path / "r.gpde").problem.solve().objective == pytest.approx(result.objective)

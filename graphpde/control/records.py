@@ -28,7 +28,7 @@ from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Border
 from graphpde.spaces.terms import Terms
 from graphpde.topology import Topology
-from graphpde.topology.cells import PerVertex
+from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.records import indices
 
 
@@ -167,9 +167,9 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
             for rows in record["bounds"]
         ]
     else:
-        keywords["controls"] = (
-            patch if isinstance(patch, Border) else space.restated(record["region"])
-        )
+        region: Any = patch if isinstance(patch, Border) else space.restated(record["region"])
+        is_by_edge = isinstance(region, np.ndarray)
+        keywords["controls"] = (region != 0).view(PerElement) if is_by_edge else region
         keywords["bounds"] = list(map(by_node, record["bounds"]))
     if "inputs" in record:
         keywords["inputs"] = {

@@ -13,6 +13,7 @@ from graphpde.control.checks import snapshot
 from graphpde.control.keywords import ProblemKeywords
 from graphpde.control.signatures import with_defaults
 from graphpde.errors import ProblemError
+from graphpde.spaces.data.labelled import is_table
 
 
 class Variant(NamedTuple):
@@ -29,6 +30,7 @@ def read_variants(scenarios: Any, keywords: Mapping[str, Any]) -> list[Variant]:
         with_defaults(ProblemKeywords, {name: None})
         if axes and scenarios is not None and any(name in x.changes for x in axes[0]):
             raise ProblemError(f"{name} is both swept and part of a scenario; give it in one place")
+        given = given.to_numpy() if is_table(given) and given.ndim == 1 else given
         is_list = isinstance(given, list | tuple | range) or (
             isinstance(given, np.ndarray) and given.ndim
         )
@@ -37,6 +39,8 @@ def read_variants(scenarios: Any, keywords: Mapping[str, Any]) -> list[Variant]:
         values = (
             given.tolist() if isinstance(given, np.ndarray) and given.ndim == 1 else list(given)
         )
+        if name.endswith("bounds") and any(map(is_number, values)):
+            raise ProblemError(f"a sweep takes a list of pairs for {name}, as in [(0, 1), (0, 2)]")
         is_shown = all(is_number(x) or isinstance(x, str) for x in values)
         axes.append(
             [Variant({name: x}, {name: x if is_shown else k}) for k, x in enumerate(values)]

@@ -29,7 +29,14 @@ from graphpde.memory import require_memory
 from graphpde.progress import Progress
 from graphpde.spaces.base import Space, Stepper
 from graphpde.spaces.data.labelled import arranged
-from graphpde.spaces.data.time import TimeGrid, at_solve, at_start, at_step, in_time
+from graphpde.spaces.data.time import (
+    TimeGrid,
+    at_solve,
+    at_start,
+    at_step,
+    in_time,
+    warn_of_other_times,
+)
 from graphpde.spaces.stepping.plain import PlainStepper
 from graphpde.spaces.terms import Terms
 
@@ -81,13 +88,8 @@ class EvolutionEquation(StateEquation):
             f"use fewer steps, or {space.coarser_advice}, or in G.solve give record=",
         )
         self._use(None if self.whole else space.stepper(terms, self._shift))
-        if not reacts and len(loose := unanchored(self.nodes, conditions)):
-            vertices = np.flatnonzero(space.topology.components == loose[0])
-            raise ProblemError(
-                "the state is not unique on the component with the vertices "
-                f"{listing(space.topology.labels.of(vertices))}: it has no capacity, storage, "
-                "potential or fixed vertex; give it one of those"
-            )
+        if not reacts:
+            self._require_anchors()
 
         self.sources = self._sampled(given.source, "source", 1, self.scheme.times)
         self.targets = self._sampled(given.target, "target", 0 if time.weights[0] else 1)
@@ -102,6 +104,19 @@ class EvolutionEquation(StateEquation):
         data = sources, lowered.values, lowered.flux, self.velocity, conditions.end_values
         self._forcing = Forcing(self.initial - self.offset, *data)
         self._targets = _less(self.targets, self.offset)
+
+    def _require_anchors(self) -> None:
+        topology = self.space.topology
+        firsts = np.unique(self.phases.which, return_index=True)[1].tolist() or [0]
+        for number, conditions in zip(firsts, self.phases.conditions, strict=True):
+            if len(loose := unanchored(self.by_solve[number], conditions)):
+                labels = topology.labels.of(np.flatnonzero(topology.components == loose[0]))
+                when = f" at t={self.time.times[number // self.stages + 1]:g}" * self.changes
+                raise ProblemError(
+                    f"the state is not unique{when} on the component with the vertices "
+                    f"{listing(labels)}: it has no capacity, storage, potential or fixed vertex; "
+                    "give it one of those"
+                )
 
     def _at_start(self, data: Any, keyword: str) -> Array:
         data = at_start(0.0 if data is None else data, keyword, self.time)
@@ -156,6 +171,7 @@ class EvolutionEquation(StateEquation):
     def _sampled(
         self, data: Any, keyword: str, first: int, stages: tuple[float, ...] = (1.0,)
     ) -> list[Array]:
+        warn_of_other_times(data, keyword, self.time, rank=2)
         data = arranged(data, keyword, self.space.topology)
         sample = partial(self.space.at_nodes, keyword=keyword)
         return in_time(data, keyword, self.time, sample, first, stages)

@@ -13,7 +13,7 @@ from graphpde.equations.conditions import Conditions
 from graphpde.errors import ProblemError
 from graphpde.spaces import Space
 from graphpde.spaces.data.labelled import arranged, at_vertices
-from graphpde.spaces.data.time import Clock, TimeGrid, rank_of
+from graphpde.spaces.data.time import Clock, TimeGrid, rank_of, warn_of_other_times
 from graphpde.spaces.terms import Terms
 
 COEFFICIENTS = ("diffusion", "potential", "advection", "flow", "capacity", "storage", "inertia")
@@ -37,7 +37,7 @@ class Phases(NamedTuple):
         sample: Callable[[dict[str, Any]], Terms],
     ) -> Phases:
         clocks = {name: Clock(name, time, 1, stages) for name in COEFFICIENTS}
-        binders = {x: _binder(space, x, given[x], clock) for x, clock in clocks.items()}
+        binders = {x: _binder(space, x, given[x], clock, time) for x, clock in clocks.items()}
         terms = [sample({name: bind() for name, bind in binders.items()})]
         changing = [name for name, clock in clocks.items() if clock.was_read]
         if not changing and not conditions.changing:
@@ -52,7 +52,11 @@ class Phases(NamedTuple):
             data = {name: bind() for name, bind in binders.items()}
             rows = _key([data[name] for name in changing])
             if rows is None or (now := by_rows.get(rows)) is None:
-                now = by_rows[rows] = sample(data)
+                try:
+                    now = by_rows[rows] = sample(data)
+                except ProblemError as error:
+                    moment = time.times[solve // len(stages) + 1]
+                    raise ProblemError(f"in the step to t={moment:g}, {error}") from None
             robin = conditions.changing[solve] if conditions.changing else ()
             arrays = [
                 getattr(now, name) for name in ("anisotropy", *COEFFICIENTS) if name != "flow"
@@ -70,12 +74,13 @@ class Phases(NamedTuple):
         return self.terms[self.which[number] if len(self.which) else 0]
 
 
-def _binder(space: Space, name: str, data: Any, clock: Clock) -> Callable[[], Any]:
+def _binder(space: Space, name: str, data: Any, clock: Clock, time: TimeGrid) -> Callable[[], Any]:
     """On cells, an array with several axes has a row for each step only if it is no steady data."""
     topology = space.topology
+    warn_of_other_times(data, name, time, rank=2)
     is_array = isinstance(data, list | tuple | np.ndarray)
-    if is_array and any(callable(part) or hasattr(part, "at_time") for part in data[:3]):
-        return lambda: [clock.bind(part, axis) for axis, part in enumerate(data)]
+    if space.has_facets and name in ("diffusion", "advection") and _has_parts_in_time(data):
+        return lambda: _by_parts(data, clock, ())
     if is_array and space.has_facets and (rank := rank_of(data)) > 1:
         steady = {"diffusion": space.at_cells_or_matrices, "advection": space.wind}
         with suppress(ProblemError):
@@ -89,6 +94,23 @@ def _binder(space: Space, name: str, data: Any, clock: Clock) -> Callable[[], An
         at_vertices(data, name, topology) if name == "storage" else arranged(data, name, topology)
     )
     return lambda: clock.bind(data)
+
+
+def _has_parts_in_time(data: Any) -> bool:
+    """Whether a vector or a matrix is written out with an entry that may change."""
+    return isinstance(data, list | tuple) and any(
+        callable(x)
+        or hasattr(x, "at_time")
+        or getattr(x, "shape", ())[1:] == (1,)
+        or _has_parts_in_time(x)
+        for x in data[:3]
+    )
+
+
+def _by_parts(data: Any, clock: Clock, place: tuple[int, ...]) -> Any:
+    if _has_parts_in_time(data):
+        return [_by_parts(part, clock, (*place, k)) for k, part in enumerate(data)]
+    return data if getattr(data, "shape", (0, 1))[1:] != (1,) else clock.bind(data, place)
 
 
 def _key(items: list[Any]) -> Hashable | None:

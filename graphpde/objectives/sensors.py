@@ -15,7 +15,7 @@ from graphpde.errors import ProblemError, positive
 from graphpde.objectives.term import KeywordTerm, Quadratic
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.sampling import on_vertices
-from graphpde.spaces.data.time import Series, TimeGrid, in_time
+from graphpde.spaces.data.time import Series, TimeGrid, has_other_times, in_time
 from graphpde.topology import Topology
 from graphpde.topology.records import indices
 
@@ -100,13 +100,11 @@ def _readings(
             f"{name} has {values.size} readings; give one for each of the {time.steps} steps, with "
             "NaN where there is none"
         )
-    if is_table(given) and given.index.dtype.kind == "f":
-        times = time.times[-len(values) :]
-        if not np.allclose(given.index, times, rtol=0, atol=1e-3 * time.step):
-            raise ProblemError(
-                f"the index of {name} is not the times of the steps, which end at {times[0]:g} to "
-                f"{times[-1]:g}; resample it, or give .to_numpy() to read it row by row"
-            )
+    if is_table(given) and has_other_times(given, time):
+        raise ProblemError(
+            f"the index of {name} is not the times of the steps, which end at {time.step:g} to "
+            f"{time.end:g}; resample it, or give .to_numpy() to read it row by row"
+        )
     return values[-time.steps :]
 
 

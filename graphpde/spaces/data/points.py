@@ -65,9 +65,8 @@ class Points:
     def t(self) -> float:
         if self._clock is None:
             raise ProblemError(
-                "the data reads p.t, but must be steady: only source, target, dirichlet, flux, "
-                "outflow, the linear costs and the bounds may change in time, and only with "
-                "time=gp.TimeGrid(end, steps)"
+                "the data reads p.t, but must be steady here; add time=gp.TimeGrid(end, steps). "
+                "Even then, controls, inputs, observe and reactions cannot change"
             )
         return self._clock()
 
