@@ -6,9 +6,9 @@ from scipy import sparse
 
 import graphpde as gp
 from graphpde.equations import evolution
-from graphpde.equations.compiled_march import CompiledMarch
-from graphpde.equations.marching import March
-from graphpde.equations.modal_march import ModalMarch
+from graphpde.equations.stepping.compiled_march import CompiledMarch
+from graphpde.equations.stepping.march import March
+from graphpde.equations.stepping.modal_march import ModalMarch
 from graphpde.linalg.direct import triangular
 from graphpde.linalg.direct.chains import ChainSolver
 from graphpde.linalg.direct.factorization import lu

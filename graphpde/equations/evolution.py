@@ -14,13 +14,13 @@ from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.equations.base import Matrices, State, StateEquation
-from graphpde.equations.marching import NOTHING, Forcing, March, Outputs
-from graphpde.equations.modal_march import ModalMarch
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import unanchored
 from graphpde.equations.offset import common_offset
-from graphpde.equations.phases import Phases
-from graphpde.equations.schemes import combination, scheme_for
+from graphpde.equations.stepping.march import NOTHING, Forcing, March, Outputs
+from graphpde.equations.stepping.modal_march import ModalMarch
+from graphpde.equations.stepping.phases import Phases
+from graphpde.equations.stepping.schemes import combination, scheme_for
 from graphpde.errors import ProblemError, listing
 from graphpde.fields import TimeField
 from graphpde.fields.fluxes import Carriers
@@ -152,7 +152,7 @@ class EvolutionEquation(StateEquation):
         is_short = self.steps < _MANY_STEPS and not self.is_condensed
         is_sparse = self.space.dimension == 1 or size <= _FEW_NODES
         if not self.has_matrices:
-            from graphpde.equations.phased_march import PhasedMarch
+            from graphpde.equations.stepping.phased_march import PhasedMarch
 
             assert isinstance(self.stepper, PlainStepper)
             is_compiled = is_sparse and not is_short
@@ -163,7 +163,7 @@ class EvolutionEquation(StateEquation):
             return March(*parts)
         if not is_sparse:
             return ModalMarch.like(March(*parts)) if self.n_controls else March(*parts)
-        from graphpde.equations.compiled_march import CompiledMarch
+        from graphpde.equations.stepping.compiled_march import CompiledMarch
 
         factors = self.nodes.factors()
         return CompiledMarch(*parts, factors) if factors else March(*parts)

@@ -14,11 +14,11 @@ from graphpde.equations.base import StateEquation
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.evolution import EvolutionEquation, Given
 from graphpde.equations.nodes import Actuator
-from graphpde.equations.phases import COEFFICIENTS, Phases
 from graphpde.equations.reaction import Reaction
-from graphpde.equations.schemes import scheme_for
 from graphpde.equations.semilinear import Semilinear
 from graphpde.equations.steady import SteadyEquation
+from graphpde.equations.stepping.phases import COEFFICIENTS, Phases
+from graphpde.equations.stepping.schemes import scheme_for
 from graphpde.errors import ProblemError, warn
 from graphpde.spaces.base import Space
 from graphpde.spaces.data.terms import sample_terms

@@ -17,9 +17,9 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, is_uniform
-from graphpde.equations.marching import March
 from graphpde.equations.nodes import Nodes
-from graphpde.equations.schemes import combination
+from graphpde.equations.stepping.march import March
+from graphpde.equations.stepping.schemes import combination
 from graphpde.linalg.kronecker import along_axes
 from graphpde.linalg.operators import Separable, assembled, each
 

@@ -16,7 +16,7 @@ import numpy as np
 from graphpde.arrays import Array
 from graphpde.equations.base import require_finite
 from graphpde.equations.nodes import Nodes
-from graphpde.equations.schemes import TimeScheme, combination
+from graphpde.equations.stepping.schemes import TimeScheme, combination
 from graphpde.progress import Progress
 from graphpde.spaces.base import Stepper
 from graphpde.spaces.data.time import TimeGrid, at_solve

@@ -1,4 +1,4 @@
-"""The loops of `marching` for waves, for periods, and for coefficients that change."""
+"""The loops of `march` for waves, for periods, and for coefficients that change."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from scipy import sparse
 
 from graphpde.arrays import Array, offsets
 from graphpde.equations.base import require_finite
-from graphpde.equations.marching import NOTHING, Forcing, March, Outputs
 from graphpde.equations.nodes import Nodes
-from graphpde.equations.schemes import combination
+from graphpde.equations.stepping.march import NOTHING, Forcing, March, Outputs
+from graphpde.equations.stepping.schemes import combination
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.linalg.direct.factorization import SingularError, compressed
 from graphpde.linalg.fixed_points import FixedPoints

@@ -1,4 +1,4 @@
-"""The loops of `marching` without Python in a step, where all solves share sparse factors."""
+"""The loops of `march` without Python in a step, where all solves share sparse factors."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.equations.base import require_finite
-from graphpde.equations.marching import NOTHING, Forcing, March, Outputs
 from graphpde.equations.nodes import Nodes
+from graphpde.equations.stepping.march import NOTHING, Forcing, March, Outputs
 from graphpde.linalg.direct.factorization import Triangular, compressed
 from graphpde.linalg.operators import assembled
 from graphpde.progress import Progress

@@ -1,0 +1,1 @@
+"""Time schemes, the coefficients of their solves, and the loops over those."""
