@@ -243,7 +243,12 @@ class Automatic:
             stronger.append(now._replace(cost=np.inf))
             now = stronger.pop(0)
             reason = "bounds make the systems stiff, and it is cheap"
-        elif self._is_stiff and objective.bounds and not stronger and are_few:
+        elif (
+            self._is_stiff
+            and objective.bounds
+            and not stronger
+            and dense_cost <= 2 * SYSTEMS * expected
+        ):
             now = Candidate(DENSE, 0.0, 0.0, dense)
             dense_cost = np.inf
             reason = "state bounds make the systems stiff, and the controls are few"

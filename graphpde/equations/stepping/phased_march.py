@@ -213,9 +213,9 @@ class PhasedMarch(March):
     @cached_property
     def _factors(self) -> tuple[Any, ...] | None:
         """Those of all phases as one `Triangular`, with a row for each in its plain arrays."""
-        if not self.is_compiled or not (first := self._phases[0].factors()):
+        found: list[Any] = [nodes.factors() for nodes in self._phases] if self.is_compiled else []
+        if not found or not all(found):
             return None
-        found = [first, *(nodes.factors() or first for nodes in self._phases[1:])]
         free = self.by_solve[0].free.astype(np.uint32)
         rows, columns, lower, inverse, upper = zip(*found, strict=True)
         return (
