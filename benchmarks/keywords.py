@@ -23,6 +23,8 @@ def seconds(graph: Any, keywords: dict[str, Any]) -> float:
         return graph.control_problem(**keywords).solve()
 
     first = timed(solve, lambda: None, 1)[0]
+    if first > 4 and graph.n_edges < 10_000:  # it was compiled
+        first = timed(solve, lambda: None, 1)[0]
     return first if first > 4 else timed(solve, lambda: None, 9 if first < 0.2 else 3)[0]
 
 

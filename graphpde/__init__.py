@@ -9,6 +9,7 @@
 
 from graphpde import datasets, released
 from graphpde.control import ControlProblem, ControlResult
+from graphpde.control.fitting.result import Fit
 from graphpde.control.sweep import Sweep, sweep
 from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 from graphpde.fields import Field, TimeField
@@ -29,6 +30,7 @@ __all__ = [
     "Data",
     "ExtendedGraph",
     "Field",
+    "Fit",
     "GraphError",
     "GraphWarning",
     "GridGraph",

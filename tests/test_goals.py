@@ -1,7 +1,5 @@
 """Outflows, linear costs, input fields, and the placement of controls."""
 
-from itertools import combinations
-
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -98,31 +96,3 @@ def test_inputs_and_linear_costs(kind, time, tmp_path):
     assert_optimal(result, objective, tmp_path)
     assert result.problem.solve(bounds=({"tilted": 0}, [np.inf, 0])).support == ("flat",)
     result.export(tmp_path / "r.csv")
-
-
-@pytest.mark.parametrize("kind", ["neumann", "dirichlet"])
-@pytest.mark.parametrize("keywords", [{}, {"bounds": (0, 1.2)}, {"time": TIME}])
-def test_placement_is_near_the_best_of_all_choices(kind, keywords):
-    G = gp.datasets.l_shape(6)
-    data = {"beta": 1e-2, "potential": 1, "target": lambda p: p.x + 1, "intervals": 2} | keywords
-    placed = G.place_controls(2, kind=kind, **data)
-    values = sorted(
-        G.control_problem(kind, controls=list(pair), **data).solve().objective
-        for pair in combinations(G.vertices, 2)
-    )
-    assert len(placed.controls) == 2
-    assert placed.objective <= values[len(values) // 20] * (1 + 1e-9)
-
-
-def test_placement_keeps_to_its_candidates():
-    G = gp.GridGraph((9, 9))
-    r = G.place_controls(
-        3,
-        beta=1e-4,
-        dirichlet=0,
-        controls=lambda p: (abs(p.x - 0.3) < 0.2) & (abs(p.y - 0.5) < 0.4),
-    )
-    assert {i for i, _ in r.controls} <= {1, 2, 3}
-    assert len(G.place_controls(3, beta=1e-4, dirichlet=0).controls) == 3
-    with pytest.raises(gp.ProblemError, match="from 1 to 2"):
-        G.place_controls(3, beta=1e-4, dirichlet=0, controls=[(1, 1), (2, 2)])

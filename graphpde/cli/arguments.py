@@ -46,9 +46,10 @@ def parser() -> argparse.ArgumentParser:
         group = sub.add_argument_group("output")
         group.add_argument("--json", action="store_true", help="print JSON in place of a summary")
         group.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
-        formats = ".gpde" if name == "info" else ".gpde, .csv, .geojson, .vtu, .vtk or .pvd"
+        exports = {"info": ".gpde", "fit": ".gpde or .csv"}
+        formats = exports.get(name, ".gpde, .csv, .geojson, .vtu, .vtk or .pvd")
         group.add_argument("--output", metavar="FILE", help=f"write a {formats} file")
-        if name != "info":
+        if name in ("control", "solve"):
             group.add_argument("--raised", action="store_true", help="draw the state in 3D")
             group.add_argument(
                 "--at", type=float, metavar="T", help="the time to draw; default END"
@@ -56,6 +57,7 @@ def parser() -> argparse.ArgumentParser:
             group.add_argument(
                 "--animate", metavar="FILE", help="write the state in time to a .gif"
             )
+        if name != "info":
             _equation_options(sub)
         return sub
 
@@ -63,6 +65,7 @@ def parser() -> argparse.ArgumentParser:
     command("solve", "solve the state equation on a network").add_argument(
         "--record", nargs="+", action="extend", metavar="LABEL", help="keep only their history"
     )
+    _fit_options(command("fit", "fit coefficients to measurements"))
     command("info", "describe a network")
     return main
 
@@ -165,14 +168,7 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--target", type=number_or_name, metavar="DATA", help="default 1; or 'none'")
     group.add_argument("--observe", type=number_or_name, metavar="DATA", help="the target's weight")
-    group.add_argument(
-        "--sensors",
-        nargs="+",
-        action="extend",
-        metavar="LABEL=VALUE",
-        help="readings; in time VALUE may be one for each step, joined by commas",
-    )
-    group.add_argument("--sensor-weight", type=float, metavar="W", help="default 1")
+    _sensor_options(group, required=False)
     group.add_argument("--final", type=number_or_name, metavar="DATA", help="the state at END")
     group.add_argument("--final-velocity", type=number_or_name, metavar="DATA", help="of a wave")
     group.add_argument("--final-weight", type=float, metavar="W", help="default 1")
@@ -201,4 +197,38 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--inner", help="factorization or amg, inside those")
     group.add_argument("--tol", type=float, help="default 1e-8")
+    group.add_argument("--max-iterations", type=int, metavar="N")
+
+
+def _sensor_options(group: argparse._ArgumentGroup, required: bool) -> None:
+    group.add_argument(
+        "--sensors",
+        "--readings",
+        nargs="+",
+        action="extend",
+        required=required,
+        metavar="FILE|LABEL=VALUE",
+        help="readings: a table, or pairs whose VALUE may be one for each step, joined by commas",
+    )
+    group.add_argument("--sensor-weight", type=float, metavar="W", help="default 1")
+
+
+def _fit_options(sub: argparse.ArgumentParser) -> None:
+    group = sub.add_argument_group(
+        "fit", "find factors on coefficients, whose options are the first guess"
+    )
+    group.add_argument(
+        "--fit",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="NAME",
+        help="any of diffusion, potential, capacity and robin",
+    )
+    _sensor_options(group, required=True)
+    group.add_argument(
+        "--by", metavar="ATTRIBUTE", help="groups with factors of their own; or 'edge'"
+    )
+    group.add_argument("--beta", type=float, help="the cost of log(factor)^2 / 2; default 0")
+    group.add_argument("--tol", type=float, help="default 1e-8, or 1e-6 for many factors")
     group.add_argument("--max-iterations", type=int, metavar="N")

@@ -152,13 +152,45 @@ def control(options: argparse.Namespace) -> Report:
     return report.with_files(write_outputs(options, result))
 
 
-COMMANDS = {"control": control, "solve": solve, "info": info}
+def fit(options: argparse.Namespace) -> Report:
+    graph, keywords = _prepared(options)
+    keywords |= given(options, *_EQUATION, "by", "beta", "sensor_weight", "tol", "max_iterations")
+    result = graph.fit(options.fit, **keywords)
+    report = _about(graph, options)
+    residuals = np.array(list(result.residuals.values()))
+    rms = float(np.sqrt(np.nanmean(residuals**2)))
+    rows = result.rows()
+    for row in rows[:40]:
+        name = row["coefficient"] + (f" of {row['group']}" if "group" in row else "")
+        error = f" ± {row['error']:.2g}" if "error" in row else ""
+        report.rows.append(
+            (name, f"factor {row['factor']:.6g}{error}" + ", undetermined" * row["undetermined"])
+        )
+    if len(rows) > 40:
+        report.rows.append(("", f"and {len(rows) - 40:,} more; see --output FILE.csv"))
+    report.rows.append(
+        ("residuals", f"{rms:.3g} as the root mean square of {np.isfinite(residuals).sum():,}")
+    )
+    report.rows.append(
+        ("objective", f"{result.objective:.9g}, after {counted(result.iterations, 'step')}")
+    )
+    report.data.update(
+        factors=[{key: None if x == np.inf else x for key, x in row.items()} for row in rows],
+        objective=result.objective,
+        iterations=result.iterations,
+        sensors=list(result.residuals),
+        residuals=np.where(np.isnan(residuals), np.array(None), residuals).tolist(),
+    )
+    return report.with_files(write_outputs(options, result))
+
+
+COMMANDS = {"control": control, "solve": solve, "fit": fit, "info": info}
 
 
 def _prepared(options: argparse.Namespace) -> tuple[MetricGraph, dict[str, Any]]:
     check_outputs(options)
-    keywords: dict[str, Any] = time_keywords(options)
     graph, named = vertex_keywords(load_graph(options), options)
+    keywords: dict[str, Any] = time_keywords(options)
     if words := getattr(options, "reaction", None):
         keywords["reaction"] = reaction(words)
     return graph, keywords | named

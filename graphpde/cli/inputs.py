@@ -13,6 +13,9 @@ from typing import Any
 from graphpde import GridGraph, MetricGraph, TimeGrid, datasets, read_graph
 from graphpde.cli.arguments import UsageError, number_or_name
 from graphpde.errors import suggestion
+from graphpde.io.source import Source
+from graphpde.io.tables.readings import read_readings
+from graphpde.io.tables.table import Options
 
 _DATASETS: dict[str, Callable[..., MetricGraph]] = {
     **{name: getattr(datasets, name) for name in datasets.__all__},
@@ -102,11 +105,7 @@ def vertex_keywords(
     for name, words in given(options, "dirichlet", "robin", "flux", "storage").items():
         keywords[name] = _condition(graph, name, words)
     for words in given(options, "sensors").values():
-        keywords["sensors"] = {
-            vertex: values[0] if len(values) == 1 else values
-            for label, values in _numbers("sensors", words)
-            for vertex in labels(graph, [label])
-        }
+        keywords |= _sensors(graph, words, options)
     if options.simplify:
         for name in given(options, "advection", "flow"):
             raise UsageError(
@@ -120,8 +119,33 @@ def vertex_keywords(
             *given(options, *_DATA).values(),
             *reaction(given(options, "reaction").get("reaction", [])).values(),
         ]
+        data += [x for x in given(options, "by").values() if x != "edge"]
         graph = graph.simplify(named, [x for x in data if isinstance(x, str) and x != "none"])
     return graph, keywords
+
+
+def _sensors(graph: MetricGraph, words: list[str], options: argparse.Namespace) -> dict[str, Any]:
+    """Readings in time set the steps, unless the command line does."""
+    if len(words) > 1 or ("=" in words[0] and not Path(words[0]).is_file()):
+        found = _numbers("sensors", words)
+        return {
+            "sensors": {
+                x: v[0] if len(v) == 1 else v for label, v in found for x in labels(graph, [label])
+            }
+        }
+    readings = read_readings(
+        Source.open(words[0], options.encoding),
+        Options(decimal=options.decimal),
+        _by_text(graph).get,
+    )
+    if options.time is None and (grid := readings.time_grid()):
+        options.time = [grid.end, float(grid.steps)]
+    return {"sensors": readings.on(time_keywords(options).get("time"))}
+
+
+def _by_text(graph: MetricGraph) -> dict[str, Hashable]:
+    known = graph.topology.labels
+    return {str(label): label for label in (*known.aliases, *known.names)}
 
 
 def time_keywords(options: argparse.Namespace) -> dict[str, TimeGrid]:
@@ -162,8 +186,7 @@ def _literal(word: str) -> Any:
 
 def labels(graph: MetricGraph, words: list[str]) -> list[Hashable]:
     """The vertices whose labels read like `words`, which may also be joined by commas."""
-    known = graph.topology.labels
-    by_text = {str(label): label for label in (*known.aliases, *known.names)}
+    by_text = _by_text(graph)
     found: list[Hashable] = []
     for word in words:
         if word in by_text:

@@ -27,7 +27,12 @@ def check_outputs(options: argparse.Namespace) -> None:
     saved = (
         (".gpde",) if options.command == "info" or given(options, "record") else (".gpde", *exports)
     )
-    inputs = [Path(name).resolve() for name in given(options, "graph", "nodes").values()]
+    saved = (".gpde", ".csv") if options.command == "fit" else saved
+    names = [
+        *given(options, "graph", "nodes").values(),
+        *given(options, "sensors").get("sensors", []),
+    ]
+    inputs = [Path(name).resolve() for name in names if len(name) < 256]
     for option, name in files.items():
         suffixes = {"output": saved, "animate": (".gif",)}.get(option, _PICTURES)
         if Path(name).suffix.lower() not in suffixes:

@@ -70,15 +70,11 @@ class EquationKeywords(TypedDict, total=False):
 
 
 @extends(EquationKeywords)
-class ControlKeywords(EquationKeywords, total=False):
-    """The objective, the constraints and the method.
+class MisfitKeywords(EquationKeywords, total=False):
+    """What the state should be.
 
     Parameters
     ----------
-    controls : Region, optional
-        Where the control acts: by default on ``G.boundary``, or if it is distributed, everywhere.
-    inputs : list or dictionary of Data, optional
-        Fields of which a Neumann or distributed control is a combination.
     target : Data or None, default 1
         What the state should be. With None, the default beside `sensors` or `final`, it is not
         tracked.
@@ -90,14 +86,43 @@ class ControlKeywords(EquationKeywords, total=False):
     final, final_velocity, final_weight : Data, Data and float, optional
         What the state and a wave's velocity should be at the end of time, and the weight of their
         misfits, by default 1.
+    outflow, outflow_weight : dictionary and float, optional
+        Wanted outflows by label, and the weight of their squared errors, by default 1.
+    source : Data, default 0
+        The right-hand side of the state equation.
+    time : TimeGrid, optional
+        Adds ∂y/∂t to the equation. The objective is then τ times its sum over the steps.
+    """
+
+    target: Annotated[Data | None, 1.0]
+    observe: Annotated[Region | Data | None, None]
+    sensors: Annotated[Data | None, None]
+    sensor_weight: Annotated[float | None, None]
+    final: Annotated[Data | None, None]
+    final_velocity: Annotated[Data | None, None]
+    final_weight: Annotated[float | None, None]
+    outflow: Annotated[Data | None, None]
+    outflow_weight: Annotated[float | None, None]
+    source: Annotated[Data, 0.0]
+    time: Annotated[TimeGrid | None, None]
+
+
+@extends(MisfitKeywords)
+class ControlKeywords(MisfitKeywords, total=False):
+    """The control, its costs, the constraints and the method.
+
+    Parameters
+    ----------
+    controls : Region, optional
+        Where the control acts: by default on ``G.boundary``, or if it is distributed, everywhere.
+    inputs : list or dictionary of Data, optional
+        Fields of which a Neumann or distributed control is a combination.
     regularization : {"L2", "H1"}
         The norm that beta weighs, for a control that is a function.
     sparsity : float, default 0
         The weight of the control's L1 norm, which makes it exactly 0 where it would do little.
     control_cost, state_cost : Data, optional
         Linear terms: a price of the control, and one of the state on the boundary.
-    outflow, outflow_weight : dictionary and float, optional
-        Wanted outflows by label, and the weight of their squared errors, by default 1.
     bounds : (low, high), optional
         Each is None, data, one value per control, or a dictionary by label.
     state_bounds, penalty : (low, high) and float, optional
@@ -124,27 +149,14 @@ class ControlKeywords(EquationKeywords, total=False):
         The bound on ``result.gap`` and ``result.residual``.
     max_iterations : int, optional
         A limit for the optimizer's steps, and for the iterations of each linear solve.
-    source : Data, default 0
-        The right-hand side of the state equation.
-    time : TimeGrid, optional
-        Adds ∂y/∂t to the equation. The objective is then τ times its sum over the steps.
     """
 
     controls: Annotated[Region | None, None]
     inputs: Annotated[Any, None]
-    target: Annotated[Data | None, 1.0]
-    observe: Annotated[Region | Data | None, None]
-    sensors: Annotated[Data | None, None]
-    sensor_weight: Annotated[float | None, None]
-    final: Annotated[Data | None, None]
-    final_velocity: Annotated[Data | None, None]
-    final_weight: Annotated[float | None, None]
     regularization: Annotated[Literal["L2", "H1"], "L2"]
     sparsity: Annotated[float, 0.0]
     control_cost: Annotated[Data | None, None]
     state_cost: Annotated[Data | None, None]
-    outflow: Annotated[Data | None, None]
-    outflow_weight: Annotated[float | None, None]
     bounds: Annotated[Bounds | None, None]
     state_bounds: Annotated[Bounds | None, None]
     penalty: Annotated[float | None, None]
@@ -158,8 +170,6 @@ class ControlKeywords(EquationKeywords, total=False):
     restart: Annotated[int | None, None]
     tol: Annotated[float, 1e-8]
     max_iterations: Annotated[int | None, None]
-    source: Annotated[Data, 0.0]
-    time: Annotated[TimeGrid | None, None]
 
 
 @extends(ControlKeywords)

@@ -14,6 +14,7 @@ from graphpde.control.checks import Keywords
 from graphpde.control.discretization import Discretization, Figures
 from graphpde.control.given import read_control, with_best_levels
 from graphpde.control.result import ControlResult, P
+from graphpde.control.sensitivity import Optimum
 from graphpde.control.statement import Statement
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.fields import Field
@@ -88,6 +89,7 @@ class Nodal(Discretization[Outcome]):
             gap=found.gap,
             methods=methods,
             _adjoint=partial(self.adjoint, found._replace(linearized=linear)),
+            _optimum=partial(self._optimum, found._replace(linearized=linear)),
         )
 
     def figures(self, found: Outcome) -> Figures:
@@ -112,9 +114,13 @@ class Nodal(Discretization[Outcome]):
         return self.statement.shown(point.control)
 
     def adjoint(self, found: Outcome) -> Field:
+        point, linear, levels = self._optimum(found)
+        return linear.equation.adjoint(*linear.adjoint_data(point), levels)
+
+    def _optimum(self, found: Outcome) -> Optimum:
         linear = self._linear(found)
         levels = self._levels(linear, found.point) if linear.admissible.balance else None
-        return linear.equation.adjoint(*linear.adjoint_data(found.point), levels)
+        return Optimum(found.point, linear, levels)
 
     def slopes(self, point: Point) -> Array:
         """The gradient without the L1 cost, along the steps that keep any balance."""

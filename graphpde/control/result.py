@@ -12,10 +12,12 @@ import numpy as np
 from graphpde import archive
 from graphpde.arrays import Array
 from graphpde.control.records import problem_record
+from graphpde.control.sensitivity import Optimum, check_name, sensitivity
 from graphpde.control.statement import Statement
 from graphpde.equations.base import StateEquation
 from graphpde.errors import ProblemError, counted
 from graphpde.fields import Field, TimeField
+from graphpde.fields.by_element import ElementValues
 from graphpde.fields.export import Film, Layers
 from graphpde.files import PathLike
 from graphpde.optimizers.outcome import Step
@@ -54,6 +56,8 @@ class Stated(Protocol):
 
     @property
     def controls(self) -> tuple[Hashable, ...]: ...
+
+    def solve(self) -> ControlResult[Any]: ...
 
 
 P = TypeVar("P", bound=Stated)
@@ -112,6 +116,7 @@ class ControlResult(Generic[P]):
     _adjoint: Field | Callable[[], Field]
     gap: float | None = None
     methods: tuple[str, ...] = ()
+    _optimum: Callable[[], Optimum] | None = None
 
     @property
     def controls(self) -> tuple[Hashable, ...]:
@@ -137,6 +142,39 @@ class ControlResult(Generic[P]):
     @property
     def linear_iterations(self) -> list[int]:
         return [count for step in self.history for count in step.solves]
+
+    def sensitivity(self, name: str) -> ElementValues:
+        """The derivative of the optimal objective by some data on each edge or cell.
+
+        The control adapts, within its bounds. One adjoint gives all of them.
+
+        Parameters
+        ----------
+        name : {"diffusion", "potential", "capacity", "source", "length"}
+            A coefficient changes by the same amount all along the edge, and at all times. An edge
+            stretches with its data and its intervals.
+
+        Returns
+        -------
+        ndarray
+            In the order of ``G.edges``, or of the cells. Its ``plot`` draws it.
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> G = gp.MetricGraph.from_edges([("a", "b"), ("b", "c")])
+        >>> r = G.dirichlet_control(beta=0.1, controls=["a"], potential=1.0)
+        >>> r.sensitivity("diffusion").round(3)
+        array([-0.083, -0.018])
+        """
+        statement = self.problem._statement
+        name = check_name(statement, name)
+        return sensitivity(statement, self._solution, name)
+
+    @cached_property
+    def _solution(self) -> Optimum:
+        """A saved result has no multipliers, and is solved for again."""
+        return self._optimum() if self._optimum else self.problem.solve()._solution
 
     def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
         """Draw the state with the controls marked. See `Field.plot`.

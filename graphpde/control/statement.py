@@ -14,7 +14,7 @@ from graphpde.control.checks import Keywords
 from graphpde.equations.base import StateEquation
 from graphpde.equations.nodes import Actuator
 from graphpde.equations.semilinear import Semilinear
-from graphpde.equations.statement import read_equation
+from graphpde.equations.statement import read_recipe
 from graphpde.errors import ProblemError
 from graphpde.fields import Field
 from graphpde.fields.timed import StepField
@@ -24,7 +24,7 @@ from graphpde.objectives.control_cost import ControlCost
 from graphpde.objectives.final_state import FinalState
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.objectives.sensors import Sensors
-from graphpde.objectives.term import Term
+from graphpde.objectives.term import KeywordTerm, Term
 from graphpde.objectives.tracking import Tracking
 from graphpde.spaces import Space
 from graphpde.spaces.base import Function
@@ -53,16 +53,10 @@ class Statement:
         if like:
             objective = _objective(like.objective.equation, like.objective.state_terms, keywords)
             return cls(kind, keywords, objective, like.semilinear)
-        asked = [term for term in KEYWORD_TERMS if keywords.values[term.keywords[0]] is not None]
-        whole = keywords.state_bounds is not None or (
-            keywords.time is not None and any(term.needs_all_nodes for term in asked)
-        )
-        equation, reactions = read_equation(
-            space, keywords.values, _actuator(space, kind, keywords), whole
-        )
-        terms = [term(equation, *(keywords.values[x] for x in term.keywords)) for term in asked]
-        for term in terms if keywords.boundary_reaction is None else ():
-            term.check()
+        whole = keywords.state_bounds is not None or needs_all_nodes(keywords)
+        actuator = _actuator(space, kind, keywords)
+        equation, reactions = read_recipe(space, keywords.values, actuator, whole).build()
+        terms = keyword_terms(equation, keywords)
         if equation.null_space:
             equation.null_space.require_observed(_watched(terms))
         return cls(kind, keywords, _objective(equation, (Tracking(), *terms), keywords), reactions)
@@ -90,6 +84,24 @@ class Statement:
         frames = [Field(function) for function in functions]
         time = self.objective.equation.time
         return StepField(time.times[1:], frames) if time else frames[0]
+
+
+def _asked(keywords: Keywords) -> list[type[KeywordTerm]]:
+    return [term for term in KEYWORD_TERMS if keywords.values[term.keywords[0]] is not None]
+
+
+def needs_all_nodes(keywords: Keywords) -> bool:
+    return keywords.time is not None and any(term.needs_all_nodes for term in _asked(keywords))
+
+
+def keyword_terms(equation: StateEquation, keywords: Keywords) -> list[KeywordTerm]:
+    """The terms of the misfit beside the tracking."""
+    terms = [
+        term(equation, *(keywords.values[x] for x in term.keywords)) for term in _asked(keywords)
+    ]
+    for term in terms if keywords.boundary_reaction is None else ():
+        term.check()
+    return terms
 
 
 def _watched(terms: Sequence[Term]) -> Array:

@@ -39,6 +39,19 @@ class Matrices(NamedTuple):
     recurrence: sparse.csr_array | None = None
 
 
+class Trajectory(NamedTuple):
+    """A state and its adjoint, with a row for each solve. On a mesh they have all its nodes.
+
+    A solve's equation is K `stages` + capacity M `rates` + inertia M `accelerations` = load.
+    """
+
+    stages: Array
+    adjoints: Array
+    times: Array  # the state at t₀, t₁, ...; or the steady one
+    rates: Array | None = None
+    accelerations: Array | None = None
+
+
 class State:
     """The state for a `control`; or, if it is `homogeneous`, the state's derivative along that.
 
@@ -147,6 +160,15 @@ class StateEquation(ABC):
     @abstractmethod
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:
         """The adjoint on the whole graph, which has `levels` where it floats."""
+
+    @abstractmethod
+    def trajectory(self, state: State, loads: Array | None, levels: Array | None) -> Trajectory:
+        """The state with the same adjoint. It keeps the vertices alone if `has_whole_edges`."""
+
+    @property
+    def has_whole_edges(self) -> bool:
+        """Whether it is steady and condensed, so that each edge is one element."""
+        return self.space.is_exact or (self.is_condensed and not self.time)
 
     @abstractmethod
     def target_gradient(self) -> Array:

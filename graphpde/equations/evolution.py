@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
-from graphpde.equations.base import Matrices, State, StateEquation
+from graphpde.equations.base import Matrices, State, StateEquation, Trajectory
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import unanchored
 from graphpde.equations.offset import common_offset
@@ -73,6 +73,7 @@ class EvolutionEquation(StateEquation):
         conditions = phases.conditions[0]
         self.time = time
         self.phases = phases
+        self.given = given
         self.scheme = scheme_for(time, is_wave=terms.inertia is not None)
         self.stages = self.scheme.stages
         self.changes = len(phases.terms) > 1
@@ -256,10 +257,7 @@ class EvolutionEquation(StateEquation):
             first = n_inner - nodes.first_vertex
             values[1:, first + nodes.fixed] = self.conditions.end_values
             values[1:, first + nodes.controlled] = controls[:, : len(nodes.controlled)]
-        start = self.march.start(controls, self._forcing) if self.time.periodic else None
-        initial, velocity = (
-            (self.initial, self.velocity) if start is None else np.split(start, [len(self.initial)])
-        )
+        initial, velocity = self._start(controls)
         values[0] = initial[kept]
         flux[0] = flux[1]
         solves = np.arange(self.steps + 1).clip(1) * self.stages - 1 if self.changes else [0]
@@ -308,6 +306,41 @@ class EvolutionEquation(StateEquation):
             rows[0] = rows[self.stages]
         values, flux = (np.ascontiguousarray(x[:: self.stages]) for x in (values, flux))
         return TimeField.from_values(self.space, self.time.times, values, self._inlets, flux)
+
+    def trajectory(self, state: State, loads: Array | None, levels: Array | None) -> Trajectory:
+        controls = state.control.reshape(self.control_shape)
+        values, slots, _ = self._room_for_field(slice(None))
+        adjoints = np.empty_like(values[1:])
+        self._backwards(state.tracked, loads, Outputs(adjoints, slots))
+        if self.is_condensed:
+            parts = self._forcing, NOTHING, Outputs(values[1:], slots), Progress(False, "")
+            self.march.forwards(self._lowered(controls), *parts)
+            values[1:] += self.offset
+        else:
+            values[1:] = state.values
+        values[0], velocity = self._start(controls)
+        times = values[:: self.stages]
+        if not len(velocity):
+            rates = values[1:] - self.scheme.recurrence(self.steps) @ values
+            rates *= self._shift
+            return Trajectory(values[1:], adjoints, times, rates)
+        reach = self.scheme.reach
+        free = self.nodes.free
+        stages = values[1:].copy()
+        stages[:, free] = values[:-1, free] + np.diff(values[:, free], axis=0) / reach
+        stages[:, self.nodes.fixed] = self.conditions.values
+        rates, accelerations = np.zeros((2, *stages.shape))
+        rates[:, free] = self._shift * (stages - values[:-1])[:, free]
+        accelerations[:, free] = (
+            np.diff(self._velocities(values, velocity)[:, free], axis=0) / self.tau
+        )
+        return Trajectory(stages, adjoints, times, rates, accelerations)
+
+    def _start(self, controls: Array) -> Sequence[Array]:
+        """The state and any velocity at t₀."""
+        if not self.time.periodic:
+            return self.initial, self.velocity
+        return np.split(self.march.start(controls, self._forcing), [len(self.initial)])
 
     def target_gradient(self) -> Array:
         if not self.terms.observe.any():

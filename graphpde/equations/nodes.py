@@ -18,6 +18,7 @@ from graphpde.linalg.direct.factorization import (
     checked_lu,
     transposed,
 )
+from graphpde.linalg.laplacian import fills_in
 from graphpde.linalg.operators import Block, Separable, each
 from graphpde.linalg.sparse_solver import factored
 from graphpde.spaces import Space
@@ -196,6 +197,14 @@ class Nodes:
         p[self.free] = inside = transposed(self.solver)(load[self.free])
         left = load[self.controlled] if len(self.controlled) else 0.0
         return p, left - self._coupling_transposed @ inside
+
+    def many_adjoints(self, loads: Array) -> Array:
+        """For columns of loads; faster than `solve_adjoint`, and less exact across wide scales."""
+        if not len(self.free) or fills_in(self.block.matrix):
+            return np.column_stack([self.solve_adjoint(load)[0] for load in loads.T])
+        p = np.zeros(loads.shape)
+        p[self.free] = LU(self.block.matrix).transposed(loads[self.free])
+        return p
 
     def inflow(self, y: Array, load: Array) -> Array:
         """What flows in at each vertex, for a solution and the load that it had."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,10 +30,40 @@ from graphpde.spaces.terms import Terms
 _TRACE = 1e-6  # of the greatest flow
 
 
-def read_equation(
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Sampled and checked data, from which an equation is built, also with other coefficients."""
+
+    space: Space
+    keywords: Mapping[str, Any]
+    phases: Phases
+    actuator: Actuator
+    whole: bool
+    given: Given
+
+    def build(self) -> tuple[StateEquation, Semilinear | None]:
+        """The linear equation, and that with its reactions if there are any."""
+        space = self.space
+        names = "reaction", "boundary_reaction"
+        reacts = any(self.keywords[name] is not None for name in names)
+        common = self.actuator, self.whole
+        linear: StateEquation
+        if time := self.keywords["time"]:
+            linear = EvolutionEquation(space, self.phases, *common, time, self.given, reacts)
+        else:
+            initial = 0.0 if self.given.initial is None else self.given.initial
+            guess = space.initial_values(initial) if reacts else None
+            linear = SteadyEquation(
+                space, self.phases.terms[0], self.phases.conditions[0], *common, guess
+            )
+        inside, boundary = (Reaction.read(linear.nodes.system, self.keywords[x], x) for x in names)
+        return linear, Semilinear(linear, inside, boundary) if reacts else None
+
+
+def read_recipe(
     space: Space, keywords: Mapping[str, Any], actuator: Actuator | None = None, whole: bool = False
-) -> tuple[StateEquation, Semilinear | None]:
-    """The linear equation, and that with its reactions if there are any.
+) -> Recipe:
+    """Interpret the keywords.
 
     A `whole` equation keeps all nodes of the space. If the target is None, nothing is observed.
     """
@@ -74,18 +104,8 @@ def read_equation(
         check_transport(space, terms, conditions, actuator, is_steady=not time)
 
     record = _recorded(keywords.get("record"), space, time)
-    linear: StateEquation
-    if time:
-        given = Given(source, target, initial, keywords["initial_velocity"], record)
-        linear = EvolutionEquation(space, phases, actuator, whole, time, given, reacts)
-    else:
-        guess = space.initial_values(0.0 if initial is None else initial) if reacts else None
-        linear = SteadyEquation(space, terms, conditions, actuator, whole, guess)
-    inside, boundary = (
-        Reaction.read(linear.nodes.system, keywords[x], x)
-        for x in ("reaction", "boundary_reaction")
-    )
-    return linear, Semilinear(linear, inside, boundary) if reacts else None
+    given = Given(source, target, initial, keywords["initial_velocity"], record)
+    return Recipe(space, keywords, phases, actuator, whole, given)
 
 
 def _without_noise(space: Space, terms: Terms, time: TimeGrid) -> Array | None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
-from graphpde.equations.base import Matrices, State, StateEquation, require_finite
+from graphpde.equations.base import Matrices, State, StateEquation, Trajectory, require_finite
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import NullSpace
@@ -87,11 +87,18 @@ class SteadyEquation(StateEquation):
         return Field(self.system.state(self._raised(y, control)), flux, Carriers.of(self.terms))
 
     def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:
+        p = self._adjoint_at(state, loads, levels)
+        flux = self.nodes.adjoint_inflow(p, self._adjoint_load(state, loads))
+        return Field(self.system.adjoint(state.tracked, p), flux)
+
+    def trajectory(self, state: State, loads: Array | None, levels: Array | None) -> Trajectory:
+        return Trajectory(state.values, self._adjoint_at(state, loads, levels)[None], state.values)
+
+    def _adjoint_at(self, state: State, loads: Array | None, levels: Array | None) -> Array:
         p = self.adjoints(state, loads)[0]
         if self.null_space and levels is not None:
             p += self.null_space.lifted(levels, adjoint=True)
-        flux = self.nodes.adjoint_inflow(p, self._adjoint_load(state, loads))
-        return Field(self.system.adjoint(state.tracked, p), flux)
+        return p
 
     def target_gradient(self) -> Array:
         return self.backward(-self.system.target[None])
@@ -155,7 +162,7 @@ class SteadyEquation(StateEquation):
         return y + self.null_space.lifted(control[self.n_controls :]) if self.null_space else y
 
     def _adjoint_load(self, tracked: State | None, loads: Array | None) -> Array:
-        if tracked is None:
+        if tracked is None or not self.terms.observe.any():
             return np.zeros(self.system.size) if loads is None else loads[0]
         load = self.system.mass @ tracked.tracked
         if not tracked.homogeneous:

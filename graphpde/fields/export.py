@@ -61,7 +61,7 @@ class Layers:
         suffix = _suffix(path, STEADY_EXPORTS, along_edges)
         with replacing(path) as scratch:
             if suffix == ".csv":
-                _write_csv(scratch, self._network, [self._table(along_edges)])
+                write_csv(scratch, self._network.labels.names, [self._table(along_edges)])
             elif suffix == ".geojson":
                 scratch.write_text(json.dumps(self._geojson(), allow_nan=False), "utf-8")
             else:
@@ -192,7 +192,7 @@ class Film:
             if suffix == ".csv":
                 tables = ((time, frame._table(along_edges)) for time, frame in timed)
                 stamped = ([("time", [time] * len(table[0][1])), *table] for time, table in tables)
-                _write_csv(scratch, self.frames[0]._network, stamped)
+                write_csv(scratch, self.frames[0]._network.labels.names, stamped)
                 return
             lines = [
                 '<?xml version="1.0"?>',
@@ -240,9 +240,9 @@ def _axes(points: Array | None) -> Table:
     return [] if points is None else list(zip("xyz", points.T, strict=False))
 
 
-def _write_csv(path: Path, network: Topology, tables: Iterable[Table]) -> None:
-    """Write tables with the same columns below each other."""
-    plain = all(str(label).isascii() for label in network.labels.names)
+def write_csv(path: Path, labels: Iterable[Any], tables: Iterable[Table]) -> None:
+    """Write tables with the same columns below each other. `labels` are the texts in them."""
+    plain = all(str(label).isascii() for label in labels)
     # Without a byte-order mark, Excel takes the text for a code page.
     with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
         writer = csv.writer(file)

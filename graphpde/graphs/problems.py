@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Unpack, overload
 
 import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.control import ControlProblem, ControlResult
-from graphpde.control.keywords import ControlKeywords, EquationKeywords, ProblemKeywords
-from graphpde.control.placement import place_controls
+from graphpde.control.fitting.calibration import fit
+from graphpde.control.fitting.result import Fit
+from graphpde.control.keywords import (
+    ControlKeywords,
+    EquationKeywords,
+    MisfitKeywords,
+    ProblemKeywords,
+)
+from graphpde.control.placement.choice import place_controls
 from graphpde.control.signatures import spelled_out, with_defaults
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.eigenmodes import eigenmodes
-from graphpde.equations.statement import read_equation, warn_if_timeless
+from graphpde.equations.statement import read_recipe, warn_if_timeless
 from graphpde.errors import ProblemError
 from graphpde.fields import Field, TimeField
 from graphpde.spaces import ExtendedGraph, Space, space_on
@@ -156,7 +164,7 @@ class Problems(ABC):
         given = with_defaults(EquationKeywords, keywords)
         given.update(source=source, time=time, record=record)
         space = space_on(self.topology, given["intervals"], given["h"], given["mass"])
-        linear, semilinear = read_equation(space, given)
+        linear, semilinear = read_recipe(space, given).build()
         warn_if_timeless(given)
         none = np.empty(0)
         if semilinear is None:
@@ -335,8 +343,8 @@ class Problems(ABC):
     ) -> ControlResult[ControlProblem]:
         """Choose `k` vertices to control, and solve the problem with those alone.
 
-        The sparsity is lowered until a few times `k` candidates act. Those that do least are
-        dropped, and others are tried in exchange, neighbours last. The choice need not be the best.
+        They are added one by one, and then exchanged for better ones, so the choice need not be
+        the best. It is where the choices are few, and for a linear programme with few candidates.
 
         Parameters
         ----------
@@ -363,6 +371,57 @@ class Problems(ABC):
         (5,)
         """
         return place_controls(self, k, kind, {"beta": beta, **keywords})
+
+    @spelled_out(MisfitKeywords)
+    def fit(
+        self,
+        names: str | Sequence[str],
+        by: Any = None,
+        beta: float = 0.0,
+        *,
+        tol: float | None = None,
+        max_iterations: int | None = None,
+        **keywords: Unpack[MisfitKeywords],
+    ) -> Fit:
+        """Find positive factors on some coefficients, so that the state meets measurements.
+
+        They minimize the misfit plus ½ beta Σ log²(factor). The coefficients that you give are the
+        first guess, and there is no `target` unless you give one.
+
+        Parameters
+        ----------
+        names : list of {"diffusion", "potential", "capacity", "robin"}
+            The coefficients to fit.
+        by : str, array or dictionary, optional
+            Groups with factors of their own: an attribute, or a group for each edge or cell.
+            ``"edge"`` or ``"cell"`` puts each in its own. By default each name has one factor.
+        beta : float, default 0
+            The cost of a factor's distance from 1. Many factors need some.
+        tol : float, optional
+            The share of the objective that one more step may still promise to gain: by default
+            1e-8, and 1e-6 for more than 40 factors.
+        max_iterations : int, optional
+            A limit for the optimizer's steps.
+        **keywords
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> G = gp.MetricGraph.from_edges([("well", "a"), ("a", "b")])
+        >>> readings = {"a": 0.41, "b": 0.27}
+        >>> f = G.fit(["potential"], sensors=readings, potential=2.0, dirichlet={"well": 1.0})
+        >>> round(f.factors["potential"], 2)
+        0.5
+        """
+        with_defaults(MisfitKeywords, keywords)
+        settings = {"beta": beta, "max_iterations": max_iterations} | (
+            {} if tol is None else {"tol": tol}
+        )
+        return fit(self.topology, names, by, {**keywords, **settings})
 
     def _meshed(self, intervals: Any, h: Any, mass: str = "consistent") -> Space:
         if isinstance(space := space_on(self.topology, intervals, h, mass), ExactSpace):

@@ -6,6 +6,7 @@ from typing import Any
 
 from graphpde import archive
 from graphpde.control import ControlProblem, ControlResult
+from graphpde.control.fitting.result import read_fit
 from graphpde.control.problem import read_result
 from graphpde.control.records import read_keywords
 from graphpde.control.spacetime.result import Level
@@ -17,7 +18,7 @@ from graphpde.topology.records import finite, read_topology
 
 
 def load(path_or_file: Any) -> Any:
-    """Open a saved `MetricGraph`, `Field` or `ControlResult`. No code in the file is run.
+    """Open a saved `MetricGraph`, `Field`, `ControlResult` or `Fit`. No code in the file is run.
 
     A result comes with its problem and graph. Data that was a function comes back as its values on
     the mesh, so the problem can be solved again there, with another beta for example.
@@ -29,7 +30,7 @@ def load(path_or_file: Any) -> Any:
 
     Returns
     -------
-    MetricGraph, Field or ControlResult
+    MetricGraph, Field, ControlResult or Fit
 
     Raises
     ------
@@ -50,6 +51,8 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
             return graph
         if kind == "field":
             return read_field(contents["field"], graph.topology)
+        if kind == "fit":
+            return read_fit(read_field(contents["state"], graph.topology), contents["parts"])
         return _result(contents, graph)
     except GraphError as error:
         raise file.error(error) from None

@@ -18,6 +18,7 @@ from graphpde.equations.null_space import Balance
 from graphpde.errors import ProblemError
 from graphpde.linalg.roots import falling_roots
 from graphpde.objectives.term import Term
+from graphpde.spaces.patches.patch import Subdomain
 
 LOW, BELOW, KINK, ABOVE, HIGH = range(5)
 
@@ -73,6 +74,14 @@ class Admissible(Term):
 
     def value(self, state: State) -> float:
         return self.l1_cost(state.control)
+
+    def stretching(self, state: State) -> Array | float:
+        equation = state.equation
+        patch = equation.actuator.patch
+        if self.slopes is None or not isinstance(patch, Subdomain):
+            return 0.0
+        costs = (self.slopes * abs(state.control))[: equation.n_controls]
+        return patch.shared_out(costs.reshape(equation.steps, -1).sum(axis=0))
 
     def l1_cost(self, control: Array) -> float:
         return 0.0 if self.slopes is None else dot(self.slopes, np.abs(control))

@@ -13,6 +13,7 @@ from graphpde.equations.base import State, StateEquation
 from graphpde.linalg.chebyshev import chebyshev
 from graphpde.linalg.operators import Assembled, Operator, each
 from graphpde.objectives.term import Derivative, Term
+from graphpde.spaces.patches.patch import Subdomain
 
 
 class ControlCost(Term):
@@ -47,6 +48,18 @@ class ControlCost(Term):
         gradient = self @ state.control
         gradient += total.by_control
         total.by_control = gradient if state.homogeneous else gradient + self.linear
+
+    def stretching(self, state: State) -> Array | float:
+        """The integral of a squared slope falls as the others rise."""
+        patch = self.patch
+        if not isinstance(patch, Subdomain):
+            return 0.0
+        rows = self.rows(state.control)
+        total = self.beta / 2 * patch.products(rows, rows, -1.0 if self.smooths else 0.0)
+        if self.prices is not None:
+            prices = np.array([patch.mass_inverse(row) for row in self.prices])
+            total += patch.products(np.broadcast_to(prices, rows.shape), rows)
+        return self.tau * total
 
     @cached_property
     def block(self) -> Operator:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, offsets
 from graphpde.equations.base import State, StateEquation
 from graphpde.errors import ProblemError, positive
 from graphpde.linalg.operators import assembled
@@ -62,6 +62,11 @@ class FinalState(KeywordTerm):
             total.by_control = total.by_control + self.weight * product
         else:
             super().differentiate(state, total)
+
+    def stretching(self, state: State) -> Array:
+        errors = self.quadratic.residual(state.values, state.control)
+        firsts = offsets(self.equation.space.resolution() + 1)[:-1]
+        return np.add.reduceat(errors * (self.quadratic.weight @ errors), firsts) / 2
 
     def record(self) -> dict[str, Any]:
         return {self.keywords[0]: [self.equation.space.keywords(), self.samples, self.weight]}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from graphpde.arrays import Array, LinearMap, dot
 from graphpde.equations.base import State, StateEquation
+from graphpde.equations.reaction import Reaction
+from graphpde.equations.sensitivity import Lagrangian
 from graphpde.objectives.admissible import Admissible
 from graphpde.objectives.control_cost import ControlCost
 from graphpde.objectives.state_bounds import StateBounds
@@ -129,16 +131,10 @@ class Objective:
         """The state, and the loads that drive the adjoint beside the tracking."""
         state = State(self.equation, point.control)
         loads = point.multipliers if self.bounds else None
-        return state, self._derivative(self.state_terms, state, loads).by_states
-
-    def _derivative(self, terms: Iterable[Term], state: State, loads: Array | None) -> Derivative:
-        total = Derivative(by_states=None if loads is None else self.equation.on_solves(loads))
-        for term in terms:
-            term.differentiate(state, total)
-        return total
+        return state, derivative(self.state_terms, state, loads).by_states
 
     def _gradient(self, terms: Iterable[Term], state: State, loads: Array | None = None) -> Array:
-        total = self._derivative(terms, state, loads)
+        total = derivative(terms, state, loads)
         gradient = self.equation.backward(total.by_states, state if total.of_misfit else None)
         gradient += total.by_control
         return gradient
@@ -146,3 +142,28 @@ class Objective:
 
 def _value(terms: Iterable[Term], state: State) -> float:
     return float(sum(term.value(state) for term in terms))
+
+
+def derivative(terms: Iterable[Term], state: State, loads: Array | None = None) -> Derivative:
+    """That of some terms, with more loads on the state at each step."""
+    total = Derivative(by_states=None if loads is None else state.equation.on_solves(loads))
+    for term in terms:
+        term.differentiate(state, total)
+    return total
+
+
+def lagrangian(
+    terms: Sequence[Term],
+    state: State,
+    reaction: Reaction | None,
+    multipliers: Array | None = None,
+    levels: Array | None = None,
+) -> Lagrangian:
+    """That of a misfit, with the `multipliers` of state bounds and the `levels` of a balance."""
+    equation = state.equation
+    trajectory = equation.trajectory(state, derivative(terms, state, multipliers).by_states, levels)
+    weights = trajectory.adjoints
+    if np.ndim(direct := np.asarray(sum(term.residual_weights(state) for term in terms))):
+        weights = weights.copy()
+        weights[:, -direct.shape[1] :] -= direct / equation.tau
+    return Lagrangian(equation, trajectory, weights, state.control, reaction)

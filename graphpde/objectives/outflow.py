@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.equations.base import StateEquation
+from graphpde.arrays import Array
+from graphpde.equations.base import State, StateEquation
 from graphpde.errors import ProblemError, listing, positive
 from graphpde.objectives.term import KeywordTerm, Quadratic
 from graphpde.spaces.data.time import TimeGrid, labelled_rows, values_by_label
@@ -50,6 +51,10 @@ class Outflow(KeywordTerm):
             loads = equation.nodes.control_loads[equation.nodes.first_vertex + self.outlets]
             on_controls = -sparse.kron(sparse.eye_array(equation.steps), loads, "csr")
         return Quadratic(on_states, offset.ravel(), weight, on_controls=on_controls)
+
+    def residual_weights(self, state: State) -> Array:
+        slopes = self.quadratic.weight @ self.quadratic.residual(state.values, state.control)
+        return (self.equation.sampling(self.outlets).T @ slopes).reshape(state.values.shape)
 
     def record(self) -> dict[str, Any]:
         return {"outlets": self.outlets, "outflows": self.outflows, "weight": self.weight}

@@ -14,6 +14,7 @@ import numpy as np
 from graphpde.arrays import Array, clip, dot, largest
 from graphpde.equations.base import State
 from graphpde.objectives.term import Term
+from graphpde.spaces.patches.patch import Subdomain
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,12 @@ class StateBounds(Term):
 
     def value(self, state: State) -> float:
         return self.penalty_cost(state.at_steps) if self.penalty else 0.0
+
+    def stretching(self, state: State) -> Array | float:
+        if not self.penalty:
+            return 0.0
+        costs = (self.weights * self.excess(state.at_steps) ** 2).sum(axis=0) / (2 * self.penalty)
+        return Subdomain.read(state.equation.space, None, "").shared_out(costs)
 
     def penalty_cost(self, states: Array) -> float:
         if not self.penalty:

@@ -42,6 +42,17 @@ class Term(ABC):
         A term with kinks adds nothing: the optimizers give it multipliers.
         """
 
+    def residual_weights(self, state: State) -> Array | float:
+        """Its derivative by the equation's residual, if it reads that, like `State.values`."""
+        return 0.0
+
+    def stretching(self, state: State) -> Array | float:
+        """Its derivative by the logarithm of each edge's length, at fixed values at the nodes.
+
+        That of the tracking is the equation's to give.
+        """
+        return 0.0
+
     def on(self, equation: StateEquation) -> Term:
         """The term for another form of the equation: linearized, or on all nodes."""
         return self

@@ -117,3 +117,18 @@ def add_legend(axes: Any, drop: float = 0.0) -> None:
         for handle in legend.legend_handles:
             if hasattr(handle, "set_sizes"):
                 handle.set_sizes([40])
+
+
+def chart(ax: Axes | None, size: tuple[float, float], **labels: str) -> Axes:
+    """Axes for curves or points."""
+    axes = ax or plt.figure(figsize=size, layout="constrained").add_subplot()
+    axes.set(**labels)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def side_legend(axes: Axes, handles: list[Any], labels: list[str]) -> None:
+    """The labels are the user's, and so no mathematics."""
+    legend = axes.legend(handles, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    for text in legend.get_texts():
+        text.set_parse_math(False)

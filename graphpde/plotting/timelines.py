@@ -18,7 +18,7 @@ from PIL import Image
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError
 from graphpde.files import PathLike, replacing
-from graphpde.plotting.canvas import INK, add_legend
+from graphpde.plotting.canvas import INK, add_legend, chart, side_legend
 from graphpde.plotting.pictures import scene_for
 from graphpde.plotting.scene import Marks
 from graphpde.progress import Progress
@@ -113,7 +113,7 @@ def draw_controls(
     times: Array, values: Array, low: Array, high: Array, names: Sequence[Hashable], ax: Axes | None
 ) -> Axes:
     """Draw columns of values, each constant over a step, with the bounds that they touch."""
-    axes = ax or plt.figure(figsize=(6.4, 3.8), layout="constrained").add_subplot()
+    axes = chart(ax, (6.4, 3.8), xlabel="time", ylabel="control")
     moments = np.repeat(times, 2)[1:-1]
     if len(names) <= 10:
         shown: list[Any] = [
@@ -136,10 +136,7 @@ def draw_controls(
         dashes = LineCollection(stairs, colors=INK, linewidths=0.9, linestyles="--", zorder=3)
         shown.append(axes.add_collection(dashes))
         labels.append("bound")
-    legend = axes.legend(shown, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    side_legend(axes, shown, labels)
     axes.autoscale_view()
-    axes.set(xlim=(times[0], times[-1]), xlabel="time", ylabel="control")
-    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_xlim(times[0], times[-1])
     return axes

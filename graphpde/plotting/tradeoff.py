@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
 from graphpde.arrays import Array
+from graphpde.plotting.canvas import chart
 
 
 def draw_tradeoff(
     beta: Array, sparsity: Array, norm: Array, misfit: Array, *, ax: Axes | None
 ) -> Axes:
     """A curve along beta for each sparsity; or, with only one beta, along the sparsity."""
-    axes = ax or plt.figure(figsize=(5.6, 4.0), layout="constrained").add_subplot()
+    axes = chart(ax, (5.6, 4.0), xlabel="norm of the control", ylabel="misfit")
     along_beta = len(set(beta)) > 1 or len(set(sparsity)) == 1
     name, along, across = ("β", beta, sparsity) if along_beta else ("sparsity", sparsity, 0 * beta)
     curves = []
@@ -38,14 +38,12 @@ def draw_tradeoff(
             axes.annotate(text, (norm[i], misfit[i]), (-4, -4), **style)
     if len(curves) > 1:
         axes.legend(frameon=False)
-    axes.set(xlabel="norm of the control", ylabel="misfit")
-    axes.spines[["top", "right"]].set_visible(False)
     return axes
 
 
 def draw_objectives(rows: list[dict[str, Any]], names: list[str], *, ax: Axes | None) -> Axes:
     """Against the last of the named columns, with a series for each value of the rest."""
-    axes = ax or plt.figure(figsize=(5.6, 4.0), layout="constrained").add_subplot()
+    axes = chart(ax, (5.6, 4.0), xlabel=names[-1], ylabel="objective")
     along = names[-1]
     places = list(dict.fromkeys(row[along] for row in rows))
     others = [x for x in (*names[:-1], "beta", "sparsity") if len({row[x] for row in rows}) > 1]
@@ -69,6 +67,4 @@ def draw_objectives(rows: list[dict[str, Any]], names: list[str], *, ax: Axes | 
         axes.set_xscale("log")
     if others:
         axes.legend(frameon=False)
-    axes.set(xlabel=along, ylabel="objective")
-    axes.spines[["top", "right"]].set_visible(False)
     return axes

@@ -35,6 +35,14 @@ class Layout(NamedTuple):
     observed: Any  # the mass matrix of the observed region
 
 
+class Blocks(NamedTuple):
+    """The matrices of each element, or one for all, with a row for each test function."""
+
+    operator: Array  # of the steady equation
+    tested: Array  # ∫ y w with the equation's test functions
+    mass: Array  # the same with the basis
+
+
 class Space(ABC):
     """Functions on a graph, described by their values at nodes. The vertices are the last nodes."""
 
@@ -124,6 +132,20 @@ class Space(ABC):
     @abstractmethod
     def per_corner(self, samples: Array) -> Array:
         """A result of `at_nodes` at the corners of each of `elements`."""
+
+    def totals(self, by_element: Array) -> Array:
+        """Sum values on the `elements` over each edge of a network. Cells stay as they are."""
+        return by_element
+
+    @abstractmethod
+    def gathered(self, by_corner: Array) -> Array:
+        """The transpose of `per_corner` and `at_nodes`, for a value on each edge or cell."""
+
+    def stretched(self, factor: float) -> Space:
+        """The same space with longer edges."""
+        raise ProblemError(
+            "the edges of a grid or mesh have no lengths of their own; ask for a coefficient"
+        )
 
     @abstractmethod
     def envelope(self, samples: Array, choose: np.ufunc) -> Array:
@@ -379,6 +401,25 @@ class System(ABC):
     @abstractmethod
     def adjoint(self, y: Array, p: Array) -> Function:
         """The adjoint of the state `y` that has the values `p` at this system's nodes."""
+
+    def blocks(self) -> Blocks:
+        """Those of a system on all nodes of a mesh."""
+        space = self.space
+        terms = self.terms
+        elements = space.elements
+        diffusion = terms.diffusion if terms.anisotropy is None else terms.anisotropy
+        data = (
+            x if x.ndim > 1 else space.per_element(x) for x in (diffusion, terms.steady_potential)
+        )
+        mass = elements.blocks(elements.forms(0.0, 1.0))
+        return Blocks(elements.blocks(elements.forms(*data)), mass, mass)
+
+    def on_edges(self, y: Array) -> tuple[Array, Array]:
+        """What each edge adds to the residual at its tail and head, as two rows, and to the misfit.
+
+        It is for a system on the vertices alone.
+        """
+        raise NotImplementedError
 
     @cached_property
     def carried_out(self) -> Array:

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,10 @@ from scipy import sparse
 from graphpde.arrays import Array
 
 _CHUNK = 2**23  # entries of local matrices at a time
+
+#: Local matrices as a sum of terms, each a row of factors for each element times a list of
+#: matrices.
+Forms: TypeAlias = list[tuple[Array, Array]]
 
 
 class Rule(NamedTuple):
@@ -170,6 +174,10 @@ class Elements:
         Each coefficient is a number or has one value per element; `potential` may also have a
         column for each point of `rule`, and `diffusion` a matrix for each element.
         """
+        return self.assemble(self.forms(diffusion, potential))
+
+    def forms(self, diffusion: Array | float, potential: Array | float) -> Forms:
+        """The terms of `matrix`."""
         weights, shapes, slopes = self.rule
         k = self.corners.shape[1]
         sizes = self.sizes[:, None]
@@ -191,20 +199,24 @@ class Elements:
                 )
             stiffness = np.einsum("q,qia,qjb->abij", weights, slopes, slopes)
             terms.append((sizes * metric.reshape(len(metric), -1), stiffness))
-        return self.assemble(terms)
+        return terms
 
-    def assemble(self, terms: list[tuple[Array, Array]]) -> sparse.csr_array:
-        """Sum local matrices, each term's being a row of its factors times its list of matrices."""
+    def blocks(self, terms: Forms) -> Array:
+        """The local matrix of each element, or one for all."""
+        k = self.corners.shape[1]
+        parts = [factors @ basis.reshape(-1, k * k) for factors, basis in terms]
+        return sum(parts[1:], parts[0]).reshape(-1, k, k)
+
+    def assemble(self, terms: Forms) -> sparse.csr_array:
+        """The sum of the local matrices."""
         (count, k) = self.corners.shape
         size = self.size
         total = sparse.csr_array((size, size))
         step = _CHUNK // k**2
         for start in range(0, count, step):
             corners = self.corners[start : start + step].astype(np.int32)
-            local = np.zeros((len(corners), k * k))
-            for factors, basis in terms:
-                part = factors if len(factors) == 1 else factors[start : start + step]
-                local += part @ basis.reshape(-1, k * k)
+            part = [(x if len(x) == 1 else x[start : start + step], basis) for x, basis in terms]
+            local = np.broadcast_to(self.blocks(part), (len(corners), k, k))
             rows, columns = np.repeat(corners, k, axis=1).ravel(), np.tile(corners, k).ravel()
             total += sparse.csr_array((local.ravel(), (rows, columns)), (size, size))
         return total

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.linalg.operators import Assembled, Operator
-from graphpde.spaces.base import Function, System
-from graphpde.spaces.elements import Elements
+from graphpde.spaces.base import Blocks, Function, System
+from graphpde.spaces.elements import Elements, Forms
 
 
 def upwinding(peclet: Array) -> Array:
@@ -40,24 +40,21 @@ class Streamlines:
         peclet = (wind**2).sum(axis=1) / (2 * rate * diffusion)
         self._test_wind = (upwinding(peclet) / (2 * rate))[:, None] * self._wind
 
-    def transport(self) -> sparse.csr_array:
-        """The matrix of ∫ (wind · ∇y) (w + δ wind · ∇w)."""
+    def transport(self) -> Forms:
+        """The terms of ∫ (wind · ∇y) (w + δ wind · ∇w)."""
         (weights, shapes, slopes) = self.elements.rule
         sizes = self.elements.sizes[:, None]
         along = (self._test_wind[:, :, None] * self._wind[:, None]).reshape(
             len(self._test_wind), -1
         )
         plain = sizes * self._wind, np.einsum("q,qi,qjb->bij", weights, shapes, slopes)
-        return self.elements.assemble(
-            [plain, (sizes * along, np.einsum("q,qia,qjb->abij", weights, slopes, slopes))]
-        )
+        return [plain, (sizes * along, np.einsum("q,qia,qjb->abij", weights, slopes, slopes))]
 
-    def supg_mass(self, coefficient: Array, elements: Elements | None = None) -> sparse.csr_array:
-        """The matrix of ∫ coefficient y δ wind · ∇w, perhaps with the nodes of other `elements`."""
+    def supg_mass(self, coefficient: Array) -> Forms:
+        """The terms of ∫ coefficient y δ wind · ∇w."""
         (weights, shapes, slopes) = self.elements.rule
-        elements = elements or self.elements
-        factors = (elements.sizes * coefficient)[:, None] * self._test_wind
-        return elements.assemble([(factors, np.einsum("q,qia,qj->aij", weights, slopes, shapes))])
+        factors = (self.elements.sizes * coefficient)[:, None] * self._test_wind
+        return [(factors, np.einsum("q,qia,qj->aij", weights, slopes, shapes))]
 
 
 class TransportSystem(System):
@@ -111,11 +108,20 @@ class WindOnCells(TransportSystem):
 
     @cached_property
     def operator(self) -> Operator:
-        matrix = self._plain.operator.matrix + self._lines.transport()
-        matrix += self._lines.supg_mass(self.space.per_element(self.terms.potential))
-        return Assembled(sparse.csr_array(matrix), self.space.dimension, symmetric=False)
+        added = self.space.elements.assemble(self._added(self.terms.potential))
+        matrix = sparse.csr_array(self._plain.operator.matrix + added)
+        return Assembled(matrix, self.space.dimension, symmetric=False)
 
     def tested_mass(self, weight: Array, apart: Elements | None = None) -> sparse.csr_array:
         weight = self.space.per_element(weight)
-        plain = (apart or self.space.elements).matrix(0.0, weight)
-        return plain + self._lines.supg_mass(weight, apart)
+        elements = apart or self.space.elements
+        return elements.assemble(elements.forms(0.0, weight) + self._lines.supg_mass(weight))
+
+    def blocks(self) -> Blocks:
+        local = self.space.elements.blocks
+        operator, mass, _ = self._plain.blocks()
+        operator = operator + local(self._added(self.terms.steady_potential))
+        return Blocks(operator, mass + local(self._lines.supg_mass(np.ones(1))), mass)
+
+    def _added(self, potential: Array) -> Forms:
+        return self._lines.transport() + self._lines.supg_mass(self.space.per_element(potential))

@@ -33,12 +33,6 @@ class Tree(NamedTuple):
         return np.diff(self.firsts[self.pivots])
 
     @property
-    def operations(self) -> float:
-        """About the multiplications of one factorization."""
-        sizes = np.diff(self.starts).astype(float)
-        return float((sizes**3 - (sizes - self.widths) ** 3).sum() / 6)
-
-    @property
     def entries(self) -> int:
         """The numbers in the factor."""
         return int(self.widths @ np.diff(self.starts))

@@ -188,6 +188,14 @@ class CellSpace(Space):
     def per_corner(self, samples: Array) -> Array:
         return np.broadcast_to(samples, self.n_nodes)[self.cells.corners]
 
+    def gathered(self, by_corner: Array) -> Array:
+        corners = self.cells.corners
+        sizes = self.cells.sizes()
+        around = np.bincount(corners.ravel(), sizes.repeat(corners.shape[1]))
+        return sizes * (np.bincount(corners.ravel(), by_corner.ravel()) / around)[corners].sum(
+            axis=1
+        )
+
     def envelope(self, samples: Array, choose: np.ufunc) -> Array:
         return np.broadcast_to(samples, self.n_nodes)
 

@@ -29,6 +29,9 @@ class Sampled:
     values: Array
     intervals: Array | None = None
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype, copy=copy)
+
 
 def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
     """The function behind `data`, if that is a Field."""

@@ -64,11 +64,14 @@ class TwoNodeMisfit(System):
         return self._gather(m00 * d0 + m01 * d1 - r0, m01 * d0 + m11 * d1 - r1)
 
     def misfit(self, y: Array) -> float:
+        return max(float(self._misfits(y).sum()), 0.0)
+
+    def _misfits(self, y: Array) -> Array:
         (d0, d1), (m00, m11), m01, (r0, r1), rest = self.tracking
         e0 = y[self.first] - d0
         e1 = y[self.second] - d1
         squares = e0 * (m00 * e0 + 2 * (m01 * e1 + r0)) + e1 * (m11 * e1 + 2 * r1) + rest
-        return max(float(squares.sum()) / 2, 0.0)
+        return squares / 2
 
     def _gather(self, at_first: Array, at_second: Array) -> Array:
         total = np.bincount(self.first, at_first, self.size)
@@ -91,3 +94,11 @@ class TwoNodeSystem(TwoNodeMisfit):
     @cached_property
     def load(self) -> Array:
         return self._gather(*self.stiffness.load)
+
+    def on_edges(self, y: Array) -> tuple[Array, Array]:
+        conductance, shunt, load = self.stiffness
+        tail = y[self.first]
+        head = y[self.second]
+        flux = conductance * (tail - head)
+        residuals = np.array([shunt[0] * tail - load[0] + flux, shunt[1] * head - load[1] - flux])
+        return residuals, self._misfits(y) if self.terms.observe.any() else np.zeros(1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -53,6 +54,9 @@ class ExactSpace(NetworkSpace):
         return ExactEdges(self, terms) if terms.advection is None else ExactFlow(self, terms)
 
     assemble = condense
+
+    def stretched(self, factor: float) -> ExactSpace:
+        return ExactSpace(replace(self.topology, lengths=factor * self.topology.lengths))
 
     def spectrum(
         self, terms: Terms, robin: Array, free: Array, count: int

@@ -66,6 +66,10 @@ class ExactFlow(TwoNodeMisfit):
         m00, m11, m01, r0, r1, square = terms.observe * totals
         return Misfit((terms.target, terms.target), (m00, m11), m01, (r0, r1), square)
 
+    def on_edges(self, y: Array) -> tuple[Array, Array]:
+        loads = self.terms.source * self._masses.sum(axis=2).T
+        return np.einsum("eij,ej->ie", self._blocks, y[self._ends]) - loads, self._misfits(y)
+
     def state(self, y: Array) -> FlowFunction:
         terms = self.terms
         return FlowFunction(

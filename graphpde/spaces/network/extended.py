@@ -98,6 +98,10 @@ class ExtendedGraph(Subdivision):
             return None
         return ExtendedGraph(self.topology, (self.intervals + 1) // 2, self.lumped)
 
+    def stretched(self, factor: float) -> ExtendedGraph:
+        topology = replace(self.topology, lengths=factor * self.topology.lengths)
+        return ExtendedGraph(topology, self.intervals, self.lumped)
+
     def consistent(self) -> ExtendedGraph:
         return ExtendedGraph(self.topology, self.intervals) if self.lumped else self
 

@@ -50,6 +50,9 @@ class NetworkSpace(Space):
     def trace_bound(self, robin: float, diffusion: float) -> float:
         return 2 * robin * (robin / diffusion + 2 / self.topology.lengths.min())
 
+    def gathered(self, by_corner: Array) -> Array:
+        return self.totals(by_corner.sum(axis=1))
+
     def between(self, named: Array) -> Array:
         return (named[self.topology.tails] & named[self.topology.heads]).astype(float)
 

@@ -120,6 +120,11 @@ class Subdivision(NetworkSpace):
     def per_corner(self, samples: Array) -> Array:
         return self.expand(samples, 1)[self.apart]
 
+    def totals(self, by_element: Array) -> Array:
+        if len(by_element) == self.topology.n_edges:
+            return by_element
+        return np.add.reduceat(by_element, self.starts[:-1])
+
     def unfolded(self, samples: Array) -> Array:
         return self.expand(samples, 1)
 

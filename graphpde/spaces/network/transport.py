@@ -15,7 +15,7 @@ from scipy import sparse
 from graphpde.arrays import Array
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.linalg.stencil import interval_mass
-from graphpde.spaces.base import System
+from graphpde.spaces.base import Blocks, System
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.network.passages import Passage
 from graphpde.spaces.network.subdivision import Subdivision
@@ -133,6 +133,10 @@ class WindOnEdges(TransportSystem):
         weights = weight if len(weight) == 1 else self.space.per_element(weight)
         ends, size = (apart.corners, apart.size) if apart else (self._ends, self.size)
         return from_blocks(weights[:, None, None] * self._inertia, ends, size)
+
+    def blocks(self) -> Blocks:
+        elements = self.space.elements
+        return Blocks(self._blocks[0], self._inertia, elements.blocks(elements.forms(0.0, 1.0)))
 
     @cached_property
     def _inertia(self) -> Array:

@@ -147,6 +147,20 @@ class Subdomain(Patch):
         spans = every.spans if len(every.spans) == 1 else every.spans[chosen]
         return replace(every, corners=every.corners[chosen], spans=spans), chosen
 
+    def shared_out(self, amounts: Array) -> Array:
+        """Amounts at its nodes as totals on the edges or cells, split as the `weights` are."""
+        elements = self.space.elements
+        means = self.extended(amounts / self.weights)[elements.corners].mean(axis=1)
+        return self.space.totals(self.space.per_element(self.inside) * elements.sizes * means)
+
+    def products(self, left: Array, right: Array, diffusion: float = 0.0) -> Array:
+        """∫ u w + diffusion ∇u · ∇w on each edge or cell, summed over rows of values of u and w."""
+        elements = self.space.elements
+        inside = self.space.per_element(self.inside)
+        blocks = elements.blocks(elements.forms(diffusion * inside, inside))
+        u, w = (self.extended(x)[:, elements.corners] for x in (left, right))
+        return self.space.totals(np.einsum("nei,eij,nej->e", u, blocks, w))
+
     def _terms(self, potential: float) -> Terms:
         zero = self.space.at_nodes(0.0, "source")
         return Terms(self.inside, potential * self.inside, zero, zero, self.inside)

@@ -1,0 +1,1 @@
+"""Fit the coefficients of an equation to measurements."""

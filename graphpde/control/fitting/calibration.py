@@ -1,0 +1,99 @@
+"""Run a fit, and judge how well the data determines each factor."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.control.fitting.model import FEW, Model, Trial
+from graphpde.control.fitting.result import Estimate, Fit, Readings
+from graphpde.control.fitting.search import minimize
+from graphpde.equations.statement import warn_if_timeless
+from graphpde.errors import ConvergenceError, counted, listing, warn
+from graphpde.objectives.objective import EMPTY
+from graphpde.progress import Progress
+from graphpde.topology import Topology
+
+_MOST_STEPS = 2000
+_NO_EFFECT = 1e-7  # of the observed values, by a change of a logarithm by 1
+
+
+def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) -> Fit:
+    """See `MetricGraph.fit`."""
+    model = Model(topology, names, by, keywords)
+    settings = model.keywords
+    warn_if_timeless(settings.values)
+    with Progress(settings.progress, "fitting") as bar:
+        trial, steps, is_minimum = minimize(model, settings.max_iterations or _MOST_STEPS, bar)
+    result = _result(trial, steps)
+    if not is_minimum:
+        raise ConvergenceError(
+            f"the fit has not met tol={model.tol:g} after {counted(steps, 'step')}; raise "
+            "max_iterations, tol or beta, or fit fewer factors. The last iterate is this error's "
+            ".result",
+            result,
+        )
+    cure = "add sensors or readings that depend on it, or fit fewer factors"
+    if result.undetermined:
+        prior = "beta alone sets it" if settings.beta else "its value is arbitrary"
+        warn(
+            f"the readings do not determine the factor on {listing(result.undetermined)}, so "
+            f"{prior}; {cure}"
+        )
+    elif not settings.beta and len(trial.observed) < model.size:
+        warn(
+            f"{counted(len(trial.observed), 'reading')} do not determine {model.size:,} factors; "
+            "give a positive beta, which prefers those near 1, or fit fewer"
+        )
+    return result
+
+
+def _result(trial: Trial, steps: int) -> Fit:
+    model = trial.model
+    state = trial.equation.state(EMPTY)
+    errors, is_open = _uncertainty(trial)
+    by_solve = trial.phases.which.tolist() or [0]
+    estimates = []
+    for k, (factors, x) in enumerate(zip(model.factors, model.split(trial.x), strict=True)):
+        samples = factors.samples(trial.phases)
+        is_steady = all(np.array_equal(samples[0], other) for other in samples)
+        samples = samples[:1] if is_steady else [samples[phase] for phase in by_solve]
+        own = None if errors is None else np.exp(x) * model.split(errors)[k]
+        estimates.append(
+            Estimate(factors.name, factors.labels, np.exp(x), own, model.split(is_open)[k], samples)
+        )
+    readings = None
+    if sensors := model.sensors:
+        predicted = np.atleast_2d(state.at_vertices())[-trial.equation.steps :, sensors.vertices]
+        values = np.broadcast_to(sensors.readings, predicted.shape)
+        readings = Readings(list(model.keywords.sensors.keys()), np.array(values), predicted)
+    return Fit(estimates, readings, state, trial.objective, steps)
+
+
+def _uncertainty(trial: Trial) -> tuple[Array | None, Array]:
+    """The standard errors of the logarithms, and which of those the data leaves open.
+
+    The noise is taken as independent and alike in all readings, and is estimated from the misfit.
+    """
+    model = trial.model
+    jacobian = trial.jacobian(is_final=True) if model.size <= FEW else None
+    if jacobian is None:
+        return None, np.zeros(model.size, bool)
+    _, values, vectors = np.linalg.svd(np.linalg.qr(jacobian, "r"))
+    values = np.pad(values, (0, model.size - len(values)))
+    is_seen = values > _NO_EFFECT * max(values[0], np.linalg.norm(trial.observed))
+    shares = vectors**2
+    is_open = shares[~is_seen].sum(axis=0) > 1e-6
+    if not model.has_sensors_alone:
+        return None, is_open
+    if (freedom := len(jacobian) - is_seen.sum()) <= 0:
+        return np.full(model.size, np.inf), is_open
+    variance = 2 * trial.misfit / freedom
+    is_vague = (
+        variance * values[is_seen] ** -2 @ shares[is_seen] > 1
+    )  # it is not known to a factor of e
+    errors = np.sqrt(variance / (values[is_seen] ** 2 + model.keywords.beta) @ shares[is_seen])
+    return np.where(is_open, np.inf, errors), is_open | is_vague

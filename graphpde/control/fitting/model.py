@@ -1,0 +1,165 @@
+"""The misfit as a function of the factors' logarithms, with its derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from graphpde.arrays import Array, offsets
+from graphpde.control.checks import Keywords
+from graphpde.control.fitting.factors import Factors
+from graphpde.control.fitting.groups import Groups
+from graphpde.control.statement import keyword_terms, needs_all_nodes
+from graphpde.equations.base import State
+from graphpde.equations.sensitivity import Lagrangian
+from graphpde.equations.statement import read_recipe
+from graphpde.errors import ProblemError
+from graphpde.objectives.objective import EMPTY, lagrangian
+from graphpde.objectives.sensors import Sensors
+from graphpde.objectives.term import Term
+from graphpde.objectives.tracking import Tracking
+from graphpde.spaces import space_on
+from graphpde.topology import Topology
+
+#: Up to so many factors, each gets a solve of its own for the Jacobian, and a standard error.
+FEW = 40
+_MOST_ENTRIES = 4 * 10**7  # of a Jacobian, and of the adjoints that make it
+_MOST_READINGS = 2000  # with an adjoint each
+
+
+class Model:
+    """An equation with factors on some coefficients, and what its state should be."""
+
+    def __init__(self, topology: Topology, names: Any, by: Any, given: Mapping[str, Any]) -> None:
+        if all(
+            given.get(name) is None
+            for name in ("sensors", "target", "final", "final_velocity", "outflow")
+        ):
+            raise ProblemError(
+                "there is nothing to fit to; give sensors={label: reading}, or target="
+            )
+        names = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+        if not names or any(names.count(name) > 1 for name in names):
+            raise ProblemError("name each coefficient to fit once, as in G.fit(['potential'], ...)")
+        self.keywords = keywords = Keywords({"target": None, **given})
+        self.space = space = space_on(topology, keywords.intervals, keywords.h, keywords.mass)
+        self.recipe = read_recipe(space, keywords.values, whole=needs_all_nodes(keywords))
+        groups = None if by is None else Groups.read(by, topology)
+        self.factors = [Factors.read(name, self.recipe, groups) for name in names]
+        self._starts = offsets(np.array([len(x) for x in self.factors]))
+        self.size = int(self._starts[-1])
+        self.tol = given.get("tol", 1e-8 if self.size <= FEW else 1e-6)
+        self.terms = keyword_terms(self.recipe.build()[0], keywords)
+        self.sensors = next((term for term in self.terms if isinstance(term, Sensors)), None)
+        self.has_sensors_alone = keywords.target is None and self.terms == [self.sensors]
+
+    def split(self, vector: Array) -> list[Array]:
+        """The part of a vector on the unknowns that belongs to each of `factors`."""
+        return np.split(vector, self._starts[1:-1])
+
+
+class Trial:
+    """The state for some logarithms `x`."""
+
+    def __init__(self, model: Model, x: Array) -> None:
+        self.model = model
+        self.x = x
+        phases = model.recipe.phases
+        for factors, part in zip(model.factors, model.split(x), strict=True):
+            phases = factors.applied(phases, np.exp(part))
+        self.phases = phases
+        equation, semilinear = replace(model.recipe, phases=phases).build()
+        self._reaction = semilinear.inside if semilinear else None
+        self.equation = semilinear.linearized(semilinear.solve(EMPTY)) if semilinear else equation
+        self._state = State(self.equation, EMPTY)
+        self._quadratics = [term.on(self.equation) for term in model.terms]
+        self._terms: list[Term] = [
+            *self._quadratics,
+            *[Tracking()] * (model.keywords.target is not None),
+        ]
+
+    @cached_property
+    def misfit(self) -> float:
+        return float(sum(term.value(self._state) for term in self._terms))
+
+    @cached_property
+    def objective(self) -> float:
+        return self.misfit + float(self.model.keywords.beta * (self.x @ self.x) / 2)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """That of `objective`, by one adjoint."""
+        found = self._lagrangian
+        slopes = [factors.gradient(found) for factors in self.model.factors]
+        return np.concatenate(slopes) + self.model.keywords.beta * self.x
+
+    @cached_property
+    def observed(self) -> Array:
+        """What is compared with the data, times the square roots of its weights."""
+        state = self._state
+        forms = (term.quadratic for term in self._quadratics)
+        parts = [np.sqrt(x.weight.diagonal()) * (x.on_states @ state.values.ravel()) for x in forms]
+        if self.model.keywords.target is not None:
+            parts.append(self._tracked())
+        return np.concatenate(parts)
+
+    def jacobian(self, is_final: bool = False) -> Array | None:
+        """That of `observed`, if it can be had. It preconditions, and gives the standard errors."""
+        model = self.model
+        count = len(self.observed)
+        if count * model.size > _MOST_ENTRIES * (10 if model.size <= FEW else 1):
+            return None
+        is_cheap = (
+            count <= _MOST_READINGS and count * self.equation.nodes.system.size <= _MOST_ENTRIES
+        )
+        if (
+            model.has_sensors_alone
+            and not self.equation.time
+            and is_cheap
+            and count <= 10 * model.size
+        ):
+            return self._by_adjoints()
+        if model.size > FEW:
+            return None
+        if is_final:
+            return (
+                np.array([self._moved(x) - self._moved(-x) for x in 1e-4 * np.eye(model.size)]).T
+                / 2e-4
+            )
+        return (
+            np.array([self._moved(x) - self.observed for x in 1e-5 * np.eye(model.size)]).T / 1e-5
+        )
+
+    @cached_property
+    def _lagrangian(self) -> Lagrangian:
+        return lagrangian(self._terms, self._state, self._reaction)
+
+    def _moved(self, step: Array) -> Array:
+        return Trial(self.model, self.x + step).observed
+
+    def _by_adjoints(self) -> Array:
+        on_states, _, weight, *_ = self._quadratics[0].quadratic
+        adjoints = self.equation.nodes.many_adjoints((weight.sqrt() @ on_states).T.toarray())
+        found = self._lagrangian
+        changes = sparse.hstack([x.residual_changes(found) for x in self.model.factors], "csc")
+        return -(changes.T @ adjoints).T
+
+    def _tracked(self) -> Array:
+        """The state where it is observed: at the nodes, or at three points of a whole edge."""
+        equation = self.equation
+        space = equation.space
+        observe = equation.terms.observe
+        state = equation.state(EMPTY)
+        if space.is_exact:
+            lengths = space.topology.lengths
+            edges = np.arange(len(lengths))
+            values = [state.function.evaluate(edges, lengths * x / 6) for x in (1, 3, 5)]
+            return (np.sqrt(observe * lengths / 3) * values).ravel()
+        weights = space.assemble(equation.terms).mass @ np.ones(space.n_nodes)
+        rows = state.values[-equation.steps :] if equation.time else state.values
+        return (np.sqrt(equation.tau * weights) * rows)[..., weights > 0].ravel()

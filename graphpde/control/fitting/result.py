@@ -1,0 +1,233 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from graphpde import archive
+from graphpde.arrays import Array
+from graphpde.errors import ProblemError, counted
+from graphpde.fields import Field, TimeField
+from graphpde.fields.export import write_csv
+from graphpde.files import PathLike, replacing
+from graphpde.portable import by_record, reads
+from graphpde.spaces.data.sampling import Sampled
+from graphpde.spaces.data.time import Series
+from graphpde.topology.cells import PerElement
+from graphpde.topology.records import topology_record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Estimate(NamedTuple):
+    """The factors on one coefficient, and its `samples` in each solve or in all."""
+
+    name: str
+    groups: list[Hashable] | None
+    factors: Array
+    errors: Array | None
+    is_open: Array
+    samples: list[Array]
+
+    def by_group(self, values: Array) -> Any:
+        return (
+            values.item()
+            if self.groups is None
+            else dict(zip(self.groups, values.tolist(), strict=True))
+        )
+
+    def __str__(self) -> str:
+        if len(factors := self.factors) > 1:
+            span = f"{factors.min():.4g} to {factors.max():.4g}"
+            return f"{self.name} x {span} in {counted(len(factors), 'group')}"
+        error = "" if self.errors is None else f" ± {self.errors[0]:.2g}"
+        return f"{self.name} x {factors[0]:.6g}{error}"
+
+
+class Readings(NamedTuple):
+    """With a row for each step, and a column for each of `labels`."""
+
+    labels: list[Hashable]
+    values: Array
+    predicted: Array
+
+
+class Fit:
+    """Coefficients that were fitted to measurements. Get one from `MetricGraph.fit`.
+
+    Attributes
+    ----------
+    factors : dict
+        For each name its factor; or with ``by``, a dictionary from group to factor.
+    coefficients : dict
+        For each name, the guess times the factors, as data for `MetricGraph.solve`.
+    errors : dict or None
+        The standard errors, laid out like `factors`, of up to 40 factors that were fitted to
+        sensors alone. They take the readings' noise to be independent and of one size.
+    undetermined : tuple
+        Those of up to 40 factors that the data does not determine: names, or (name, group).
+    residuals : dict
+        For each sensor, the state minus the reading; in time, an array with NaN for no reading.
+    state : Field or TimeField
+    objective : float
+    iterations : int
+    """
+
+    def __init__(
+        self,
+        estimates: list[Estimate],
+        readings: Readings | None,
+        state: Field,
+        objective: float,
+        iterations: int,
+    ) -> None:
+        self._estimates = estimates
+        self._readings = readings
+        self.state = state
+        self.objective = objective
+        self.iterations = iterations
+
+    @property
+    def factors(self) -> dict[str, Any]:
+        return {x.name: x.by_group(x.factors) for x in self._estimates}
+
+    @property
+    def errors(self) -> dict[str, Any] | None:
+        return {
+            x.name: x.by_group(x.errors) for x in self._estimates if x.errors is not None
+        } or None
+
+    @property
+    def undetermined(self) -> tuple[Any, ...]:
+        return tuple(
+            x.name if x.groups is None else (x.name, x.groups[k])
+            for x in self._estimates
+            for k in np.flatnonzero(x.is_open)
+        )
+
+    @property
+    def coefficients(self) -> dict[str, Any]:
+        found = {x.name: [self._as_data(x.name, row) for row in x.samples] for x in self._estimates}
+        return {name: x[0] if len(x) == 1 else Series(x, self._times) for name, x in found.items()}
+
+    @property
+    def residuals(self) -> dict[Hashable, Any]:
+        if (readings := self._readings) is None:
+            return {}
+        columns = (readings.predicted - readings.values).T
+        return dict(
+            zip(
+                readings.labels,
+                columns if len(self._times) else columns[:, 0].tolist(),
+                strict=True,
+            )
+        )
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The factors as a table.
+
+        Returns
+        -------
+        list of dict
+            For each, its ``coefficient``, any ``group``, the ``factor``, any standard ``error``,
+            and whether it is ``undetermined``.
+        """
+        return [
+            {"coefficient": x.name}
+            | ({} if x.groups is None else {"group": x.groups[k]})
+            | {"factor": factor}
+            | ({} if x.errors is None else {"error": float(x.errors[k])})
+            | {"undetermined": bool(x.is_open[k])}
+            for x in self._estimates
+            for k, factor in enumerate(x.factors.tolist())
+        ]
+
+    def export(self, path: PathLike) -> None:
+        """Write the table of `rows` to a ``.csv`` file.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        """
+        if Path(path).suffix.lower() != ".csv":
+            raise ProblemError("a fit is exported as .csv; for a map, export its state")
+        rows = self.rows()
+        with replacing(path) as scratch:
+            write_csv(scratch, rows, [[(name, [row[name] for row in rows]) for name in rows[0]]])
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the model against the readings; or without sensors, the state.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        Axes
+        """
+        from graphpde.plotting.readings import draw_readings
+
+        if self._readings is None:
+            return self.state.plot(ax, label="state")
+        return draw_readings(*self._readings, self._times[1:], ax)
+
+    def save(self, path: PathLike) -> None:
+        """Save the fit with its state and graph, for `graphpde.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A failure leaves an earlier one whole.
+        """
+        graph = topology_record(self.state.space.topology)
+        archive.write(
+            path, "fit", {"graph": graph, "state": self.state._record(), "parts": self._parts()}
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_record("fit", state=self.state, parts=self._parts())
+
+    def __repr__(self) -> str:
+        parts = [", ".join(map(str, self._estimates)), f"objective {self.objective:.6g}"]
+        parts += [f"{len(self.undetermined)} undetermined"] * bool(self.undetermined)
+        return f"<Fit: {'; '.join(parts)}>"
+
+    @property
+    def _times(self) -> Array:
+        return self.state.times if isinstance(self.state, TimeField) else np.empty(0)
+
+    def _parts(self) -> dict[str, Any]:
+        return {
+            "estimates": [x._asdict() for x in self._estimates],
+            "readings": self._readings and self._readings._asdict(),
+            "objective": self.objective,
+            "iterations": self.iterations,
+        }
+
+    def _as_data(self, name: str, samples: Array) -> Any:
+        space = self.state.space
+        topology = space.topology
+        if name == "robin" and len(samples) > topology.n_vertices:
+            return Sampled(samples)
+        if name == "robin":
+            vertices = np.flatnonzero(samples)
+            return dict(zip(topology.labels.of(vertices), samples[vertices].tolist(), strict=True))
+        if topology.cells and len(samples) > 1:
+            is_ambiguous = len(samples) == topology.n_vertices
+            return samples.copy().view(PerElement if is_ambiguous else np.ndarray)
+        return space.restated(samples.copy())
+
+
+@reads("fit")
+def read_fit(state: Field, parts: dict[str, Any]) -> Fit:
+    estimates = [Estimate(**x) for x in parts["estimates"]]
+    readings = Readings(**parts["readings"]) if parts["readings"] else None
+    return Fit(estimates, readings, state, float(parts["objective"]), int(parts["iterations"]))

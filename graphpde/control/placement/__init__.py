@@ -1,0 +1,1 @@
+"""Choose a few vertices to control from many candidates."""

@@ -1,0 +1,94 @@
+"""Judge choices by solving for them: in time, under a reaction, or under state bounds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.control.given import penalized
+from graphpde.control.nodal import Nodal
+from graphpde.control.placement.candidates import Candidates
+from graphpde.control.placement.exchange import Effort, Judge, Trial
+from graphpde.control.placement.sketch import sketch
+from graphpde.errors import ConvergenceError, ProblemError
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.progress import Progress
+
+_ROWS = 12
+_EXACT_ROWS = 40
+
+
+class BySolves(Judge):
+    """Exact state bounds become a penalty, so that choices which miss them can still be compared.
+
+    The state then exceeds them by about the share `slack` of its size.
+    """
+
+    def __init__(self, candidates: Candidates, slack: float) -> None:
+        super().__init__(candidates)
+        objective = candidates.inflows
+        bounds = objective.bounds
+        self._penalty = (bounds.penalty or slack / objective.state_stiffness) if bounds else 0.0
+        self._objective = self._softened(objective)
+        is_small = len(candidates) <= 200
+        self.effort = Effort(60, 3, 3, 1, 5, 1e-5) if is_small else Effort(60, 1, 1, 0, 2, 5e-3)
+
+    def solve(self, sites: tuple[int, ...]) -> Trial:
+        if not sites:
+            return Trial(sites, np.inf)
+        try:
+            problem = self.candidates.problem(sites, for_search=True)
+            statement = problem._statement
+            nodal = Nodal(replace(statement, objective=self._softened(statement.objective)))
+            found = nodal.optimize(problem._monitor(Progress(False, "")))
+        except (ConvergenceError, ProblemError):  # as where these controls leave the state open
+            return Trial(sites, np.inf)
+        return Trial(sites, found.point.value, (nodal, found))
+
+    def gains(self, trial: Trial, removed: int | None) -> Array:
+        """Each site gets a step of steepest descent, whose length comes from the sketch."""
+        candidates = self.candidates
+        objective = self._objective
+        equation = objective.equation
+        if trial.details is None:
+            point = penalized(objective, np.zeros(equation.n_controls))
+            slopes = objective.cost.rows(point.gradient - objective.cost.linear)
+        else:
+            nodal, found = trial.details
+            point = found.point
+            adjoint = np.atleast_2d(nodal.adjoint(found).at_vertices())
+            slopes = equation.tau * adjoint[-equation.steps :, candidates.vertices]
+        cost = 0.0
+        if candidates.kind == "neumann":
+            slopes = slopes + candidates.prices
+            slopes = slopes * np.where(slopes < 0, candidates.high > 0, candidates.low < 0)
+            cost = candidates.beta * equation.tau
+        if bounds := objective.bounds:
+            rows = sketch(
+                objective,
+                _ROWS,
+                _EXACT_ROWS,
+                (point.multipliers != 0) * bounds.weights / self._penalty,
+            )
+        else:
+            rows = self._sketch
+        squares = (slopes**2).sum(axis=0)
+        along = np.einsum("rtn,tn->rn", rows.reshape(len(rows), *slopes.shape), slopes)
+        curvatures = (along**2).sum(axis=0) + cost * squares
+        lengths = squares / (curvatures + 1e-14 * curvatures.max() + 1e-300)
+        if candidates.kind == "neumann":
+            room = np.where(slopes < 0, candidates.high, -candidates.low).max(axis=0)
+            lengths = np.minimum(lengths, room / np.maximum(abs(slopes).max(axis=0), 1e-100))
+        return lengths * (squares - lengths * curvatures / 2)
+
+    @cached_property
+    def _sketch(self) -> Array:
+        return sketch(self._objective, _ROWS, _EXACT_ROWS)
+
+    def _softened(self, objective: ReducedObjective) -> ReducedObjective:
+        if objective.bounds is None:
+            return objective
+        return replace(objective, bounds=replace(objective.bounds, penalty=self._penalty))

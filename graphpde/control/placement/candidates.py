@@ -1,0 +1,112 @@
+"""The candidates for a placement, and the problems that have some or all of them as controls."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.control.problem import ControlProblem
+from graphpde.control.result import Graph
+from graphpde.equations.conditions import Conditions
+from graphpde.objectives.reduced import ReducedObjective
+from graphpde.spaces import space_on
+from graphpde.spaces.data.sampling import find_vertices
+from graphpde.spaces.data.time import check_time
+from graphpde.spaces.patches.patch import Border
+
+_LEAK = 1e-3  # of the lowest eigenvalue that is not 0
+
+
+class Candidates:
+    """A *site* is the number of a candidate. Bounds and prices have a row for each step."""
+
+    def __init__(self, graph: Graph, kind: str, keywords: dict[str, Any]) -> None:
+        self.graph = graph
+        self.kind = kind
+        self._keywords = keywords
+        self._points = _points(graph, keywords)
+        self.vertices = self._points.vertices
+        self.all = ControlProblem(graph, kind, keywords | {"controls": self._points})
+        self.beta = self.all.beta
+        self.low, self.high = (np.atleast_2d(side) for side in self.all.bounds)
+        cost = self.all._nodal.objective.cost
+        self.prices = cost.rows(cost.linear)
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def problem(self, sites: Sequence[int], for_search: bool = False) -> ControlProblem:
+        """The problem with these controls alone."""
+        chosen = np.array(sites)
+        own: dict[str, Any] = {"controls": Border(self._points.space, self.vertices[chosen])}
+        if self._keywords.get("bounds") is not None:
+            own["bounds"] = [side[..., chosen] for side in self.all.bounds]
+        if self._keywords.get("control_cost") is not None:
+            prices = self.prices[:, chosen] / self.all.equation.tau
+            own["control_cost"] = dict(
+                zip(own["controls"].labels(), prices.T if self.all.time else prices[0], strict=True)
+            )
+        if for_search:
+            own |= self._anchor | {"tol": 1e-6, "progress": False}
+        return ControlProblem(self.graph, self.kind, self._keywords | own)
+
+    @cached_property
+    def inflows(self) -> ReducedObjective:
+        """The objective of an inflow at each. A controlled value is an inflow at another cost."""
+        problem = self._with_inflows(self._anchor) if self._anchor else self._inflow_problem
+        return problem._statement.linear_at(np.zeros(problem.equation.n_controls))
+
+    def neighbours(self, site: int) -> Array:
+        """The sites that share an edge with one."""
+        topology = self.graph.topology
+        vertex = self.vertices[site]
+        around = np.r_[
+            topology.heads[topology.tails == vertex], topology.tails[topology.heads == vertex]
+        ]
+        return np.flatnonzero(np.isin(self.vertices, around))
+
+    @cached_property
+    def _inflow_problem(self) -> ControlProblem:
+        return self.all if self.kind == "neumann" else self._with_inflows({})
+
+    def _with_inflows(self, changes: dict[str, Any]) -> ControlProblem:
+        own = {"controls": self._points, "bounds": None, "beta": self.beta or 1.0}
+        return ControlProblem(self.graph, "neumann", self._keywords | own | changes)
+
+    @cached_property
+    def _anchor(self) -> dict[str, Any]:
+        """If the state floats, a slight potential gives every trial a state."""
+        equation = self._inflow_problem.equation
+        if (null_space := equation.null_space) is None:
+            return {}
+        weights = equation.nodes.system.space.weights[-equation.nodes.system.size :]
+        if equation.is_condensed:
+            topology = equation.space.topology
+            weights = (
+                np.bincount(np.r_[topology.tails, topology.heads], np.tile(topology.lengths, 2)) / 2
+            )
+        weights = (weights * null_space.inside)[equation.nodes.free]
+        mode = np.random.default_rng(0).standard_normal(len(weights))
+        for _ in range(3):  # inverse iteration
+            mode = null_space(weights * mode / abs(mode).max())
+        potential = equation.terms.potential + _LEAK / abs(mode).max()
+        space = equation.space
+        return {"potential": potential if space.is_exact else space.restated(potential)}
+
+
+def _points(graph: Graph, keywords: dict[str, Any]) -> Border:
+    """Separate points; by default, all vertices without a fixed value."""
+    topology = graph.topology
+    space = space_on(topology, keywords.get("intervals"), keywords.get("h"))
+    controls = keywords.get("controls")
+    if callable(controls):
+        return Border(space, find_vertices(controls, "controls", topology))
+    if controls is not None:
+        return Border(space, Border.read(space, controls, "controls").vertices)
+    time = check_time(keywords.get("time"))
+    fixed = Conditions.read(space, keywords.get("dirichlet"), None, None, time=time).fixed
+    return Border(space, np.delete(np.arange(topology.n_vertices), fixed))

@@ -1,0 +1,121 @@
+"""Add controls greedily, and then exchange them one at a time (Fedorov, 1972)."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.control.placement.candidates import Candidates
+from graphpde.progress import Progress
+
+
+class Trial(NamedTuple):
+    """The optimum with controls at some sites, and what its judge keeps of it."""
+
+    sites: tuple[int, ...]
+    value: float
+    details: Any = None
+
+
+class Effort(NamedTuple):
+    """How hard to search, which depends on what a trial costs."""
+
+    choices: int  # so few are all tried
+    tries: int  # of the sites that promise most, in each exchange
+    neighbours: int  # more of them, next to the site that leaves
+    extra: int  # controls that are added for a while, when exchanges no longer help
+    rounds: int  # over all controls
+    gain: float  # the share of the objective that makes another round worth it
+
+
+class Judge(ABC):
+    """Gives the objective of a choice, and guesses what one more control would gain."""
+
+    effort: Effort
+
+    def __init__(self, candidates: Candidates) -> None:
+        self.candidates = candidates
+
+    @abstractmethod
+    def solve(self, sites: tuple[int, ...]) -> Trial:
+        """Its value is infinite if there is no optimum."""
+
+    @abstractmethod
+    def gains(self, trial: Trial, removed: int | None) -> Array:
+        """For each site, about how far it would lower the value. One may just have been removed."""
+
+
+def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ()) -> Trial:
+    """A good choice of `count` sites."""
+    effort = judge.effort
+    size = len(judge.candidates)
+    if size <= effort.choices and math.comb(size, count) <= effort.choices:
+        return _best(judge, combinations(range(size), count))
+    trial = judge.solve(start)
+    while len(trial.sites) < count:
+        sites = _promising(judge, trial, None, 1 if count > 1 else 8 * effort.tries)
+        trial = _best(judge, ((*trial.sites, site) for site in sites))
+        bar.step()
+    for _ in range(effort.rounds):
+        before = trial.value
+        for site in trial.sites:
+            trial = _exchanged(judge, trial, site)
+            bar.step()
+        if not trial.value < before - effort.gain * abs(trial.value):
+            trial = _relocated(judge, trial)
+        if not trial.value < before - effort.gain * abs(trial.value):
+            break
+    return trial
+
+
+def _relocated(judge: Judge, trial: Trial) -> Trial:
+    """Add a few more controls, let them settle, and drop those that are missed least."""
+    other = trial
+    extra = min(judge.effort.extra, len(judge.candidates) - len(trial.sites))
+    for _ in range(extra):
+        site = _promising(judge, other, None, 1)[0]
+        other = _exchanged(judge, judge.solve((*other.sites, site)), site)
+    for _ in range(extra):
+        other = _best(judge, combinations(other.sites, len(other.sites) - 1))
+    for site in () if set(other.sites) == set(trial.sites) else other.sites:
+        other = _exchanged(judge, other, site)
+    return other if other.value < trial.value else trial
+
+
+def _exchanged(judge: Judge, trial: Trial, site: int) -> Trial:
+    """Move a control for as long as that helps. The guesses are best near where it is."""
+    effort = judge.effort
+    rest = judge.solve(tuple(x for x in trial.sites if x != site))
+    for _ in range(effort.rounds):
+        sites = _promising(judge, rest, site, effort.tries)
+        other = _best(judge, ((*rest.sites, x) for x in sites))
+        if not other.value < trial.value - 1e-9 * abs(other.value):
+            break
+        is_slight = other.value > trial.value - effort.gain * abs(other.value)
+        trial = other
+        site = trial.sites[-1]
+        if is_slight:
+            break
+    return trial
+
+
+def _promising(judge: Judge, trial: Trial, removed: int | None, count: int) -> list[int]:
+    gains = judge.gains(trial, removed)
+    taken = [*trial.sites, *([] if removed is None else [removed])]
+    gains[taken] = -np.inf
+    count = min(count, len(gains) - len(taken))
+    sites = np.argpartition(-gains, count - 1)[:count].tolist()
+    if removed is not None and judge.effort.neighbours:
+        near = np.setdiff1d(judge.candidates.neighbours(removed), [*taken, *sites])
+        sites += near[np.argsort(-gains[near])[: judge.effort.neighbours]].tolist()
+    return sites
+
+
+def _best(judge: Judge, choices: Iterable[tuple[int, ...]]) -> Trial:
+    return min(map(judge.solve, choices), key=lambda trial: trial.value, default=Trial((), np.inf))

@@ -1,0 +1,193 @@
+"""Judge choices in a steady linear problem from a few columns of its Hessian."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from graphpde.arrays import Array, clip
+from graphpde.control.placement.candidates import Candidates
+from graphpde.control.placement.exchange import Effort, Judge, Trial
+from graphpde.control.placement.sketch import sketch
+
+_ROWS = 48
+_EXACT_ROWS = 400
+
+
+class _Column(NamedTuple):
+    """What a unit inflow at a site does at all sites. The last two are for Dirichlet control."""
+
+    hessian: Array
+    values: Array
+    adjoint: Array  # the value here, for a unit inflow at each
+
+
+class LowRank(Judge):
+    """The misfit is a quadratic in the inflows q. A Neumann control is q, and a Dirichlet control
+    is the value that q causes. A trial's details are its controls and its inflows.
+    """
+
+    def __init__(self, candidates: Candidates) -> None:
+        super().__init__(candidates)
+        self._objective = objective = candidates.inflows
+        self._by_value = candidates.kind == "dirichlet"
+        self._origin = objective.misfit_at(np.zeros(len(candidates)))
+        self._columns: dict[int, _Column] = {}
+        is_small = len(candidates) <= 500
+        neighbours = 2 if is_small or self._by_value else 0
+        self.effort = Effort(
+            1000, 12 if is_small else 4, neighbours, 3, 8, 1e-5 if is_small else 5e-4
+        )
+
+    def solve(self, sites: tuple[int, ...]) -> Trial:
+        candidates = self.candidates
+        chosen = np.array(sites, int)
+        count = len(chosen)
+        columns = [self._column(site) for site in sites]
+        hessian = np.reshape([x.hessian[chosen] for x in columns], (count, count))
+        slopes = self._origin.gradient[chosen]
+        prices = candidates.prices[0, chosen]
+        inflows = np.eye(count)
+        idle = np.zeros(count)  # the inflows of the control 0
+        if self._by_value:
+            inflows = np.linalg.pinv(
+                np.reshape([x.values[chosen] for x in columns], (count, count)).T
+            )
+            idle = -inflows @ self._values[chosen]
+        control = _box_minimum(
+            inflows.T @ hessian @ inflows + candidates.beta * np.eye(count),
+            inflows.T @ (slopes + hessian @ idle) + prices,
+            candidates.low[0, chosen],
+            candidates.high[0, chosen],
+        )
+        q = idle + inflows @ control
+        value = self._origin.value + q @ (slopes + hessian @ q / 2)
+        return Trial(
+            sites, float(value + control @ (prices + candidates.beta * control / 2)), (control, q)
+        )
+
+    def gains(self, trial: Trial, removed: int | None) -> Array:
+        """An inflow t at a site comes with −t `answers` at the others, which keep their optimum or
+        their value. The curvature along that is exact in the part that it shares with the removed
+        site, and the sketch gives the rest.
+        """
+        candidates = self.candidates
+        beta = candidates.beta
+        control, q = trial.details
+        sites = np.array(trial.sites, int)
+        size = len(candidates)
+        hessians, values, adjoints = self._stacked(trial.sites)
+        slopes = self._origin.gradient + q @ hessians
+        if self._by_value:
+            inverse = np.linalg.pinv(adjoints[:, sites])
+            answers = inverse @ adjoints
+            slopes -= slopes[sites] @ answers
+        else:
+            is_free = (control > candidates.low[0, sites]) & (control < candidates.high[0, sites])
+            sites, hessians = sites[is_free], hessians[is_free]
+            answers = np.linalg.pinv(hessians[:, sites] + beta * np.eye(len(sites))) @ hessians
+
+        rows = self._sketch
+        known = np.zeros(size)
+        basis, weights = rows[:, sites], answers
+        if removed is not None:
+            shared = self._column(removed).hessian - answers[:, removed] @ hessians
+            shared -= shared[sites] @ answers
+            if shared[removed] > 0:
+                known = shared**2 / shared[removed]
+                basis = np.column_stack([basis, rows[:, removed] - basis @ answers[:, removed]])
+                weights = np.vstack([answers, shared / shared[removed]])
+        rest = basis @ weights
+        rest -= rows
+        curvatures = known + np.einsum("ij,ij->j", rest, rest)
+
+        response: Array | float = 1.0
+        start: Array | float = 0.0
+        if self._by_value:
+            start = self._values + q @ values
+            response = self._responses(sites, inverse, removed, answers, values)
+        else:
+            curvatures += beta * np.einsum("ij,ij->j", answers, answers)
+        # In terms of the control v = start + response t:
+        slopes /= response
+        curvatures /= response**2
+        total = curvatures + beta + 1e-14 * curvatures.max() + 1e-300
+        prices = candidates.prices[0]
+        v = clip(
+            (curvatures * start - slopes - prices) / total, candidates.low[0], candidates.high[0]
+        )
+        return -(v - start) * (slopes + curvatures * (v - start) / 2) - v * (prices + beta * v / 2)
+
+    def _responses(
+        self, sites: Array, inverse: Array, removed: int | None, answers: Array, values: Array
+    ) -> Array:
+        """About the value that a unit inflow causes where it enters, while the controls hold."""
+        stiffness = self._stiffness
+        if removed is not None:
+            own = self._column(removed).values[removed] - answers[:, removed] @ values[:, removed]
+            return (abs(own) * stiffness[removed] or 1.0) / stiffness
+        return np.median(stiffness[sites] / inverse.diagonal() if len(sites) else 1.0) / stiffness
+
+    def _stacked(self, sites: tuple[int, ...]) -> list[Array]:
+        columns = [self._column(site) for site in sites]
+        size = len(self.candidates)
+        sizes = size, size * self._by_value, size * self._by_value
+        return [np.reshape([x[k] for x in columns], (len(sites), n)) for k, n in enumerate(sizes)]
+
+    def _column(self, site: int) -> _Column:
+        if site not in self._columns:
+            objective = self._objective
+            equation = objective.equation
+            unit = np.zeros(len(self.candidates))
+            unit[site] = 1.0
+            values = adjoint = np.empty(0)
+            if self._by_value:
+                driven = equation.nodes.driven
+                values = adjoint = equation.states(unit, homogeneous=True)[0, driven]
+                if not equation.nodes.operator.symmetric:
+                    adjoint = equation.pull_back(
+                        np.eye(1, equation.nodes.system.size, driven[site])
+                    )
+            self._columns[site] = _Column(objective.misfit_hessian(unit), values, adjoint)
+        return self._columns[site]
+
+    @cached_property
+    def _sketch(self) -> Array:
+        return sketch(self._objective, _ROWS, _EXACT_ROWS)
+
+    @cached_property
+    def _values(self) -> Array:
+        """The state at the sites without control."""
+        equation = self._objective.equation
+        return equation.states(self._origin.control)[0, equation.nodes.driven]
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        nodes = self._objective.equation.nodes
+        return nodes.operator.diagonal()[nodes.driven]
+
+
+def _box_minimum(matrix: Array, slopes: Array, low: Array, high: Array) -> Array:
+    """That of ½ x · matrix x + slopes · x, for a few unknowns."""
+    if not len(slopes):
+        return slopes
+    diagonal = abs(matrix.diagonal())
+    scale = np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() or 1.0))
+    squares, vectors = linalg.eigh(matrix / np.outer(scale, scale), check_finite=False)
+    roots = np.sqrt(np.maximum(squares, 1e-14))
+    goal = -(slopes / scale) @ vectors / roots
+    x = vectors @ (goal / roots) / scale
+    if ((x >= low) & (x <= high)).all():
+        return x
+    from scipy.optimize import lsq_linear
+
+    size = np.linalg.norm(goal) or 1.0
+    unit = size / scale
+    limits = low / unit, np.maximum(high / unit, np.nextafter(low / unit, np.inf))
+    found = lsq_linear((vectors * roots).T, goal / size, limits, method="bvls")
+    return np.choose(
+        found.active_mask.astype(int) + 1, [low, clip(found.x * unit, low, high), high]
+    )

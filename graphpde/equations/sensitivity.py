@@ -1,0 +1,277 @@
+"""How a misfit depends on the coefficients: the adjoint times the residual's change.
+
+With the residual R(y, θ) = 0 and the adjoint p, the derivative by θ is that of the Lagrangian
+misfit − τ Σ p · R at fixed y and p (Hinze, Pinnau, Ulbrich and Ulbrich, Optimization with PDE
+Constraints, section 1.6.2). The Lagrangian is a sum over the elements, so one adjoint gives all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.equations.base import StateEquation, Trajectory
+from graphpde.equations.evolution import EvolutionEquation
+from graphpde.equations.reaction import Reaction
+from graphpde.errors import ProblemError
+from graphpde.spaces.base import System
+from graphpde.spaces.data.time import at_solve, at_start, at_step
+from graphpde.spaces.patches.inputs import Inputs
+from graphpde.spaces.patches.patch import Subdomain
+from graphpde.spaces.perturbation import Perturbation
+
+_CHUNK = 2**19  # values at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrangian:
+    """`weights` multiply the residuals: the adjoints, and more where an outflow is tracked."""
+
+    equation: StateEquation
+    trajectory: Trajectory
+    weights: Array
+    control: Array
+    reaction: Reaction | None
+
+    def derivative(self, name: str, relative: bool = False) -> Array:
+        """By a coefficient on each edge or cell, or by its logarithm; or by each edge's length."""
+        equation = self.equation
+        space = equation.space
+        if equation.has_whole_edges:
+            residuals, misfits = self._on_edges(name, relative)
+            return misfits - (residuals * self.weights[0][self._ends]).sum(axis=0)
+        space.require_memory(60 * 4**space.dimension, "the sensitivities")
+        if name == "source":
+            return space.gathered(np.sum([self._by_source(*x) for x in self._phases], axis=0))
+        total = sum(
+            self._by_element(Perturbation(system, name, relative), system, solves)
+            for system, solves in self._phases
+        )
+        result = space.totals(np.broadcast_to(total, len(space.elements.corners)))
+        if name == "length":
+            result = result + self._misfits() / space.topology.lengths
+        return result + self._through_initial(name, relative)
+
+    def residual_changes(self, name: str) -> tuple[Array, Array, Array]:
+        """The derivative of a steady equation's residual by the logarithm of a coefficient.
+
+        It is a row of values for each element, their nodes, and the element's edge or cell.
+        """
+        space = self.equation.space
+        if self.equation.has_whole_edges:
+            return self._on_edges(name, True)[0].T, self._ends.T, np.arange(space.topology.n_edges)
+        system = self._phases[0][0]
+        operator, tested, _ = Perturbation(system, name, True).derivatives(lambda x: x.blocks())
+        corners = space.elements.corners
+        values = operator @ self.trajectory.stages[0][corners][..., None]
+        first = np.zeros(1, int)
+        values -= tested @ self._sources(system, first)[0][..., None]
+        if self.reaction and self.reaction.tests is not None:
+            values += tested @ self._reactions(system, first)[0][..., None]
+        owners = np.arange(
+            space.topology.cells.count if space.topology.cells else space.topology.n_edges
+        )
+        return values[..., 0], corners, space.per_element(owners)
+
+    def robin_changes(self, solve: int = 0) -> list[tuple[Array, Array]]:
+        """The same values and nodes for ``robin``: at each vertex, and on each facet."""
+        equation = self.equation
+        conditions = equation.conditions.at_solve(solve)
+        y = self.trajectory.stages[solve]
+        vertices = np.arange(len(y) - len(conditions.robin), len(y))[:, None]
+        facets = equation.space.facets()
+        on_facets = np.zeros(facets.corners.shape)
+        if conditions.transfer.size:
+            blocks = facets.blocks(facets.forms(0.0, conditions.transfer))
+            on_facets = np.einsum("eij,ej->ei", blocks, y[facets.corners])
+        return [(conditions.robin[:, None] * y[vertices], vertices), (on_facets, facets.corners)]
+
+    def by_robin(self) -> Array:
+        """By the logarithm of the Robin coefficient at each vertex, and then on each facet."""
+        total: Array | float = 0.0
+        for solve, p in enumerate(self.trajectory.adjoints):
+            parts = [(values * p[nodes]).sum(axis=1) for values, nodes in self.robin_changes(solve)]
+            total = total + np.concatenate(parts)
+        return -self.equation.tau * np.asarray(total)
+
+    @cached_property
+    def _ends(self) -> Array:
+        topology = self.equation.space.topology
+        return np.array([topology.tails, topology.heads])
+
+    def _on_edges(self, name: str, relative: bool) -> list[Array]:
+        y = self.trajectory.stages[0]
+        change = Perturbation(self.equation.nodes.system, name, relative)
+        return change.derivatives(lambda system: system.on_edges(y), axis=-1)
+
+    @cached_property
+    def _phases(self) -> list[tuple[System, Array]]:
+        """The systems on all nodes, each with the numbers of its solves."""
+        equation = self.equation
+        solves: dict[System, list[int]] = {}
+        for number, nodes in enumerate(equation.by_solve):
+            solves.setdefault(nodes.system, []).append(number)
+        whole = equation.space.assemble
+        return [
+            (whole(x.terms) if equation.is_condensed else x, np.array(own))
+            for x, own in solves.items()
+        ]
+
+    def _by_source(self, system: System, solves: Array) -> Array:
+        weights = self.weights[solves].sum(axis=0)[system.space.elements.corners]
+        return self.equation.tau * (weights[:, None] @ system.blocks().tested)[:, 0]
+
+    def _by_element(self, change: Perturbation, system: System, solves: Array) -> Array:
+        """The terms whose matrices do not change are left out."""
+        terms = system.terms
+        stages, _, _, rates, accelerations = self.trajectory
+        corners = system.space.elements.corners
+        operator, tested, mass = change.derivatives(lambda x: x.blocks())
+        if self.reaction and self.reaction.tests is not None:  # it is tested as a source
+            mass = tested
+
+        def against(matrices: Array, rows: Array | Callable[[Array], Array] | None) -> Array:
+            if rows is None or not matrices.any():
+                return np.zeros(1)
+            at_corners = rows if callable(rows) else lambda part: rows[part][:, corners]
+            return (matrices * self._correlation(solves, at_corners)).sum(axis=(1, 2))
+
+        def weighted(weight: Array | None, matrices: Array) -> Array:
+            return matrices if weight is None else change.spread(weight)[:, None, None] * matrices
+
+        storing = weighted(terms.capacity, tested)
+        if change.name == "capacity":
+            storing = storing + change.unit[:, None, None] * system.blocks().tested
+        total = against(operator, stages) + against(storing, rates)
+        total = total + against(weighted(terms.inertia, tested), accelerations)
+        total = total - against(tested, lambda part: self._sources(system, part))
+        if self.reaction:
+            total = total + against(mass, lambda part: self._reactions(system, part))
+        return -self.equation.tau * total
+
+    def _correlation(self, solves: Array, at_corners: Callable[[Array], Array]) -> Array:
+        """Each element's matrix of the weights times some values, summed over the solves."""
+        corners = self.equation.space.elements.corners
+        count = corners.shape[1]
+        total = np.zeros((count, count, len(corners)))
+        for part in np.array_split(solves, -(-len(solves) // max(_CHUNK // corners.size, 1))):
+            weights = self.weights[part]
+            values = at_corners(part)
+            for i in range(count):
+                own = weights.take(corners[:, i], axis=1)
+                for j in range(count):
+                    total[i, j] += np.einsum("ne,ne->e", own, values[..., j])
+        return total.transpose(2, 0, 1)
+
+    def _sources(self, system: System, solves: Array) -> Array:
+        """The source and any distributed control, at the corners."""
+        equation = self.equation
+        space = equation.space
+        given = (
+            equation.sources if isinstance(equation, EvolutionEquation) else [system.terms.source]
+        )
+        values = np.array([space.per_corner(at_solve(given, n)) for n in solves[: len(given)]])
+        patch = equation.actuator.patch
+        if isinstance(patch.place, Subdomain):
+            rows = self.control[: equation.n_controls].reshape(equation.steps, -1)[
+                solves // equation.stages
+            ]
+            rows = patch.place.extended(rows @ patch.fields if isinstance(patch, Inputs) else rows)
+            values = (
+                values
+                + space.per_element(patch.place.inside)[:, None] * rows[:, space.elements.corners]
+            )
+        return np.broadcast_to(values, (len(solves), *values.shape[1:]))
+
+    def _reactions(self, system: System, solves: Array) -> Array:
+        """The values at the corners of a source that has the same loads on each element."""
+        assert self.reaction is not None
+        weights, shapes, _ = self.reaction.elements.rule
+        elements = system.space.elements
+        mass = elements.blocks(elements.forms(0.0, 1.0))[0] / elements.sizes[0]
+        projection = np.linalg.solve(mass, shapes.T * weights).T
+        return np.array(
+            [self.reaction.values(y) @ projection for y in self.trajectory.stages[solves]]
+        )
+
+    def _misfits(self) -> Array:
+        """That of the target on each edge."""
+        equation = self.equation
+        space = equation.space
+        elements = space.elements
+        total = np.zeros(len(elements.corners))
+        mass = elements.blocks(elements.forms(0.0, space.per_element(equation.terms.observe)))
+        weights = equation.tau * equation.time.weights if equation.time else np.ones(1)
+        for k in np.flatnonzero(weights * equation.terms.observe.any()).tolist():
+            errors = self.trajectory.times[k][elements.corners] - space.per_corner(self._target(k))
+            total += weights[k] / 2 * np.einsum("ei,eij,ej->e", errors, mass, errors)
+        return space.totals(total)
+
+    def _target(self, step: int) -> Array:
+        equation = self.equation
+        if isinstance(equation, EvolutionEquation):
+            return at_step(equation.targets, step, equation.time)
+        return equation.terms.target
+
+    def _through_initial(self, name: str, relative: bool) -> Array | float:
+        """Where `initial` jumps at a vertex, its mean there is weighted by length and capacity."""
+        equation = self.equation
+        space = equation.space
+        if name not in ("capacity", "length") or space.topology.cells:
+            return 0.0
+        if not isinstance(equation, EvolutionEquation) or equation.time.periodic:
+            return 0.0
+        terms = equation.terms
+        jumps = self._jumps(equation.given.initial, equation.initial)
+        if terms.inertia is not None:
+            if name == "length" and (
+                jumps.any() or self._jumps(equation.given.velocity, equation.velocity).any()
+            ):
+                raise ProblemError(
+                    "the start of this wave jumps at a vertex, and so moves with the lengths; give "
+                    "it as a Field, as in initial=G.field(data)"
+                )
+            return 0.0
+        if not jumps.any() or not terms.capacities.any():
+            return 0.0
+        corners = space.elements.corners
+        load = np.zeros(space.n_nodes)
+        shares = equation.scheme.recurrence(equation.steps)[: equation.stages, [0]].toarray()[:, 0]
+        for number, share in enumerate(shares):
+            system = space.assemble(equation.by_solve[number].system.terms)
+            load += share * system.terms.shift * (system.capacity_mass().T @ self.weights[number])
+        if weight := equation.time.weights[0]:
+            mass = space.elements.blocks(
+                space.elements.forms(0.0, space.per_element(terms.observe))
+            )
+            errors = equation.initial[corners] - space.per_corner(self._target(0))
+            load += weight * np.bincount(corners.ravel(), (mass @ errors[..., None]).ravel())
+        widths = space.topology.lengths / space.resolution()
+        capacity = space.totals(space.per_element(terms.capacities)) / space.resolution()
+        around = np.bincount(self._ends.ravel(), np.tile(widths * capacity, 2))
+        slopes = np.divide(
+            load[-len(around) :], around, out=np.zeros(len(around)), where=around > 0
+        )
+        unit = (
+            capacity / space.resolution()
+            if name == "length"
+            else widths * (capacity if relative else 1)
+        )
+        return equation.tau * unit * (slopes[self._ends] * jumps).sum(axis=0)
+
+    def _jumps(self, data: object, values: Array) -> Array:
+        """By how much data at each edge's tail and head exceeds the value at the vertex."""
+        equation = self.equation
+        space = equation.space
+        assert equation.time is not None
+        samples = space.at_nodes(
+            at_start(0.0 if data is None else data, "initial", equation.time), "initial"
+        )
+        excess = space.per_corner(samples) - values[space.elements.corners]
+        excess[abs(excess) <= 1e-14 * abs(values).max()] = 0.0
+        lasts = np.cumsum(space.resolution()) - 1
+        return np.array([excess[lasts + 1 - space.resolution(), 0], excess[lasts, 1]])

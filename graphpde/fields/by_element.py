@@ -1,0 +1,92 @@
+"""A number for each edge or cell, which knows its graph."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from graphpde.arrays import Array
+from graphpde.errors import ProblemError
+from graphpde.spaces import space_on
+from graphpde.spaces.base import Function
+from graphpde.topology import Topology
+from graphpde.topology.cells import PerElement
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ElementValues(PerElement):
+    """An array in the order of ``G.edges``, or of the cells, that can be drawn."""
+
+    _topology: Topology | None = None
+    _name = "value"
+
+    @classmethod
+    def of(cls, values: Array, topology: Topology, name: str) -> ElementValues:
+        result = np.array(values, float).view(cls)
+        result._topology = topology
+        result._name = name
+        return result
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:  # type: ignore[override]
+        if self._topology is None or array.shape != self.shape or array.dtype.kind != "f":
+            return np.asarray(array)[()]
+        return self.of(array, self._topology, "")
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
+        """Draw the values.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; a new figure by default.
+        **style
+            As in `Field.plot`.
+
+        Returns
+        -------
+        Axes
+        """
+        from graphpde.plotting import draw_function
+
+        if (topology := self._topology) is None:
+            raise ProblemError("this copy has lost its graph; draw G.field(values)")
+        function: Function = _OnEdges(topology, np.asarray(self))
+        if topology.cells:
+            function = space_on(topology).interpolate(self, self._name)
+        return draw_function(function, ax, **{"label": self._name, **style})
+
+
+class _OnEdges(Function):
+    """Constant on each edge, for a picture. At a vertex it has the mean."""
+
+    def __init__(self, topology: Topology, values: Array) -> None:
+        self.space = space_on(topology, None if topology.cells else 1)
+        self._on_edges = values
+
+    @property
+    def values(self) -> Array:
+        return self.space.interpolate(self._on_edges, "").values
+
+    def at_vertices(self) -> Array:
+        return self.values
+
+    def evaluate(self, edge: Array, s: Array) -> Array:
+        return self._on_edges[edge]
+
+    def slope(self, edge: Array, s: Array) -> Array:
+        return np.zeros(len(edge))
+
+    def breaks(self, edges: slice) -> tuple[Array, Array]:
+        return self.space.function(self.values).breaks(edges)
