@@ -7,9 +7,9 @@ import inspect
 import logging
 import math
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from graphpde.arrays import is_number
 
@@ -84,3 +84,17 @@ def positive(keyword: str, value: Any) -> float:
     if not (is_number(value) and 0 < value < math.inf):
         raise ProblemError(f"{keyword} must be a positive number, not {value!r}")
     return float(value)
+
+
+class Habits:
+    """Answers the names that other libraries have with the way to do that here."""
+
+    _habits: ClassVar[Mapping[str, str]] = {}
+
+    if not TYPE_CHECKING:  # or every misspelt name would pass
+
+        def __getattr__(self, name: str) -> Any:
+            for names, way in self._habits.items():
+                if name in names.split():
+                    raise AttributeError(f"a {type(self).__name__} has no {name}; use {way}")
+            return object.__getattribute__(self, name)

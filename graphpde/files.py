@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-STEADY_EXPORTS = (".csv", ".geojson", ".vtk", ".vtu")
+STEADY_EXPORTS = (".csv", ".geojson", ".gpkg", ".vtk", ".vtu")
 TIME_EXPORTS = (".csv", ".pvd")
 LARGEST_RATIO = 200
 

@@ -172,7 +172,7 @@ def test_what_is_ambiguous_names_the_option(text, message, options, n_edges):
         ("id,x,y\n1,0.5,2\n2,1.5,3\n", "source= and target="),
         ("name,length,cost\na,1,2\nb,3,4\n", "source= and target="),
         ("0 1 0 0 1\n" * 5, "adjacency matrix"),
-        ("p sp 3 2\na 1 2 5\na 2 3 5\n", "does not know"),
+        ("p sp 3 2\na 1 2 5\na 2 3 5\n", "DIMACS"),
         ("0,1\na,b\nb,c\n", "header="),
         ("node1,node2\nnode3,node4\nnode4,node5\n", "header="),
         ("1,2\n3,NaN\n", "line 2.*empty"),

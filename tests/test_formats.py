@@ -2,7 +2,6 @@ import gzip
 import io
 import json
 import warnings
-from pathlib import Path
 from types import SimpleNamespace
 
 import igraph
@@ -15,7 +14,7 @@ from scipy import sparse
 import graphpde as gp
 from graphpde import GraphError, GraphWarning
 
-SAMPLES = Path(__file__).parents[1] / "datasets" / "samples"
+SAMPLES = gp.datasets.sample_path("neuron.swc").parent
 quietly = pytest.mark.filterwarnings("ignore::graphpde.GraphWarning")
 
 GRAPHML = """<?xml version="1.0"?>
@@ -168,7 +167,7 @@ def test_epanet():
 def test_swc():
     G = gp.read_graph(SAMPLES / "neuron.swc")
     assert G.lengths.tolist() == [40, 41, 41, 30, 20, 30, 25, 25, 25]
-    assert (G.edges[0], G.edge_attributes["diameter"][0]) == ((1, 2), 6.8)
+    assert (G.edges[0], G.edge_attributes["diameter"][0]) == ((1, 2), 1.6)
     with pytest.raises(GraphError, match="line 2: the parent 7"):
         read("1 1 0 0 0 1 -1\n2 1 1 0 0 1 7\n")
 

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             report = COMMANDS[options.command](options)
         print(json.dumps(report.data, default=str) if options.json else report.text())
-    except (UsageError, GraphError, ProblemError, OSError) as error:
+    except (UsageError, GraphError, ProblemError, OSError, ImportError) as error:
         _complain("error", error)
         return 2
     except (ConvergenceError, MemoryError) as error:

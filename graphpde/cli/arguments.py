@@ -47,7 +47,7 @@ def parser() -> argparse.ArgumentParser:
         group.add_argument("--json", action="store_true", help="print JSON in place of a summary")
         group.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
         exports = {"info": ".gpde", "fit": ".gpde or .csv"}
-        formats = exports.get(name, ".gpde, .csv, .geojson, .vtu, .vtk or .pvd")
+        formats = exports.get(name, ".gpde, .csv, .geojson, .gpkg, .vtu, .vtk or .pvd")
         group.add_argument("--output", metavar="FILE", help=f"write a {formats} file")
         if name in ("control", "solve"):
             group.add_argument("--raised", action="store_true", help="draw the state in 3D")
@@ -73,8 +73,9 @@ def parser() -> argparse.ArgumentParser:
 def _graph_options(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "graph",
-        help="a file, or one of minnesota, facebook, star, l_shape, erdos_renyi and grid, whose "
-        "arguments follow a colon: star:20, erdos_renyi:500,0.02, minnesota:geodesic, grid:33,33",
+        help="a file, or one of minnesota, facebook, star, l_shape, erdos_renyi, grid and sample, "
+        "whose arguments follow a colon: star:20, erdos_renyi:500,0.02, minnesota:geodesic, "
+        "grid:33,33, sample:village",
     )
     group = sub.add_argument_group("reading a file")
     group.add_argument(
@@ -91,7 +92,11 @@ def _graph_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--crossings", action="store_const", const=True, help="join lines at all shared points"
     )
-    for name, what in (("header", "the first row is a header"), ("loops", "the diagonal is loops")):
+    for name, what in (
+        ("header", "the first row is a header"),
+        ("loops", "the diagonal is loops"),
+        ("bipartite", "the two ends number different vertices"),
+    ):
         group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=what)
     group.add_argument(
         "--delimiter", type=lambda text: text.replace("\\t", "\t"), metavar="CHARACTER"
@@ -99,6 +104,8 @@ def _graph_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", metavar="MARK")
     group.add_argument("--comments", metavar="MARK")
     group.add_argument("--encoding")
+    group.add_argument("--sheet", metavar="NAME", help="of an Excel file")
+    group.add_argument("--layer", metavar="NAME", help="of a GeoPackage")
     group = sub.add_argument_group("preparing the graph")
     group.add_argument("--largest-component", action="store_true", help="drop the others")
     group.add_argument("--simplify", action="store_true", help="merge chains of degree-2 vertices")

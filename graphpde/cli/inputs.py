@@ -18,13 +18,24 @@ from graphpde.io.tables.readings import read_readings
 from graphpde.io.tables.table import Options
 
 _DATASETS: dict[str, Callable[..., MetricGraph]] = {
-    **{name: getattr(datasets, name) for name in datasets.__all__},
+    **{name: getattr(datasets, name) for name in datasets.__all__ if name != "sample_path"},
     "facebook": datasets.facebook_ego,
     "grid": lambda nx=33, ny=None, nz=None: GridGraph([n for n in (nx, ny, nz) if n is not None]),
 }
 _READING = (
     *("format", "length", "nodes", "source_column", "target_column", "reciprocal", "snap"),
-    *("crossings", "header", "loops", "delimiter", "decimal", "comments", "encoding"),
+    *(
+        "crossings",
+        "header",
+        "loops",
+        "delimiter",
+        "decimal",
+        "comments",
+        "encoding",
+        "bipartite",
+        "sheet",
+        "layer",
+    ),
 )
 _DATA: tuple[str, ...] = (
     "source",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from graphpde.control.records import problem_record
 from graphpde.control.sensitivity import Optimum, check_name, sensitivity
 from graphpde.control.statement import Statement
 from graphpde.equations.base import StateEquation
-from graphpde.errors import ProblemError, counted
+from graphpde.errors import Habits, ProblemError, counted
 from graphpde.fields import Field, TimeField
-from graphpde.fields.by_element import ElementValues
+from graphpde.fields.element_values import ElementValues
 from graphpde.fields.export import Film, Layers
 from graphpde.files import PathLike
 from graphpde.optimizers.outcome import Step
@@ -68,7 +68,7 @@ def at_bounds(values: Array, low: Array | float, high: Array | float) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ControlResult(Generic[P]):
+class ControlResult(Habits, Generic[P]):
     """An optimal control, with its state and the record of how it was found.
 
     Attributes
@@ -117,6 +117,13 @@ class ControlResult(Generic[P]):
     gap: float | None = None
     methods: tuple[str, ...] = ()
     _optimum: Callable[[], Optimum] | None = None
+    _habits: ClassVar = {
+        "x u": "r.control",
+        "y values at at_vertices": "r.state, or r.control",
+        "fun cost value": "r.objective",
+        "success converged status": "r.gap; a solve that fails raises ConvergenceError",
+        "nit": "r.iterations",
+    }
 
     @property
     def controls(self) -> tuple[Hashable, ...]:
@@ -165,7 +172,7 @@ class ControlResult(Generic[P]):
         >>> G = gp.MetricGraph.from_edges([("a", "b"), ("b", "c")])
         >>> r = G.dirichlet_control(beta=0.1, controls=["a"], potential=1.0)
         >>> r.sensitivity("diffusion").round(3)
-        array([-0.083, -0.018])
+        array([-0.201, -0.034])
         """
         statement = self.problem._statement
         name = check_name(statement, name)
@@ -288,6 +295,33 @@ class ControlResult(Generic[P]):
         igraph.Graph
         """
         return libraries.to_igraph(self._layers().annotated(), directed)
+
+    def to_pandas(self) -> Any:
+        """A table of ``state``, ``adjoint``, ``control`` and ``is_control`` at the vertices.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label; in time, by time and label. The control is NaN where there is none.
+        """
+        return self._layers().to_pandas()
+
+    def to_geopandas(self, *, of: str = "edges", time: float | None = None) -> Any:
+        """The graph as a map, with the means of ``state``, ``adjoint`` and any ``control`` there.
+
+        Parameters
+        ----------
+        of : {"edges", "vertices"}
+            What each row is.
+        time : float, optional
+            In time, the end of the step to take; by default the last.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            In the graph's reference system, with its curves and attributes.
+        """
+        return self._layers().at(time).to_geopandas(of)
 
     def export(self, path: PathLike, *, along_edges: bool = False) -> None:
         """Write the state, the adjoint and the control for other programs. See `Field.export`.

@@ -8,7 +8,7 @@ from graphpde.arrays import Array
 from graphpde.control.statement import Statement
 from graphpde.equations.base import State
 from graphpde.errors import ProblemError, check_choice
-from graphpde.fields.by_element import ElementValues
+from graphpde.fields.element_values import ElementValues
 from graphpde.objectives.objective import Point, lagrangian
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.spaces import Space

@@ -18,6 +18,7 @@ from graphpde.control.problem import ControlProblem, read_result
 from graphpde.control.result import ControlResult
 from graphpde.control.scenarios import Variant, read_variants
 from graphpde.errors import ProblemError
+from graphpde.extras import optional
 from graphpde.portable import by_record, reads
 from graphpde.progress import Progress
 
@@ -35,7 +36,6 @@ class Sweep:
         For each case, its ``beta``, ``sparsity``, ``objective``, ``misfit``, ``control_norm``, the
         size of its ``support``, its ``iterations``, and an ``error`` that is None unless it failed.
         After those come any ``scenario`` and the other keywords that vary.
-        ``pandas.DataFrame(rows)`` makes a data frame of them.
     """
 
     def __init__(
@@ -80,6 +80,15 @@ class Sweep:
         if isinstance(found, ControlResult):
             return replace(found, problem=case)
         return case._discretization.result(case, found, methods)
+
+    def to_pandas(self) -> Any:
+        """The table of `rows`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return optional("pandas", "a table").DataFrame(list(self.rows))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the L-curve, the misfit against the control's norm.

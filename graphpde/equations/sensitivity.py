@@ -72,10 +72,7 @@ class Lagrangian:
         values -= tested @ self._sources(system, first)[0][..., None]
         if self.reaction and self.reaction.tests is not None:
             values += tested @ self._reactions(system, first)[0][..., None]
-        owners = np.arange(
-            space.topology.cells.count if space.topology.cells else space.topology.n_edges
-        )
-        return values[..., 0], corners, space.per_element(owners)
+        return values[..., 0], corners, space.owners
 
     def robin_changes(self, solve: int = 0) -> list[tuple[Array, Array]]:
         """The same values and nodes for ``robin``: at each vertex, and on each facet."""
@@ -221,7 +218,7 @@ class Lagrangian:
         """Where `initial` jumps at a vertex, its mean there is weighted by length and capacity."""
         equation = self.equation
         space = equation.space
-        if name not in ("capacity", "length") or space.topology.cells:
+        if name not in ("capacity", "length") or not space.jumps:
             return 0.0
         if not isinstance(equation, EvolutionEquation) or equation.time.periodic:
             return 0.0

@@ -6,6 +6,7 @@ import csv
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -17,11 +18,13 @@ import numpy as np
 
 from graphpde.arrays import Array, offsets, ragged
 from graphpde.errors import GraphError, ProblemError, listing
+from graphpde.extras import optional
 from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.spaces.base import Function
-from graphpde.topology import Topology
+from graphpde.topology import Topology, frames
 from graphpde.topology.attributes import records
-from graphpde.topology.cells import Cells
+from graphpde.topology.cells import Cells, mean_at
+from graphpde.topology.crs import WGS84
 
 Table: TypeAlias = list[tuple[str, Any]]
 #: Points, blocks of cells, and data at the points and on the cells.
@@ -56,6 +59,36 @@ class Layers:
             edge_attributes={**network.edge_attributes, **means},
         )
 
+    def at(self, time: float | None) -> Layers:
+        if time is not None:
+            raise ProblemError("time= needs a problem with time=; this one is steady")
+        return self
+
+    def to_pandas(self) -> Any:
+        """The values at the vertices."""
+        pandas = optional("pandas", "a table")
+        columns = {
+            name: x.astype(float) if x.dtype == object else x
+            for name, x in self._vertex_columns().items()
+        }
+        return pandas.DataFrame(columns, frames.label_index(self._network.labels.names), copy=True)
+
+    def to_geopandas(self, of: str) -> Any:
+        """The edges with the means on them, or a plane's cells; or the vertices."""
+        network = self._network
+        if network.cells and of == "edges":
+            means = {
+                x: mean_at(f.at_vertices(), network.cells.corners)
+                for x, f in self.functions.items()
+            }
+            return frames.cells_to_geopandas(network, means)
+        frame = frames.to_geopandas(self.annotated(), of)
+        return (
+            frame.astype(dict.fromkeys(self.at_vertices.keys() & {"control"}, float))
+            if of == "vertices"
+            else frame
+        )
+
     def export(self, path: PathLike, along_edges: bool) -> None:
         """Write the format that the end of the name stands for."""
         suffix = _suffix(path, STEADY_EXPORTS, along_edges)
@@ -64,6 +97,8 @@ class Layers:
                 write_csv(scratch, self._network.labels.names, [self._table(along_edges)])
             elif suffix == ".geojson":
                 scratch.write_text(json.dumps(self._geojson(), allow_nan=False), "utf-8")
+            elif suffix == ".gpkg":
+                self._write_geopackage(scratch)
             else:
                 self._write_vtk(scratch)
 
@@ -114,23 +149,48 @@ class Layers:
         starts = offsets(np.bincount(edge))
         profiles = self._sampled(edge, fraction)
 
-        def feature(kind: str, coordinates: Array, properties: dict[Any, Any]) -> dict[str, Any]:
-            geometry = {"type": kind, "coordinates": coordinates.tolist()}
-            return {"type": "Feature", "geometry": geometry, "properties": _plain(properties)}
-
-        features = []
-        for e, properties in enumerate(records(network.edge_attributes, network.n_edges)):
-            properties.pop("geometry", None)
+        shapes = []
+        rows = records(network.edge_attributes, network.n_edges)
+        for e, row in enumerate(rows):
+            row.pop("geometry", None)
             ends = {"source": names[network.tails[e]], "target": names[network.heads[e]]}
-            properties |= {"edge": e, **ends, "length": network.lengths[e]}
+            row |= {"edge": e, **ends, "length": network.lengths[e]}
             for name, values in profiles.items():
-                properties[f"{name}_values"] = values[starts[e] : starts[e + 1]]
-            features.append(feature("LineString", network.geometry[e], properties))
-        for v, properties in enumerate(records(self._vertex_columns(), network.n_vertices)):
-            features.append(
-                feature("Point", network.positions[v], {"vertex": names[v], **properties})
-            )
-        return {"type": "FeatureCollection", "features": features}
+                row[f"{name}_values"] = values[starts[e] : starts[e + 1]]
+            shapes.append({"type": "LineString", "coordinates": network.geometry[e].tolist()})
+        for v, row in enumerate(records(self._vertex_columns(), network.n_vertices)):
+            rows.append({"vertex": names[v], **row})
+            shapes.append({"type": "Point", "coordinates": network.positions[v].tolist()})
+        for name in {name for row in rows for name in row}:
+            owners = [row for row in rows if name in row]
+            for row, value in zip(
+                owners, _of_one_type([x[name] for x in owners], lists=True), strict=True
+            ):
+                row[name] = value
+        features = [
+            {
+                "type": "Feature",
+                "geometry": shape,
+                "properties": {str(x): y for x, y in row.items()},
+            }
+            for shape, row in zip(shapes, rows, strict=True)
+        ]
+        crs = {}
+        if network.crs not in (None, WGS84):  # as in the GeoJSON of 2008, which GDAL still reads
+            name = re.sub(r"^(\w+):(\w+)$", r"urn:ogc:def:crs:\1::\2", network.crs or "")
+            crs["crs"] = {"type": "name", "properties": {"name": name}}
+        return {"type": "FeatureCollection", **crs, "features": features}
+
+    def _write_geopackage(self, path: Path) -> None:
+        for layer in ("edges", "vertices"):
+            frame = self.to_geopandas(layer)
+            frame = frame.reset_index(drop=frame.index.name in (None, *frame.columns))
+            for name in frame.columns[frame.dtypes == "object"]:
+                frame[name] = _of_one_type(frame[name].tolist(), lists=False)
+            frame.columns = _distinct_names(frame.columns)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "'crs' was not provided")
+                frame.to_file(path, layer=layer, driver="GPKG")
 
     def _write_vtk(self, path: Path) -> None:
         cells = self._network.cells
@@ -181,6 +241,23 @@ class Film:
 
     def annotated(self) -> NoReturn:
         raise ProblemError("attributes hold one time; choose it, as in r.state[-1].to_networkx()")
+
+    def to_pandas(self) -> Any:
+        """A row for each time and vertex."""
+        tables = [frame.to_pandas() for frame in self.frames]
+        index = optional("pandas", "a table").MultiIndex.from_product(
+            [self.times, tables[0].index], names=["time", "vertex"]
+        )
+        return optional("pandas", "a table").concat(tables).set_axis(index)
+
+    def at(self, time: float | None) -> Layers:
+        """The layers at one of the times, by default the last."""
+        k = -1 if time is None else int(abs(self.times - time).argmin())
+        if time is not None and not abs(self.times[k] - time) <= 1e-9 * self.times[-1]:
+            raise ProblemError(
+                f"no step ends at the time {time:g}; the nearest ends at {self.times[k]:g}"
+            )
+        return self.frames[k]
 
     def export(self, path: PathLike, along_edges: bool) -> None:
         """Write one CSV table, or ``NAME.pvd`` with the files ``NAME_0000.vtu``, ... beside it."""
@@ -261,6 +338,31 @@ def _inert(value: Any) -> Any:
     text = str(value)
     risky = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{text}" if risky else text
+
+
+def _distinct_names(names: Iterable[Any]) -> list[str]:
+    """A GeoPackage's columns have no letter case, and the name fid is its own."""
+    taken = {"fid": "", "geom": ""}
+    for name in map(str, names):
+        while name.casefold() in taken:
+            name += "_"
+        taken[name.casefold()] = name
+    return list(taken.values())[2:]
+
+
+def _of_one_type(values: list[Any], lists: bool) -> list[Any]:
+    """A column for GIS programs: as it is if they have a type for it, and otherwise as text."""
+    values = list(map(_plain, values))
+
+    def kinds(items: Iterable[Any]) -> set[type]:
+        return {float if type(x) is int else type(x) for x in items if x is not None}
+
+    own = kinds(values)
+    if own == {list} and lists:
+        own = kinds(x for items in values for x in items or ()) | {float}
+    if len(own) <= 1 and not own & {list, dict}:
+        return values
+    return [x if x is None or isinstance(x, str) else json.dumps(x) for x in values]
 
 
 def _plain(value: Any) -> Any:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from graphpde import archive
 from graphpde.arrays import Array, frozen, is_number
-from graphpde.errors import ProblemError, check_choice
+from graphpde.errors import Habits, ProblemError, check_choice
+from graphpde.extras import optional
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.fluxes import Carriers, edge_flux, vertex_flux
 from graphpde.fields.places import sampler
@@ -25,14 +26,14 @@ from graphpde.spaces.data.types import Data, Region
 from graphpde.spaces.mapped import mapped
 from graphpde.spaces.patches.projected import Projected
 from graphpde.spaces.spacetime.slices import Slice
-from graphpde.topology import libraries
+from graphpde.topology import frames, libraries
 from graphpde.topology.records import topology_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Field:
+class Field(Habits):
     """A continuous function on a graph: a state, an adjoint, a control, a mode, or data.
 
     Fields on one graph take part in arithmetic, with numbers and with each other, also across
@@ -53,6 +54,15 @@ class Field:
 
     _carriers: Carriers | None = None
     __array_priority__ = 1  # so that a numpy number times a Field is a Field
+
+    __iter__: Any = None
+    _habits: ClassVar = {
+        "mean sum": "y.integral() and G.total_length, or y.to_pandas()",
+        "to_numpy toarray tolist": "y.at_vertices(), or y.values for all nodes",
+        "items keys get loc iloc index idxmax idxmin argmax argmin to_dict": "y.to_pandas()",
+        "to_csv to_file": "y.export(path)",
+        "show draw": "y.plot()",
+    }
 
     def __init__(
         self,
@@ -350,8 +360,45 @@ class Field:
         """
         return libraries.to_igraph(self._layers(name).annotated(), directed)
 
+    def to_pandas(self, name: str = "value") -> Any:
+        """The values at the vertices, by label.
+
+        Parameters
+        ----------
+        name : str
+            What the values are called there.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            In time, a row for each time and a column for each label.
+        """
+        index = frames.label_index(self._labels)
+        return optional("pandas", "a table").Series(self.at_vertices(), index, name=name, copy=True)
+
+    def to_geopandas(
+        self, name: str = "value", *, of: str = "edges", time: float | None = None
+    ) -> Any:
+        """The graph as a map, with the mean on each edge, or on each cell of a plane.
+
+        Parameters
+        ----------
+        name : str
+            What the values are called there.
+        of : {"edges", "vertices"}
+            What each row is.
+        time : float, optional
+            In time, the end of the step to take; by default the last.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            In the graph's reference system, with its curves and attributes.
+        """
+        return self._frame(time)._layers(name).at(None).to_geopandas(of)
+
     def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
-        """Write a ``.csv``, ``.geojson``, ``.vtu`` or ``.vtk`` file for other programs.
+        """Write a ``.csv``, ``.geojson``, ``.gpkg``, ``.vtu`` or ``.vtk`` file for other programs.
 
         A field in time goes to ``.csv``, or to ``.pvd``: a series of VTK files.
 
@@ -385,6 +432,12 @@ class Field:
         curved = pack(projections) if any(x.curved for x in projections) else None
         return by_record(
             "field", topology=self._topology, record=self._record(), projections=curved
+        )
+
+    def __getitem__(self, label: Any) -> Field:
+        raise TypeError(
+            f"a steady field has no y[{label!r:.40}]; use y.at_vertices([{label!r:.40}]) for a "
+            "label, y.to_pandas() for all, or y.values for the nodes"
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -436,6 +489,16 @@ class Field:
     @property
     def _whole_frames(self) -> Sequence[Field]:
         return getattr(self, "frames", [self])
+
+    @property
+    def _labels(self) -> Sequence[Hashable]:
+        """Those of `at_vertices`."""
+        return self._topology.labels.names
+
+    def _frame(self, time: float | None) -> Field:
+        if time is not None:
+            raise ProblemError("time= needs a field in time; this one is steady")
+        return self
 
     def _layers(self, name: str) -> Layers | Film:
         return Layers({name: self.function})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,10 @@ class Recording(TimeField):
     @property
     def _whole_frames(self) -> Sequence[Field]:
         return [self[-1]]
+
+    @property
+    def _labels(self) -> Sequence[Hashable]:
+        return self._topology.labels.of(self._vertices)
 
     def _columns(self, labels: Any) -> Array | slice:
         if labels is None:

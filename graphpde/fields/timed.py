@@ -11,6 +11,7 @@ import numpy as np
 
 from graphpde.arrays import Array, frozen, is_number
 from graphpde.errors import ProblemError, counted
+from graphpde.extras import optional
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.field import Field
 from graphpde.fields.fluxes import Carriers
@@ -19,6 +20,7 @@ from graphpde.files import PathLike
 from graphpde.spaces import Space
 from graphpde.spaces.base import Timed
 from graphpde.spaces.data.types import Region
+from graphpde.topology.frames import label_index
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -112,7 +114,10 @@ class TimeField(Field, Timed):
     def __getitem__(self, index: Any) -> Field:
         if not isinstance(index, slice):
             if not isinstance(index, int | np.integer):
-                raise TypeError(f"y[k] takes the number of a step, not {index!r}; see y.at_time(t)")
+                raise TypeError(
+                    f"y[k] takes the number of a step, not {index!r}; see y.at_time(t) and "
+                    "y.at_vertices(labels)"
+                )
             if not -len(self) <= index < len(self):
                 raise IndexError(f"there is no step {index}; the field has {len(self)} times")
             return self.frames[int(index)]
@@ -207,6 +212,15 @@ class TimeField(Field, Timed):
         """
         return np.array([frame.edge_flux(**equation) for frame in self])
 
+    def to_pandas(self, name: str = "value") -> Any:
+        pandas = optional("pandas", "a table")
+        return pandas.DataFrame(
+            self.at_vertices(),
+            pandas.Index(self.times, name="time"),
+            label_index(self._labels),
+            copy=True,
+        )
+
     def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
         """Draw the field at a time, by default the last. See `Field.plot`.
 
@@ -255,6 +269,9 @@ class TimeField(Field, Timed):
             f"<TimeField: {counted(len(self), 'time')} up to {self.times[-1]:g}, "
             f"{self.space.describe()}; {values.min():.4g} to {values.max():.4g} at the vertices>"
         )
+
+    def _frame(self, time: float | None) -> Field:
+        return self[-1] if time is None else self.at_time(time)
 
     def _layers(self, name: str) -> Film:
         return Film(self.times, [Layers({name: frame.function}) for frame in self])

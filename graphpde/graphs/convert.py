@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import is_integer
+from graphpde.arrays import Array, is_integer
 from graphpde.errors import GraphError, counted
 from graphpde.topology import Draft
 from graphpde.topology.attributes import column, columns, take
-from graphpde.topology.curves import is_lonlat
+from graphpde.topology.crs import crs_text
 from graphpde.topology.labels import number_ends
 
 
@@ -59,7 +59,7 @@ def from_networkx(graph: Any) -> Draft:
         graph.is_directed(),
         columns([edge[-1] for edge in edges]),
         columns([data for _, data in graph.nodes(data=True)]),
-        geographic=is_lonlat(graph.graph.get("crs")),
+        crs=crs_text(graph.graph.get("crs")),
         keys=column(edge[2] for edge in edges) if is_multigraph else None,
     )
 
@@ -85,7 +85,7 @@ def from_igraph(graph: Any) -> Draft:
         graph.is_directed(),
         {name: column(graph.es[name]) for name in graph.es.attributes()},
         attributes,
-        geographic="crs" in graph.attributes() and is_lonlat(graph["crs"]),
+        crs=crs_text(graph["crs"]) if "crs" in graph.attributes() else None,
         notes=notes,
     )
 
@@ -114,6 +114,20 @@ def from_scipy(matrix: Any, labels: Any = None, loops: bool | None = None) -> Dr
         notes.append("the diagonal was not read as loops")
     weights = {"weight": column(entries.data[keep])}
     return Draft(names, entries.row[keep], entries.col[keep], True, weights, notes=tuple(notes))
+
+
+def bipartite(draft: Draft, first: Array, second: Array) -> Draft:
+    """The edges between two kinds of vertices, which are numbered apart: u1, u2, ... and v1, ..."""
+    names = (
+        f"{kind}{label}"
+        for pair in zip(first.tolist(), second.tolist(), strict=True)
+        for kind, label in zip("uv", pair, strict=True)
+    )
+    labels, ends = number_ends(names)
+    kinds = {"bipartite": column(int(label[0] == "v") for label in labels)}
+    note = "the two ends number different vertices, whose labels start with u and with v"
+    parts = ends[0::2], ends[1::2], False, draft.edge_attributes, kinds
+    return Draft(labels, *parts, lines=draft.lines, notes=(*draft.notes, note))
 
 
 def undirected(draft: Draft) -> Draft:

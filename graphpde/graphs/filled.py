@@ -36,7 +36,16 @@ class FilledGraph(MetricGraph):
         """The labels of the vertices on each named part of the boundary."""
         cells = self._cells
         labels = self.topology.labels
-        return MappingProxyType({name: labels.of(cells.on_side(name)) for name in cells.sides})
+        return MappingProxyType({name: labels.of(cells.vertices_of(name)) for name in cells.sides})
+
+    @cached_property
+    def regions(self) -> Mapping[str, tuple[Hashable, ...]]:
+        """The labels of the vertices in each named subdomain, and on each side that lies inside."""
+        cells = self._cells
+        names = *cells.regions, *cells.inner_sides
+        return MappingProxyType(
+            {name: self.topology.labels.of(cells.vertices_of(name)) for name in names}
+        )
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:

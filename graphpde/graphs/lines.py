@@ -11,8 +11,10 @@ import numpy as np
 from graphpde.arrays import Array, is_number, offsets
 from graphpde.errors import GraphError, counted, warn
 from graphpde.topology import Draft, junctions
-from graphpde.topology.attributes import column, columns, find_name, numbers, take
-from graphpde.topology.curves import Curves, could_be_degrees, is_lonlat
+from graphpde.topology.attributes import Attributes, column, columns, find_name, numbers, take
+from graphpde.topology.crs import crs_text, is_lonlat, looks_like_degrees, plane_note
+from graphpde.topology.curves import Curves, could_be_degrees
+from graphpde.topology.lengths import length_attributes
 
 _DEEPEST = 32
 
@@ -23,7 +25,7 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
         raise GraphError(f"snap must be a distance, 0 or more, not {snap!r}")
     top = getattr(source, "__geo_interface__", source)
     skipped = Counter[str]()
-    found = list(_lines(top, {}, skipped, 0))
+    found = list(_lines(top, {}, skipped, 0, keeps_ids=source is top))
     others = ", ".join(f"{count:,} {kind}" for kind, count in skipped.items())
     if not found:
         raise GraphError(f"there are no lines, only {others}" if others else "there are no lines")
@@ -35,25 +37,39 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
         notes.append("heights were left out")
     points = np.concatenate([points[:, :2] for points, _ in found])
     word = length if isinstance(length, str) else None
-    geographic = word == "geodesic" or (
-        word != "euclidean" and _says_lonlat(source, top, geojson) and could_be_degrees(points)
+    crs = crs_text(
+        getattr(source, "crs", None) or (top.get("crs") if isinstance(top, Mapping) else None)
     )
+    geographic, doubt = word == "geodesic", None
+    if word not in ("geodesic", "euclidean"):
+        geographic, doubt = (
+            is_lonlat(crs, points) if crs else _unlabelled(source, top, geojson, points)
+        )
+    if doubt:
+        warn(doubt)
+        notes.append(doubt)
     lines = Curves(points, offsets(np.array([len(points) for points, _ in found])), geographic)
     if snap:
+        tips = lines.tips
         lines = junctions.snapped(lines, snap)
-        moved = int((lines.points != points).any(axis=1).sum())
-        notes.append(f"snapping moved {counted(moved, 'end')}")
+        notes.append(
+            f"snapping moved {counted(int((lines.tips != tips).any(axis=2).sum()), 'end')}"
+        )
     pieces, line, ends, positions = junctions.cut(lines, crossings)
     notes.append(f"cut {counted(len(found), 'line')} into {counted(len(line), 'edge')}")
 
     attributes = take(columns([properties for _, properties in found]), line)
+    feature = np.unique([id(properties) for _, properties in found], return_inverse=True)[1][line]
+    twins, copies = junctions.repeated(pieces)
+    if (copies := copies & ~twins).any():
+        note = f"exact copies of other lines count twice: {counted(int(copies.sum()), 'edge')}"
+        warn(f"{note}; drop the copies if they are one")
+        notes.append(note)
     if length is None:
         length = "geodesic" if geographic else "euclidean"
-        notes.append("lengths are " + ("metres on the sphere" if geographic else "Euclidean"))
+        notes.append("lengths are metres on the sphere" if geographic else plane_note(crs, points))
+        notes += _unused_lengths(attributes, feature, pieces.lengths(geographic))
     elif word not in (None, "geodesic", "euclidean") and (name := find_name(attributes, length)):
-        feature = np.unique([id(properties) for _, properties in found], return_inverse=True)[1][
-            line
-        ]
         sizes = pieces.lengths(geographic)
         shares = sizes / np.maximum(np.bincount(feature, sizes), 1e-300)[feature]
         attributes[name] = column(numbers(attributes[name]) * shares)
@@ -64,25 +80,47 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
         edge_attributes=attributes,
         positions=positions,
         curves=pieces,
+        crs=crs,
         geographic=geographic,
+        twins=twins,
         length=length,
         notes=tuple(notes),
     )
 
 
-def _says_lonlat(source: Any, top: Any, geojson: bool) -> bool:
-    """GeoJSON is in longitude and latitude unless it says otherwise; bare shapes are planar."""
-    if hasattr(source, "crs"):
-        return bool(getattr(source.crs, "is_geographic", is_lonlat(source.crs)))
-    if not isinstance(top, Mapping):
-        return False
-    if top.get("crs"):
-        return is_lonlat(top["crs"])
-    return geojson or top.get("type") in ("Feature", "FeatureCollection")
+def _unlabelled(source: Any, top: Any, geojson: bool, points: Array) -> tuple[bool, str | None]:
+    """Like `is_lonlat`, without a crs. GeoJSON is then in degrees, and other shapes are planar."""
+    if hasattr(source, "crs") or not isinstance(top, Mapping):
+        return False, None
+    if geojson or top.get("type") in ("Feature", "FeatureCollection"):
+        is_swapped = not could_be_degrees(points) and looks_like_degrees(points[:, ::-1])
+        doubt = (
+            "the coordinates look like (latitude, longitude), and were taken as a plane; swap them"
+        )
+        return could_be_degrees(points), doubt if is_swapped else None
+    if source is top and looks_like_degrees(points):
+        return True, (
+            "the coordinates were taken for longitude and latitude, as in GeoJSON; pass "
+            "length='euclidean' for a plane, or 'geodesic' to confirm"
+        )
+    return False, None
+
+
+def _unused_lengths(attributes: Attributes, feature: Array, sizes: Array) -> list[str]:
+    """A property is no length by its name alone, since it is seldom in the unit of the map."""
+    for name in length_attributes(attributes)[0][:1]:
+        note = f"the property {name!r} is not used, unless you pass length={name!r}"
+        if (
+            abs(numbers(attributes[name]) - (whole := np.bincount(feature, sizes)[feature]))
+            > 0.02 * whole
+        ).any():
+            warn(f"the lines were measured, and {note}")
+        return [note]
+    return []
 
 
 def _lines(
-    item: Any, properties: Mapping[str, Any], skipped: Counter[str], depth: int
+    item: Any, properties: Mapping[str, Any], skipped: Counter[str], depth: int, keeps_ids: bool
 ) -> Iterator[tuple[Array, Mapping[str, Any]]]:
     if depth > _DEEPEST:
         raise GraphError(
@@ -96,7 +134,8 @@ def _lines(
         properties = item.get("properties") or {}
         if not isinstance(properties, Mapping):
             raise GraphError(f"a feature's properties must be an object, not {properties!r:.60}")
-        properties = dict(properties)
+        has_id = keeps_ids and "id" in item
+        properties = ({"id": item["id"]} if has_id else {}) | dict(properties)
     elif kind in ("FeatureCollection", "GeometryCollection"):
         parts = _list(item, "features" if kind == "FeatureCollection" else "geometries")
     elif kind in ("LineString", "LinearRing", "MultiLineString"):
@@ -113,7 +152,7 @@ def _lines(
     else:
         raise GraphError(f"expected GeoJSON, or objects with __geo_interface__, not {item!r:.60}")
     for part in parts:
-        yield from _lines(part, properties, skipped, depth + 1)
+        yield from _lines(part, properties, skipped, depth + 1, keeps_ids)
 
 
 def _list(item: Mapping[str, Any], key: str) -> Any:

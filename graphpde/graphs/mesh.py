@@ -15,7 +15,7 @@ from graphpde.graphs.filled import FilledGraph
 from graphpde.spaces.data.points import CellPoints
 from graphpde.spaces.data.sampling import at_places, truth
 from graphpde.topology import Topology
-from graphpde.topology.domains.simplices import Simplices
+from graphpde.topology.domains.simplices import Simplices, row_numbers
 
 _NAMES = ("segment", "segments"), ("triangle", "triangles"), ("tetrahedron", "tetrahedra")
 
@@ -49,7 +49,7 @@ class MeshGraph(FilledGraph):
 
     @classmethod
     def from_skfem(cls, mesh: Any) -> Self:
-        """Convert a MeshLine, MeshTri or MeshTet of scikit-fem, with its named boundaries.
+        """Convert a MeshLine, MeshTri or MeshTet of scikit-fem, with its named parts.
 
         Parameters
         ----------
@@ -70,7 +70,9 @@ class MeshGraph(FilledGraph):
         sides = {
             name: mesh.facets[:, np.asarray(x)].T for name, x in (mesh.boundaries or {}).items()
         }
-        return cls(mesh.p.T[: mesh.t.max() + 1], mesh.t.T, sides)
+        found = mesh_of(mesh.p.T[: mesh.t.max() + 1], mesh.t.T, sides)
+        regions = {name: np.array(cells) for name, cells in (mesh.subdomains or {}).items()}
+        return cls._of(Topology.of_cells(replace(found, subdomains=regions)))
 
     def __repr__(self) -> str:
         cells = counted(self._cells.count, *_NAMES[self.dimension - 1])
@@ -124,7 +126,16 @@ def mesh_of(
     except ProblemError as error:
         raise GraphError(f"in sides, {error}") from None
     mesh = replace(mesh, named={name: {**mesh.named, **chosen}[name] for name in sides})
-    if lost := [name for name in sides if name not in mesh.sides]:
+    for name in mesh.sides:
+        if len(np.unique(row_numbers(mesh.named[name]))) > len(mesh.sides[name]):
+            mesh = replace(
+                mesh,
+                notes=(
+                    *mesh.notes,
+                    f"the side {name!r} is only the part that lies on the boundary",
+                ),
+            )
+    if lost := [name for name in sides if name not in mesh.names]:
         warn(note := f"left out the sides {listing(lost)}, which hold no part of the boundary")
         mesh = replace(mesh, notes=(*mesh.notes, note))
     return mesh

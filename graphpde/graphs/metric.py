@@ -6,21 +6,22 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from graphpde import archive
 from graphpde.arrays import Array, is_integer, is_mask
-from graphpde.errors import GraphError, counted, listing, warn
+from graphpde.errors import GraphError, Habits, counted, listing, warn
 from graphpde.files import PathLike
 from graphpde.graphs import convert, lines, tables
 from graphpde.graphs.attributes import DegreeView, with_attributes
 from graphpde.graphs.problems import Problems
 from graphpde.portable import by_record, subclass_of
 from graphpde.spaces.data.types import Region
-from graphpde.topology import Topology, libraries
+from graphpde.topology import Topology, frames, libraries
 from graphpde.topology.cleaning import drop_isolated_vertices
+from graphpde.topology.crs import parsed
 from graphpde.topology.records import topology_record
 from graphpde.topology.simplify import simplify
 from graphpde.topology.splitting import split
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MetricGraph(Problems):
+class MetricGraph(Problems, Habits):
     """An immutable network with a length for each edge, on which PDEs can be posed.
 
     Build one with a ``from_`` method or with `graphpde.read_graph`. Loops, parallel edges and
@@ -45,6 +46,15 @@ class MetricGraph(Problems):
     >>> G.boundary
     ('a', 'c')
     """
+
+    _habits: ClassVar = {
+        "nodes vs": "G.vertices, or G.vertex_attributes",
+        "number_of_nodes order vcount": "G.n_vertices",
+        "number_of_edges ecount": "G.n_edges",
+        "neighbors adj get_edge_data has_edge": "G.to_networkx(), or G.edges",
+        "add_edge add_node remove_edge remove_node": "G.to_networkx() to edit a copy, or G.split",
+        "draw": "G.plot()",
+    }
 
     def __init__(self, topology: Topology) -> None:
         if not isinstance(topology, Topology):
@@ -72,7 +82,8 @@ class MetricGraph(Problems):
         length
             An attribute's name, a number, one value for each of ``graph.edges``, ``"euclidean"``,
             or ``"geodesic"`` (metres, from longitude and latitude). By default, the attribute
-            length, len, distance or dist in any letter case, or 1 if there is none.
+            length, len, distance or dist, in any letter case and with any unit; or else the
+            lengths of the edges' curves; or else 1.
         pos
             A dictionary by label, an array, or the names of one or more vertex attributes. By
             default, the attributes pos, or x, y and z, or lon and lat. An edge attribute
@@ -174,6 +185,7 @@ class MetricGraph(Problems):
         *,
         vertices: Iterable[Hashable] | None = None,
         attributes: Mapping[str, Any] | None = None,
+        reciprocal: str | None = None,
         boundary: Region | None = None,
     ) -> Self:
         """Build from pairs of labels, keeping their order and direction.
@@ -189,6 +201,9 @@ class MetricGraph(Problems):
             The order of the labels; by default, that in which they first appear.
         attributes
             For each name, one value per edge.
+        reciprocal : {"merge", "keep"}, optional
+            What to do if most edges are listed from both ends. By default both stay, with a
+            warning.
 
         Returns
         -------
@@ -197,7 +212,7 @@ class MetricGraph(Problems):
         draft = convert.from_edges(edges, vertices, attributes)
         if vertices is None:
             pos = convert.rows_by_label(pos, draft.labels)
-        return cls._network(draft.build(lengths, pos, boundary=boundary))
+        return cls._network(draft.build(lengths, pos, reciprocal, boundary, repeats="warn"))
 
     @classmethod
     def from_pandas(
@@ -210,6 +225,7 @@ class MetricGraph(Problems):
         nodes: Any = None,
         pos: Any = None,
         directed: bool = False,
+        reciprocal: str | None = None,
         boundary: Region | None = None,
     ) -> Self:
         """Build from a data frame, or a dictionary of columns, with a row for each edge.
@@ -228,14 +244,16 @@ class MetricGraph(Problems):
             or a column such as ``id``.
         directed
             Whether the rows are arcs, of which opposite ones with equal lengths are one edge.
+        reciprocal : {"merge", "keep"}, optional
+            What to do if most edges are listed from both ends. By default both stay, with a
+            warning.
 
         Returns
         -------
         MetricGraph
         """
         draft = replace(tables.from_pandas(edges, source, target, nodes), directed=directed)
-        draft = tables.with_length_column(draft) if length is None else draft
-        return cls._network(draft.build(length, pos, boundary=boundary))
+        return cls._network(draft.build(length, pos, reciprocal, boundary, repeats="warn"))
 
     @classmethod
     def from_lines(
@@ -245,6 +263,7 @@ class MetricGraph(Problems):
         *,
         snap: float = 0.0,
         crossings: bool = False,
+        reciprocal: str | None = None,
         boundary: Region | None = None,
     ) -> Self:
         """Build from lines, cutting each where another one ends on one of its points.
@@ -258,9 +277,12 @@ class MetricGraph(Problems):
             By default ``"geodesic"`` for longitude and latitude, and otherwise ``"euclidean"``.
             A property named here is shared among the pieces of its feature.
         snap
-            The distance within which an end meets a point; metres for longitude and latitude.
+            The distance within which an end meets another line; metres for longitude and latitude.
         crossings
             Whether lines also join where they share a point at which neither ends.
+        reciprocal : {"merge", "keep"}, optional
+            What to do with a line that is drawn once in each direction. By default it is one edge,
+            with a warning.
         boundary
             Labels, which are 0, 1, ... in the order in which the lines reach the vertices.
 
@@ -269,7 +291,7 @@ class MetricGraph(Problems):
         MetricGraph
         """
         draft = lines.from_lines(shapes, length, snap, crossings, geojson=False)
-        return cls._network(draft.build(boundary=boundary))
+        return cls._network(draft.build(None, None, reciprocal, boundary))
 
     @property
     def topology(self) -> Topology:
@@ -303,6 +325,11 @@ class MetricGraph(Problems):
     def positions(self) -> Array | None:
         """A row of coordinates for each vertex, or None."""
         return self.topology.positions
+
+    @property
+    def crs(self) -> Any:
+        """The positions' reference system, if known: a ``pyproj.CRS``, or without pyproj text."""
+        return parsed(self.topology.crs) or self.topology.crs
 
     @property
     def edge_attributes(self) -> Mapping[Any, Array]:
@@ -513,6 +540,35 @@ class MetricGraph(Problems):
         igraph.Graph
         """
         return libraries.to_igraph(self.topology, directed)
+
+    def to_pandas(self, of: str = "edges") -> Any:
+        """A table of the edges, with ``source``, ``target``, ``length`` and the attributes.
+
+        Parameters
+        ----------
+        of : {"edges", "vertices"}
+            What each row is.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The edges in the order of `edges`, or the vertices by label.
+        """
+        return frames.to_pandas(self.topology, of)
+
+    def to_geopandas(self, of: str = "edges") -> Any:
+        """The table of `to_pandas` with the curves or points, in the graph's reference system.
+
+        Parameters
+        ----------
+        of : {"edges", "vertices"}
+            What each row is.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+        """
+        return frames.to_geopandas(self.topology, of)
 
     def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw the graph with its boundary marked.

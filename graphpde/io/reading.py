@@ -8,20 +8,32 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from graphpde.archive import MANIFEST
 from graphpde.errors import GraphError, check_choice, suggestion, warn
 from graphpde.graphs import MetricGraph, graph_of
-from graphpde.graphs.tables import with_length_column
-from graphpde.io.epanet import read_epanet
-from graphpde.io.geojson import read_geojson
-from graphpde.io.gml import read_gml
-from graphpde.io.gmsh import read_gmsh
-from graphpde.io.graphml import read_graphml
-from graphpde.io.matrices import read_matlab, read_matrix_market
-from graphpde.io.pajek import read_pajek
+from graphpde.io.foreign import refuse_foreign_bytes, refuse_foreign_text
+from graphpde.io.formats import (
+    epanet,
+    gaslib,
+    geojson,
+    gexf,
+    gis,
+    gml,
+    gmsh,
+    graphml,
+    matrices,
+    pajek,
+    swc,
+    swmm,
+    tntp,
+)
 from graphpde.io.saved import read_saved
 from graphpde.io.source import FileError, Source
-from graphpde.io.tables.columnar import read_swc, read_tntp
-from graphpde.io.tables.edge_list import read_edge_list
+from graphpde.io.tables.adjacency import AS_MATRIX
+from graphpde.io.tables.edge_list import read_edge_list, read_workbook
+from graphpde.io.tables.workbook import is_workbook
 from graphpde.spaces.data.types import Region
 from graphpde.topology import Topology
 from graphpde.topology.cleaning import MERGED
@@ -35,19 +47,33 @@ class Format(NamedTuple):
     opening: str | None = None
 
 
+_XML = r"(?s)(?:(?><!--.*?-->|<[?!][^>]*>)\s*)*<(\w+:)?"
 FORMATS = {
     "edgelist": Format(read_edge_list),
-    "mtx": Format(read_matrix_market, (".mtx", ".mm")),
-    "mat": Format(read_matlab, (".mat",)),
-    "tntp": Format(read_tntp, (".tntp",), r"<(NUMBER OF|FIRST THRU|END OF METADATA)"),
-    "graphml": Format(read_graphml, (".graphml", ".xml"), r"<(\?xml|!--|!DOCTYPE|graphml|html)"),
-    "gml": Format(read_gml, (".gml",), r"((Creator|Version)\s.*\s+)*graph\s*\["),
-    "pajek": Format(read_pajek, (".net", ".paj"), r"\*(vertices|network)\b"),
-    "geojson": Format(read_geojson, (".geojson", ".json"), r'\{\s*"|\[\s*[\[{]'),
-    "gmsh": Format(read_gmsh, (".msh",), r"\$MeshFormat"),
-    "epanet": Format(read_epanet, (".inp",), r"\[(title|junctions|pipes|reservoirs|options)\]"),
-    "swc": Format(read_swc, (".swc",), r"[01]\s+\d+(\s+[-+.\de]+){4}\s+-1[ \t]*\n"),
+    "excel": Format(read_workbook, (".xlsx", ".xlsm")),
+    "mtx": Format(matrices.read_matrix_market, (".mtx", ".mm")),
+    "mat": Format(matrices.read_matlab, (".mat",)),
+    "tntp": Format(tntp.read_tntp, (".tntp",), r"<(NUMBER OF|FIRST THRU|END OF METADATA)"),
+    "gexf": Format(gexf.read_gexf, (".gexf",), rf"{_XML}gexf\b"),
+    "gaslib": Format(gaslib.read_gaslib, (), rf"{_XML}network\b"),
+    "graphml": Format(
+        graphml.read_graphml, (".graphml", ".xml"), r"<(\?xml|!--|!DOCTYPE|graphml|html)"
+    ),
+    "gml": Format(gml.read_gml, (".gml",), r"((Creator|Version)\s.*\s+)*graph\s*\["),
+    "pajek": Format(pajek.read_pajek, (".net", ".paj"), r"\*(vertices|network|partition|vector)\b"),
+    "geojson": Format(geojson.read_geojson, (".geojson", ".json"), r'\{\s*"|\[\s*[\[{]'),
+    "node-link": Format(geojson.read_node_link),
+    "shapefile": Format(gis.read_shapefile),
+    "geopackage": Format(gis.read_geopackage),
+    "gmsh": Format(gmsh.read_gmsh, (".msh",), r"\$MeshFormat"),
+    "epanet": Format(
+        epanet.read_epanet, (".inp",), r"\[(title|junctions|pipes|reservoirs|options)\]"
+    ),
+    "swmm": Format(swmm.read_swmm),
+    "swc": Format(swc.read_swc, (".swc",), r"[01]\s+\d+(\s+[-+.\de]+){4}\s+-1[ \t]*\n"),
 }
+_OF_LINES = ("geojson", "shapefile", "geopackage")
+_OF_TABLES = ("edgelist", "excel")
 
 
 def read_graph(
@@ -61,7 +87,7 @@ def read_graph(
     encoding: str | None = None,
     **options: Any,
 ) -> MetricGraph:
-    """Read a network or a mesh from a file, which may be compressed with gzip, bzip2 or xz.
+    """Read a network or a mesh from a file, which may be compressed with gzip, bzip2, xz or zip.
 
     All that reading changed or assumed is in the graph's ``notes``.
 
@@ -70,8 +96,9 @@ def read_graph(
     path_or_file
         A path, or a file that is open for reading.
     format
-        One of edgelist, mtx, mat, graphml, gml, pajek, geojson, epanet, swc, tntp and gmsh. By
-        default it is told from the content and the name. Of a saved file, the graph is read.
+        One of edgelist, excel, mtx, mat, graphml, gexf, gml, node-link, pajek, geojson, shapefile,
+        geopackage, epanet, swmm, gaslib, swc, tntp and gmsh. By default it is told from the
+        content and the name. Of a saved file, the graph is read.
     length, pos, reciprocal, boundary
         As in `MetricGraph.from_networkx`. The columns of a table are its attributes.
     encoding
@@ -87,8 +114,14 @@ def read_graph(
         ``","``, whether there is a header, and the mark of a comment (``""`` for none).
     loops
         Matrices: as in `MetricGraph.from_scipy`.
+    bipartite
+        Edge lists and Matrix Market: whether the two ends number different vertices.
+    sheet
+        Excel, which also takes the options of edge lists: the sheet with the edges.
     snap, crossings
-        GeoJSON: as in `MetricGraph.from_lines`.
+        GeoJSON, shapefiles and GeoPackages: as in `MetricGraph.from_lines`.
+    layer
+        Shapefiles in a zip, and GeoPackages: the layer with the lines.
 
     Returns
     -------
@@ -108,14 +141,17 @@ def read_graph(
     """
     options = {name: value for name, value in options.items() if value is not None}
     file = Source.open(path_or_file, encoding)
-    if format is None and (file.content[:4] == b"PK\x03\x04" or file.suffix == ".gpde"):
+    file = _only_member(file) if file.is_zip and file.suffix != ".gpde" else file
+    if format is None and (
+        file.suffix == ".gpde" or (file.is_zip and MANIFEST in file.archive.namelist())
+    ):
         if options or any(x is not None for x in (length, pos, reciprocal, boundary, encoding)):
             raise file.error("a saved graph is read as it is; leave out the options")
         graph: MetricGraph = read_saved(file, graph_only=True)
         return graph
     format = format or _detect(file)
     check_choice("format", format, FORMATS, GraphError)
-    if format == "geojson":  # where a line is cut, its length has to be shared out
+    if format in _OF_LINES:  # where a line is cut, its length has to be shared out
         options["length"] = length
         length = None
     _check_options(file, format, options)
@@ -125,23 +161,39 @@ def read_graph(
         )
     try:
         if format == "gmsh":
-            return graph_of(Topology.of_cells(read_gmsh(file)))
+            return graph_of(Topology.of_cells(gmsh.read_gmsh(file)))
         draft = FORMATS[format].read(file, **options)
-        if format == "edgelist" and length is None:
-            draft = with_length_column(draft)
         draft = replace(draft, notes=(*file.notes, *draft.notes))
-        network = draft.build(length, pos, reciprocal or "merge", boundary)
+        network = draft.build(length, pos, reciprocal, boundary, repeats="merge")
     except FileError:
         raise
     except GraphError as error:
         raise file.error(error) from None
-    if format == "edgelist" and reciprocal is None:  # the file does not say that it is directed
+    is_list = format in _OF_TABLES and np.all(draft.directed) and AS_MATRIX not in file.notes
+    if is_list and reciprocal is None:  # the file does not say that it is directed
         for note in (note for note in network.notes if note.startswith(MERGED)):
             warn(f"{file.name}: {note}; pass reciprocal='keep' to keep both, or 'merge' to confirm")
     return MetricGraph(network)
 
 
+def _only_member(file: Source) -> Source:
+    """The one file in a zip, or else the zip."""
+    names = [x for x in file.archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", x)]
+    return file.member(names[0]) if len(names) == 1 and names != [MANIFEST] else file
+
+
 def _detect(file: Source) -> str:
+    refuse_foreign_bytes(file)
+    if is_workbook(file):
+        return "excel"
+    if file.is_zip and not any(name.lower().endswith(".shp") for name in file.archive.namelist()):
+        raise file.error(
+            "this zip file has several files, and was not saved by graphpde; unpack it first"
+        )
+    if file.is_zip or file.content[:4] == gis.SHAPEFILE:
+        return "shapefile"
+    if file.content[:16] == gis.SQLITE:
+        return "geopackage"
     if file.content[:6] == b"MATLAB" or (file.suffix == ".mat" and b"\0" in file.content[:200]):
         return "mat"
     if file.content[:11] == b"$MeshFormat":
@@ -149,15 +201,18 @@ def _detect(file: Source) -> str:
     head = file.text[:200_000].lstrip()
     if re.match(r"%+MatrixMarket", head, re.I):
         return "mtx"
-    if file.suffix in (".lgl", ".adjlist", ".gexf", ".dot") or re.search(
-        r"^p [a-z]+ \d+ \d+$", head, re.M
-    ):
-        raise file.error("read_graph does not know its format; load it with networkx or igraph")
     head = re.sub(r"^[ \t]*[#%;~].*", "", head, flags=re.M).lstrip()
-    for name, (_, _, opening) in FORMATS.items():
-        if opening and re.match(opening, head, re.I):
-            return name
-    return next((name for name in FORMATS if file.suffix in FORMATS[name].suffixes), "edgelist")
+    by_text = (name for name, (_, _, x) in FORMATS.items() if x and re.match(x, head, re.I))
+    by_name = (name for name in FORMATS if file.suffix in FORMATS[name].suffixes)
+    name = next(by_text, "")
+    if not name or (name == "graphml" and "<graphml" not in head):
+        refuse_foreign_text(file)
+    name = name or next(by_name, "edgelist")
+    if name == "epanet" and re.search(
+        r"^\s*(\[(CONDUITS|SUBCATCHMENTS|OUTFALLS)\]|FLOW_UNITS\s)", file.text, re.I | re.M
+    ):
+        return "swmm"
+    return "node-link" if name == "geojson" and geojson.is_node_link(file) else name
 
 
 def _check_options(file: Source, format: str, options: dict[str, Any]) -> None:

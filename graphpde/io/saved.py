@@ -57,7 +57,8 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
     except GraphError as error:
         raise file.error(error) from None
     except Exception as error:  # damage can show at any step, as any exception
-        raise file.error(f"it is truncated or damaged ({error!r:.200})") from error
+        fault = "damaged" if b"PK\x05\x06" in file.content[-70_000:] else "truncated"
+        raise file.error(f"it is {fault} ({error!r:.200})") from error
 
 
 def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult[ControlProblem]:

@@ -7,6 +7,7 @@ import importlib
 import io
 import os
 import re
+import zipfile
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -81,6 +82,43 @@ class Source:
         text = self.content if isinstance(self.content, str) else self._decoded(self.content)
         return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
+    @property
+    def binary(self) -> bytes:
+        """The content of a file whose format is binary."""
+        if isinstance(self.content, str):
+            raise self.error("it was opened as text; pass its path, or open it in binary mode")
+        return self.content
+
+    @property
+    def is_zip(self) -> bool:
+        return self.content[:4] == b"PK\x03\x04"
+
+    @cached_property
+    def archive(self) -> zipfile.ZipFile:
+        """The zip file that it is."""
+        try:
+            archive = zipfile.ZipFile(io.BytesIO(self.binary))
+        except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
+            fault = "damaged" if b"PK\x05\x06" in self.binary[-70_000:] else "truncated"
+            raise self.error(f"it is a {fault} zip file ({error}); fetch it again") from None
+        size = sum(member.file_size for member in archive.infolist())
+        self._check_unpacked(len(self.content), size)
+        return archive
+
+    def member(self, name: str) -> Source:
+        """A file in the `archive`."""
+        archive = self.archive
+        try:
+            content = archive.read(name)
+        except Exception as error:  # each packing has its own, and a password one more
+            raise self.error(f"{name} in it is damaged or locked ({error})") from None
+        return Source(f"{self.name}/{name}", content, None, self.encoding)
+
+    def cut_off(self, line: int) -> str:
+        """Words to end an error with, if it is in a last line that has no end."""
+        is_last = line > self.text.count("\n")
+        return "; the file stops within this line, so it may be truncated" * is_last
+
     def error(self, message: Any, line: int | None = None) -> FileError:
         """An error that says where."""
         return FileError(f"{self.name}{f', line {line}' if line else ''}: {message}")
@@ -109,6 +147,14 @@ class Source:
                 line,
             )
 
+    def _check_unpacked(self, packed: int, size: int) -> None:
+        if unpacks_too_far(packed, size):
+            raise self.error(
+                f"it unpacks to more than {LARGEST_RATIO} times its size, which is past the "
+                "limit; if you trust it, unpack it yourself"
+            )
+        require_memory(4 * size, f"unpacking {self.name}", "split it", FileError)
+
     def _unpack(self) -> None:
         content = self.content
         if isinstance(content, str):
@@ -124,16 +170,12 @@ class Source:
                 while part := stream.read(2**22):
                     parts.append(part)
                     size += len(part)
-                    if unpacks_too_far(packed.tell(), size):
-                        raise self.error(
-                            f"it unpacks to more than {LARGEST_RATIO} times its size, which is "
-                            "past the limit; if you trust it, unpack it yourself"
-                        )
-                    require_memory(4 * size, f"unpacking {self.name}", "split it", FileError)
+                    self._check_unpacked(packed.tell(), size)
         except FileError:
             raise
         except Exception as error:  # each library has its own
-            raise self.error(f"it is truncated or damaged ({error}); fetch it again") from None
+            fault = "truncated" if isinstance(error, EOFError) else "damaged"
+            raise self.error(f"it is {fault} ({error}); fetch it again") from None
         self.content = b"".join(parts)
 
     def _decoded(self, data: bytes) -> str:
@@ -148,8 +190,14 @@ class Source:
             ) from None
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
+            if (
+                error.end == len(data)
+                and ("end of" in error.reason or "truncated" in error.reason)
+                and encoding
+            ):
+                raise self.error("it stops within a character, so it is truncated", line) from None
         if encoding:
-            raise self.error(f"it is truncated, or not {encoding}; pass the right encoding=", line)
+            raise self.error(f"it is not {encoding}; pass the right encoding=", line)
         # Western text has its accents singly, and they seldom happen to be valid UTF-8.
         western = data.decode("utf-8", "ignore").isascii() and not re.search(_NOT_WESTERN, data)
         if not western:

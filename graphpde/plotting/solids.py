@@ -98,7 +98,7 @@ def unfolded(box: Lattice, facets: Array) -> tuple[Sheet, Array, dict[str, Array
     outline = []
     middles = {}
     for name, place in placings.items():
-        own = box.on_side(name)
+        own = box.vertices_of(name)
         plane = np.column_stack(place(*(box.points[own] - box.extent[:, 0]).T))
         shown = triangles_of(box.facets[np.intersect1d(box.sides[name], facets)])
         triangles.append(np.searchsorted(own, shown) + sum(map(len, points)))

@@ -51,6 +51,7 @@ class Space(ABC):
     lumped = False
     accurate = False
     has_facets = False
+    jumps = False  # whether data may, at a vertex
     is_exact = False  # its functions have a closed form between the nodes
     coarser_advice = COARSER
 
@@ -132,6 +133,11 @@ class Space(ABC):
     @abstractmethod
     def per_corner(self, samples: Array) -> Array:
         """A result of `at_nodes` at the corners of each of `elements`."""
+
+    @property
+    def owners(self) -> Array:
+        """The edge or cell of each of the `elements`."""
+        return np.arange(len(self.elements.corners))
 
     def totals(self, by_element: Array) -> Array:
         """Sum values on the `elements` over each edge of a network. Cells stay as they are."""
@@ -253,6 +259,10 @@ class Space(ABC):
     def restated(self, samples: Array) -> Any:
         """A saved result of `at_cells`, `at_nodes` or `wind`, as data that gives it again."""
         return samples
+
+    def shown(self, samples: Array) -> Any:
+        """A result of `at_cells` as data for users: a number or a plain array, if one will do."""
+        return self.restated(samples)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return by_record("space", topology=self.topology, accurate=self.accurate, **self.keywords())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
@@ -92,3 +93,8 @@ def find_name(names: Iterable[Hashable], *wanted: str) -> Any:
         if name.casefold() in folded:
             return folded[name.casefold()]
     return None
+
+
+def plain_name(name: Any) -> str:
+    """Its letters and digits, in lower case."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())

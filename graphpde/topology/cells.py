@@ -92,8 +92,28 @@ class Cells(ABC):
         """The same domain with cells about twice as wide, if that is worth having."""
         return None
 
-    def on_side(self, name: str) -> Array:
-        """The vertices of a named part of the boundary."""
+    @property
+    def regions(self) -> Mapping[str, Array]:
+        """The numbers of the cells in each named part of the domain."""
+        return {}
+
+    @property
+    def inner_sides(self) -> Mapping[str, Array]:
+        """The vertices on each named set of facets that does not touch the boundary with one."""
+        return {}
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.sides, *self.inner_sides, *self.regions]
+
+    def vertices_of(self, name: str) -> Array:
+        """Those of a named part."""
+        if name not in self.sides:
+            return (
+                self.inner_sides[name]
+                if name in self.inner_sides
+                else np.unique(self.corners[self.regions[name]])
+            )
         return np.unique(self.facets[self.sides[name]])
 
     def sizes(self) -> Array:

@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from graphpde.arrays import Array, ranks
+from graphpde.arrays import Array, is_number, ranks
 from graphpde.errors import GraphError, counted, listing, warn
-from graphpde.topology.attributes import differing
+from graphpde.topology.attributes import (
+    Attributes,
+    column,
+    differing,
+    find_name,
+    plain_name,
+    records,
+    take,
+)
 from graphpde.topology.network import Topology, components
 
 MERGED = "merged"  # how the note on opposite arcs begins
 _ROUNDING = 1e-6  # covers lengths that were kept in single precision
 _NEARLY = 1e-3
+_AMOUNTS = ("demand", "basedemand", "supply", "inflow", "emitter", "load", "population", "storage")
+_PLACES = ("x", "y", "z", "pos", "lon", "lat", "longitude", "latitude", "geometry")
 
 
 def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
@@ -51,6 +64,17 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     return network.with_edges(np.delete(np.arange(network.n_edges), arcs[second])).noting(note)
 
 
+def is_listed_twice(network: Topology, chosen: Array) -> bool:
+    """Whether most of these edges, and at least four, have an opposite one of the same length."""
+    edges = np.flatnonzero(chosen & (network.tails != network.heads))
+    is_forward = network.tails[edges] < network.heads[edges]
+    if 4 * min(is_forward.sum(), (~is_forward).sum()) <= max(len(edges), 4):
+        return False
+    keys = network.pairs[edges] + 1j * network.lengths[edges].astype(np.float32)
+    pairs = len(np.intersect1d(keys[is_forward], keys[~is_forward]))
+    return 4 * pairs > max(len(edges), 4)
+
+
 def _noting_unmerged(network: Topology, arcs: Array) -> Topology:
     """Tell of opposite arcs that stay two edges, and warn if only rounding may keep them apart."""
     arcs = arcs[np.lexsort((network.lengths[arcs], network.pairs[arcs]))]
@@ -75,7 +99,7 @@ def _noting_unmerged(network: Topology, arcs: Array) -> Topology:
     return network.noting(note)
 
 
-def contract_zero_lengths(network: Topology) -> Topology:
+def contract_zero_lengths(network: Topology, ranks: Array | None = None) -> Topology:
     """Make the two ends of every zero-length edge one vertex, which answers to both labels."""
     zero = network.lengths == 0
     if not zero.any():
@@ -90,8 +114,39 @@ def contract_zero_lengths(network: Topology) -> Topology:
         f"{network.edge_name(int(zero.argmax()))}; the labels of both ends stay valid"
     )
     warn(note)
-    network = network.with_edges(np.flatnonzero(~zero))
+    attributes = _joined_attributes(network, first[group], ranks)
+    network = replace(network, vertex_attributes=attributes).with_edges(np.flatnonzero(~zero))
     return network.with_vertices(kept, np.searchsorted(kept, first[group])).noting(note)
+
+
+def _joined_attributes(network: Topology, heirs: Array, ranks: Array | None) -> Attributes:
+    """Each vertex passes its attributes on to its heir, which has one value for each name.
+
+    Amounts add up. Of other values, that of the highest rank holds, and then the first. If that
+    would lose one, the attribute ``contracted`` has the attributes of each former vertex by label.
+    """
+    attributes = network.vertex_attributes
+    members = np.flatnonzero(np.bincount(heirs)[heirs] > 1)
+    members = members if ranks is None else members[np.argsort(-ranks[members], kind="stable")]
+    former: dict[int, dict[Any, dict[Any, Any]]] = {}
+    for vertex, record in zip(
+        members.tolist(), records(take(attributes, members), len(members)), strict=True
+    ):
+        former.setdefault(int(heirs[vertex]), {})[network.labels.names[vertex]] = record
+    places = set(filter(None, (find_name(attributes, x) for x in _PLACES)))
+    joined = {name: values.tolist() for name, values in attributes.items() if name not in places}
+    contracted: list[Any] = joined.get("contracted", [None] * network.n_vertices)
+    for heir, group in former.items():
+        for name, values in joined.items():
+            given = [record[name] for record in group.values() if name in record]
+            if not given:
+                continue
+            is_amount = plain_name(name) in _AMOUNTS and all(map(is_number, given))
+            values[heir] = np.nansum(given).item() if is_amount else given[0]
+            if len(given) > 1 and (is_amount or any(repr(x) != repr(given[0]) for x in given)):
+                contracted[heir] = group
+    joined |= {"contracted": contracted} if any(contracted) else {}
+    return {**attributes, **{name: column(values) for name, values in joined.items()}}
 
 
 def drop_isolated_vertices(network: Topology) -> Topology:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,12 +27,6 @@ def distances(start: Array, end: Array, geographic: bool) -> Array:
 def could_be_degrees(points: Array) -> bool:
     """Whether the points can be read as (longitude, latitude)."""
     return points.shape[1] >= 2 and not (np.abs(points[:, :2]) > (360, 90)).any()
-
-
-def is_lonlat(crs: Any) -> bool:
-    """Whether the name of a coordinate system is one of those for longitude and latitude."""
-    name = str(crs).lower()
-    return any(mark in name for mark in (":4326", ":4269", ":4258", "crs84", "longlat"))
 
 
 def aspect(points: Array, geographic: bool) -> Array:
@@ -64,6 +59,11 @@ class Curves:
         points = np.stack([tails, heads], axis=1).reshape(-1, tails.shape[1])
         return cls(points, np.arange(0, len(points) + 1, 2), geographic)
 
+    @classmethod
+    def through(cls, paths: Sequence[Any]) -> Curves:
+        """From a list of points for each."""
+        return cls(np.concatenate(paths), offsets(np.fromiter(map(len, paths), int, len(paths))))
+
     def __getitem__(self, edge: int) -> Array:
         return self.points[self.starts[edge] : self.starts[edge + 1]]
 
@@ -71,6 +71,11 @@ class Curves:
     def counts(self) -> Array:
         """The number of points on each curve."""
         return np.diff(self.starts)
+
+    @property
+    def tips(self) -> Array:
+        """The first and the last point of each curve."""
+        return self.points[np.column_stack([self.starts[:-1], self.starts[1:] - 1])]
 
     def lengths(self, geographic: bool) -> Array:
         """The length of each curve."""

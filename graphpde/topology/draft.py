@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from graphpde.arrays import Array
-from graphpde.errors import GraphError, check_choice
+from graphpde.errors import GraphError, check_choice, warn
 from graphpde.topology import cleaning, libraries
 from graphpde.topology.attributes import Attributes
+from graphpde.topology.crs import WGS84
 from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels
 from graphpde.topology.lengths import measured
@@ -25,6 +26,8 @@ class Draft:
 
     `directed` may have one value per edge. `positions`, `curves` and `length` are for sources that
     have them apart from their attributes, and `lines` tell where in a file each edge stands.
+    `twins` marks undirected edges that are known to stand twice. Where vertices are contracted, the
+    attributes of that with the highest of `ranks` hold.
     """
 
     labels: Sequence[Hashable]
@@ -35,17 +38,30 @@ class Draft:
     vertex_attributes: Attributes = field(default_factory=dict)
     positions: Array | None = None
     curves: Curves | None = None
-    geographic: bool = False
+    crs: str | None = None
+    geographic: bool | None = None
     length: Any = None
     lines: Sequence[int] | None = None
     notes: tuple[str, ...] = ()
     keys: Array | None = None
+    twins: Array | None = None
+    ranks: Array | None = None
+    is_table: bool = False
 
     def build(
-        self, length: Any = None, pos: Any = None, reciprocal: str = "merge", boundary: Any = None
+        self,
+        length: Any = None,
+        pos: Any = None,
+        reciprocal: str | None = None,
+        boundary: Any = None,
+        *,
+        repeats: Literal["ignore", "warn", "merge"] = "ignore",
     ) -> Topology:
-        """Apply the rules for positions, lengths, arcs and isolated vertices."""
-        check_choice("reciprocal", reciprocal, ("merge", "keep"), GraphError)
+        """Apply the rules for positions, lengths, arcs and isolated vertices.
+
+        `repeats` is what to do unasked if most undirected edges are listed from both ends.
+        """
+        check_choice("reciprocal", reciprocal or "merge", ("merge", "keep"), GraphError)
         if not len(self.tails):
             raise GraphError("the graph is empty; a metric graph needs at least one edge")
         network = Topology(
@@ -59,16 +75,35 @@ class Draft:
             keys=self.keys,
         )
         network = libraries.with_directions(network)
-        geographic = self.geographic or (isinstance(length, str) and length == "geodesic")
+        geographic = (isinstance(length, str) and length == "geodesic") or self.geographic
         if pos is None:
-            network = place(network, self.positions, geographic, self.curves)
-        else:
-            network = place(network, pos, geographic)
-        network = measured(network, self.length if length is None else length, self.lines)
+            network = place(network, self.positions, self.crs, geographic, self.curves)
+        else:  # other positions, as those of a layout, are in no known system
+            is_own = isinstance(pos, str | tuple | list) and isinstance(pos[:1] and pos[0], str)
+            crs = self.crs if is_own or self.crs == WGS84 else None
+            network = place(network, pos, crs, geographic)
+        network = measured(
+            network, self.length if length is None else length, self.lines, self.is_table
+        )
         network = _with_boundary(network, boundary)
-        if np.any(self.directed) and reciprocal == "merge":
-            network = cleaning.merge_opposite_arcs(network, self.directed)
-        return cleaning.drop_isolated_vertices(cleaning.contract_zero_lengths(network))
+        if reciprocal != "keep":
+            network = self._merged(network, reciprocal, repeats)
+        return cleaning.drop_isolated_vertices(cleaning.contract_zero_lengths(network, self.ranks))
+
+    def _merged(self, network: Topology, reciprocal: str | None, repeats: str) -> Topology:
+        directed = np.broadcast_to(self.directed, network.n_edges)
+        twins = self.twins
+        if twins is None and repeats != "ignore" and cleaning.is_listed_twice(network, ~directed):
+            twins = ~directed
+        if twins is not None and twins.any() and not reciprocal:
+            cure = "pass reciprocal='merge' for one edge of each pair, or 'keep' for both"
+            if repeats == "warn":
+                note = "edges are listed from both ends, and so count twice"
+                warn(f"{note}; {cure}")
+                return network.noting(note)
+            warn(f"edges that are listed from both ends were merged; {cure}")
+        directed = directed if twins is None else directed | twins
+        return cleaning.merge_opposite_arcs(network, directed) if directed.any() else network
 
 
 def _with_boundary(network: Topology, boundary: Any) -> Topology:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from graphpde.arrays import Array, offsets, ragged
-from graphpde.topology.curves import EARTH_RADIUS, Curves
+from graphpde.topology.curves import EARTH_RADIUS, Curves, distances
 from graphpde.topology.labels import number_ends
 from graphpde.topology.network import components
 
 
 def snapped(lines: Curves, tolerance: float) -> Curves:
-    """Move ends within `tolerance` together, and onto a point of another line as near."""
+    """Move ends within `tolerance` together, and onto another line as near.
+
+    A point that this line has is preferred to a new one in the middle of a segment.
+    """
     from scipy.spatial import KDTree
 
     space = _on_the_sphere(lines.points) if lines.geographic else lines.points
@@ -32,7 +35,59 @@ def snapped(lines: Curves, tolerance: float) -> Curves:
     home[asker[foreign]] = point[foreign]
     points = lines.points.copy()
     points[ends] = points[home[group]]
-    return Curves(points, lines.starts, lines.geographic)
+    moved = Curves(points, lines.starts, lines.geographic)
+    is_free = ~np.isin(np.arange(len(home)), asker[foreign])
+    return _onto_segments(moved, ends, group, np.flatnonzero(is_free), tolerance)
+
+
+def _onto_segments(
+    lines: Curves, ends: Array, group: Array, free: Array, tolerance: float
+) -> Curves:
+    """Move each `free` group of ends to a new point on a foreign segment, if one is near."""
+    from scipy.spatial import KDTree
+
+    def in_space(points: Array) -> Array:
+        return _on_the_sphere(points) if lines.geographic else points
+
+    points = lines.points.copy()
+    line = ragged(lines.counts)[0]
+    first = np.flatnonzero(line[:-1] == line[1:])
+    steps = points[first + 1] - points[first]
+    sizes = distances(points[first], points[first + 1], lines.geographic)
+    gap = max(sizes.mean(), tolerance)  # between markers along the segments
+    counts = (sizes // gap).astype(int) + 1
+    segment, place = ragged(counts)
+    markers = points[first[segment]] + steps[segment] * ((place + 0.5) / counts[segment])[:, None]
+    tips = points[ends[np.unique(group, return_index=True)[1]]]
+    near = KDTree(in_space(tips[free])).sparse_distance_matrix(
+        KDTree(in_space(markers)), tolerance + gap, output_type="ndarray"
+    )
+    asker = free[near["i"]]
+    segment = segment[near["j"]]
+    size = np.int64(len(lines.counts))
+    is_foreign = ~np.isin(asker * size + line[first[segment]], group * size + line[ends])
+    asker, segment = asker[is_foreign], segment[is_foreign]
+
+    scale = np.ones((len(asker), 2))
+    if lines.geographic:
+        scale[:, 0] = np.cos(np.radians(tips[asker, 1]))
+    start, step = points[first[segment]], steps[segment]
+    along = ((tips[asker] - start) * step * scale**2).sum(axis=1) / np.maximum(
+        ((step * scale) ** 2).sum(axis=1), 1e-300
+    )
+    feet = start + along[:, None] * step
+    misses = distances(tips[asker], feet, lines.geographic)
+    hits = np.flatnonzero((misses <= tolerance) & (along > 0) & (along < 1))
+    hits = hits[np.argsort(misses[hits], kind="stable")]
+    hits = hits[np.unique(asker[hits], return_index=True)[1]]
+    tips[asker[hits]] = feet[hits]
+    points[ends] = tips[group]
+    hits = hits[np.lexsort((along[hits], segment[hits]))]
+    before = first[segment[hits]]
+    counts = lines.counts + np.bincount(line[before], minlength=size)
+    return Curves(
+        np.insert(points, before + 1, feet[hits], axis=0), offsets(counts), lines.geographic
+    )
 
 
 def _on_the_sphere(points: Array) -> Array:
@@ -47,7 +102,10 @@ def cut(lines: Curves, crossings: bool) -> tuple[Curves, Array, Array, Array]:
     Returns the pieces, the line of each, their ends as rows of two vertices, and the positions.
     """
     line = ragged(lines.counts)[0]
-    sites, site = np.unique(lines.points @ [1, 1j], return_inverse=True)
+    places = lines.points @ [1, 1j]
+    if lines.geographic and (places.real == 180).any():  # a line is cut at the antimeridian
+        places[places.real == -180] += 360
+    sites, site = np.unique(places, return_inverse=True)
     is_end = np.zeros(len(site), bool)
     is_end[lines.starts[:-1]] = is_end[lines.starts[1:] - 1] = True
     fresh = np.concatenate([[True], (np.diff(site) != 0) | (np.diff(line) != 0)])
@@ -65,3 +123,11 @@ def cut(lines: Curves, crossings: bool) -> tuple[Curves, Array, Array, Array]:
     used, ends = number_ends(np.column_stack([site[first], site[last]]).ravel().tolist())
     positions = np.column_stack([sites[used].real, sites[used].imag])
     return pieces, line[first], ends.reshape(-1, 2), positions
+
+
+def repeated(pieces: Curves) -> tuple[Array, Array]:
+    """Which pieces have a twin that runs the other way, and which repeat one that runs theirs."""
+    keys = [(pieces[k].tobytes(), pieces[k][::-1].tobytes()) for k in range(len(pieces.counts))]
+    first = {forward: k for k, (forward, _) in reversed(list(enumerate(keys)))}
+    twins = [backward in first and backward != forward for forward, backward in keys]
+    return np.array(twins, bool), np.array([first[x] != k for k, (x, _) in enumerate(keys)], bool)

@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from graphpde.arrays import Array, is_number
-from graphpde.errors import GraphError, counted, suggestion
-from graphpde.topology.attributes import LENGTH_NAMES, column, find_name, numbers
+from graphpde.errors import GraphError, counted, listing, suggestion, warn
+from graphpde.topology.attributes import LENGTH_NAMES, column, find_name, numbers, plain_name
+from graphpde.topology.crs import plane_note
 from graphpde.topology.curves import could_be_degrees
 from graphpde.topology.matching import match, matched_values
 from graphpde.topology.network import Topology
 
+_UNITS = r"m|km|cm|mm|um|µm|μm|ft|feet|mi|miles?|(kilo)?met(er|re)s?"
+_WITH_UNIT = re.compile(rf"({'|'.join(LENGTH_NAMES)})(in)?({_UNITS})")
+_NEAR = re.compile(r"leng|distanc|l(ä|ae|a)nge|longueur|(\b|_)(len|dist)(\b|_)")
 
-def measured(network: Topology, length: Any, lines: Sequence[int] | None = None) -> Topology:
+
+def measured(
+    network: Topology, length: Any, lines: Sequence[int] | None = None, is_table: bool = False
+) -> Topology:
     """The network with the lengths that `length` means. Errors name the edge's entry in `lines`."""
     if length is None:
-        length = find_name(network.edge_attributes, *LENGTH_NAMES) or 1.0
-        if length != "length":
-            network = network.noting(_assumption(network, length))
+        length, note = _default(network, is_table)
+        network = network.noting(note) if note else network
+    elif isinstance(length, str) and length == "euclidean" and network.geographic:
+        network = network.noting("the lengths are in degrees; length='geodesic' gives metres")
     given = _given(network, length)
     lengths = numbers(given)
     bad = np.flatnonzero(~(np.isfinite(lengths) & (lengths >= 0)))
@@ -38,17 +47,48 @@ def measured(network: Topology, length: Any, lines: Sequence[int] | None = None)
     return replace(network, lengths=lengths)
 
 
-def _assumption(network: Topology, length: str | float) -> str:
-    """The note on lengths that nobody asked for, with what else could have served."""
-    if isinstance(length, str):
-        return f"the lengths are the attribute {length!r}"
+def length_attributes(names: Iterable[Any]) -> tuple[list[Any], list[Any]]:
+    """The names that mean a length, as ``dist`` or ``Length (m)``; and others that may."""
+    names = list(names)
+    if exact := find_name(names, *LENGTH_NAMES):
+        return [exact], []
+    sure = [name for name in names if _WITH_UNIT.fullmatch(plain_name(name))]
+    return sure, [name for name in names if _NEAR.search(str(name).casefold())]
+
+
+def _default(network: Topology, is_table: bool) -> tuple[str | float, str | None]:
+    """The one rule for lengths that nobody asked for: an attribute, else the curves, else 1."""
+    sure, near = length_attributes(network.edge_attributes)
+    if len(sure) > 1:
+        doubt = f"{listing(sure)} could each be the length; choose one with length="
+        if is_table:
+            raise GraphError(doubt)
+        warn(f"{doubt}. The first was taken")
+    if sure:
+        return sure[0], None if sure == ["length"] else f"the lengths are the attribute {sure[0]!r}"
+    has_curves = find_name(network.edge_attributes, "geometry")  # and no mere drawing
+    if has_curves and network.curves and network.geographic:
+        return (
+            "geodesic",
+            "no length is given, so the curves were measured, in metres on the sphere",
+        )
+    if has_curves and network.curves:
+        kind = plane_note(network.crs, network.curves.points)
+        return "euclidean", f"no length is given, so the curves were measured: {kind}"
     note = "no length is given, so all are 1"
-    if weight := find_name(network.edge_attributes, "weight"):
+    if near:
+        warn(f"{note}; if {near[0]!r} holds the lengths, pass length={near[0]!r}, or else length=1")
+    elif name := find_name(network.edge_attributes, "geometry", "wkt", "geom", "the_geom"):
+        warn(
+            f"{note}, though {name!r} may hold curves; give the vertices' pos= and length=, or "
+            "length=1"
+        )
+    if weight := find_name(network.edge_attributes, "km", "metres", "meters", "miles", "weight"):
         note += f"; the attribute {weight!r} is not used, unless you pass length={weight!r}"
     if network.positions is not None:
         kind = "geodesic" if network.geographic else "euclidean"
         note += f"; length={kind!r} would measure them from the positions"
-    return note
+    return 1.0, note
 
 
 def _given(network: Topology, length: Any) -> Array:

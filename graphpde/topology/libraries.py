@@ -10,6 +10,7 @@ import numpy as np
 from graphpde.arrays import Array
 from graphpde.errors import GraphError
 from graphpde.topology.attributes import column, find_name, numbers, records
+from graphpde.topology.crs import WGS84
 from graphpde.topology.network import Topology
 
 #: An undirected graph forgets which end of an edge is the first. So each vertex gets a number, and
@@ -50,7 +51,8 @@ def _exported(
         vertices["boundary"] = np.isin(np.arange(topology.n_vertices), topology.marked)
     if (curves := topology.curves) is not None and not find_name(edges, "geometry"):
         edges["geometry"] = column(curves[e].tolist() for e in range(topology.n_edges))
-    return vertices, edges, {"crs": "epsg:4326"} if topology.geographic else {}
+    graph = {"crs": "epsg:4326" if topology.crs == WGS84 else topology.crs} if topology.crs else {}
+    return vertices, edges, graph
 
 
 def to_networkx(topology: Topology, create_using: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.topology.cells import place_name
+from graphpde.topology.crs import parsed
 from graphpde.topology.curves import could_be_degrees, distances
 from graphpde.topology.network import Topology
 
@@ -33,8 +34,9 @@ def coordinates(points: Any, topology: Topology) -> Array:
             "the graph has no positions; build it with pos=, or give an edge and a distance"
         )
     crs = getattr(points, "crs", None)
-    if crs is not None and topology.geographic:
-        points = points.to_crs(4326)
+    if crs is not None and (own := parsed(topology.crs)):
+        points = points.to_crs(own)
+        crs = own
     points = getattr(points, "geometry", points) if hasattr(points, "crs") else points
     dimension = positions.shape[1]
     try:

@@ -15,6 +15,7 @@ from graphpde.errors import ProblemError, listing
 from graphpde.portable import by_record
 from graphpde.topology.attributes import Attributes, take
 from graphpde.topology.cells import Cells
+from graphpde.topology.crs import WGS84
 from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels
 
@@ -32,6 +33,7 @@ class Topology:
     `curves` is None where all edges are straight, and `marked` where the boundary is the leaves.
     `geographic` positions are (longitude, latitude). `notes` tell how the input was changed.
     `cells` fill a grid or a mesh, and are None on a network. `keys` are those of a multigraph.
+    `reference` names the reference system of the positions, if the source did.
     """
 
     labels: Labels
@@ -47,6 +49,7 @@ class Topology:
     notes: tuple[str, ...] = ()
     cells: Cells | None = None
     keys: Array | None = None
+    reference: str | None = None
 
     def __post_init__(self) -> None:
         for array in (self.tails, self.heads, self.lengths, self.positions, self.marked):
@@ -66,6 +69,10 @@ class Topology:
     @property
     def n_edges(self) -> int:
         return len(self.tails)
+
+    @property
+    def crs(self) -> str | None:
+        return self.reference or (WGS84 if self.geographic else None)
 
     @cached_property
     def degrees(self) -> Array:
@@ -105,9 +112,9 @@ class Topology:
         return list(keys.tolist())
 
     def select(self, vertices: Any, keyword: str) -> Array:
-        """The indices of some labels, or of the vertices on a named side."""
-        if self.cells and isinstance(vertices, str) and vertices in self.cells.sides:
-            return self.cells.on_side(vertices)
+        """The indices of some labels, or of the vertices on a named side or region."""
+        if self.cells and isinstance(vertices, str) and vertices in self.cells.names:
+            return self.cells.vertices_of(vertices)
         return self.labels.find(vertices, keyword)
 
     def edge_name(self, edge: int) -> str:
@@ -212,6 +219,7 @@ class Topology:
             "positions": self.positions,
             "curves": curves and [curves.points, curves.starts, curves.fractions],
             "geographic": bool(self.geographic),
+            "crs": self.reference,
             "boundary": self.marked,
             "edge_attributes": dict(self.edge_attributes),
             "vertex_attributes": dict(self.vertex_attributes),

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets
+from graphpde.arrays import Array
 from graphpde.errors import GraphError, listing, suggestion, warn
 from graphpde.topology.attributes import Attributes, column, find_name, numbers
+from graphpde.topology.crs import WGS84, is_lonlat
 from graphpde.topology.curves import Curves, could_be_degrees
 from graphpde.topology.network import Topology
 
@@ -19,9 +20,21 @@ LONGITUDE = ("lon", "longitude", "lng", "long")
 LATITUDE = ("lat", "latitude")
 
 
-def place(network: Topology, pos: Any, geographic: bool, curves: Curves | None = None) -> Topology:
-    """Give `network` the positions that `pos` means, and `curves` or those in its attributes."""
+def place(
+    network: Topology,
+    pos: Any,
+    crs: str | None,
+    geographic: bool | None,
+    curves: Curves | None = None,
+) -> Topology:
+    """Give `network` the positions that `pos` means, and `curves` or those in its attributes.
+
+    Whether they are `geographic` is by default told from their `crs` or their names.
+    """
     source = _position_attributes(network.vertex_attributes) if pos is None else pos
+    if source is None and (source := _ends_of_curves(network)) is not None:
+        network = network.noting("the positions are the ends of the edges' curves")
+        pos = source
     if source is None:
         return network
     positions = _positions(network, source)
@@ -34,10 +47,18 @@ def place(network: Topology, pos: Any, geographic: bool, curves: Curves | None =
             warn(note := f"{problem}, so none is used")
             return network.noting(note)
         return network
-    geographic = geographic or (_are_names(source) and find_name(source, *LONGITUDE) is not None)
-    network = replace(
-        network, positions=positions, geographic=geographic and could_be_degrees(positions)
-    )
+    known = positions[np.isfinite(positions).all(axis=1)]
+    if geographic is None and crs:
+        geographic, doubt = is_lonlat(crs, known)
+        if doubt:
+            warn(doubt)
+            network = network.noting(doubt)
+    if not geographic and _are_names(source) and find_name(source, *LONGITUDE) is not None:
+        geographic = True
+        crs = None
+    geographic = bool(geographic) and could_be_degrees(known)
+    crs = crs if geographic or crs != WGS84 else None
+    network = replace(network, positions=positions, geographic=geographic, reference=crs)
     if pos is None and source != "pos":
         degrees = ", read as longitude and latitude" if network.geographic else ""
         names = listing([source] if isinstance(source, str) else source)
@@ -57,6 +78,31 @@ def _position_attributes(attributes: Attributes) -> Any:
     lon = find_name(attributes, *LONGITUDE)
     lat = find_name(attributes, *LATITUDE)
     return (lon, lat) if lon and lat else None
+
+
+def _ends_of_curves(network: Topology) -> Array | None:
+    """Positions, if each edge has a curve and those at a vertex all have an end in one place."""
+    if (name := find_name(network.edge_attributes, "geometry")) is None:
+        return None
+    try:
+        lines = [_polyline(shape) for shape in network.edge_attributes[name].tolist()]
+        tips = np.array([line[[0, -1]] for line in lines])  # type: ignore[index]
+    except (TypeError, ValueError, KeyError):
+        return None
+    ends = np.column_stack([network.tails, network.heads])
+    places = np.unique(tips.reshape(-1, tips.shape[2]), axis=0, return_inverse=True)[1].reshape(
+        -1, 2
+    )
+    # An undirected graph may have turned its edges, so a vertex is where most of its curves end.
+    keys = ends[:, :, None] * np.int64(places.size) + places[:, None, :]
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    votes = counts[inverse].reshape(keys.shape)
+    is_turned = votes[:, 0, 1] + votes[:, 1, 0] > votes[:, 0, 0] + votes[:, 1, 1]
+    tips[is_turned] = tips[is_turned, ::-1]
+    positions = np.full((network.n_vertices, tips.shape[2]), np.nan)
+    positions[ends] = tips
+    is_close = abs(positions[ends] - tips).max() <= 1e-3 * np.ptp(tips, axis=(0, 1)).max()
+    return positions if is_close else None
 
 
 def _are_names(pos: Any) -> bool:
@@ -117,8 +163,7 @@ def _curves(network: Topology, positions: Array) -> Curves | None:
                 f"the {name} of {network.edge_name(edge)} is no line: {shape!r:.60}; give a "
                 "LineString, its WKT text or a list of points, or rename the attribute"
             ) from None
-    counts = np.fromiter(map(len, lines), int, len(lines))
-    return Curves(np.concatenate(lines), offsets(counts))
+    return Curves.through(lines)
 
 
 def _polyline(shape: Any) -> Array | None:

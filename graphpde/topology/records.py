@@ -13,6 +13,7 @@ from graphpde.arrays import Array
 from graphpde.errors import GraphError, warn
 from graphpde.portable import reads
 from graphpde.topology.attributes import Attributes, column
+from graphpde.topology.crs import crs_text
 from graphpde.topology.curves import Curves
 from graphpde.topology.domains.lattice import Lattice
 from graphpde.topology.domains.simplices import Simplices
@@ -81,12 +82,16 @@ def _read_lattice(shape: Any, extent: Any, diagonal: Any, mask: Any) -> Lattice:
     return Lattice(tuple(shape), extent, diagonal, None if mask is None else mask.astype(bool))
 
 
-def _read_simplices(points: Any, cells: Any, sides: Any, labels: Any, notes: Any) -> Simplices:
+def _read_simplices(
+    points: Any, cells: Any, sides: Any, labels: Any, notes: Any, regions: Any = None
+) -> Simplices:
     points = finite(points, (len(points), cells.shape[1] - 1), "points")
     for rows in (cells, *sides.values()):
         indices(rows.ravel(), len(points), "cells")
     require(labels is None or len(set(labels.tolist())) == len(points), "labels")
     mesh = Simplices.checked(points, cells.astype(np.intp), sides, notes)
+    subdomains = {name: indices(x, len(cells), "regions") for name, x in (regions or {}).items()}
+    mesh = replace(mesh, subdomains=subdomains)
     return mesh if labels is None else replace(mesh, labels=tuple(labels.tolist()))
 
 
@@ -134,6 +139,7 @@ def read_topology(record: Mapping[str, Any], coarser: Topology | None = None) ->
         vertex_attributes,
         tuple(record["notes"]),
         keys=column(record["keys"]) if "keys" in record else None,
+        reference=crs_text(record.get("crs")),
     )
     require(
         len(network.heads) == m and network.lengths.min() > 0 and network.degrees.all(), "edges"

@@ -10,13 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array
-from graphpde.control.fitting.groups import Groups
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.sensitivity import Lagrangian
 from graphpde.equations.statement import Recipe
 from graphpde.equations.stepping.phases import Phases
 from graphpde.errors import ProblemError, check_choice
 from graphpde.spaces import Space
+from graphpde.spaces.data.groups import Groups
 from graphpde.spaces.terms import Terms
 
 NAMES = ("diffusion", "potential", "capacity", "robin")

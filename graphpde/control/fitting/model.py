@@ -13,7 +13,6 @@ from scipy import sparse
 from graphpde.arrays import Array, offsets
 from graphpde.control.checks import Keywords
 from graphpde.control.fitting.factors import Factors
-from graphpde.control.fitting.groups import Groups
 from graphpde.control.statement import keyword_terms, needs_all_nodes
 from graphpde.equations.base import State
 from graphpde.equations.sensitivity import Lagrangian
@@ -24,6 +23,7 @@ from graphpde.objectives.sensors import Sensors
 from graphpde.objectives.term import Term
 from graphpde.objectives.tracking import Tracking
 from graphpde.spaces import space_on
+from graphpde.spaces.data.groups import Groups
 from graphpde.topology import Topology
 
 #: Up to so many factors, each gets a solve of its own for the Jacobian, and a standard error.
@@ -49,7 +49,7 @@ class Model:
         self.keywords = keywords = Keywords({"target": None, **given})
         self.space = space = space_on(topology, keywords.intervals, keywords.h, keywords.mass)
         self.recipe = read_recipe(space, keywords.values, whole=needs_all_nodes(keywords))
-        groups = None if by is None else Groups.read(by, topology)
+        groups = None if by is None else Groups.read(by, space)
         self.factors = [Factors.read(name, self.recipe, groups) for name in names]
         self._starts = offsets(np.array([len(x) for x in self.factors]))
         self.size = int(self._starts[-1])

@@ -11,13 +11,13 @@ import numpy as np
 from graphpde import archive
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError, counted
+from graphpde.extras import optional
 from graphpde.fields import Field, TimeField
 from graphpde.fields.export import write_csv
 from graphpde.files import PathLike, replacing
 from graphpde.portable import by_record, reads
 from graphpde.spaces.data.sampling import Sampled
 from graphpde.spaces.data.time import Series
-from graphpde.topology.cells import PerElement
 from graphpde.topology.records import topology_record
 
 if TYPE_CHECKING:
@@ -147,6 +147,15 @@ class Fit:
             for k, factor in enumerate(x.factors.tolist())
         ]
 
+    def to_pandas(self) -> Any:
+        """The table of `rows`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return optional("pandas", "a table").DataFrame(self.rows())
+
     def export(self, path: PathLike) -> None:
         """Write the table of `rows` to a ``.csv`` file.
 
@@ -220,10 +229,7 @@ class Fit:
         if name == "robin":
             vertices = np.flatnonzero(samples)
             return dict(zip(topology.labels.of(vertices), samples[vertices].tolist(), strict=True))
-        if topology.cells and len(samples) > 1:
-            is_ambiguous = len(samples) == topology.n_vertices
-            return samples.copy().view(PerElement if is_ambiguous else np.ndarray)
-        return space.restated(samples.copy())
+        return space.shown(samples.copy())
 
 
 @reads("fit")

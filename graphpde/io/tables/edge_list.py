@@ -10,16 +10,24 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array
-from graphpde.graphs import tables
+from graphpde.errors import listing, suggestion
+from graphpde.graphs import convert, tables
+from graphpde.graphs.ends import end_columns, known_ends
 from graphpde.io.cells import MISSING, as_labels, is_numeric
 from graphpde.io.source import Source
+from graphpde.io.tables.adjacency import as_matrix
 from graphpde.io.tables.table import Options, Table
+from graphpde.io.tables.workbook import is_workbook, sheets
 from graphpde.io.tokens import Cells
 from graphpde.topology import Draft
-from graphpde.topology.attributes import columns, find_name
+from graphpde.topology.attributes import columns, find_name, plain_name
 from graphpde.topology.labels import number_ends
 from graphpde.topology.placement import LONGITUDE
 
+_KINDS = re.compile(
+    "user|customer|person|author|actor|student|plant|gene|drug|item|movie|film|product|book|paper|"
+    "course|group|event|artist|song|pollinator|disease|tag|page"
+)
 _LABEL = r"(\([^()]*\)|[^,;\t(){}]+?)"
 _NETWORKX_ROW = re.compile(rf"{_LABEL}([ ,;\t]){_LABEL}\2(\{{.*\}})\s*")
 
@@ -34,6 +42,7 @@ def read_edge_list(
     decimal: str | None = None,
     header: bool | None = None,
     comments: str | None = None,
+    bipartite: bool | None = None,
 ) -> Draft:
     """One edge per row. The rows are arcs, unless a column ``type`` says ``undirected``."""
     options = Options(delimiter, decimal, header, comments)
@@ -46,12 +55,22 @@ def read_edge_list(
             )
         ends, lines, attributes = _networkx_rows(file, options)
     else:
-        ends, lines, attributes = _table_rows(file, options, source, target)
+        table = _table(file, options, source, target)
+        if source is None and nodes is None and (matrix := as_matrix(table)):
+            return matrix
+        ends, lines, attributes = _table_rows(table, options, source, target, bipartite)
+    names = ends.words
+    numbers = ends.codes
+    if bipartite or (bipartite is None and re.match(r"\s*%\s*bip\b", file.text)):  # as in KONECT
+        if nodes is not None:
+            raise file.error("the two ends number different vertices, so nodes= cannot name them")
+        words = np.array(names, object)[numbers]
+        return convert.bipartite(
+            Draft([], numbers, numbers, False, attributes, lines=lines), words[0::2], words[1::2]
+        )
     known, vertices = (
         ([], {}) if nodes is None else read_nodes(file, nodes, Options(decimal=decimal))
     )
-    names = ends.words
-    numbers = ends.codes
     if nodes is not None:
         names, places = tables.numbered(ends.words, known, complete=True)
         numbers = places[numbers]
@@ -62,18 +81,16 @@ def read_edge_list(
     if (kind := find_name(attributes, "type")) and attributes[kind].dtype == object:
         directed = np.array([str(word).lower() != "undirected" for word in attributes[kind]])
     tails, heads = numbers[0::2], numbers[1::2]
-    return Draft(labels, tails, heads, directed, attributes, vertices, lines=lines)
+    return Draft(labels, tails, heads, directed, attributes, vertices, lines=lines, is_table=True)
 
 
-def _table_rows(
-    file: Source, options: Options, source: Any, target: Any
-) -> tuple[Cells, Any, dict]:
+def _table(file: Source, options: Options, source: Any, target: Any) -> Table:
     wanted = [name.strip() for name in (source, target) if isinstance(name, str)]
 
     def is_header(row: list[str]) -> bool:
         if wanted:
             return all(find_name(row, name) for name in wanted)
-        return bool(tables.known_ends(row, surely=True))
+        return bool(known_ends(row, surely=True))
 
     table = Table(file, options, is_header)
     if not table.lines:
@@ -83,13 +100,15 @@ def _table_rows(
             "an edge needs two cells, and this row has one; is this an edge list? Try delimiter="
         )
         raise file.error(message, table.lines[0])
-    if table.names is None and source is None and len(table.columns) == len(table.lines) > 4:
-        raise file.error(
-            "it is square, like an adjacency matrix; for that, see MetricGraph.from_scipy, "
-            "or pass source=0, target=1 if it is an edge list"
-        )
+    return table
+
+
+def _table_rows(
+    table: Table, options: Options, source: Any, target: Any, bipartite: bool | None
+) -> tuple[Cells, Any, dict]:
+    file = table.source
     cells = table.named(("source", "target", "weight") if source is None else ())
-    chosen = tables.end_columns(cells, source, target)
+    chosen = end_columns(cells, source, target)
     tails, heads = (_without_point(cells.pop(name)) for name in chosen)
     for name, labels in zip(chosen, (tails, heads), strict=True):
         gaps = {"", *MISSING} if any(map(is_numeric, labels.words[:2])) else {""}
@@ -101,6 +120,8 @@ def _table_rows(
         file.notes.append(f"the ends are the columns {chosen[0]!r} and {chosen[1]!r}")
         if len(again := np.intersect1d(tails.rows_with(chosen[0]), heads.rows_with(chosen[1]))):
             raise file.error("the header is repeated; take this line out", table.lines[again[0]])
+        if bipartite is None:
+            _check_kinds(file, chosen, tails, heads)
     ends = _interleaved(tails, heads)
     numbered = [ends[0], ends[1]] == ["0", "1"] and not any(
         map(is_numeric, ends.words[2:])
@@ -115,6 +136,32 @@ def _table_rows(
     if table.names is None and source is None and options.header is None:
         _check_guesses(table, ends)
     return ends, table.lines, table.typed(cells)
+
+
+def _check_kinds(file: Source, names: tuple[str, str], tails: Cells, heads: Cells) -> None:
+    """User 7 and movie 7 are two vertices."""
+    kinds = {found[0] for name in names if (found := _KINDS.match(plain_name(name)))}
+    if len(kinds) == 2 and not set(tails.words).isdisjoint(heads.words):
+        file.warn(
+            f"{names[0]!r} and {names[1]!r} share ids, which were read as the same vertices; pass "
+            "bipartite=True if they number different ones, and False if not"
+        )
+
+
+def _has_running_number(table: Table) -> bool:
+    """Whether the first column counts the rows, and the next two could be the ends."""
+    if len(table.columns) < 3 or len(table.columns[0].words) < max(len(table.lines), 3):
+        return False
+    rows = range(min(len(table.lines), 10_000))
+    first, second, third = ([cells[row] for row in rows] for cells in table.columns[:3])
+    if (
+        first not in ([str(k) for k in rows], [str(k + 1) for k in rows])
+        or second[:-1] == first[1:]
+    ):
+        return False
+    pairs = [pair for pair in zip(second, third, strict=True) if pair[0] != pair[1]]
+    are_labels = all(map(str.isdigit, third)) and not set(second).isdisjoint(third)
+    return are_labels and len(set(pairs)) >= 0.9 * len(rows)
 
 
 def _check_guesses(table: Table, ends: Cells) -> None:
@@ -133,7 +180,12 @@ def _check_guesses(table: Table, ends: Cells) -> None:
             f"line {table.lines[0]} was read as an edge, but may be a title or a count; "
             "pass header=True if so, and header=False if not"
         )
-    if len(table.columns) > 2 and rows > 1:
+    if _has_running_number(table):
+        table.source.warn(
+            "the first two columns were read as the ends, but the first counts the rows; pass "
+            "source=1, target=2 if the next two are the ends, and source=0, target=1 if not"
+        )
+    elif len(table.columns) > 2 and rows > 1:
         tails, heads, third = (set(cells.words[:1000]) for cells in table.columns[:3])
         suspect = min(len(tails), len(heads)) == 1 or not all(map(is_numeric, third))
         if suspect and third & (tails | heads) and tails.isdisjoint(heads):
@@ -204,9 +256,11 @@ def _check_spelling(file: Source, names: list[str]) -> None:
 
 def read_nodes(edges: Source, nodes: Any, options: Options) -> tuple[list[str], dict[Any, Array]]:
     """The labels and the attributes in a table of vertices."""
-    file = Source.open(nodes, edges.encoding)
+    file = nodes if isinstance(nodes, Source) else Source.open(nodes, edges.encoding)
+    if is_workbook(file):
+        file = next(iter(sheets(file).values()))
     if file.suffix == ".tntp" or edges.suffix == ".tntp":
-        file = replace(file, content=re.sub(r"[ \t]*;[ \t]*$", "", file.text, flags=re.M))
+        file = replace(file, content=re.sub(r"[ \t;]+", " ", file.text))
 
     def is_header(row: list[str]) -> bool:
         words = tables.id_column(row) or find_name(row, "x", *LONGITUDE)
@@ -224,3 +278,56 @@ def read_nodes(edges: Source, nodes: Any, options: Options) -> tuple[list[str], 
         file.notes.append("it has no columns x and y, or lon and lat; pos= can name others")
     edges.notes += [f"{file.name}: {note}" for note in file.notes]
     return labels, table.typed(cells)
+
+
+def read_workbook(
+    file: Source,
+    *,
+    sheet: Any = None,
+    source: Any = None,
+    target: Any = None,
+    nodes: Any = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: str | None = None,
+    bipartite: bool | None = None,
+) -> Draft:
+    """The edge list on one sheet. Another that is called nodes or vertices is their table."""
+    found = sheets(file)
+    of_nodes = [
+        name for name in found if re.fullmatch("nodes?|vertices|junctions", plain_name(name))
+    ]
+    others = [name for name in found if name not in of_nodes] or list(found)
+    others = [
+        name for name in others if re.fullmatch("edges?|links?|pipes?|arcs?", plain_name(name))
+    ] or others
+    others = [name for name in others if _names_ends(found[name])] or others
+    if sheet is None and len(others) > 1:
+        raise file.error(f"it has the sheets {listing(others, 10)}; choose one with sheet=")
+    name = (
+        others[0] if sheet is None else list(found)[sheet] if sheet in range(len(found)) else sheet
+    )
+    if name not in found:
+        raise file.error(f"it has no sheet {sheet!r} with cells; {suggestion(sheet, found)}")
+    if nodes is None and of_nodes and name not in of_nodes:
+        nodes = of_nodes[0]
+    file.notes += [f"the edges are on the sheet {name!r}"] * (len(found) > 1)
+    if isinstance(nodes, str) and nodes in found:
+        file.notes.append(f"the vertices are on the sheet {nodes!r}")
+        nodes = found[nodes]
+    own = replace(found[name], notes=file.notes)
+    return read_edge_list(
+        own,
+        source=source,
+        target=target,
+        nodes=nodes,
+        delimiter=",",
+        decimal=decimal,
+        header=header,
+        comments=comments,
+        bipartite=bipartite,
+    )
+
+
+def _names_ends(sheet: Source) -> bool:
+    return any(known_ends(line.split(","), surely=True) for line in sheet.text.split("\n", 20)[:20])

@@ -13,6 +13,7 @@ from graphpde.io.cells import MISSING, is_numeric
 from graphpde.io.source import Source
 from graphpde.io.tables.dialect import Row
 from graphpde.io.tables.table import Options, Table
+from graphpde.io.tables.workbook import is_workbook, sheets
 from graphpde.io.tokens import Cells
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.topology.attributes import numbers
@@ -72,6 +73,7 @@ def read_readings(
     source: Source, options: Options, find: Callable[[str], Hashable | None]
 ) -> Readings:
     """`find` gives the vertex that a word names, or None."""
+    source = next(iter(sheets(source).values())) if is_workbook(source) else source
     table = Table(
         source, Options(options.delimiter, options.decimal, False, options.comments), _is_header
     )

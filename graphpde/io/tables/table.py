@@ -63,7 +63,9 @@ class Table:
         )
         if not sample:
             raise source.error("it has no rows, only comments")
-        texts = [line[0][:10_000] for _, line in sample]
+        texts = [
+            re.sub(r'"[^"]{1000,}"(?=[,;\t|]|$)', "text", line[0])[:100_000] for _, line in sample
+        ]
         self.delimiter = options.delimiter or (
             hint[1] if hint else dialect.find_delimiter(texts, is_header)
         )
@@ -144,7 +146,8 @@ class Table:
             if len(row) < needed or any(row[width:]):
                 raise self.source.error(
                     f"this row has {counted(len(row), 'cell')}, and line {numbers[0]} has {width}; "
-                    "mend it, or quote cells that contain the delimiter, or pass delimiter=",
+                    "mend it, or quote cells that contain the delimiter, or pass delimiter="
+                    + self.source.cut_off(number),
                     number,
                 )
             cells.extend(row if len(row) == width else [*row, *repeat("", width)][:width])
@@ -180,6 +183,7 @@ class Table:
             yield from (following + "\n" for _, following in more)
             raise csv.Error("a quotation mark is never closed")
 
+        limit = csv.field_size_limit(2**31 - 1)  # a curve may be long, and the text is in memory
         try:
             # A cell may span lines only if it closes cleanly; else a stray quote would eat rows.
             spans = line.count('"') % 2 == 1
@@ -188,8 +192,10 @@ class Table:
             )
         except csv.Error as error:
             raise self.source.error(
-                f"{error}; close the quote, or is the file truncated?", number
+                f"{error}; close the quote{self.source.cut_off(number)}", number
             ) from None
+        finally:
+            csv.field_size_limit(limit)
 
     def _is_header(self, row: Row, numeric: Sequence[int], is_header: HeaderTest) -> bool:
         if row == ["", *map(str, range(len(row) - 1))]:  # as pandas writes unnamed columns

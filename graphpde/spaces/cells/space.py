@@ -245,6 +245,11 @@ class CellSpace(Space):
             return samples[0]
         return Sampled(samples) if samples.ndim == 1 else samples.view(PerElement)
 
+    def shown(self, samples: Array) -> Any:
+        if len(samples) == 1:
+            return samples[0]
+        return samples.view(PerElement) if len(samples) == self.n_nodes else samples
+
     def describe(self) -> str:
         kind = "Q1" if self.cells.boxes else "P1"
         return f"{counted(self.n_nodes, 'node')}, {counted(self.cells.count, f'{kind} cell')}"

@@ -36,6 +36,8 @@ def arranged(data: Any, keyword: str, topology: Topology) -> Any:
     if not (is_table(data) or isinstance(data, Mapping)):
         return topology.flat(data)
     keys, values = _keys_and_values(data)
+    if topology.cells and topology.cells.regions and all(isinstance(key, str) for key in keys):
+        return dict(data.items())
     found = match(keys, topology)
     if is_table(data) and _is_positional(data, found, keyword, topology):
         return values

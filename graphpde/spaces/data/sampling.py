@@ -77,7 +77,7 @@ def on_cells(
         return cells.points[:, axis] if at_nodes else cells.centres(rows(), axis)
 
     count = n if at_nodes else cells.count if corners is None else len(corners)
-    data = _arranged(data, keyword, topology)
+    data = _arranged(_by_region(data, keyword, cells), keyword, topology)
     if function := function_in(data, topology, keyword):
         values = at_corners(function, cells)
         by_vertex = True
@@ -108,6 +108,23 @@ def on_cells(
         return f"at {place_name(np.array([coordinate(a)[i] for a in range(cells.dimension)]))}"
 
     return _finite(np.atleast_1d(values), keyword, place, infinite)
+
+
+def _by_region(data: Any, keyword: str, cells: Cells) -> Any:
+    """A region's name is 1 inside it and 0 outside. A dictionary has a number for each region."""
+    regions = cells.regions
+    is_by_name = isinstance(data, Mapping) and data and all(isinstance(key, str) for key in data)
+    if not regions or not (isinstance(data, str) or is_by_name):
+        return data
+    values = np.full(cells.count, np.nan if is_by_name else 0.0)
+    for name, value in data.items() if is_by_name else [(data, 1.0)]:
+        if name not in regions:
+            raise ProblemError(
+                f"{keyword} names {name!r}, which is no region of cells; "
+                f"{suggestion(name, regions)}"
+            )
+        values[regions[name]] = _floats(value, f"{keyword}[{name!r}]")
+    return values.view(PerElement)
 
 
 def _is_by_vertex(data: Any, keyword: str, topology: Topology, at_nodes: bool) -> bool:
@@ -275,6 +292,8 @@ def truth(values: Array, keyword: str) -> Array:
 
 def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
     """The distinct vertices that labels name, or that lie in a region."""
+    if topology.cells and isinstance(selection, str) and selection in topology.cells.names:
+        return topology.cells.vertices_of(selection)
     selection = region_mask(selection, keyword, topology)
     is_name = isinstance(selection, str) and (
         find_name(topology.vertex_attributes, selection)

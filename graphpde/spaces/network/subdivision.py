@@ -60,6 +60,8 @@ class InnerNode:
 class Subdivision(NetworkSpace):
     """The nodes run edge by edge without the vertices, which come last."""
 
+    jumps = True
+
     def __init__(
         self, topology: Topology, intervals: Array, lumped: bool = False, by_default: bool = False
     ) -> None:
@@ -119,6 +121,10 @@ class Subdivision(NetworkSpace):
 
     def per_corner(self, samples: Array) -> Array:
         return self.expand(samples, 1)[self.apart]
+
+    @property
+    def owners(self) -> Array:
+        return ragged(self.intervals)[0]
 
     def totals(self, by_element: Array) -> Array:
         if len(by_element) == self.topology.n_edges:

@@ -51,6 +51,14 @@ def _parts(data: Any, keyword: str, taken: Border) -> Iterator[tuple[Border, Any
     sides = [key for key in data if topology.cells and isinstance(key, str)]
     for side in sides:
         part = Border.read(space, side, keyword)
+        if side not in space.sides:
+            if keyword != "dirichlet":
+                raise ProblemError(
+                    f"{keyword} is a density on the boundary, and {side!r} lies inside; give "
+                    f"source=, or an amount for each of the vertices G.regions[{side!r}]"
+                )
+            yield part, data[side], f"{keyword}[{side!r}]"
+            continue
         if np.isin(part.facets, taken.facets).all():
             raise _clash(keyword, [side])
         yield (

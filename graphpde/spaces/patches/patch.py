@@ -177,6 +177,8 @@ def _inside(space: Space, selection: Any, keyword: str) -> Array:
     if isinstance(selection, str | PerVertex | PerElement) or not isinstance(selection, Iterable):
         return sample_region(space, selection, keyword)
     items = topology.labels.as_list(topology.flat(selection) if _is_table(selection) else selection)
+    if topology.cells and items and all(isinstance(x, str) for x in items):
+        return np.max([sample_region(space, name, keyword) for name in items], axis=0)
     if len(items) > 2 and all(isinstance(x, Real | np.bool_) and x in (0, 1) for x in items):
         items = list(map(bool, items))
     if is_mask(items):
@@ -241,14 +243,18 @@ class Border(Patch):
         elif isinstance(selection, set | frozenset):
             selection = sorted(selection, key=lambda x: (isinstance(x, str), x))
         items = topology.labels.as_list(selection)
-        if unknown := [x for x in items if isinstance(x, str) and x not in cells.sides]:
+        if unknown := [x for x in items if isinstance(x, str) and x not in cells.names]:
             raise ProblemError(
                 f"{keyword} names {listing(unknown)}, but there is no such side; "
-                f"choose from {listing(cells.sides, 12) or 'the labels'}"
+                f"choose from {listing(cells.names, 12) or 'the labels'}"
             )
-        sides = [cells.sides[x] for x in items if isinstance(x, str)]
+        sides = [cells.sides[x] for x in items if isinstance(x, str) and x in cells.sides]
+        inner = [cells.vertices_of(x) for x in items if isinstance(x, str) and x not in cells.sides]
         labels = [x for x in items if not isinstance(x, str)]
-        part = cls.of_vertices(space, topology.labels.find_distinct(labels, keyword))
+        vertices = topology.labels.find_distinct(labels, keyword)
+        part = cls.of_vertices(
+            space, np.unique(np.concatenate([vertices, *inner])) if inner else vertices
+        )
         return (
             cls.of_facets(space, np.concatenate([part.facets, *sides]), part.vertices)
             if sides

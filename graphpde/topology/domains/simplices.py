@@ -50,7 +50,10 @@ def faces(corners: Array, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Simplices(Cells):
-    """`named` has rows of corners for each side. `parent` is the mesh that this one refines."""
+    """`named` has rows of corners for each side, and `subdomains` the cells of each region.
+
+    `parent` is the mesh that this one refines.
+    """
 
     coordinates: Array
     simplices: Array
@@ -58,6 +61,7 @@ class Simplices(Cells):
     labels: Sequence[int] | None = None
     parent: Simplices | None = None
     notes: tuple[str, ...] = ()
+    subdomains: Mapping[str, Array] | None = None
     boxes = False
 
     @classmethod
@@ -126,6 +130,24 @@ class Simplices(Cells):
             found[name] = frozen(np.flatnonzero(np.isin(own, given)))
         return {name: facets for name, facets in found.items() if len(facets)}
 
+    @property
+    def regions(self) -> Mapping[str, Array]:
+        return self.subdomains or {}
+
+    @cached_property
+    def inner_sides(self) -> Mapping[str, Array]:
+        return {name: np.unique(rows) for name, rows in self._inner_facets.items()}
+
+    @cached_property
+    def _inner_facets(self) -> dict[str, Array]:
+        found = {}
+        for name, rows in self.named.items():
+            if name not in self.sides and len(rows):
+                every = faces(self.simplices, self.dimension).reshape(-1, self.dimension)
+                own, given = np.split(row_numbers(np.vstack([every, rows])), [len(every)])
+                found[name] = rows[np.isin(given, own)]
+        return {name: rows for name, rows in found.items() if len(rows)}
+
     def locate(self, points: Array) -> tuple[Array, Array]:
         cell, weights = self.find(points)
         return self.simplices[cell], weights
@@ -152,8 +174,9 @@ class Simplices(Cells):
 
     def record(self) -> dict[str, Any]:
         labels = None if self.labels is None else np.array(self.labels)
+        regions = {"regions": dict(self.regions)} if self.regions else {}
         parts = {"points": self.coordinates, "cells": self.simplices, "sides": dict(self.named)}
-        return {"mesh": {**parts, "labels": labels, "notes": list(self.notes)}}
+        return {"mesh": {**parts, "labels": labels, "notes": list(self.notes), **regions}}
 
     def skeleton(self) -> tuple[Labels, Array, Array, Array]:
         tails, heads = self._edges[0].T.copy()
@@ -174,6 +197,7 @@ class Simplices(Cells):
             tuple(labels.tolist()),
             None,
             self.notes,
+            {name: (np.cumsum(inside) - 1)[x[inside[x]]] for name, x in self.regions.items()},
         )
 
     def coarser(self) -> Simplices | None:
@@ -210,12 +234,18 @@ class Simplices(Cells):
             return children.reshape(-1, corners.shape[1])
 
         named = {name: split(self.facets[facets]) for name, facets in self.sides.items()}
+        named |= {name: split(rows) for name, rows in self._inner_facets.items()}
+        children = 2**self.dimension
+        regions = {
+            name: (children * x[:, None] + np.arange(children)).ravel()
+            for name, x in self.regions.items()
+        }
         labels = self.labels and (
             *self.labels,
             *range(max(self.labels) + 1, max(self.labels) + 1 + len(ends)),
         )
         return Simplices(
-            frozen(points), frozen(split(self.simplices)), named, labels, self, self.notes
+            frozen(points), frozen(split(self.simplices)), named, labels, self, self.notes, regions
         )
 
     @cached_property

@@ -11,14 +11,32 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.graphs import convert
+from graphpde.io.foreign import MATPOWER
 from graphpde.io.source import Source
 from graphpde.memory import require_memory
 from graphpde.topology import Draft
+from graphpde.topology.attributes import column
 
 
-def read_matrix_market(file: Source, *, nodes: Any = None, loops: bool | None = None) -> Draft:
+def read_matrix_market(
+    file: Source, *, nodes: Any = None, loops: bool | None = None, bipartite: bool | None = None
+) -> Draft:
     """`nodes` is a Matrix Market array of coordinates; by default ``NAME_coord.mtx`` beside it."""
-    draft = _draft(file, _matrix(file), loops)
+    matrix = _matrix(file)
+    if bipartite or (
+        bipartite is None and re.search(r"^%.*kind: *bipartite", file.text[:5000], re.M)
+    ):
+        entries = sparse.coo_array(matrix)
+        weights = Draft([], entries.row, entries.col, False, {"weight": column(entries.data)})
+        return convert.bipartite(weights, entries.row, entries.col)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise file.error(
+            f"an adjacency matrix is square, and this has the shape {matrix.shape}; pass "
+            "bipartite=True if its rows and columns are different vertices"
+        )
+    if "general" not in file.text[:200].lower().partition("\n")[0] and sparse.issparse(matrix):
+        matrix = _listed_once(file, matrix)
+    draft = _draft(file, matrix, loops)
     if nodes is None:
         nodes = file.positions_beside(r"\.mtx", "_coord.mtx")
     if nodes is None:
@@ -46,13 +64,54 @@ def _matrix(file: Source) -> Any:
         )
     file.check_vertex_count(max(rows, columns), 2 * entries, line)
     # SciPy takes no comments among the entries.
-    text = text[: size.end()] + re.sub(r"%.*", "", text[size.end() :]) + "\n"
-    if "," in text[size.end() :]:
+    banner, _, head = text[: size.end()].partition("\n")
+    body = re.sub(
+        r"(?<=[\d.])[dD](?=[+-]?\d)", "e", re.sub(r"%.*", "", text[size.end() :])
+    )  # Fortran's
+    if "," in body:
         raise file.error("Matrix Market has no commas in its entries; write decimal points")
+    if odd := re.search(
+        r"[^\s\d.eE+-]|[\d.][+-]|\.\d*\.", re.sub("(?i)nan|inf(inity)?", "0", body)
+    ):
+        number = line + body.count("\n", 0, odd.start())  # SciPy would read up to there, in silence
+        raise file.error("this entry is no number; mend it", number)
+    banner = _as_it_is(file, banner.lower().replace("%%matrixmarket", "%%MatrixMarket"), body)
     try:
-        return mmread(io.BytesIO(text.encode()), spmatrix=False)
+        return mmread(io.BytesIO(f"{banner}\n{head}{body}\n".encode()), spmatrix=False)
     except (ValueError, OverflowError, RuntimeError) as error:
-        raise file.error(f"it is truncated or no valid Matrix Market file: {error}") from None
+        is_cut = "Truncated" in str(error) or f"Line {text.count(chr(10)) + 1}:" in str(error)
+        raise file.error(
+            f"it is {'truncated' if is_cut else 'no valid Matrix Market file'}: {error}"
+        ) from None
+
+
+def _listed_once(file: Source, matrix: Any) -> Any:
+    """A symmetric file may list both triangles, each of which SciPy has mirrored."""
+    entries = np.column_stack([matrix.row, matrix.col, matrix.data.real])
+    _, first, counts = np.unique(entries, axis=0, return_index=True, return_counts=True)
+    is_off = matrix.row[first] != matrix.col[first]
+    if not is_off.any() or (counts[is_off] != 2).any():
+        return matrix
+    file.notes.append(
+        "it is symmetric, and yet lists each entry from both ends; those are one edge"
+    )
+    return sparse.coo_array(
+        (matrix.data[first], (matrix.row[first], matrix.col[first])), matrix.shape
+    )
+
+
+def _as_it_is(file: Source, banner: str, body: str) -> str:
+    """The first line, where the entries are not what that says."""
+    if "coordinate" not in banner:
+        return banner
+    if "pattern" in banner and len(body.lstrip().partition("\n")[0].split()) > 2:
+        file.notes.append("its header says 'pattern', but the entries have values, which were read")
+        banner = banner.replace("pattern", "real")
+    if "integer" in banner and re.search("[.eE]", body):
+        banner = banner.replace("integer", "real")
+    if "complex" in banner:
+        file.notes.append("the weights are complex")
+    return banner
 
 
 def read_matlab(file: Source, *, loops: bool | None = None) -> Draft:
@@ -69,6 +128,8 @@ def read_matlab(file: Source, *, loops: bool | None = None) -> Draft:
         variables = loadmat(data, simplify_cells=True, spmatrix=False)
     except Exception as error:  # SciPy has many ways to say that it is damaged
         raise file.error(f"it is no readable MATLAB file of version 4 to 7.2: {error}") from None
+    if "mpc" in variables:
+        raise file.error(f"it is {MATPOWER}")
     if isinstance(problem := variables.get("Problem"), dict):  # as SuiteSparse packs them
         variables = problem | problem.get("aux", {})
     shapes = {name: getattr(value, "shape", ()) for name, value in variables.items()}

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import io
+import re
 import tempfile
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +20,19 @@ from graphpde.io.source import Source
 from graphpde.topology.domains.simplices import Simplices, row_numbers
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
+_UNREAD = {
+    "$Periodic": "no sides are joined",
+    "$NodeData": "the mesh has no such values",
+    "$ElementData": "the cells have no such values",
+}
 
 
 def read_gmsh(file: Source) -> Simplices:
-    """The cells of the highest dimension, with the physical groups on their boundary as sides."""
-    mesh = _parsed(file)
+    """The cells of the highest dimension. Physical groups are their regions and their sides."""
+    content = file.content
+    is_binary = isinstance(content, bytes) and content[:100].split()[2:3] == [b"1"]
+    data = file.binary if is_binary else _all_in_groups(file.text.lstrip()).encode()
+    mesh = _parsed(file, data)
     dimension = max((block.dim for block in mesh.cells), default=0)
     kinds = {block.type for block in mesh.cells if block.dim == dimension}
     if not dimension or any(kind.rstrip("0123456789") != _SIMPLICES[dimension] for kind in kinds):
@@ -43,22 +53,54 @@ def read_gmsh(file: Source) -> Simplices:
         name: np.searchsorted(used, rows[np.isin(rows, used).all(axis=1)])
         for name, rows in _groups(mesh, dimension - 1).items()
     }
-    return mesh_of(mesh.points[used], corners.reshape(cells.shape), sides, (*file.notes, *notes))
+    regions = {}
+    for name, rows in _groups(mesh, dimension).items():
+        own, given = np.split(row_numbers(np.vstack([cells, rows])), [len(cells)])
+        regions[name] = np.flatnonzero(np.isin(own, given))
+    lower = [name for k in range(dimension - 1) for name in _groups(mesh, k)]
+    if lower:
+        file.notes.append(
+            f"the groups {listing(lower)} are too thin to be sides, and were not read"
+        )
+    for section, meaning in _UNREAD.items():
+        if section.encode() in data:
+            file.warn(f"{section} was not read, so {meaning}")
+    found = mesh_of(mesh.points[used], corners.reshape(cells.shape), sides, (*file.notes, *notes))
+    return replace(found, subdomains={name: x for name, x in regions.items() if len(x)})
 
 
-def _parsed(file: Source) -> Any:
+def _all_in_groups(text: str) -> str:
+    """meshio fails unless all entities are in a physical group. The rest get the tag 0."""
+    found = re.search(r"\$Entities\n\s*(\d+) .*\n([^$]*)", text)
+    if not found or not re.match(r"\$MeshFormat\s+4\.1", text):
+        return text
+    rows = [line.split() for line in found[2].splitlines()]
+    for number, words in enumerate(rows):
+        place = 4 if number < int(found[1]) else 7  # a point has one corner, and the others two
+        if words[place : place + 1] == ["0"]:
+            words[place] = "1 0"
+    return text[: found.start(2)] + "".join(" ".join(x) + "\n" for x in rows) + text[found.end(2) :]
+
+
+def _parsed(file: Source, data: bytes) -> Any:
     from meshio import gmsh
 
-    content = file.content
-    is_binary = isinstance(content, bytes) and content[:100].split()[2:3] == [b"1"]
-    data = content if is_binary and isinstance(content, bytes) else file.text.lstrip().encode()
     if b"$EndElements" not in data:
-        raise file.error("it is truncated, or has no $Elements; save the mesh again")
+        is_whole = re.search(
+            rb"\$End(?!Nodes|Entities|PhysicalNames|MeshFormat)\w+\s*$", data[-100:]
+        )
+        fault = "has no $Elements" if is_whole else "is truncated before the end of its $Elements"
+        raise file.error(f"it {fault}; mesh it and save it again")
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         (path := Path(folder, "mesh.msh")).write_bytes(data)
         try:
             return gmsh.read(path)
         except Exception as error:  # meshio fails in many ways
+            if "gmsh:physical" in str(error):
+                raise file.error(
+                    "only some of it is in physical groups, as with Mesh.SaveAll=1; save it as "
+                    "text, or without that"
+                ) from None
             raise file.error(
                 f"it is no Gmsh mesh of format 2.2 or 4.1, or is damaged ({error!r:.120})"
             ) from None

@@ -9,16 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from itertools import chain
 from typing import Any
-from xml.parsers import expat
 
 import numpy as np
 
 from graphpde.graphs.tables import numbered
 from graphpde.io.cells import as_labels
-from graphpde.io.source import DEEPEST_NESTING, Source
+from graphpde.io.source import Source
+from graphpde.io.xml import parse_xml
 from graphpde.topology import Draft
-from graphpde.topology.attributes import column, columns
-from graphpde.topology.curves import is_lonlat
+from graphpde.topology.attributes import column, columns, numbers
+from graphpde.topology.crs import crs_text
+from graphpde.topology.curves import Curves
 
 _TYPES: dict[str, Callable[[str], Any]] = {
     "boolean": lambda text: bool(["false", "true", "0", "1"].index(text.strip().lower()) % 2),
@@ -40,6 +41,13 @@ def read_graphml(file: Source) -> Draft:
     given = [record.get("name") for record in vertices]
     if names == [f"n{i}" for i in range(len(names))] and len(set(given) - {None}) == len(names):
         names = [str(record.pop("name")) for record in vertices]  # as igraph writes them
+    if document.is_nested:
+        file.notes.append("the graphs that are nested in its nodes were flattened into one")
+    curves = None
+    if document.bends and all({"x", "y"} <= record.keys() for record in vertices):
+        tips = numbers(column(vertices[k][x] for k in ends for x in "xy")).reshape(-1, 2, 2)
+        paths = [[a, *document.bends.get(edge, ()), b] for edge, (a, b) in enumerate(tips)]
+        curves = Curves.through(paths)
     return Draft(
         as_labels(names),
         ends[0::2],
@@ -47,7 +55,8 @@ def read_graphml(file: Source) -> Draft:
         np.array(document.directed, bool),
         columns(records["edge"]),
         columns(vertices),
-        geographic=any(is_lonlat(record.get("crs")) for record in records["graph"]),
+        crs=crs_text(records["graph"][0].get("crs")) if records["graph"] else None,
+        curves=curves,
         lines=document.lines,
         keys=column(as_labels(document.edge_ids)) if document.has_keys else None,
     )
@@ -69,42 +78,27 @@ class _Document:
         self._open: list[tuple[str, dict[str, str], dict[str, Any]]] = []
         self._text: list[str] = []
 
-        self._parser = parser = expat.ParserCreate("utf-8")
-        parser.buffer_text = True
-        parser.StartElementHandler = self._start
-        parser.EndElementHandler = self._end
-        parser.CharacterDataHandler = self._text.append
-        parser.EntityDeclHandler = self._refuse_entity
-        try:
-            parser.Parse(file.text.lstrip().encode(), True)
-        except expat.ExpatError as error:
-            reason = expat.ErrorString(error.code)
-            raise file.error(f"it is truncated or no valid XML ({reason})", error.lineno) from None
-        except KeyError as error:
-            raise self._error(f"this element lacks or misnames its {error}") from None
-
-    def _error(self, message: str) -> Exception:
-        return self._file.error(message, self._parser.CurrentLineNumber)
-
-    def _refuse_entity(self, *_: Any) -> None:
-        raise self._error("it declares an XML entity, which could grow without limit; take it out")
+        self.is_nested = False
+        self.bends: dict[int, list[tuple[float, float]]] = {}
+        parse_xml(file, self._start, self._end, self._text.append)
 
     @property
     def has_keys(self) -> bool:
         """networkx and OSMnx write the keys of a multigraph as ids, which then repeat."""
         return all(self.edge_ids) and len(set(self.edge_ids)) < len(self.edge_ids)
 
-    def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        tag = tag.rpartition(":")[2]
+    def _start(self, tag: str, attributes: dict[str, str], line: int) -> None:
         parent, around, _ = self._open[-1] if self._open else ("", {}, {})
         if not parent and tag != "graphml":
-            raise self._error(f"it is XML of the kind <{tag}>, and not GraphML")
-        if len(self._open) > DEEPEST_NESTING:
-            raise self._error(
-                f"it is nested more than {DEEPEST_NESTING} deep, which is past the limit"
+            raise self._file.error(f"it is XML of the kind <{tag}>, and not GraphML", line)
+        if tag in ("hyperedge", "locator") or (
+            tag == "graph" and parent == "graphml" and self.records[tag]
+        ):
+            message = (
+                "it has hyperedges, several graphs or a link to one; keep one graph of plain edges"
             )
-        if tag == "hyperedge" or (tag == "graph" and parent == "graphml" and self.records[tag]):
-            raise self._error("it has hyperedges or several graphs; keep one graph of plain edges")
+            raise self._file.error(message, line)
+        self.is_nested |= tag == "graph" and parent != "graphml"
         record = dict(self._defaults.get(tag, ()))
         if tag == "key":
             self._keys[attributes["id"]] = attributes
@@ -117,16 +111,35 @@ class _Document:
                 self.edge_ids.append(attributes.get("id", ""))
                 default = str(around.get("edgedefault") == "directed")
                 self.directed.append(attributes.get("directed", default).lower() in ("true", "1"))
-                self.lines.append(self._parser.CurrentLineNumber)
-        elif tag == "Geometry" and len(self._open) > 2 and self._open[-3][0] == "node":  # from yEd
-            self._open[-3][2].update(x=attributes.get("x"), y=attributes.get("y"))
+                self.lines.append(line)
+        elif tag in ("Geometry", "Point") and {"x", "y"} <= attributes.keys():
+            self._from_yed(tag, attributes)
         self._open.append((tag, attributes, record))
         self._text.clear()
 
-    def _end(self, _: str) -> None:
+    def _from_yed(self, tag: str, attributes: dict[str, str]) -> None:
+        """It has a node's corner and size, and an edge's bends."""
+        kind, record = self._owner()
+        x, y, width, height = numbers(
+            np.array([attributes.get(name, "0") for name in ("x", "y", "width", "height")], object)
+        ).tolist()
+        if (kind, tag) == ("node", "Geometry"):
+            record.setdefault("x", x + width / 2)
+            record.setdefault("y", y + height / 2)
+        elif (kind, tag) == ("edge", "Point"):
+            self.bends.setdefault(len(self.ends) - 1, []).append((x, y))
+
+    def _owner(self) -> tuple[str, dict[str, Any]]:
+        return next(
+            ((tag, record) for tag, _, record in self._open[::-1] if tag in self.records), ("", {})
+        )
+
+    def _end(self, _: str, line: int) -> None:
         tag, attributes, _record = self._open.pop()
         text = "".join(self._text)
         self._text.clear()
+        if tag in ("NodeLabel", "EdgeLabel") and text.strip():
+            self._owner()[1].setdefault("label", text.strip())
         if tag not in ("data", "default") or not text.strip():
             return
         _, around, record = self._open[-1]
@@ -140,7 +153,9 @@ class _Document:
         try:
             value = _TYPES.get(kind, str)(text)
         except ValueError:
-            raise self._error(f"{name} is declared {kind}, but is {text!r:.40}") from None
+            raise self._file.error(
+                f"{name} is declared {kind}, but is {text!r:.40}", line
+            ) from None
         if tag == "data":
             record[name] = value
         for owner, defaults in self._defaults.items() if tag == "default" else ():

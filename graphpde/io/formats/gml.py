@@ -81,7 +81,7 @@ def _parse(file: Source) -> Pairs:
         if fault:
             raise file.error(fault, file.text.count("\n", 0, match.start()) + 1)
     if len(stack) > 1 or key is not None:
-        raise file.error("it ends in the middle of a list, so it is truncated")
+        raise file.error("it ends in the middle of a list, so it is truncated or lacks a ]")
     return stack[0]
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError, suggestion
-from graphpde.spaces import space_on
+from graphpde.spaces.base import Space
 from graphpde.spaces.data.labelled import is_table
 from graphpde.topology import Topology
 from graphpde.topology.attributes import find_name
@@ -26,9 +26,10 @@ class Groups(NamedTuple):
     by_vertex: bool = False
 
     @classmethod
-    def read(cls, by: Any, topology: Topology) -> Groups:
+    def read(cls, by: Any, space: Space) -> Groups:
         """Interpret ``by``."""
-        values, by_vertex = _values(by, topology)
+        topology = space.topology
+        values, by_vertex = _values(by, space)
         for place, value in enumerate(values):
             if value is None or str(value) in ("nan", "<NA>"):
                 name = topology.labels.names[place] if by_vertex else place
@@ -81,14 +82,20 @@ def _incidence(corners: Array, size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(corners.size), (rows, corners.ravel())), (len(corners), size))
 
 
-def _values(by: Any, topology: Topology) -> tuple[list[Any], bool]:
+def _values(by: Any, space: Space) -> tuple[list[Any], bool]:
     """The group of each, and whether that is of each vertex."""
+    topology = space.topology
     count = len(_corners(topology))
     kind = "cell" if topology.cells else "edge"
     if isinstance(by, str):
         for attributes in (topology.edge_attributes, topology.vertex_attributes):
             if name := find_name(attributes, by):
                 return attributes[name].tolist(), attributes is topology.vertex_attributes
+        if by == "region" and topology.cells and topology.cells.regions:
+            groups = np.full(count, None)
+            for name, cells in topology.cells.regions.items():
+                groups[cells] = name
+            return groups.tolist(), False
         if by != kind:
             names = [*topology.edge_attributes, *topology.vertex_attributes, kind]
             raise ProblemError(
@@ -96,7 +103,9 @@ def _values(by: Any, topology: Topology) -> tuple[list[Any], bool]:
             )
         return list(range(count)), False
     if callable(by):
-        sampled = space_on(topology, None if topology.cells else 1).at_cells(by, "by")
+        sampled = space.at_cells(by, "by")
+        if len(sampled) > count:  # the middle of each edge decides
+            sampled = sampled[np.cumsum(space.resolution()) - (space.resolution() + 1) // 2]
         return np.broadcast_to(sampled, count).tolist(), False
     is_column = is_table(by) and list(by.keys()) == list(range(count))
     if isinstance(by, Mapping) or (is_table(by) and not is_column):

@@ -1,0 +1,56 @@
+"""Small invented networks, whose files come with the package."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from graphpde.errors import GraphError, check_choice
+from graphpde.graphs import MetricGraph
+from graphpde.io import read_graph
+
+_FOLDER = Path(__file__).with_name("samples")
+_FILES = {
+    "village": "village_pipes.csv",
+    "waterworks": "waterworks.inp",
+    "neuron": "neuron.swc",
+    "lanes": "lanes.geojson",
+}
+
+
+def sample_path(name: str) -> Path:
+    """Where a sample file is, to try `graphpde.read_graph` on.
+
+    Parameters
+    ----------
+    name : str
+        The name of the file, such as ``"waterworks.inp"``.
+
+    Returns
+    -------
+    pathlib.Path
+    """
+    check_choice("name", name, sorted(path.name for path in _FOLDER.iterdir()), GraphError)
+    return _FOLDER / name
+
+
+def sample(name: str) -> MetricGraph:
+    """A small invented network, which needs no download.
+
+    Parameters
+    ----------
+    name : {"village", "waterworks", "neuron", "lanes"}
+        The network, or the name of its file.
+
+    Returns
+    -------
+    MetricGraph
+
+    Examples
+    --------
+    >>> sample("village").boundary[0]
+    'Reservoir'
+    """
+    name = next((short for short, file in _FILES.items() if name == file), name)
+    check_choice("name", name, _FILES, GraphError)
+    nodes = _FOLDER / f"{name}_nodes.csv"
+    return read_graph(_FOLDER / _FILES[name], nodes=nodes if nodes.exists() else None)

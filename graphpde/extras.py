@@ -1,0 +1,20 @@
+"""Libraries that only an extra installs."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+_EXTRAS = {"pandas": "tables", "openpyxl": "tables", "plotly": "explore"}
+
+
+def optional(module: str, purpose: str, error: type[Exception] = ImportError) -> Any:
+    """The module, or an error that says what to install."""
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        extra = _EXTRAS.get(package, "geo")
+        raise error(
+            f"{purpose} needs {package}; pip install {package}, or graphpde's extra [{extra}]"
+        ) from None
