@@ -92,10 +92,17 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
 
 def write(path: PathLike, kind: str, contents: Mapping[str, Any]) -> None:
     """Save a tree of plain values and arrays."""
-    if Path(path).suffix.lower() in STEADY_EXPORTS + TIME_EXPORTS:
+    if Path(path).suffix.lower() in (
+        *STEADY_EXPORTS,
+        *TIME_EXPORTS,
+        ".gif",
+        ".html",
+        ".shp",
+        ".xlsx",
+    ):
         raise GraphError(
             f"save writes graphpde's own format, not that of {Path(path).name}; "
-            "end the name with .gpde, or use the export method of a field or result"
+            "end the name with .gpde, or use export, explore or animate"
         )
     arrays: list[np.ndarray] = []
     manifest = {"version": VERSION, "kind": kind, "contents": _encode(contents, arrays)}

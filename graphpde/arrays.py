@@ -97,3 +97,9 @@ def is_number(value: Any) -> bool:
 def is_integer(value: Any) -> bool:
     """Whether `value` is an integer, and no truth value."""
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def with_positive_peak(vector: Array) -> Array:
+    """Itself or its negative. Of peaks that only rounding tells apart, the first decides."""
+    sizes = np.abs(vector)
+    return vector * np.sign(vector[(sizes >= (1 - 1e-6) * sizes.max()).argmax()])

@@ -14,7 +14,12 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 STEADY_EXPORTS = (".csv", ".geojson", ".gpkg", ".vtk", ".vtu")
 TIME_EXPORTS = (".csv", ".pvd")
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 LARGEST_RATIO = 200
+
+
+def is_picture(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in PICTURES
 
 
 def unpacks_too_far(packed: int, unpacked: int) -> bool:

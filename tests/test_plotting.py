@@ -4,10 +4,13 @@ import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgba
 from PIL import Image
 
 import graphpde as gp
+from graphpde.cli import main
 from graphpde.plotting.layout import drawing
+from graphpde.plotting.scales import ZERO
 
 
 @pytest.fixture(autouse=True)
@@ -186,3 +189,103 @@ def test_space_time_pictures(make, tmp_path):
     result.animate(tmp_path / "state.gif")
     with Image.open(tmp_path / "state.gif") as film:
         assert film.n_frames == 3
+
+
+def strokes(axes):
+    return next(x for x in axes.collections if x.get_array() is not None)
+
+
+def test_signed_values_diverge_and_zeros_are_grey():
+    G = gp.datasets.l_shape(6)
+    lines = strokes(G.field(lambda p: p.x - 0.2 * p.x.max()).plot())
+    assert lines.norm(0.0) == 0.5
+    lines = strokes(G.field(lambda p: np.maximum(p.x - p.x.mean(), 0)).plot())
+    colours = lines.to_rgba(lines.get_array())
+    assert (lines.get_array().mask == (colours == to_rgba(ZERO)).all(axis=1)).all()
+    assert 0.2 < lines.get_array().mask.mean() < 0.8
+
+
+def test_a_peak_lies_on_top_of_a_light_and_stretched_scale():
+    G = gp.MetricGraph.from_networkx(nx.barabasi_albert_graph(300, 8, seed=0))
+    lines = strokes(G.solve(flux={299: 1.0}, potential=3.0, intervals=2).plot())
+    values = lines.get_array()
+    assert values[-1] == values.max()
+    assert lines.to_rgba(np.median(values))[0] > 0.7
+    assert lines.norm(values.max() / 30) > 0.3
+
+
+def test_widths_and_marks_follow_the_data():
+    G = gp.datasets.star(3).with_attributes(area=[100.0, 400.0, 900.0])
+    y = G.field(1.0)
+    assert set(strokes(y.plot(linewidth=[1, 2, 3])).get_linewidths()) == {1, 2, 3}
+    assert len(set(strokes(y.plot(linewidth="area")).get_linewidths())) == 3
+    small = strokes(y.plot(plt.subplots(3, 3)[1][0, 0])).get_linewidths()[0]
+    assert small < strokes(y.plot()).get_linewidths()[0] / 2
+    axes = G.neumann_control(1e-2, potential=1, target=[3.0, 2.0, -2.0], bounds=(0, None)).plot()
+    idle, acting = axes.collections[-2:]
+    assert legend(axes) == ["idle", "control"]
+    assert idle.get_sizes()[0] < acting.get_sizes()[1] < acting.get_sizes()[0]
+
+
+def test_the_usual_keywords(tmp_path):
+    y = gp.datasets.star(2).solve(1.0, potential=1.0, dirichlet=0.5)
+    pos = {0: (0, 0), 1: (5, 1), 2: (-5, 1)}
+    axes = y.plot(pos=pos, labels={0: "hub"}, norm="log", alpha=0.5, figsize=(3, 2))
+    assert ([x.get_text() for x in axes.texts], axes.figure.get_figwidth()) == (["hub"], 3)
+    assert (strokes(axes).get_alpha(), axes.get_xlim()[1] > 5) == (0.5, True)
+    for subject in (y, gp.datasets.star(2), square().field(1.0), square(33)):
+        with pytest.raises(TypeError, match="no 'colour'; it takes .*'figsize'"):
+            subject.plot(colour="red")
+        subject.plot(tmp_path / "a.png")
+        subject.save(tmp_path / "b.png")
+        assert (tmp_path / "a.png").read_bytes() == (tmp_path / "b.png").read_bytes()
+
+
+def test_maps_heights_and_slices():
+    axes = gp.datasets.sample("lanes").field(1.0).plot()
+    assert axes.artists[0].txt_label.get_text().endswith(" m")
+    raised = gp.datasets.l_shape(5).field(lambda p: p.x).plot(raised=True, label="height")
+    assert raised.get_zlabel() == "height"
+    raised.figure.canvas.draw()
+    assert raised.zaxis.label.get_window_extent().x1 < colour_bar(raised).ax.bbox.x0
+    peak = gp.GridGraph((11, 11, 11)).field(
+        lambda p: np.exp(-99 * ((p.x - 0.2) ** 2 + (p.y - 0.8) ** 2 + (p.z - 0.1) ** 2))
+    )
+    assert peak.plot().collections[0].get_array().max() > 0.85
+
+
+@pytest.mark.parametrize("intervals", [16, "exact"])
+def test_modes_keep_their_signs(intervals):
+    ends = [
+        gp.MetricGraph.from_edges([(0, 1), (1, 2)], 1 + k * 1e-13 * np.array([1, -1]))
+        .eigenmodes(2, intervals=intervals)[1][1]
+        .at_vertices([0])
+        for k in range(-3, 4)
+    ]
+    assert (np.array(ends) > 0).all()
+
+
+def test_explore_keeps_labels_as_text_and_needs_no_network(tmp_path):
+    G = gp.MetricGraph.from_edges([("<b>a</b>", "</script>"), ("</script>", "007")])
+    r = G.dirichlet_control(0.1, potential=1, time=gp.TimeGrid(1, 4))
+    figure = r.explore(tmp_path / "r.html")
+    dots = figure.data[-2]
+    assert dots.text == ("&lt;b&gt;a&lt;/b&gt;", "&lt;/script&gt;", "007")
+    assert [step.label for step in figure.layout.sliders[0].steps] == [
+        "0",
+        "0.25",
+        "0.5",
+        "0.75",
+        "1",
+    ]
+    np.testing.assert_array_equal(figure.frames[2].data[-2].customdata, r.state[2].at_vertices())
+    assert "<script src=" not in (tmp_path / "r.html").read_text("utf-8")
+    assert main(["info", "star:3", "--explore", str(tmp_path / "g.html")]) == 0
+    assert (tmp_path / "g.html").stat().st_size > 10**6
+
+
+@pytest.mark.parametrize("shape", [(5,), (5, 4), (3, 3, 3)])
+def test_explore_on_cells(shape):
+    trace = gp.GridGraph(shape).field(lambda p: 1 + p.x).explore().data[-1]
+    values = np.array(trace.y if len(shape) == 1 else trace.customdata)
+    assert (values.min(), values.max()) == pytest.approx((1, 2))

@@ -46,6 +46,7 @@ def parser() -> argparse.ArgumentParser:
         group = sub.add_argument_group("output")
         group.add_argument("--json", action="store_true", help="print JSON in place of a summary")
         group.add_argument("--plot", metavar="FILE", help="draw to a .png, .pdf or .svg file")
+        group.add_argument("--explore", metavar="FILE", help="write an interactive .html picture")
         exports = {"info": ".gpde", "fit": ".gpde or .csv"}
         formats = exports.get(name, ".gpde, .csv, .geojson, .gpkg, .vtu, .vtk or .pvd")
         group.add_argument("--output", metavar="FILE", help=f"write a {formats} file")

@@ -8,10 +8,9 @@ from typing import Any
 
 from graphpde.cli.arguments import UsageError
 from graphpde.cli.inputs import given
-from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, replacing
+from graphpde.files import PICTURES, STEADY_EXPORTS, TIME_EXPORTS
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
-_FILES = ("output", "plot", "plot_controls", "animate")
+_FILES = ("output", "plot", "plot_controls", "animate", "explore")
 
 
 def check_outputs(options: argparse.Namespace) -> None:
@@ -21,8 +20,10 @@ def check_outputs(options: argparse.Namespace) -> None:
         raise UsageError("--raised is a kind of picture; add --plot FILE")
     if given(options, "at") and "plot" not in files:
         raise UsageError("--at is the time of a picture; add --plot FILE")
-    if given(options, "record") and (files.keys() & {"animate"} or given(options, "at")):
-        raise UsageError("--record keeps only the last state whole; drop it, or --animate and --at")
+    if given(options, "record") and (files.keys() & {"animate", "explore"} or given(options, "at")):
+        raise UsageError(
+            "--record keeps only the last state whole; drop it, or --animate, --explore and --at"
+        )
     exports = TIME_EXPORTS if given(options, "time") else STEADY_EXPORTS
     saved = (
         (".gpde",) if options.command == "info" or given(options, "record") else (".gpde", *exports)
@@ -34,7 +35,9 @@ def check_outputs(options: argparse.Namespace) -> None:
     ]
     inputs = [Path(name).resolve() for name in names if len(name) < 256]
     for option, name in files.items():
-        suffixes = {"output": saved, "animate": (".gif",)}.get(option, _PICTURES)
+        suffixes = {"output": saved, "animate": (".gif",), "explore": (".html",)}.get(
+            option, PICTURES
+        )
         if Path(name).suffix.lower() not in suffixes:
             raise UsageError(f"cannot write {name}; end its name with {', '.join(suffixes)}")
         if not Path(name).parent.is_dir():
@@ -49,21 +52,18 @@ def write_outputs(options: argparse.Namespace, subject: Any) -> dict[str, str]:
     style = given(options, "raised")
     if name := files.get("output"):
         (subject.save if name.lower().endswith(".gpde") else subject.export)(name)
-    if files.keys() - {"output"}:
+    if name := files.get("explore"):
+        (subject.state if options.command == "fit" else subject).explore(name)
+    if files.keys() - {"output", "explore"}:
         import matplotlib.pyplot as plt
 
         plt.switch_backend("agg")
         if name := files.get("plot"):
             moment = {"time": options.at} if given(options, "at") else {}
-            _save(subject.plot(**style, **moment), name)
+            subject.plot(name, **style, **moment)
         if name := files.get("plot_controls"):
-            _save(subject.plot_controls(), name)
+            subject.plot_controls(name)
         if name := files.get("animate"):
             subject.animate(name, **style)
         plt.close("all")
     return files
-
-
-def _save(axes: Any, name: str) -> None:
-    with replacing(name) as scratch:
-        axes.figure.savefig(scratch, dpi=200)

@@ -19,7 +19,7 @@ from graphpde.errors import Habits, ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.fields.element_values import ElementValues
 from graphpde.fields.export import Film, Layers
-from graphpde.files import PathLike
+from graphpde.files import PathLike, is_picture
 from graphpde.optimizers.outcome import Step
 from graphpde.portable import by_record
 from graphpde.spaces.data.time import TimeGrid
@@ -183,15 +183,17 @@ class ControlResult(Habits, Generic[P]):
         """A saved result has no multipliers, and is solved for again."""
         return self._optimum() if self._optimum else self.problem.solve()._solution
 
-    def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
+    def plot(
+        self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
+    ) -> Axes:
         """Draw the state with the controls marked. See `Field.plot`.
 
         A state in time is drawn at `time`, by default the last.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         time : float, optional
             For a problem in time, the time to draw; by default the last.
         **style
@@ -210,15 +212,17 @@ class ControlResult(Habits, Generic[P]):
         step = min(int(np.searchsorted(state.times, time * (1 - 1e-12))), len(marks) - 1)
         return state.plot(ax, time=time, controls=marks[step], **style)
 
-    def plot_controls(self, ax: Axes | None = None, controls: Region | None = None) -> Axes:
+    def plot_controls(
+        self, ax: Axes | PathLike | None = None, controls: Region | None = None
+    ) -> Axes:
         """Draw the controls with the given labels, or all, over time.
 
         A steady control that is a function is drawn as by its own ``plot``.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         controls : labels, optional
             The controls to draw; by default all.
 
@@ -267,6 +271,23 @@ class ControlResult(Habits, Generic[P]):
         """
         style = {"label": "state", **style}
         return self._state_in_time("animate").animate(path, controls=self._marks(), **style)
+
+    def explore(self, path: PathLike | None = None, **style: Any) -> Any:
+        """An interactive picture of the state, with the controls marked. It needs plotly.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            An ``.html`` file to write it to, which works offline.
+        **style
+            ``cmap``, ``norm``, ``vmin``, ``vmax``, ``label``, ``title`` and ``pos``, as in
+            `Field.plot`.
+
+        Returns
+        -------
+        plotly.graph_objects.Figure
+        """
+        return self.state.explore(path, controls=self._marks(), **{"label": "state", **style})
 
     def to_networkx(self, create_using: Any = None) -> Any:
         """The graph, with ``state`` and ``adjoint`` as in `Field.to_networkx`, and ``control``.
@@ -341,8 +362,12 @@ class ControlResult(Habits, Generic[P]):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. A failure leaves an earlier one whole. The name of a picture gets
+            that of `plot`.
         """
+        if is_picture(path):
+            self.plot(path)
+            return
         contents = {
             **self._parts(),
             "graph": topology_record(self.problem.graph.topology),
@@ -376,14 +401,16 @@ class ControlResult(Habits, Generic[P]):
         return self.state
 
     def _marks(self) -> list[Marks]:
-        """For each time of the state. At t₀ no control is at a bound."""
+        """For each time of the state. At t₀ no control acts."""
         from graphpde.plotting.scene import Marks
 
-        rows = np.pad(self.active, ((1, 0), (0, 0))) if self.problem.time else [self.active]
+        sizes = abs(np.atleast_2d(np.asarray(self.control)))
+        rows = [np.atleast_2d(self.active), sizes / (sizes.max() or 1.0)]
+        sides, sizes = (np.pad(x, ((1 if self.problem.time else 0, 0), (0, 0))) for x in rows)
         patch = self.problem.equation.actuator.patch
         if isinstance(patch, Inputs):
-            return [Marks(patch.base, np.zeros(len(patch.base.nodes), int))] * len(rows)
-        return [Marks(patch, sides) for sides in rows]
+            return [Marks(patch.base, np.zeros(len(patch.base.nodes), int))] * len(sides)
+        return [Marks(patch, *row) for row in zip(sides, sizes, strict=True)]
 
     def _layers(self) -> Layers | Film:
         patch = self.problem.equation.actuator.patch

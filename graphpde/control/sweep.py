@@ -19,6 +19,7 @@ from graphpde.control.result import ControlResult
 from graphpde.control.scenarios import Variant, read_variants
 from graphpde.errors import ProblemError
 from graphpde.extras import optional
+from graphpde.files import PathLike
 from graphpde.portable import by_record, reads
 from graphpde.progress import Progress
 
@@ -90,15 +91,15 @@ class Sweep:
         """
         return optional("pandas", "a table").DataFrame(list(self.rows))
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | PathLike | None = None) -> Axes:
         """Draw the L-curve, the misfit against the control's norm.
 
         If other keywords or scenarios vary, it draws the objective against those.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
 
         Returns
         -------

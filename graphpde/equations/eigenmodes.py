@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, is_integer
+from graphpde.arrays import Array, LinearMap, is_integer, with_positive_peak
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import unanchored
@@ -52,7 +52,7 @@ def eigenmodes(
     modes = []
     for value, vector in zip(values, vectors.T, strict=True):
         y = np.zeros(space.n_nodes)
-        y[free] = vector * np.sign(vector[np.abs(vector).argmax()])
+        y[free] = with_positive_peak(vector)
         flux = nodes.inflow(y, value * (inertia @ y))
         modes.append(Field(space.function(y), flux, Carriers.of(terms)))
     return values, modes

@@ -8,6 +8,7 @@ import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
+from graphpde.files import PathLike
 from graphpde.spaces import space_on
 from graphpde.spaces.base import Function
 from graphpde.topology import Topology
@@ -44,13 +45,13 @@ class ElementValues(PerElement):
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 
-    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
+    def plot(self, ax: Axes | PathLike | None = None, **style: Any) -> Axes:
         """Draw the values.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         **style
             As in `Field.plot`.
 

@@ -16,7 +16,7 @@ from graphpde.fields.export import Film, Layers
 from graphpde.fields.fluxes import Carriers, edge_flux, vertex_flux
 from graphpde.fields.places import sampler
 from graphpde.fields.records import function_record
-from graphpde.files import PathLike
+from graphpde.files import PathLike, is_picture
 from graphpde.portable import by_record, pack
 from graphpde.spaces.base import Function, Timed
 from graphpde.spaces.combination import combine
@@ -303,7 +303,9 @@ class Field(Habits):
         parts = [function_in(field, self._topology, "the other operand") for field in fields]
         return Field(mapped(function, [part for part in parts if part]))
 
-    def plot(self, ax: Axes | None = None, *, raised: bool = False, **style: Any) -> Axes:
+    def plot(
+        self, ax: Axes | PathLike | None = None, *, raised: bool = False, **style: Any
+    ) -> Axes:
         """Draw the field.
 
         A network is coloured along its edges. A field on cells is a curve in 1D, filled contours
@@ -312,13 +314,15 @@ class Field(Habits):
         Parameters
         ----------
         ax
-            Where to draw; a new figure by default.
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         raised
             Draw the field in 3D, as a height above the graph.
         **style
-            ``cmap``, ``vmin``, ``vmax``, ``colorbar``, ``label`` (of the values) and ``title``;
-            ``linewidth`` for networks and curves; ``levels`` for contours; and in 3D ``x``, ``y``
-            or ``z``, the places of the slices. A single slice is drawn flat.
+            ``cmap``, ``norm``, ``vmin``, ``vmax``, ``alpha``, ``colorbar``, ``label`` (of the
+            values), ``title`` and ``figsize``. On networks also ``linewidth`` (a number, or data
+            on the edges), ``labels`` (True, some labels, or texts by label), ``pos`` and
+            ``scalebar``. For contours ``levels``; and in 3D ``x``, ``y`` or ``z``, the places of
+            the slices, of which a single one is drawn flat.
 
         Returns
         -------
@@ -327,6 +331,26 @@ class Field(Habits):
         from graphpde.plotting import draw_function
 
         return draw_function(self.function, ax, raised=raised, **style)
+
+    def explore(self, path: PathLike | None = None, **style: Any) -> Any:
+        """An interactive picture, with values on hover and a slider in time. It needs plotly.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            An ``.html`` file to write it to, which works offline.
+        **style
+            ``cmap``, ``norm``, ``vmin``, ``vmax``, ``label``, ``title`` and ``pos``, as in
+            `Field.plot`.
+
+        Returns
+        -------
+        plotly.graph_objects.Figure
+        """
+        from graphpde.plotting.interactive import explore
+
+        functions = [frame.function for frame in getattr(self, "frames", [self])]
+        return explore(self._topology, functions, getattr(self, "times", None), path, **style)
 
     def to_networkx(self, name: str = "value", create_using: Any = None) -> Any:
         """The graph, with the attribute `name`: the value on vertices, and the mean on edges.
@@ -419,8 +443,12 @@ class Field(Habits):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. A failure leaves an earlier one whole. The name of a picture gets
+            that of `plot`.
         """
+        if is_picture(path):
+            self.plot(path)
+            return
         contents = {"graph": topology_record(self._topology), "field": self._record()}
         archive.write(path, "field", contents)
 

@@ -115,15 +115,17 @@ class SpaceTimeField(TimeField):
             np.sqrt(self._own @ (self._space.matrix(float(kind == "H1"), 1.0) @ self._own))
         )
 
-    def plot_mesh(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
+    def plot_mesh(
+        self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
+    ) -> Axes:
         """Draw the mesh on the plane of a `time`, by default the middle.
 
         For a network or a line, the whole mesh is drawn unless a time is given.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         time : float, optional
             The plane to draw; by default the middle one.
         **style

@@ -221,13 +221,15 @@ class TimeField(Field, Timed):
             copy=True,
         )
 
-    def plot(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
+    def plot(
+        self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
+    ) -> Axes:
         """Draw the field at a time, by default the last. See `Field.plot`.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         time : float, optional
             For a problem in time, the time to draw; by default the last.
         **style

@@ -13,7 +13,7 @@ import numpy as np
 from graphpde import archive
 from graphpde.arrays import Array, is_integer, is_mask
 from graphpde.errors import GraphError, Habits, counted, listing, warn
-from graphpde.files import PathLike
+from graphpde.files import PathLike, is_picture
 from graphpde.graphs import convert, lines, tables
 from graphpde.graphs.attributes import DegreeView, with_attributes
 from graphpde.graphs.problems import Problems
@@ -507,8 +507,12 @@ class MetricGraph(Problems, Habits):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. A failure leaves an earlier one whole. The name of a picture gets
+            that of `plot`.
         """
+        if is_picture(path):
+            self.plot(path)
+            return
         archive.write(path, "graph", {"graph": topology_record(self.topology)})
 
     def to_networkx(self, create_using: Any = None) -> Any:
@@ -570,16 +574,16 @@ class MetricGraph(Problems, Habits):
         """
         return frames.to_geopandas(self.topology, of)
 
-    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
+    def plot(self, ax: Axes | PathLike | None = None, **style: Any) -> Axes:
         """Draw the graph with its boundary marked.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         **style
-            ``color``, ``linewidth``, ``title``, and ``labels`` to write the vertices' names,
-            which is the default for up to 30 of them.
+            ``color``, ``alpha``, ``title`` and ``figsize``; and ``linewidth``, ``labels``, ``pos``
+            and ``scalebar`` as in `Field.plot`. Up to 30 vertices have their labels by default.
 
         Returns
         -------
@@ -588,6 +592,24 @@ class MetricGraph(Problems, Habits):
         from graphpde.plotting import draw_graph
 
         return draw_graph(self.topology, ax, **style)
+
+    def explore(self, path: PathLike | None = None, **style: Any) -> Any:
+        """An interactive picture, with the labels on hover. It needs plotly.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            An ``.html`` file to write it to, which works offline.
+        **style
+            ``title`` and ``pos``, as in `plot`.
+
+        Returns
+        -------
+        plotly.graph_objects.Figure
+        """
+        from graphpde.plotting.interactive import explore
+
+        return explore(self.topology, [], None, path, **style)
 
     def __len__(self) -> int:
         return self.n_vertices

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import BoundaryNorm, Normalize
+from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from graphpde.arrays import Array, is_integer
 from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import INK, new_axes
-from graphpde.plotting.scene import ACCENT, Marks, Scene, limits, span_of
+from graphpde.plotting.scales import ZERO, Look, Scale, limits
+from graphpde.plotting.scene import ACCENT, Marks, Scene
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import Border, Patch, Subdomain
@@ -64,6 +65,7 @@ def plane_sheet(function: Function, cells: Cells) -> Sheet:
 class Contours(Scene):
     """Filled contours on one sheet, with the `outline` of what it is part of."""
 
+    scale: Scale
     legend_drop = 34.0
 
     def __init__(
@@ -72,57 +74,75 @@ class Contours(Scene):
         sheet: Sheet,
         outline: Array,
         names: tuple[str, str] | None,
-        ax: Axes | None = None,
+        ax: Axes | None,
+        look: Look,
         *,
         levels: Any = 16,
-        cmap: Any = "viridis",
-        vmin: float | None = None,
-        vmax: float | None = None,
-        colorbar: bool | None = None,
-        label: str | None = None,
-        title: str | None = None,
     ) -> None:
         self._sheet = sheet
-        self.cmap = cmap
+        self._alpha = look.alpha
         points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
         points = np.vstack([points, outline.reshape(-1, 2)])
-        self.axes = axes = new_axes(ax, points, False, three=False, width=5.8 if names else 7.2)
+        self.axes = axes = new_axes(ax, points, False, False, look.figsize, 5.8 if names else 7.2)
         used = slice(None) if sheet.triangles is None else np.unique(sheet.triangles)
-        span = span_of(sheet.values(f)[used] for f in functions)
-        self._levels = _levels(levels, *limits(span, vmin, vmax))
-        colours = colormaps[cmap] if isinstance(cmap, str) else cmap
-        self._norm = BoundaryNorm(self._levels, colours.N)
+        scale = Scale.of((sheet.values(f)[used] for f in functions), look, on_lines=False)
+        scale = scale._replace(
+            has_zeros=scale.has_zeros
+            and any(_has_zero_cell(sheet, sheet.values(f)) for f in functions)
+        )
+        self._levels = _levels(levels, *np.array([scale.norm.vmin, scale.norm.vmax], float))
+        if look.norm is not None and is_integer(levels):
+            self._levels = np.asarray(scale.norm.inverse(np.linspace(0, 1, levels + 1)))
+        self.scale = (
+            scale if look.norm else scale._replace(norm=BoundaryNorm(self._levels, scale.cmap.N))
+        )
         axes.add_collection(LineCollection(list(outline), colors=INK, linewidths=0.8, zorder=3))
         (left, bottom) = points.min(axis=0)
         (right, top) = points.max(axis=0)
         margin = 0.012 * max(right - left, top - bottom)
         axes.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))
         thin = not 0.1 < (right - left) / (top - bottom) < 10
-        axes.set(aspect="auto" if thin else "equal", title=title or "")
+        axes.set(aspect="auto" if thin else "equal", title=look.title or "")
         axes.spines[:].set_visible(False)
         if names:
             axes.set(xlabel=names[0], ylabel=names[1])
         else:
             axes.set_axis_off()
-        if colorbar is None or colorbar:
-            self._add_colorbar(self._norm, span, label, 0.03)
+        self._add_colorbar(self.scale, look, 0.03)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
         x, y, triangles, values = self._sheet
         span = self._levels[-1] - self._levels[0]
-        z = np.clip(values(function), self._levels[0] + 1e-9 * span, self._levels[-1] - 1e-9 * span)
-        z = (
-            np.round(z / span, 9) * span + 1e-10 * span
-        )  # or rounding would speckle a plateau on a level
-        style = {"levels": self._levels, "cmap": self.cmap, "norm": self._norm, "zorder": 2}
-        if triangles is None:
-            filled = self.axes.contourf(x, y, np.ma.masked_invalid(z), **style)
-        else:
-            filled = self.axes.tricontourf(Triangulation(x, y, triangles), z, **style)
-        filled.set(edgecolor="face", linewidth=0.2)
+        exact = values(function)
+        z = exact
+        if isinstance(self.scale.norm, BoundaryNorm):  # or rounding would speckle a plateau
+            z = np.clip(z, self._levels[0] + 1e-9 * span, self._levels[-1] - 1e-9 * span)
+            z = np.round(z / span, 9) * span + 1e-10 * span
+        mesh = (x, y) if triangles is None else (Triangulation(x, y, triangles),)
+        fill = self.axes.contourf if triangles is None else self.axes.tricontourf
+        style = {"cmap": self.scale.cmap, "norm": self.scale.norm, "alpha": self._alpha}
+        filled = fill(*mesh, np.ma.masked_invalid(z), self._levels, zorder=2, **style)
+        filled.set(edgecolor="face", linewidth=0.2 * (self._alpha is None))
+        if self.scale.has_zeros:
+            fill(
+                *mesh,
+                np.ma.masked_invalid(np.sign(abs(exact))),
+                [-1, 0.02],
+                colors=ZERO,
+                zorder=2.1,
+            )
         if controls and (cells := controls.patch.space.topology.cells) and cells.dimension == 2:
             draw_patch(self.axes, controls.patch, cells)
             controls.draw_points(self.axes, cells.points)
+
+
+def _has_zero_cell(sheet: Sheet, values: Array) -> bool:
+    is_zero = values == 0
+    if sheet.triangles is None:
+        return bool(
+            (is_zero[1:, 1:] & is_zero[:-1, 1:] & is_zero[1:, :-1] & is_zero[:-1, :-1]).any()
+        )
+    return bool(is_zero[sheet.triangles].all(axis=1).any())
 
 
 def _levels(levels: Any, low: float, high: float) -> Array:
@@ -163,37 +183,42 @@ def draw_patch(axes: Any, patch: Patch, cells: Cells) -> None:
 class Relief(Scene):
     """A function on a plane domain as a surface."""
 
+    scale: Scale
+
     def __init__(
-        self,
-        functions: Sequence[Function],
-        sheet: Sheet,
-        ax: Axes | None = None,
-        *,
-        cmap: Any = "viridis",
-        vmin: float | None = None,
-        vmax: float | None = None,
-        colorbar: bool | None = None,
-        label: str | None = None,
-        title: str | None = None,
+        self, functions: Sequence[Function], sheet: Sheet, ax: Axes | None, look: Look
     ) -> None:
         self._sheet = sheet
-        self.cmap = cmap
+        self._alpha = look.alpha
         points = np.column_stack([sheet.x.ravel(), sheet.y.ravel()])
-        self.axes = axes = new_axes(ax, points, False, three=True)
-        low, high = limits(span := span_of(map(sheet.values, functions)))
-        self._norm = Normalize(*limits(span, vmin, vmax))
+        self.axes = axes = new_axes(ax, points, False, True, look.figsize)
+        self.scale = Scale.of(map(sheet.values, functions), look, on_lines=False)._replace(
+            has_zeros=False
+        )
+        low, high = limits(self.scale.span)
         width, depth = np.ptp(points, axis=0)
-        axes.set(xlabel="x", ylabel="y", zlabel=label or "", zlim=(low, high), title=title or "")
+        axes.set(
+            xlabel="x",
+            ylabel="y",
+            zlabel=look.label or "",
+            zlim=(low, high),
+            title=look.title or "",
+        )
         axes.set_box_aspect((width, depth, 0.55 * max(width, depth)), zoom=0.92)
         for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
             axis.pane.set_visible(False)
             axis.set_major_locator(MaxNLocator(4))
-        if colorbar:
-            self._add_colorbar(self._norm, span, label, 0.08)
+        self._add_colorbar(self.scale, replace(look, label=""), 0.11)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
         x, y, triangles, values = self._sheet
-        style = {"cmap": self.cmap, "norm": self._norm, "linewidth": 0, "antialiased": False}
+        style = {
+            "cmap": self.scale.cmap,
+            "norm": self.scale.norm,
+            "alpha": self._alpha,
+            "linewidth": 0,
+            "antialiased": False,
+        }
         if triangles is None:
             self.axes.plot_surface(x, y, values(function), rcount=130, ccount=130, **style)
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -10,6 +11,7 @@ import numpy as np
 from graphpde.arrays import Array, offsets, ragged, ranks
 from graphpde.topology import Topology
 from graphpde.topology.curves import Curves
+from graphpde.topology.placement import place
 
 _ARC_POINTS = 25
 
@@ -24,8 +26,11 @@ class Drawing(NamedTuple):
 _drawings: WeakKeyDictionary[Topology, Drawing] = WeakKeyDictionary()
 
 
-def drawing(topology: Topology) -> Drawing:
-    """The graph's own geometry, or else a layout, which is the same every time."""
+def drawing(topology: Topology, pos: Any = None) -> Drawing:
+    """The user's positions, the graph's own, or else a layout that is the same every time."""
+    if pos is not None:
+        bare = replace(topology, curves=None, edge_attributes={}, positions=None)
+        topology = place(bare, pos, None, None)
     if topology not in _drawings:
         positions = topology.positions
         curves = topology.geometry
@@ -37,6 +42,20 @@ def drawing(topology: Topology) -> Drawing:
             curves = Curves(points, curves.starts)
         _drawings[topology] = Drawing(positions, _untangled(topology, positions, curves))
     return _drawings[topology]
+
+
+def flattened(found: Drawing) -> Drawing:
+    """A drawing in space from above; or from a side, if it is far taller than it is wide."""
+    positions, curves = found
+    if positions.shape[1] == 2:
+        return found
+    extent = np.ptp(curves.points, axis=0)
+    is_upright = not curves.geographic and extent[2] > 1.5 * extent[:2].min()
+    axes = [int(extent[:2].argmax()), 2] if is_upright else [0, 1]
+    return Drawing(
+        positions[:, axes],
+        Curves(curves.points[:, axes], curves.starts, curves.geographic, curves.knots[1]),
+    )
 
 
 def _layout(topology: Topology) -> Array:
@@ -150,11 +169,11 @@ def _untangled(topology: Topology, positions: Array, curves: Curves) -> Curves:
 
     counts = curves.counts
     counts[edges] = _ARC_POINTS
-    edge, place = ragged(counts)
+    edge, step = ragged(counts)
     bent = np.isin(edge, edges)
     points = np.empty((len(edge), positions.shape[1]))
-    points[~bent] = curves.points[curves.starts[edge[~bent]] + place[~bent]]
-    points[bent] = curves.locate(edge[bent], t[place[bent]])
+    points[~bent] = curves.points[curves.starts[edge[~bent]] + step[~bent]]
+    points[bent] = curves.locate(edge[bent], t[step[bent]])
     points[bent, 0] = arcs.real.ravel()
     points[bent, 1] = arcs.imag.ravel()
     return Curves(points, offsets(counts), curves.geographic)

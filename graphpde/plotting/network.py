@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, is_color_like
+from matplotlib.colors import is_color_like
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
@@ -15,21 +16,24 @@ from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import (
     add_legend,
+    add_scale_bar,
     fitted,
     frame,
-    line_width,
     mark,
     marker_area,
     new_axes,
+    zoom,
 )
-from graphpde.plotting.layout import drawing
-from graphpde.plotting.scene import Marks, Scene, limits, span_of
-from graphpde.plotting.strokes import Strokes
+from graphpde.plotting.layout import Drawing, drawing, flattened
+from graphpde.plotting.scales import Look, Scale, limits
+from graphpde.plotting.scene import Marks, Scene
+from graphpde.plotting.strokes import Strokes, line_widths
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined, on_patch
 from graphpde.spaces.patches.patch import Patch, Subdomain
 from graphpde.topology import Topology
-from graphpde.topology.curves import aspect
+from graphpde.topology.crs import parsed
+from graphpde.topology.curves import EARTH_RADIUS, Curves, aspect
 
 
 def draw_network(
@@ -37,90 +41,143 @@ def draw_network(
     ax: Axes | None = None,
     *,
     color: Any = "#44546a",
-    linewidth: float | None = None,
-    labels: bool | None = None,
+    alpha: float | None = None,
+    linewidth: Any = None,
+    labels: Any = None,
+    pos: Any = None,
+    scalebar: bool | None = None,
     title: str | None = None,
+    figsize: tuple[float, float] | None = None,
 ) -> Axes:
     """Draw the edges, and mark the boundary."""
-    positions, curves = drawing(topology)
-    axes = new_axes(ax, curves.points, curves.geographic, three=False)
-    strokes = Strokes.along(curves, fine=False)
-    points = fitted(axes, strokes.points)
-    positions = fitted(axes, positions)
     if not is_color_like(color):
         raise ProblemError(
             "color is one colour; to show data on the edges, use G.field(data).plot()"
         )
-    width = line_width(curves, linewidth, 0.7)
-    alpha = float(np.clip(20_000 / topology.n_edges, 0.2, 1))
-    _add(axes, strokes.collection(points, colors=color, linewidths=width, alpha=alpha))
+    positions, curves = _seen(topology, pos, ax, raised=False)
+    axes = new_axes(ax, curves.points, curves.geographic, False, figsize)
+    strokes = Strokes.along(curves, fine=False)
+    points = fitted(axes, strokes.points)
+    positions = fitted(axes, positions)
+    widths = line_widths(topology, curves, linewidth, 0.7 * zoom(axes))
+    alpha = float(np.clip(20_000 / topology.n_edges, 0.2, 1)) if alpha is None else alpha
+    _add(axes, strokes.collection(points, widths, colors=color, alpha=alpha))
     if topology.n_vertices <= 200:
-        axes.scatter(*positions.T, s=marker_area(topology.n_vertices) / 3, color=color, zorder=3)
-    mark(axes, positions[topology.boundary], "boundary", "o", "white", len(topology.boundary))
-    labelled = topology.n_vertices <= 30 if labels is None else labels
-    if labelled:
-        box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
-        above = offset_copy(axes.transData, axes.figure, y=7, units="points")
-        text = {"ha": "center", "va": "bottom", "fontsize": 9, "bbox": box, "transform": above}
-        for label, point in zip(topology.labels.names, positions, strict=True):
-            axes.text(*point, str(label), parse_math=False, zorder=6, **text)
+        axes.scatter(
+            *positions.T, s=zoom(axes) * marker_area(topology.n_vertices) / 3, color=color, zorder=3
+        )
+    mark(
+        axes,
+        positions[topology.boundary],
+        "boundary",
+        "o",
+        "white",
+        marker_area(len(topology.boundary)),
+    )
+    is_labelled = _add_labels(
+        axes, topology, positions, topology.n_vertices <= 30 if labels is None else labels
+    )
     frame(axes, points, aspect(points, curves.geographic), None)
+    _add_scale_bar(axes, topology, curves, scalebar, pos)
     if title:
-        axes.set_title(title, pad=16 if labelled else None)  # clear of the highest label
+        axes.set_title(title, pad=16 if is_labelled else None)  # clear of the highest label
     add_legend(axes)
     return axes
+
+
+def _seen(topology: Topology, pos: Any, ax: Axes | None, raised: bool) -> Drawing:
+    found = drawing(topology, pos)
+    return found if ax is not None and ax.name == "3d" and not raised else flattened(found)
+
+
+def _add_labels(axes: Any, topology: Topology, positions: Array, labels: Any) -> bool:
+    """True for all vertices; or some labels, or a dictionary of their texts."""
+    if labels is None or isinstance(labels, bool | np.bool_):
+        labels = topology.labels.names if labels else ()
+    names = topology.labels.as_list(list(labels) if isinstance(labels, Mapping) else labels)
+    texts = labels.values() if isinstance(labels, Mapping) else names
+    box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
+    above = offset_copy(axes.transData, axes.figure, y=7, units="points")
+    style = {"ha": "center", "va": "bottom", "fontsize": 9, "bbox": box, "transform": above}
+    for text, point in zip(texts, positions[topology.labels.find(names, "labels")], strict=True):
+        axes.text(*point, str(text), parse_math=False, zorder=6, **style)
+    return bool(len(names))
+
+
+def _add_scale_bar(
+    axes: Any, topology: Topology, curves: Curves, wanted: bool | None, pos: Any
+) -> None:
+    """By default on a map, and where the positions have the unit of real lengths."""
+    own = topology.geometry if pos is None else None
+    if wanted is None:
+        is_to_scale = own is not None and topology.n_edges > 30 and np.ptp(topology.lengths) > 0
+        is_to_scale = (
+            is_to_scale and own and np.allclose(own.lengths(False), topology.lengths, 0.02)
+        )
+        wanted = bool(own and (topology.crs or is_to_scale))
+    width = np.ptp(curves.points[:, 0])
+    if not wanted or axes.name == "3d" or not width:
+        return
+    if curves.geographic:
+        add_scale_bar(axes, width, aspect(curves.points, True)[0] * np.radians(EARTH_RADIUS), "m")
+    elif own and (system := parsed(topology.crs)) and system.axis_info:
+        add_scale_bar(axes, width, system.axis_info[0].unit_conversion_factor, "m")
+    else:
+        add_scale_bar(axes, width, 1.0, "")
 
 
 class NetworkScene(Scene):
     """The edges in the colours of a function."""
 
+    scale: Scale
+
     def __init__(
         self,
         functions: Sequence[Function],
-        ax: Axes | None = None,
+        raised: bool,
+        ax: Axes | None,
+        look: Look,
         *,
-        raised: bool = False,
-        cmap: Any = "viridis",
-        vmin: float | None = None,
-        vmax: float | None = None,
-        linewidth: float | None = None,
-        colorbar: bool | None = None,
-        label: str | None = None,
-        title: str | None = None,
+        linewidth: Any = None,
+        labels: Any = None,
+        pos: Any = None,
+        scalebar: bool | None = None,
     ) -> None:
         topology = functions[0].space.topology
-        positions, curves = drawing(topology)
-        self.axes = axes = new_axes(ax, curves.points, curves.geographic, three=raised)
+        positions, curves = _seen(topology, pos, ax, raised)
+        self.axes = axes = new_axes(ax, curves.points, curves.geographic, raised, look.figsize)
         self.raised = raised = raised or (axes.name == "3d" and positions.shape[1] == 2)
         self._strokes = strokes = Strokes.along(curves, fine=True)
         self._places = strokes.edge, strokes.fraction * topology.lengths[strokes.edge]
         self._points = fitted(axes, strokes.points)
         self._positions = fitted(axes, positions)
-        self.cmap = cmap
+        self._labels = labels
+        self._alpha = look.alpha
+        self._widths = line_widths(topology, curves, linewidth, zoom(axes))
         self.legend_drop = -18.0 * raised
+        self.scale = Scale.of((x.evaluate(*self._places) for x in functions), look, on_lines=True)
 
-        span = span_of(function.evaluate(*self._places) for function in functions)
-        low, high = limits(span)
-        norm = Normalize(*limits(span, vmin, vmax))
-        width = line_width(curves, linewidth)
-        self._style = {"norm": norm, "cmap": cmap, "linewidths": width, "zorder": 2}
         extent = self._points
         scale = aspect(self._points, curves.geographic)
         if raised:
+            low, high = limits(self.scale.span)
             self._floor = low - 0.25 * (high - low)
             ground = Strokes.along(curves, fine=False)
             shadow = _lifted(ground.points, self._floor)
-            _add(axes, ground.collection(shadow, colors="#c2c6cc", linewidths=0.5 * width))
+            _add(axes, ground.collection(shadow, 0.5 * self._widths, colors="#c2c6cc"))
             extent = np.vstack([shadow, _lifted(shadow[:1], high)])
             scale[2] = 0.42 * (np.ptp(shadow, axis=0) * scale).max() / (high - self._floor)
             ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
-            axes.set(zticks=ticks[(ticks >= low) & (ticks <= high)], zlabel=label or "")
-        if not raised if colorbar is None else colorbar:
-            self._add_colorbar(norm, span, label, 0.08 if raised else 0.02)
-        frame(axes, extent, scale, title, heights=raised)
+            axes.set(zticks=ticks[(ticks >= low) & (ticks <= high)], zlabel=look.label or "")
+        self._add_colorbar(
+            self.scale, replace(look, label="") if raised else look, 0.11 if raised else 0.02
+        )
+        frame(axes, extent, scale, look.title, heights=raised)
+        _add_scale_bar(axes, topology, curves, scalebar, pos)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
         axes = self.axes
+        strokes = self._strokes
         values = function.evaluate(*self._places)
         points = self._points
         positions = self._positions
@@ -128,28 +185,29 @@ class NetworkScene(Scene):
             points = _lifted(points, values)
             positions = _lifted(positions, function.at_vertices())
         coloured = points
-        if isinstance(function, Confined):  # what lies outside its region stays grey
+        if isinstance(function, Confined):  # what lies outside its region stays faint
             coloured = self._within(function.patch, points)
-            _add(
-                axes,
-                self._strokes.collection(
-                    points, colors="#d5d9de", linewidths=self._style["linewidths"]
-                ),
-            )
-        _add(axes, self._strokes.collection(coloured, values, **self._style))
+            if np.isnan(coloured).any():
+                _add(axes, strokes.collection(points, 0.4 * self._widths, colors="#d5d9de"))
+        _add(
+            axes,
+            strokes.collection(
+                coloured, self._widths, values, self.scale, alpha=self._alpha, zorder=2
+            ),
+        )
+        _add_labels(axes, function.space.topology, positions, self._labels)
         if controls is not None:
-            vertices = controls.points[0]
-            for x, y, z in positions[vertices] if self.raised and len(vertices) <= 60 else ():
+            vertices, _, sizes = controls.points
+            acting = positions[vertices[sizes > 0]]
+            for x, y, z in acting if self.raised and len(acting) <= 60 else ():
                 axes.plot(
                     [x, x], [y, y], [self._floor, z], color="#8a9099", lw=0.6, ls=":", zorder=1.5
                 )
             controls.draw_points(axes, positions)
             if isinstance(controls.patch, Subdomain) and not controls.patch.inside.all():
                 halo = self._within(controls.patch, points)
-                style = {"linewidths": 3 + 1.5 * self._style["linewidths"], "zorder": 1.8}
-                _add(
-                    axes, self._strokes.collection(halo, colors="#f6b3aa", label="control", **style)
-                )
+                style: dict[str, Any] = {"colors": "#f6b3aa", "label": "control", "zorder": 1.8}
+                _add(axes, strokes.collection(halo, 3 + 1.5 * self._widths, **style))
 
     def _within(self, patch: Patch, points: Array) -> Array:
         inside = on_patch(patch, np.ones(len(patch.nodes))).evaluate(*self._places)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -12,12 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from graphpde.errors import ProblemError, listing
+from graphpde.errors import ProblemError
 from graphpde.plotting import solids
-from graphpde.plotting.canvas import INK, add_legend, new_axes
+from graphpde.plotting.canvas import INK, add_legend, check_style, new_axes, to_axes_or_file
 from graphpde.plotting.contours import Contours, Relief, plane_sheet, polygons_of
 from graphpde.plotting.network import NetworkScene, draw_network
 from graphpde.plotting.profiles import Profile, boundary_track, line_track
+from graphpde.plotting.scales import Look
 from graphpde.plotting.scene import Marks, Scene
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined
@@ -27,6 +29,7 @@ from graphpde.topology.cells import Cells
 from graphpde.topology.domains.lattice import Lattice
 
 
+@to_axes_or_file
 def draw_graph(topology: Topology, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw a network's edges, or the cells of a plane domain, or the surface of a solid."""
     cells = topology.cells
@@ -36,9 +39,19 @@ def draw_graph(topology: Topology, ax: Axes | None = None, **style: Any) -> Axes
         or style.get("labels")
         or (cells.dimension == 2 and topology.n_vertices <= 200)
     ):
+        check_style(style, _keywords(draw_network))
         return draw_network(topology, ax, **style)
     style.pop("labels", None)
+    check_style(style, _keywords(_draw_cells))
     return _draw_cells(topology, cells, ax, **style)
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    return [
+        x.name
+        for x in inspect.signature(function).parameters.values()
+        if x.kind == x.KEYWORD_ONLY and x.default is not x.empty
+    ]
 
 
 def _draw_cells(
@@ -48,20 +61,22 @@ def _draw_cells(
     *,
     color: Any = "#44546a",
     linewidth: float | None = None,
+    alpha: float | None = None,
     title: str | None = None,
+    figsize: tuple[float, float] | None = None,
 ) -> Axes:
-    axes = new_axes(ax, cells.points, False, three=cells.dimension == 3, width=5.8, view=(24, -56))
+    axes = new_axes(ax, cells.points, False, cells.dimension == 3, figsize, 5.8, (24, -56))
     across = cells.count ** (1 / cells.dimension)
     width = float(np.clip(14 / across, 0.1, 0.8)) if linewidth is None else linewidth
     if cells.dimension == 3:
         polygons = cells.points[polygons_of(cells.facets)]
         style = {"facecolors": "#dfe6ee", "edgecolors": color, "linewidths": 0.6 * width}
-        axes.add_collection(Poly3DCollection(polygons, **style), autolim=False)
+        axes.add_collection(Poly3DCollection(polygons, alpha=alpha, **style), autolim=False)
         solids.frame_solid(axes, cells.points, title)
         return axes
     edges = cells.points[np.column_stack([topology.tails, topology.heads, topology.heads])]
     edges[:, 2] = np.nan  # one path with gaps is far quicker than a path for each edge
-    axes.plot(*edges.reshape(-1, 2).T, color=color, linewidth=width)
+    axes.plot(*edges.reshape(-1, 2).T, color=color, linewidth=width, alpha=alpha)
     axes.add_collection(
         LineCollection(list(cells.points[cells.facets]), colors=INK, linewidths=1.2, zorder=3)
     )
@@ -71,6 +86,7 @@ def _draw_cells(
     return axes
 
 
+@to_axes_or_file
 def draw_function(
     function: Function, ax: Axes | None = None, *, controls: Marks | None = None, **style: Any
 ) -> Axes:
@@ -88,14 +104,14 @@ def scene_for(
     first = functions[0]
     cells = functions[0].space.topology.cells
     if cells is None:
-        return NetworkScene(functions, ax, raised=raised, **style)
+        return _made(partial(NetworkScene, functions, raised), ax, style)
     border = (
         first.patch if isinstance(first, Confined) and isinstance(first.patch, Border) else None
     )
     in_space = ax is not None and ax.name == "3d"
     if raised and (cells.dimension != 2 or border):
         raise ProblemError("raised=True is for networks and plane domains; leave it out")
-    make: Callable[..., Scene]
+    make: partial[Any]
     names: dict[str, Any] = {}
     if cells.dimension == 1:
         make = partial(Profile, functions, line_track(first, cells))
@@ -113,7 +129,9 @@ def scene_for(
     elif border:
         make = partial(solids.Solid, functions, solids.surface(cells, border.facets))
     else:
-        cuts = solids.read_cuts(cells, {name: style.pop(name) for name in "xyz" if name in style})
+        cuts = solids.read_cuts(
+            cells, {name: style.pop(name) for name in "xyz" if name in style}, functions
+        )
         if len(cuts) == 1 and not in_space:
             name = "xyz"[cuts[0][0]]
             across, up = (other for other in "xyz" if other != name)
@@ -127,13 +145,17 @@ def scene_for(
             )
         else:
             make = partial(solids.Solid, functions, solids.slices(cells, cuts))
-    known = list(inspect.signature(make).parameters)[1:]
-    if unknown := [name for name in style if name not in known]:
-        raise TypeError(
-            f"this kind of picture has no {listing(unknown)}; it takes {listing(known, 12)}"
-        )
-    scene = make(ax, **style)
+    scene = _made(make, ax, style)
     for name, middle in names.items():
         box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": "none", "alpha": 0.75}
         scene.axes.text(*middle, name, ha="center", va="center", fontsize=9, bbox=box, zorder=5)
     return scene
+
+
+def _made(make: partial[Any], ax: Any, style: dict[str, Any]) -> Scene:
+    shared = [field.name for field in fields(Look)]
+    if make.func is Profile:
+        shared = [name for name in shared if name not in ("cmap", "norm", "colorbar")]
+    check_style(style, [*shared, *_keywords(make)])
+    look = Look(**{name: style.pop(name) for name in shared if name in style})
+    return make(ax, look, **style)

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
 from graphpde.arrays import Array
-from graphpde.plotting.scene import ACCENT, Marks, Scene, limits, span_of
+from graphpde.plotting.canvas import chart
+from graphpde.plotting.scales import Look, limits, span_of
+from graphpde.plotting.scene import ACCENT, Marks, Scene
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined, on_patch
 from graphpde.spaces.patches.patch import Subdomain
@@ -86,19 +87,16 @@ class Profile(Scene):
         self,
         functions: Sequence[Function],
         track: Track,
-        ax: Axes | None = None,
+        ax: Axes | None,
+        look: Look,
         *,
-        vmin: float | None = None,
-        vmax: float | None = None,
         linewidth: float = 1.8,
         color: str | None = None,
-        label: str | None = None,
-        title: str | None = None,
     ) -> None:
         self._track = track
-        self._style = {"linewidth": linewidth, "color": color or "#2a6f97"}
+        self._style = {"linewidth": linewidth, "color": color or "#2a6f97", "alpha": look.alpha}
         fresh = ax is None or not ax.lines
-        self.axes = axes = ax or plt.figure(figsize=(6.4, 3.6), layout="constrained").add_subplot()
+        self.axes = axes = chart(ax, (6.4, 3.6), look.figsize)
         if color is None and not fresh:  # a second curve in the same axes gets its own colour
             self._style["color"] = f"C{sum(line.get_gid() == 'field' for line in axes.lines)}"
         low, high = limits(span_of(f.at_vertices()[track.ends] for f in functions))
@@ -106,10 +104,9 @@ class Profile(Scene):
         axes.update_datalim([(start, low), (stop, high)])
         axes.margins(x=0.01)
         axes.autoscale_view()
-        if vmin is not None or vmax is not None:
-            axes.set_ylim(vmin, vmax)
-        axes.set(xlabel=track.name, ylabel=label or "", title=title or "")
-        axes.spines[["top", "right"]].set_visible(False)
+        if look.vmin is not None or look.vmax is not None:
+            axes.set_ylim(look.vmin, look.vmax)
+        axes.set(xlabel=track.name, ylabel=look.label or "", title=look.title or "")
         stretches = [x for x in track.stretches if start < x[2] and x[1] < stop]
         if fresh and 0 < len(stretches) <= 12:
             for _, _, end in stretches[:-1]:

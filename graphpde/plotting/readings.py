@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from graphpde.arrays import Array
-from graphpde.plotting.canvas import INK, chart, side_legend
+from graphpde.plotting.canvas import INK, chart, side_legend, to_axes_or_file
 
 _MOST_TRACES = 8
 
 
+@to_axes_or_file
 def draw_readings(
     labels: Sequence[Hashable], readings: Array, predicted: Array, times: Array, ax: Axes | None
 ) -> Axes:

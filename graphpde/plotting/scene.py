@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +11,13 @@ from matplotlib.colors import BoundaryNorm, Normalize, to_rgba_array
 from matplotlib.ticker import MaxNLocator
 
 from graphpde.arrays import Array
-from graphpde.plotting.canvas import mark, value_range
+from graphpde.plotting.canvas import mark, marker_area
+from graphpde.plotting.scales import ZERO, Look, Scale
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.patch import Border, Patch
 
 ACCENT = "#e8402a"
+_IDLE = "#8a9099"
 _CONTROL_MARKS = (
     (0, "control", "o", "white"),
     (1, "at the upper bound", "^", ACCENT),
@@ -25,30 +26,57 @@ _CONTROL_MARKS = (
 
 
 class Marks(NamedTuple):
-    """Where a control lives, and for each of its nodes −1, 0 or +1: the bound that it is at."""
+    """Where a control lives, and for each of its nodes −1, 0 or +1: the bound that it is at.
+
+    Its `sizes` are shares of the greatest.
+    """
 
     patch: Patch
     sides: Array
+    sizes: Array | None = None
 
     @property
-    def points(self) -> tuple[Array, Array]:
-        """The controls at separate vertices, and their sides."""
+    def points(self) -> tuple[Array, Array, Array]:
+        """The controls at separate vertices, their sides and their sizes."""
         if not isinstance(self.patch, Border):
-            return np.empty(0, int), np.empty(0, int)
+            return np.empty(0, int), np.empty(0, int), np.empty(0)
         alone = self.patch.alone | (self.patch.dimension == 0)
-        return self.patch.vertices[alone], self.sides[alone]
+        sizes = np.ones(len(alone)) if self.sizes is None else self.sizes
+        return self.patch.vertices[alone], self.sides[alone], sizes[alone]
 
     def draw_points(self, axes: Any, positions: Array) -> None:
-        vertices, sides = self.points
+        """The area of a mark grows with its control. Those at 0 are small and grey."""
+        vertices, sides, sizes = self.points
+        area = marker_area(int(np.count_nonzero(sizes)))
+        if len(idle := positions[vertices[sizes == 0]]):
+            axes.scatter(
+                *idle.T,
+                s=marker_area(len(idle)) / 5,
+                c=_IDLE,
+                linewidths=0,
+                label="idle",
+                zorder=3.8,
+            )
+        areas = area * (
+            1.0 if self.sizes is None or len(np.unique(sizes)) == 1 else 0.15 + 1.45 * sizes
+        )
         for side, name, marker, colour in _CONTROL_MARKS:
-            mark(axes, positions[vertices[sides == side]], name, marker, colour, len(vertices))
+            own = (sides == side) & (sizes > 0)
+            mark(
+                axes,
+                positions[vertices[own]],
+                name,
+                marker,
+                colour,
+                np.broadcast_to(areas, len(own))[own],
+            )
 
 
 class Scene(ABC):
     """Axes with a frame and a scale that fit several functions, to show one at a time."""
 
     axes: Any
-    cmap: Any = "viridis"
+    scale: Scale | None = None
 
     #: How far below the axes the legend goes, in points.
     legend_drop = 0.0
@@ -66,38 +94,33 @@ class Scene(ABC):
     def colours(self) -> Array:
         """The colours of the marks and of the scale, as rows (red, green, blue)."""
         marks = to_rgba_array([colour for *_, colour in _CONTROL_MARKS])
-        scale = ScalarMappable(Normalize(0, 1), self.cmap).to_rgba(np.linspace(0, 1, 140))
+        scale = ScalarMappable(
+            Normalize(0, 1), self.scale.cmap if self.scale else "viridis"
+        ).to_rgba(np.linspace(0, 1, 140))
         return np.vstack([marks, scale])[:, :3]
 
     @abstractmethod
     def _draw(self, function: Function, controls: Marks | None) -> None: ...
 
-    def _add_colorbar(self, norm: Normalize, span: Array, label: str | None, pad: float) -> None:
-        """It is pointed at an end that cuts off a part of `span`, the range of the values."""
+    def _add_colorbar(self, scale: Scale, look: Look, pad: float) -> None:
+        """It is pointed at an end that cuts off a part of the values."""
+        if look.colorbar is not None and not look.colorbar:
+            return
+        norm = scale.norm
         bottom, top = np.array([norm.vmin, norm.vmax], float)
         slack = 1e-6 * (top - bottom)
-        below, above = bool(span[0] < bottom - slack), bool(span[1] > top + slack)
+        below, above = bool(scale.span[0] < bottom - slack), bool(scale.span[1] > top + slack)
         extend = ("neither", "min", "max", "both")[below + 2 * above]
         place = {"shrink": 0.6, "aspect": 28, "pad": pad, "extend": extend}
-        scale = ScalarMappable(norm, self.cmap)
-        bar = self.axes.figure.colorbar(scale, ax=self.axes, label=label or "", **place)
+        colours = ScalarMappable(norm, scale.cmap)
+        bar = self.axes.figure.colorbar(colours, ax=self.axes, label=look.label or "", **place)
         bar.outline.set_visible(False)
+        if (ticks := scale.ticks()) is not None:
+            bar.set_ticks(ticks, labels=[f"{x:.8g}".replace("-", "−") for x in ticks])
         if isinstance(norm, BoundaryNorm) and np.allclose(
             steps := np.diff(norm.boundaries), steps[0], atol=0
         ):  # round numbers, in place of every other level
             bar.set_ticks(MaxNLocator(6, steps=[1, 2, 5, 10]))
             bar.minorticks_off()
-
-
-def span_of(samples: Iterable[Array]) -> Array:
-    """The least and the greatest value in several arrays."""
-    ends = np.array([(np.nanmin(x), np.nanmax(x)) for x in samples])
-    return np.array([ends.min(), ends.max()])
-
-
-def limits(
-    span: Array, vmin: float | None = None, vmax: float | None = None
-) -> tuple[float, float]:
-    """The ends of a scale for values in `span`, unless the user set them."""
-    low, high = value_range(span)
-    return low if vmin is None else vmin, high if vmax is None else vmax
+        if scale.has_zeros and bottom <= 0 <= top:
+            bar.ax.axhline(0, color=ZERO, linewidth=5, clip_on=False, solid_capstyle="butt")

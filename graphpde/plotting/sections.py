@@ -11,12 +11,13 @@ from matplotlib.collections import PolyCollection
 
 from graphpde.arrays import Array, offsets
 from graphpde.errors import ProblemError
-from graphpde.plotting.canvas import new_axes
+from graphpde.plotting.canvas import new_axes, to_axes_or_file
 from graphpde.plotting.layout import drawing
 from graphpde.plotting.network import draw_network
 from graphpde.spaces.spacetime.space import SpaceTime, edge_at
 
 
+@to_axes_or_file
 def draw_section(
     space: SpaceTime,
     time: float | None,
@@ -42,7 +43,7 @@ def draw_section(
         if mesh.dimension == 2:
             return _on_network(space, np.unique(cuts[~np.isnan(cuts)]), ax, color, linewidth, title)
         polygons = _in_order(cuts)
-        axes = new_axes(ax, mesh.points[:, :2], False, three=False, width=5.4)
+        axes = new_axes(ax, mesh.points[:, :2], False, False, None, 5.4)
         axes.set(aspect="equal", xlabel="x", ylabel="y")
     width = (
         float(np.clip(22 / np.sqrt(len(polygons)), 0.08, 0.7)) if linewidth is None else linewidth

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -15,7 +14,8 @@ from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import new_axes
 from graphpde.plotting.contours import Sheet, polygons_of, triangles_of
-from graphpde.plotting.scene import Marks, Scene, limits, span_of
+from graphpde.plotting.scales import Look, Scale
+from graphpde.plotting.scene import Marks, Scene
 from graphpde.spaces.base import Function
 from graphpde.topology.cells import Cells
 from graphpde.topology.domains.lattice import Lattice
@@ -28,11 +28,17 @@ class Tiles(NamedTuple):
     values: Callable[[Function], Array]
 
 
-def read_cuts(cells: Cells, given: Mapping[str, Any]) -> list[tuple[int, float]]:
-    """The axis and the place of each slice; by default, three through the middle."""
+def read_cuts(
+    cells: Cells, given: Mapping[str, Any], functions: Sequence[Function]
+) -> list[tuple[int, float]]:
+    """The axis and the place of each slice; by default, three through the peak."""
     low, high = cells.points.min(axis=0), cells.points.max(axis=0)
     if not given:
-        return list(enumerate((low + high) / 2))
+        sizes = np.max(
+            [abs(x - np.median(x)) for x in (f.at_vertices() for f in functions)], axis=0
+        )
+        peaks = cells.points[sizes >= (1 - 1e-6) * sizes.max()]
+        return list(enumerate(peaks[np.linalg.norm(peaks - (low + high) / 2, axis=1).argmin()]))
     cuts = [("xyz".index(name), x) for name, places in given.items() for x in np.ravel(places)]
     for axis, place in cuts:
         if not low[axis] <= place <= high[axis]:
@@ -43,7 +49,7 @@ def read_cuts(cells: Cells, given: Mapping[str, Any]) -> list[tuple[int, float]]
     return cuts
 
 
-def _raster(cells: Cells, cut: tuple[int, float], count: int) -> Array:
+def raster(cells: Cells, cut: tuple[int, float], count: int) -> Array:
     """Points on a slice, as (row, column, coordinate)."""
     low, high = cells.points.min(axis=0), cells.points.max(axis=0)
     axes = [
@@ -52,8 +58,8 @@ def _raster(cells: Cells, cut: tuple[int, float], count: int) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(count, count, 3)
 
 
-def _sampler(cells: Cells, points: Array) -> tuple[Array, Callable[[Function], Array]]:
-    corners, weights = cells.locate(points.reshape(-1, 3))
+def sampler(cells: Cells, points: Array) -> tuple[Array, Callable[[Function], Array]]:
+    corners, weights = cells.locate(points.reshape(-1, cells.dimension))
     if np.isnan(weights).all():
         raise ProblemError("the slices miss the domain; place them with x=, y= or z=")
     shape = points.shape[:-1]
@@ -62,17 +68,17 @@ def _sampler(cells: Cells, points: Array) -> tuple[Array, Callable[[Function], A
 
 
 def flat_slice(cells: Cells, cut: tuple[int, float]) -> Sheet:
-    points = _raster(cells, cut, 257)
+    points = raster(cells, cut, 257)
     x, y = (points[..., axis] for axis in range(3) if axis != cut[0])
-    return Sheet(x, y, None, _sampler(cells, points)[1])
+    return Sheet(x, y, None, sampler(cells, points)[1])
 
 
 def slices(cells: Cells, cuts: Sequence[tuple[int, float]]) -> Tiles:
     """They are one set of tiles, so that each hides what is behind it."""
-    rasters = np.array([_raster(cells, cut, 65) for cut in cuts])
+    rasters = np.array([raster(cells, cut, 65) for cut in cuts])
     corners = rasters[:, :-1, :-1], rasters[:, 1:, :-1], rasters[:, 1:, 1:], rasters[:, :-1, 1:]
     polygons = np.stack(corners, axis=-2).reshape(-1, 4, 3)
-    inside, values = _sampler(cells, polygons.mean(axis=1))
+    inside, values = sampler(cells, polygons.mean(axis=1))
     return Tiles(polygons[inside], lambda function: values(function)[inside])
 
 
@@ -129,32 +135,30 @@ def frame_solid(axes: Any, points: Array, title: str | None) -> None:
 class Solid(Scene):
     """Coloured tiles in space."""
 
+    scale: Scale
+
     def __init__(
-        self,
-        functions: Sequence[Function],
-        tiles: Tiles,
-        ax: Axes | None = None,
-        *,
-        cmap: Any = "viridis",
-        vmin: float | None = None,
-        vmax: float | None = None,
-        colorbar: bool | None = None,
-        label: str | None = None,
-        title: str | None = None,
+        self, functions: Sequence[Function], tiles: Tiles, ax: Axes | None, look: Look
     ) -> None:
         self._tiles = tiles
-        self.cmap = cmap
+        self._alpha = look.alpha
         self._points = points = np.asarray(functions[0].space.topology.positions)
-        self.axes = new_axes(ax, points, False, three=True, view=(24, -56))
+        self.axes = new_axes(ax, points, False, True, look.figsize, view=(24, -56))
         self.axes.computed_zorder = False
-        span = span_of(map(tiles.values, functions))
-        self._norm = Normalize(*limits(span, vmin, vmax))
-        frame_solid(self.axes, points, title)
-        if colorbar is None or colorbar:
-            self._add_colorbar(self._norm, span, label, 0.06)
+        self.scale = Scale.of(map(tiles.values, functions), look, on_lines=False)._replace(
+            has_zeros=False
+        )
+        frame_solid(self.axes, points, look.title)
+        self._add_colorbar(self.scale, look, 0.08)
 
     def _draw(self, function: Function, controls: Marks | None) -> None:
-        style = {"cmap": self.cmap, "norm": self._norm, "linewidths": 0, "antialiased": False}
+        style = {
+            "cmap": self.scale.cmap,
+            "norm": self.scale.norm,
+            "alpha": self._alpha,
+            "linewidths": 0,
+            "antialiased": False,
+        }
         tiles = Poly3DCollection(self._tiles.polygons, **style)
         tiles.set_array(self._tiles.values(function))
         self.axes.add_collection(tiles, autolim=False)

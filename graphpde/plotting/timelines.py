@@ -18,7 +18,7 @@ from PIL import Image
 from graphpde.arrays import Array, is_number
 from graphpde.errors import ProblemError
 from graphpde.files import PathLike, replacing
-from graphpde.plotting.canvas import INK, add_legend, chart, side_legend
+from graphpde.plotting.canvas import INK, add_legend, chart, side_legend, to_axes_or_file
 from graphpde.plotting.pictures import scene_for
 from graphpde.plotting.scene import Marks
 from graphpde.progress import Progress
@@ -90,14 +90,16 @@ def animate(
 
     if controls:  # the legend has every mark that will occur
         patch = controls[0].patch
-        occurring = np.unique([marks.sides for marks in controls])
+        kinds = np.unique([np.where(x.sizes == 0, 2, x.sides) for x in controls])
         if isinstance(patch, Border) and not patch.dimension:
-            patch = Border(patch.space, np.resize(patch.vertices, len(occurring)))
-        scene.show(functions[0], Marks(patch, np.resize(occurring, len(patch.nodes))))
+            patch = Border(patch.space, np.resize(patch.vertices, len(kinds)))
+        kinds = np.resize(kinds, len(patch.nodes))
+        scene.show(functions[0], Marks(patch, kinds, (kinds != 2).astype(float)))
         add_legend(scene.axes, scene.legend_drop)
     show(0)
     if style.get("ax") is None:  # lay it out once, so that it does not jitter
-        figure.draw_without_rendering()
+        for _ in range(3):  # with equal axes, that takes some rounds
+            figure.draw_without_rendering()
         figure.set_layout_engine("none")
     animation = Animation(figure, show, len(times), interval=1000 / fps)
     if path is not None:
@@ -109,6 +111,7 @@ def animate(
     return animation
 
 
+@to_axes_or_file
 def draw_controls(
     times: Array, values: Array, low: Array, high: Array, names: Sequence[Hashable], ax: Axes | None
 ) -> Axes:

@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from graphpde.arrays import Array
-from graphpde.plotting.canvas import chart
+from graphpde.plotting.canvas import chart, to_axes_or_file
 
 
+@to_axes_or_file
 def draw_tradeoff(
     beta: Array, sparsity: Array, norm: Array, misfit: Array, *, ax: Axes | None
 ) -> Axes:
@@ -41,6 +42,7 @@ def draw_tradeoff(
     return axes
 
 
+@to_axes_or_file
 def draw_objectives(rows: list[dict[str, Any]], names: list[str], *, ax: Axes | None) -> Axes:
     """Against the last of the named columns, with a series for each value of the rest."""
     axes = chart(ax, (5.6, 4.0), xlabel=names[-1], ylabel="objective")

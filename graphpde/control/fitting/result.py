@@ -14,7 +14,7 @@ from graphpde.errors import ProblemError, counted
 from graphpde.extras import optional
 from graphpde.fields import Field, TimeField
 from graphpde.fields.export import write_csv
-from graphpde.files import PathLike, replacing
+from graphpde.files import PathLike, is_picture, replacing
 from graphpde.portable import by_record, reads
 from graphpde.spaces.data.sampling import Sampled
 from graphpde.spaces.data.time import Series
@@ -170,13 +170,13 @@ class Fit:
         with replacing(path) as scratch:
             write_csv(scratch, rows, [[(name, [row[name] for row in rows]) for name in rows[0]]])
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | PathLike | None = None) -> Axes:
         """Draw the model against the readings; or without sensors, the state.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
 
         Returns
         -------
@@ -194,8 +194,12 @@ class Fit:
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. A failure leaves an earlier one whole. The name of a picture gets
+            that of `plot`.
         """
+        if is_picture(path):
+            self.plot(path)
+            return
         graph = topology_record(self.state.space.topology)
         archive.write(
             path, "fit", {"graph": graph, "state": self.state._record(), "parts": self._parts()}

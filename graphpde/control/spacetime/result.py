@@ -60,13 +60,15 @@ class SpaceTimeResult(ControlResult[P]):
         formula = formula_on(self.control._space, self.problem._statement)
         return at_bounds(self.control.values, formula.low, formula.high) * formula.inside
 
-    def plot_controls(self, ax: Axes | None = None, controls: Region | None = None) -> Axes:
+    def plot_controls(
+        self, ax: Axes | PathLike | None = None, controls: Region | None = None
+    ) -> Axes:
         """Draw the control at the given vertices, or at all, over time.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         controls : labels, optional
             The vertices at which to draw it; by default all.
 
@@ -88,13 +90,15 @@ class SpaceTimeResult(ControlResult[P]):
         )
         return draw_controls(times, values, values - np.inf, values + np.inf, names, ax)
 
-    def plot_mesh(self, ax: Axes | None = None, *, time: float | None = None, **style: Any) -> Axes:
+    def plot_mesh(
+        self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
+    ) -> Axes:
         """See `SpaceTimeField.plot_mesh`.
 
         Parameters
         ----------
-        ax : Axes, optional
-            Where to draw; a new figure by default.
+        ax : Axes or path, optional
+            Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         time : float, optional
             The plane to draw; by default the middle one.
         **style

@@ -63,7 +63,10 @@ class Cholesky:
         upper = rows.indices <= np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
         starts = np.concatenate([[0], np.cumsum(upper)])[rows.indptr]
         triangle = sparse.csc_matrix((rows.data[upper], rows.indices[upper], starts), rows.shape)
-        self._solver = qdldl.Solver(triangle, upper=True)
+        try:
+            self._solver = qdldl.Solver(triangle, upper=True)
+        except RuntimeError:  # a pivot is 0
+            raise SingularError from None
 
     def __call__(self, rhs: Array) -> Array:
         return self._solver.solve(rhs)

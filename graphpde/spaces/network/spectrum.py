@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, sparse
 
-from graphpde.arrays import Array, frozen, offsets, ragged
+from graphpde.arrays import Array, frozen, offsets, ragged, with_positive_peak
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.linalg.direct.factorization import Cholesky
 from graphpde.linalg.eigenvalues import lowest_eigenpairs
@@ -207,7 +207,7 @@ class Spectrum:
         inflows = np.empty((count, vertices))
         for value, vector, inflow in zip(values, vectors.T, inflows, strict=True):
             y = np.zeros(size)
-            y[free] = vector * np.sign(vector[abs(vector).argmax()])
+            y[free] = with_positive_peak(vector)
             residual = stiffness @ y + losses @ y - value * (inertia @ y)
             inflow[:] = residual[:vertices] - self._robin * y[:vertices]
             modes.append(Polynomials(self._space, y[:vertices], series @ y, starts))
