@@ -239,6 +239,7 @@ def test_the_reference_has_every_member():
         "Field": [timed.state[0]],
         "TimeField": [timed.state, timed.control, whole.state],
         "TimeGrid": [TIME],
+        "Fit": [gp.datasets.star(2).fit("potential", potential=1, source=1, target=2)],
         "Sweep": [gp.sweep(timed.problem)],
     }
     parents = {"GridGraph and MeshGraph": GRAPHS["N"], "TimeField": timed.state[0]}

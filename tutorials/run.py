@@ -15,7 +15,7 @@ import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 from nbformat import NotebookNode
-from PIL import Image
+from PIL import Image, ImageOps
 
 HERE = Path(__file__).resolve().parent
 SECONDS_PER_CELL = 300  # the first run compiles
@@ -60,6 +60,14 @@ def with_palette(encoded: str) -> str:
     return base64.b64encode(packed.getvalue()).decode()
 
 
+def thumbnail(notebook: NotebookNode) -> Image.Image:
+    """The first picture, for the gallery."""
+    outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
+    encoded = next(x.data["image/png"] for x in outputs if "image/png" in x.get("data", {}))
+    picture = Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB")
+    return ImageOps.pad(picture, (330, 170), Image.Resampling.LANCZOS, "white").quantize(128)
+
+
 def run(path: Path, store: bool) -> str | None:
     """What went wrong with a notebook, if anything did."""
     notebook = nbformat.read(path, as_version=4)
@@ -73,6 +81,7 @@ def run(path: Path, store: bool) -> str | None:
         if len(content) > LARGEST_FILE:
             return f"it would take {len(content):,} bytes, and the limit is {LARGEST_FILE:,}"
         path.write_bytes(content)
+        thumbnail(notebook).save(HERE / "images" / f"{path.stem}.png", optimize=True)
     return None
 
 

@@ -14,6 +14,9 @@ _FILES = {
     "waterworks": "waterworks.inp",
     "neuron": "neuron.swc",
     "lanes": "lanes.geojson",
+    "town": "town.geojson",
+    "mains": "mains.inp",
+    "pyramidal": "pyramidal.swc",
 }
 
 
@@ -38,8 +41,8 @@ def sample(name: str) -> MetricGraph:
 
     Parameters
     ----------
-    name : {"village", "waterworks", "neuron", "lanes"}
-        The network, or the name of its file.
+    name : {"town", "mains", "pyramidal", "village", "waterworks", "neuron", "lanes"}
+        Streets, water pipes and a neuron to work on; or one of four tiny ones.
 
     Returns
     -------
