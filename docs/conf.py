@@ -33,11 +33,11 @@ napoleon_use_rtype = False
 MENU = {
     "README": {
         "Start": "/docs/introduction /tutorials/README",
-        "Guides": "/docs/guides/water /docs/guides/neurons /docs/guides/streets /docs/guides/vibrations "
-        "/docs/guides/networks",
-        "Topics": "/docs/graphs /docs/grids-and-meshes /docs/files /docs/equations /docs/time /docs/nonlinear "
-        "/docs/control /docs/sparsity /docs/space-time /docs/sweeps /docs/calibration /docs/pictures "
-        "/docs/command-line",
+        "Guides": "/docs/guides/water /docs/guides/neurons /docs/guides/streets "
+        "/docs/guides/vibrations /docs/guides/networks",
+        "Topics": "/docs/graphs /docs/grids-and-meshes /docs/files /docs/equations /docs/time "
+        "/docs/nonlinear /docs/control /docs/sparsity /docs/space-time /docs/sweeps "
+        "/docs/calibration /docs/pictures /docs/command-line",
         "Methods": "/docs/solvers /docs/benchmarks /docs/papers",
         "Reference": "/docs/keywords /docs/api /docs/reference /datasets/README",
         "The project": "/CONTRIBUTING /docs/architecture",

@@ -2,11 +2,11 @@
 
 import contextlib
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
 import matplotlib
+from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
 
@@ -18,4 +18,7 @@ if __name__ == "__main__":
             with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
                 exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
                 for name in filter(Path.exists, map(Path, names)):
-                    shutil.copy(name, DOCS / "images")
+                    picture = Image.open(name).convert("RGB")
+                    picture.thumbnail((900, 900), Image.Resampling.LANCZOS)
+                    small = picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+                    small.save(DOCS / "images" / name, optimize=True)

@@ -210,7 +210,7 @@ def test_a_peak_lies_on_top_of_a_light_and_stretched_scale():
     lines = strokes(G.solve(flux={299: 1.0}, potential=3.0, intervals=2).plot())
     values = lines.get_array()
     assert values[-1] == values.max()
-    assert lines.to_rgba(np.median(values))[0] > 0.7
+    assert lines.to_rgba(np.ma.median(values))[0] > 0.7
     assert lines.norm(values.max() / 30) > 0.3
 
 
@@ -289,3 +289,11 @@ def test_explore_on_cells(shape):
     trace = gp.GridGraph(shape).field(lambda p: 1 + p.x).explore().data[-1]
     values = np.array(trace.y if len(shape) == 1 else trace.customdata)
     assert (values.min(), values.max()) == pytest.approx((1, 2))
+
+
+@pytest.mark.parametrize("scale", [{"levels": np.linspace(-0.2, 1, 7)}, {"vmin": -0.2, "vmax": 1}])
+def test_panels_with_one_range_have_one_colour_map(scale):
+    G = gp.GridGraph((9, 9))
+    fields = [lambda p: p.x, lambda p: 1.2 * p.x - 0.2, lambda p: p.x**40]
+    maps = {G.field(f).plot(**scale).collections[1].cmap.name for f in fields}
+    assert maps == {"viridis"}

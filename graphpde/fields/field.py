@@ -143,7 +143,7 @@ class Field(Habits):
         return values if values.ndim else float(values)
 
     def norm(self, kind: str = "L2") -> float:
-        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + |∇y|²)^½, without quadrature error.
+        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + ∇y·∇y)^½, without quadrature error.
 
         Parameters
         ----------

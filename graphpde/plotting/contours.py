@@ -85,6 +85,9 @@ class Contours(Scene):
         points = np.vstack([points, outline.reshape(-1, 2)])
         self.axes = axes = new_axes(ax, points, False, False, look.figsize, 5.8 if names else 7.2)
         used = slice(None) if sheet.triangles is None else np.unique(sheet.triangles)
+        if not is_integer(levels):
+            ends = _levels(levels, 0, 1)[[0, -1]].tolist()
+            look = replace(look, vmin=ends[0], vmax=ends[1])
         scale = Scale.of((sheet.values(f)[used] for f in functions), look, on_lines=False)
         scale = scale._replace(
             has_zeros=scale.has_zeros

@@ -15,6 +15,7 @@ from matplotlib.transforms import offset_copy
 from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import (
+    INK,
     add_legend,
     add_scale_bar,
     fitted,
@@ -99,7 +100,10 @@ def _add_labels(axes: Any, topology: Topology, positions: Array, labels: Any) ->
     box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8}
     above = offset_copy(axes.transData, axes.figure, y=7, units="points")
     style = {"ha": "center", "va": "bottom", "fontsize": 9, "bbox": box, "transform": above}
-    for text, point in zip(texts, positions[topology.labels.find(names, "labels")], strict=True):
+    points = positions[topology.labels.find(names, "labels")]
+    if 0 < len(points) < len(positions):  # or it is not clear which vertex is meant
+        axes.plot(*points.T, "o", ms=4.5, color=INK, mec="white", mew=0.6, zorder=3.5)
+    for text, point in zip(texts, points, strict=True):
         axes.text(*point, str(text), parse_math=False, zorder=6, **style)
     return bool(len(names))
 

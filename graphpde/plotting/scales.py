@@ -64,7 +64,9 @@ class Scale(NamedTuple):
         usual = 0.0 if is_signed else float(quartiles[1])
         spread = float(np.quantile(abs(sample), 0.75) if is_signed else quartiles[2] - quartiles[0])
         place = (usual - low) / (high - low)
-        is_lopsided = count > 1 or (spread < 3 * _CROWDED * (high - low) and np.ptp(span) > 0)
+        is_lopsided = spread < 3 * _CROWDED * (high - low) and np.ptp(span) > 0
+        is_lopsided &= look.vmin is None or look.vmax is None  # panels of one range look alike
+        is_lopsided |= count > 1
         cmap: Any = "viridis"
         if is_signed:
             cmap = "coolwarm" if on_lines else "RdBu_r"
