@@ -17,12 +17,12 @@ include_patterns = [
 ]
 exclude_patterns = [".*", "build"]
 html_theme = "furo"
+html_static_path = html_css_files = ["site.css"]
 html_show_copyright = html_copy_source = False
 highlight_language = "none"
 default_role = "code"
 nb_execution_mode = "off"
 myst_heading_anchors = 3
-myst_enable_extensions = ["dollarmath"]
 autodoc_default_options = {"members": True, "exclude-members": "topology, from_values"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
