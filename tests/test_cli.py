@@ -172,3 +172,14 @@ def test_the_least_effort_at_a_new_vertex(capsys):
     words += " --target none --control-cost 1 --bounds 0 none --state-bounds 0.1 none --json"
     assert main(words.split()) == 0
     assert json.loads(capsys.readouterr().out)["controls"] == ["p"]
+
+
+def test_powers_of_an_attribute_and_a_pulse(capsys):
+    words = "solve sample:pyramidal --diffusion 0.5*diameter^2 --capacity 3e-5*diameter --time 3 3"
+    assert main([*words.split(), "--flux", "1=0,0.1,0", "--json"]) == 0
+    G = gp.datasets.sample("pyramidal")
+    d = G.edge_attributes["diameter"]
+    y = G.solve(
+        diffusion=0.5 * d**2, capacity=3e-5 * d, flux={1: [0, 0.1, 0]}, time=gp.TimeGrid(3, 3)
+    )
+    np.testing.assert_allclose(json.loads(capsys.readouterr().out)["state"], y.at_vertices())

@@ -289,3 +289,34 @@ def test_the_command_names_a_bad_row(table, more, message, tmp_path, capsys):
     (path := tmp_path / "readings.csv").write_text(table)
     assert main(["fit", str(graph), "--sensors", str(path), *WORDS, *more]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_sensors_have_weights_of_their_own(tmp_path):
+    G = gp.datasets.star(3)
+    unit = G.solve(flux={0: 1.0}, potential=1).at_vertices([1, 0])
+    readings, weights = np.array([0.2, 0.9]), np.array([5.0, 0.5])
+    data = {"sensors": {1: 0.2, 0: 0.9}, "sensor_weight": {0: 0.5, 1: 5.0}, "potential": 1}
+    r = G.neumann_control(0, controls=[0], **data)
+    assert r.control == pytest.approx([weights @ (unit * readings) / (weights @ unit**2)])
+    r.save(tmp_path / "r.gpde")
+    assert gp.load(tmp_path / "r.gpde").problem.solve().control == pytest.approx(r.control)
+    f = G.fit(["potential"], **data, flux={0: 1.0})
+    assert f.objective == pytest.approx(weights @ np.square(list(f.residuals.values())) / 2)
+    with pytest.raises(gp.ProblemError, match="no value for 1"):
+        G.neumann_control(0, controls=[0], **data | {"sensor_weight": {0: 1}})
+
+
+def test_a_model_that_misses_its_readings_says_so(caplog):
+    G = gp.datasets.star(3)
+    step = {"flux": {1: 1.0}, "time": gp.TimeGrid(4, 80), "intervals": 4}
+    rise = G.solve(potential=0.5, **step).to_pandas()[[1, 2]].iloc[::2]
+    rise += np.random.default_rng(0).normal(0, 0.005, rise.shape)
+    f = G.fit(["potential", "diffusion"], sensors=rise, potential=1, **step)
+    assert f.factors == pytest.approx({"potential": 0.5, "diffusion": 1}, rel=0.02)
+    assert not caplog.text
+    G.fit(
+        ["potential", "diffusion"], sensors=rise - 65, potential=1, source=-65, initial=-65, **step
+    )
+    assert "subtract any resting level" in caplog.text
+    with pytest.raises(gp.ProblemError, match="numbers and not text"):
+        G.fit(["potential"], sensors=rise.rename(columns=str), potential=1, **step)

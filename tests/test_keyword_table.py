@@ -55,6 +55,7 @@ def examples(graph):
         "final": 0.3,
         "final_weight": 2.0,
         "inertia": 2.0,
+        "point_mass": {outlet: 1.0},
         "initial_velocity": 0.5,
         "final_velocity": 0.3,
         "reaction": cubic,
@@ -84,6 +85,7 @@ def examples(graph):
     companions = {
         **{name: {"time": TIME} for name in ("initial", "capacity", "storage", "final", "inertia")},
         **{f"{end}_velocity": {"time": TIME, "inertia": 2.0} for end in ("initial", "final")},
+        "point_mass": {"time": TIME, "inertia": 2.0},
         "final_weight": {"time": TIME, "final": values["final"]},
         "sensor_weight": {"sensors": values["sensors"]},
         "penalty": {"state_bounds": values["state_bounds"]},

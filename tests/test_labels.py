@@ -120,3 +120,19 @@ def test_readings_that_may_not_be_meant_are_warned_of():
         path.dirichlet_control(1.0, bounds=[(0, 1), (2, 3)])
     with pytest.warns(gp.GraphWarning, match="as many cells as vertices"):
         gp.GridGraph((3, 4), element="P1").solve(np.arange(12.0), potential=1)
+
+
+def test_flows_by_the_ids_of_the_pipes():
+    G = gp.MetricGraph.from_edges(
+        [("1", "2"), ("2", "3"), ("2", "4")], attributes={"id": ["3", "1", "7"]}
+    )
+    model = {"diffusion": 0, "potential": 1, "dirichlet": {"1": 1}}
+    table = pd.DataFrame({"7": [1.0, 2], "pump": [9, 9], "1": [2, 3], "3": [3, 5]})
+    for flow, plain, time in (
+        (table.iloc[0], [3, 2, 1], None),
+        (table, [[3, 2, 1], [5, 3, 2]], gp.TimeGrid(1, 2)),
+    ):
+        found, expected = (
+            G.solve(flow=x, time=time, **model).values for x in (flow, np.array(plain))
+        )
+        np.testing.assert_array_equal(found, expected)

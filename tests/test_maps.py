@@ -188,3 +188,14 @@ def test_habits_get_the_way():
         with pytest.raises(AttributeError, match=way):
             getattr(thing, name)
     assert not np.iterable(r.state)
+
+
+def test_one_time_of_a_result_is_a_map(tmp_path):
+    r = gp.datasets.sample("town").neumann_control(
+        1, controls=[0], time=gp.TimeGrid(1e5, 2), intervals=2
+    )
+    with pytest.raises(gp.GraphError, match="choose one time"):
+        r.export(tmp_path / "r.gpkg")
+    r.export(tmp_path / "r.gpkg", time=5e4)
+    found = gpd.read_file(tmp_path / "r.gpkg", layer="vertices")
+    np.testing.assert_array_equal(found["state"], r.state[1].at_vertices())

@@ -167,3 +167,15 @@ def test_the_best_boosters_as_by_highs(k, least):
         state_bounds=(dict.fromkeys(taps, 0.2), dict.fromkeys(taps, 4)),
     )
     assert r.objective == pytest.approx(least, rel=1e-4)
+
+
+def test_two_sources_are_found_together():
+    G = gp.datasets.sample("town")
+    G = G.split(at={f"middle {e}": (e, length / 2) for e, length in enumerate(G.lengths)})
+    spread = {"potential": 1 / 900**2, "intervals": "exact"}
+    for seed in range(8):
+        leaks = dict(zip(G.sample_vertices(2, seed), [2.0, 1.0], strict=True))
+        readings = G.solve(flux=leaks, **spread).to_pandas()[list(G.vertices[::50])]
+        r = G.place_controls(2, beta=1e-9, sensors=readings, bounds=(0, None), **spread)
+        assert r.objective < 1e-7
+    assert "may not be the best" in r.methods[0]

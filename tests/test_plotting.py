@@ -297,3 +297,14 @@ def test_panels_with_one_range_have_one_colour_map(scale):
     fields = [lambda p: p.x, lambda p: 1.2 * p.x - 0.2, lambda p: p.x**40]
     maps = {G.field(f).plot(**scale).collections[1].cmap.name for f in fields}
     assert maps == {"viridis"}
+
+
+def test_sensors_are_marked_and_frames_may_be_left_out(tmp_path):
+    r = gp.datasets.star(3).neumann_control(
+        1, controls=[1], sensors={2: 1}, time=gp.TimeGrid(86400, 6)
+    )
+    axes = r.plot()
+    assert (sorted(legend(axes)), axes.get_title()) == (["control", "sensor"], "t = 86,400")
+    r.animate(tmp_path / "r.gif", every=3)
+    with Image.open(tmp_path / "r.gif") as film:
+        assert film.n_frames == 3

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate
+from scipy import integrate, optimize
 from test_real_units import FORK, peer
 
 import graphpde as gp
@@ -400,3 +400,57 @@ def test_an_index_of_other_times_is_not_ignored(keyword):
     FORK.solve(**{keyword: table}, time=time)
     with pytest.warns(gp.GraphWarning, match="not the times"):
         FORK.solve(**{keyword: table.iloc[::-1]}, time=time)
+
+
+LOADED = gp.MetricGraph.from_edges([("a", "m"), ("m", "b")])
+STRINGS = {"diffusion": 40, "inertia": 0.1, "point_mass": {"m": 0.2}, "dirichlet": 0}
+
+
+def test_a_point_mass_swings_at_its_frequency(tmp_path):
+    x = optimize.brentq(lambda x: x * np.tan(x) - 1, 0.1, 1.5)
+    assert LOADED.eigenmodes(1, **STRINGS, intervals="exact")[0] == pytest.approx([400 * x**2])
+    values, (mode,) = LOADED.eigenmodes(1, **STRINGS, intervals=64)
+    time = gp.TimeGrid(0.5, 1000, order=2)
+    y = LOADED.solve(**STRINGS, initial=mode, time=time, intervals=64)
+    swing = y.at_vertices(["m"])[:, 0]
+    np.testing.assert_allclose(swing / swing[0], np.cos(20 * x * time.times), atol=2e-4)
+    np.testing.assert_allclose(y.energy, values[0] / 2, rtol=1e-10)
+    y.save(tmp_path / "y.gpde")
+    np.testing.assert_array_equal(gp.load(tmp_path / "y.gpde").energy, y.energy)
+    with pytest.raises(gp.ProblemError, match="are damping"):
+        LOADED.eigenmodes(1, **STRINGS, capacity=1)
+
+
+@pytest.mark.parametrize("G", [FORK, gp.GridGraph((5, 4))])
+def test_the_energy_of_a_pluck_is_its_work(G):
+    place = G.vertices[1]
+    model = {"diffusion": 3.0, "potential": 0.5, "robin": {G.vertices[2]: 2.0}}
+    plucked = G.solve(**model, flux={place: 4.0})
+    y = G.solve(
+        **model, inertia=2, point_mass=0.3, initial=plucked, time=gp.TimeGrid(1, 12, order=2)
+    )
+    np.testing.assert_allclose(y.energy, 2 * plucked.at_vertices([place])[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["dirichlet", "neumann"])
+def test_the_least_final_energy(kind, tmp_path):
+    plucked = LOADED.solve(diffusion=40, dirichlet=0, flux={"m": 3.0}, intervals=8)
+    model = STRINGS | {"initial": plucked, "time": gp.TimeGrid(0.2, 20, order=2), "intervals": 8}
+    model["dirichlet"] = {"a": 0}
+    goal = {"final": 0, "final_velocity": 0, "final_weight": "energy", "bounds": (-0.01, 0.01)}
+    P = LOADED.control_problem(kind, beta=1e-3, controls=["b"], **model, **goal)
+    r = P.solve()
+
+    def objective(u):
+        given = {"a": 0, "b": u} if kind == "dirichlet" else {"a": 0}
+        more = {} if kind == "dirichlet" else {"flux": {"b": u}}
+        y = LOADED.solve(**model | {"dirichlet": given}, **more) if more else P.state(u[:, None])
+        return y.energy[-1] + 1e-3 * 0.01 * (u @ u) / 2
+
+    assert r.objective == pytest.approx(objective(r.control[:, 0]))
+    peer = optimize.minimize(lambda x: objective(x / 100), np.zeros(20), bounds=[(-1, 1)] * 20)
+    assert r.objective <= peer.fun * (1 + 1e-9) < objective(np.zeros(20))
+    r.save(tmp_path / "r.gpde")
+    assert gp.load(tmp_path / "r.gpde").problem.solve().objective == pytest.approx(r.objective)
+    with pytest.raises(gp.ProblemError, match="no sensitivity"):
+        r.sensitivity("length")

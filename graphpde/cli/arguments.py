@@ -150,6 +150,9 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--order", type=int, metavar="N", help="of the steps: 1 (the default) or 2")
     group.add_argument("--periodic", action="store_const", const=True, help="end as it began")
     group.add_argument("--inertia", type=number_or_name, metavar="DATA", help="makes it a wave")
+    group.add_argument(
+        "--point-mass", nargs="+", action="extend", metavar="LABEL=VALUE", help="in a wave"
+    )
     group.add_argument("--initial-velocity", type=number_or_name, metavar="DATA", help="default 0")
     group.add_argument("--initial", type=number_or_name, metavar="DATA", help="default 0")
     for name, what in (
@@ -179,7 +182,9 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     _sensor_options(group, required=False)
     group.add_argument("--final", type=number_or_name, metavar="DATA", help="the state at END")
     group.add_argument("--final-velocity", type=number_or_name, metavar="DATA", help="of a wave")
-    group.add_argument("--final-weight", type=float, metavar="W", help="default 1")
+    group.add_argument(
+        "--final-weight", type=number_or_name, metavar="W", help="default 1; or energy"
+    )
     group.add_argument("--control-cost", type=number_or_name, metavar="DATA", help="a linear price")
     group.add_argument(
         "--controls",

@@ -10,12 +10,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from graphpde import GridGraph, MetricGraph, TimeGrid, datasets, read_graph
 from graphpde.cli.arguments import UsageError, number_or_name
 from graphpde.errors import suggestion
 from graphpde.io.source import Source
 from graphpde.io.tables.readings import read_readings
 from graphpde.io.tables.table import Options
+from graphpde.topology.attributes import numbers
 
 _DATASETS: dict[str, Callable[..., MetricGraph]] = {
     **{name: getattr(datasets, name) for name in datasets.__all__ if name != "sample_path"},
@@ -76,6 +79,8 @@ def load_graph(options: argparse.Namespace) -> MetricGraph:
             raise UsageError(f"{name} takes {', '.join(names) or 'nothing'} after its colon")
         graph = make(*arguments)
     graph = graph.largest_component() if options.largest_component else graph
+    for word in given(options, *_DATA).values():
+        graph = _with_monomial(graph, word)
     if options.split is None:
         if options.within is not None:
             raise UsageError("--within belongs to --split LABEL=X,Y")
@@ -83,17 +88,32 @@ def load_graph(options: argparse.Namespace) -> MetricGraph:
     return graph.split(dict(_numbers("split", options.split)), within=options.within)
 
 
+def _with_monomial(graph: MetricGraph, word: Any) -> MetricGraph:
+    """Data like ``0.8*diameter^2`` becomes an edge attribute of that name."""
+    pattern = r"(?:([^*]+)\*)?([^*^]+)(?:(?:\^|\*\*)(.+))?"
+    found = re.fullmatch(pattern, word) if isinstance(word, str) else None
+    if not found or word in graph.edge_attributes or found[2] not in graph.edge_attributes:
+        return graph
+    factor, power = (number_or_name(found[k] or "1") for k in (1, 3))
+    if isinstance(factor, str) or isinstance(power, str):
+        raise UsageError(f"{word!r} is not of the form FACTOR*ATTRIBUTE^POWER, like 0.8*diameter^2")
+    with np.errstate(all="ignore"):  # the keyword's own check names the edge
+        return graph.with_attributes(
+            **{word: factor * numbers(graph.edge_attributes[found[2]]) ** power}
+        )
+
+
 def _numbers(name: str, words: list[str]) -> Iterator[tuple[str, list[float]]]:
     """Words like ``gauge=1.5,2``. What is left blank is NaN."""
     for word in words:
         label, _, values = word.rpartition("=")
         try:
-            numbers = [float(x or "nan") for x in values.split(",")]
+            found = [float(x or "nan") for x in values.split(",")]
         except ValueError:
             label = ""
         if not label:
             raise UsageError(f"--{name} takes labels with numbers, like gauge=1.5,2, not {word!r}")
-        yield label, numbers
+        yield label, found
 
 
 def reaction(words: list[str]) -> dict[Any, Any]:
@@ -113,7 +133,9 @@ def vertex_keywords(
     keywords: dict[str, Any] = {}
     for name, words in given(options, "controls", "record").items():
         keywords[name] = labels(graph, words)
-    for name, words in given(options, "dirichlet", "robin", "flux", "storage").items():
+    for name, words in given(
+        options, "dirichlet", "robin", "flux", "storage", "point_mass"
+    ).items():
         keywords[name] = _condition(graph, name, words)
     for words in given(options, "sensors").values():
         keywords |= _sensors(graph, words, options)
@@ -122,8 +144,10 @@ def vertex_keywords(
             raise UsageError(
                 f"--simplify may turn edges round, and --{name} follows them; drop one"
             )
-        if not isinstance(keywords.get("storage", {}), dict):
-            raise UsageError("--simplify drops vertices, and --storage is for all; name them")
+        for name in ("storage", "point_mass"):
+            if not isinstance(keywords.get(name, {}), dict):
+                option = name.replace("_", "-")
+                raise UsageError(f"--simplify drops vertices, and --{option} is for all; name them")
         named = [label for x in keywords.values() if isinstance(x, list | dict) for label in x]
         named += [label for label, _ in _numbers("split", options.split or [])]
         data = [
@@ -181,12 +205,20 @@ def _condition(graph: MetricGraph, name: str, words: list[str]) -> Any:
     pairs = [word.rpartition("=") for word in words]
     if not all(label for label, _, _ in pairs):
         raise UsageError(f"--{name} takes one number, or pairs like depot=1.5")
-    found = [
-        (x, number_or_name(value)) for label, _, value in pairs for x in labels(graph, [label])
-    ]
+    found = [(x, _value(value)) for label, _, value in pairs for x in labels(graph, [label])]
     if len(dict(found)) < len(found):
         raise UsageError(f"--{name} names a vertex twice")
     return dict(found)
+
+
+def _value(word: str) -> Any:
+    """A number, one for each step, or a name."""
+    values = [number_or_name(part) for part in word.split(",")]
+    return (
+        values
+        if len(values) > 1 and not any(isinstance(x, str) for x in values)
+        else number_or_name(word)
+    )
 
 
 def _literal(word: str) -> Any:

@@ -28,6 +28,8 @@ class EquationKeywords(TypedDict, total=False):
         by default 0.
     storage : Data, default 0
         The weight of ∂y/∂t at vertices, such as a tank's volume: by label, or for all vertices.
+    point_mass : Data, default 0
+        Likewise the weight of a wave's ∂²y/∂t² at vertices.
     reaction, boundary_reaction : polynomial, dictionary or three functions, optional
         A term R(y) inside, or in the boundary condition: a numpy polynomial, ``{power: data}``, or
         a function with its two derivatives.
@@ -56,6 +58,7 @@ class EquationKeywords(TypedDict, total=False):
     capacity: Annotated[Data | None, None]
     storage: Annotated[Data | None, None]
     inertia: Annotated[Data | None, None]
+    point_mass: Annotated[Data | None, None]
     initial_velocity: Annotated[Data | None, None]
     reaction: Annotated[Nonlinearity | None, None]
     boundary_reaction: Annotated[Nonlinearity | None, None]
@@ -80,12 +83,13 @@ class MisfitKeywords(EquationKeywords, total=False):
         tracked.
     observe : Region or Data, default 1
         Where the target is tracked, or any weight ≥ 0 on its misfit.
-    sensors, sensor_weight : dictionary and float, optional
-        Readings by label, in time one for each step, and the weight of their squared errors, by
-        default 1. NaN is no reading. A Series or DataFrame serves too.
-    final, final_velocity, final_weight : Data, Data and float, optional
+    sensors : dictionary, Series or DataFrame, optional
+        Readings by label, in time one for each step. NaN is no reading.
+    sensor_weight : float, or one for each label, default 1
+        The weight of their squared errors, best 1 over the variance of their noise.
+    final, final_velocity, final_weight : Data, Data, and float or "energy", optional
         What the state and a wave's velocity should be at the end of time, and the weight of their
-        misfits, by default 1.
+        misfits, by default 1. With ``"energy"`` the misfit is the wave's energy in the difference.
     outflow, outflow_weight : dictionary and float, optional
         Wanted outflows by label, and the weight of their squared errors, by default 1.
     source : Data, default 0
@@ -97,10 +101,10 @@ class MisfitKeywords(EquationKeywords, total=False):
     target: Annotated[Data | None, 1.0]
     observe: Annotated[Region | Data | None, None]
     sensors: Annotated[Data | None, None]
-    sensor_weight: Annotated[float | None, None]
+    sensor_weight: Annotated[Data | None, None]
     final: Annotated[Data | None, None]
     final_velocity: Annotated[Data | None, None]
-    final_weight: Annotated[float | None, None]
+    final_weight: Annotated[float | Literal["energy"] | None, None]
     outflow: Annotated[Data | None, None]
     outflow_weight: Annotated[float | None, None]
     source: Annotated[Data, 0.0]

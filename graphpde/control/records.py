@@ -16,6 +16,7 @@ from graphpde.equations.conditions import Conditions
 from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.reaction import Unsaved, coefficients
 from graphpde.equations.steady import SteadyEquation
+from graphpde.equations.stepping.phases import AT_VERTICES
 from graphpde.errors import GraphError, listing
 from graphpde.fields import Field
 from graphpde.fields.records import patch_record, read_function, read_patch
@@ -49,13 +50,14 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     if isinstance(equation, EvolutionEquation) and equation.changes:
         by_solve = list(map(equation.phases.at_solve, range(len(equation.by_solve))))
     data = _terms_record(by_solve, equation.space.topology)
-    storage = data.pop("storage", None)
+    at_vertices = {name: np.array(data.pop(name)) for name in AT_VERTICES if name in data}
     record: dict[str, Any] = {
         "settings": settings,
         "mesh": equation.space.keywords(),
         **patch_record(patch.place),
         "bounds": [objective.cost.rows(side) for side in (admissible.low, admissible.high)],
         "data": data,
+        **at_vertices,
         "conditions": _conditions_record(equation.conditions),
     }
     conditions = equation.conditions
@@ -68,8 +70,6 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         record["control_cost"] = np.array(
             [patch.mass_inverse(row) for row in objective.cost.prices]
         )
-    if storage:
-        record["storage"] = np.array(storage)
     goals = [term for term in objective.state_terms if isinstance(term, KeywordTerm)]
     record["terms"] = [term.keywords[0] for term in goals]
     record["goals"] = {name: value for term in goals for name, value in term.record().items()}
@@ -103,7 +103,7 @@ def _terms_record(by_solve: list[Terms], topology: Topology) -> dict[str, list[A
     diffusion = "diffusion" if first.anisotropy is None else "anisotropy"
     names = {"diffusion": diffusion, "flow" if first.is_flow else "advection": "advection"}
     for keyword, name in (
-        names | {x: x for x in ("potential", "capacity", "storage", "inertia")}
+        names | {x: x for x in ("potential", "capacity", "inertia", *AT_VERTICES)}
     ).items():
         samples = [getattr(terms, name) for terms in by_solve]
         like = next((x for x in samples if x is not None), None)
@@ -186,8 +186,8 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
             keywords[name] = {power: space.restated(x) for power, x in saved.items()}
         else:
             keywords[name] = Unsaved(name) if saved is None else Polynomial(saved)
-    if "storage" in record:
-        keywords["storage"] = by_step(list(np.atleast_2d(record["storage"]).view(PerVertex)))
+    for name in record.keys() & AT_VERTICES:
+        keywords[name] = by_step(list(np.atleast_2d(record[name]).view(PerVertex)))
     if "state_bounds" in record:
         keywords["state_bounds"] = list(map(by_node, record["state_bounds"]))
     if "state_bounds" in record and space.is_exact:

@@ -93,7 +93,8 @@ class ControlResult(Habits, Generic[P]):
         The largest move of a scaled projected gradient step, relative to the size of the control.
     gap : float or None
         The relative duality gap: a proof that `objective` is at most this share above the minimum.
-        It is None under a reaction and in space-time, where there is no such proof.
+        After a placement, that is for the chosen places. It is None under a reaction and in
+        space-time, where there is no such proof.
     iterations : int
         The steps of the optimizer.
     linear_iterations : list of int
@@ -263,7 +264,7 @@ class ControlResult(Habits, Generic[P]):
         path : str or path, optional
             A ``.gif`` file to write it to.
         **style
-            As in `Field.plot`.
+            ``fps``, ``every``, and those of `Field.plot`.
 
         Returns
         -------
@@ -344,7 +345,9 @@ class ControlResult(Habits, Generic[P]):
         """
         return self._layers().at(time).to_geopandas(of)
 
-    def export(self, path: PathLike, *, along_edges: bool = False) -> None:
+    def export(
+        self, path: PathLike, *, along_edges: bool = False, time: float | None = None
+    ) -> None:
         """Write the state, the adjoint and the control for other programs. See `Field.export`.
 
         Parameters
@@ -353,8 +356,11 @@ class ControlResult(Habits, Generic[P]):
             The file to write. A failure leaves an earlier one whole.
         along_edges : bool
             Whether a CSV file has a row for each node of each edge, and not for each vertex.
+        time : float, optional
+            In time, the end of the one step to write, as a map needs; by default all.
         """
-        self._layers().export(path, along_edges)
+        layers = self._layers()
+        (layers if time is None else layers.at(time)).export(path, along_edges)
 
     def save(self, path: PathLike) -> None:
         """Save the result with its problem and graph, for `graphpde.load`.
@@ -408,9 +414,12 @@ class ControlResult(Habits, Generic[P]):
         rows = [np.atleast_2d(self.active), sizes / (sizes.max() or 1.0)]
         sides, sizes = (np.pad(x, ((1 if self.problem.time else 0, 0), (0, 0))) for x in rows)
         patch = self.problem.equation.actuator.patch
+        sensors = self.problem._statement.sensors
         if isinstance(patch, Inputs):
-            return [Marks(patch.base, np.zeros(len(patch.base.nodes), int))] * len(sides)
-        return [Marks(patch, *row) for row in zip(sides, sizes, strict=True)]
+            return [Marks(patch.base, np.zeros(len(patch.base.nodes), int), None, sensors)] * len(
+                sides
+            )
+        return [Marks(patch, *row, sensors) for row in zip(sides, sizes, strict=True)]
 
     def _layers(self) -> Layers | Film:
         patch = self.problem.equation.actuator.patch

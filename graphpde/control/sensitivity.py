@@ -40,6 +40,11 @@ def check_name(statement: Statement, name: str) -> str:
         )
     if name == "capacity" and not equation.time:
         raise ProblemError("a steady state does not depend on the capacity; ask for another name")
+    if keywords.final_weight == "energy" and name not in ("capacity", "source"):
+        raise ProblemError(
+            f"final_weight='energy' changes with the {name}, and has no sensitivity to it; give a "
+            "number, or target="
+        )
     phases = {nodes.system.terms for nodes in equation.by_solve}
     if name == "diffusion" and any(_has_still_edges(equation.space, terms) for terms in phases):
         raise ProblemError(

@@ -61,6 +61,11 @@ class Statement:
             equation.null_space.require_observed(_watched(terms))
         return cls(kind, keywords, _objective(equation, (Tracking(), *terms), keywords), reactions)
 
+    @property
+    def sensors(self) -> Array:
+        """The vertices that have readings."""
+        return _watched(self.objective.state_terms)
+
     def linear_at(self, control: Array) -> ReducedObjective:
         """The linear problem that agrees with this one at a control, to first order."""
         if self.semilinear is None:

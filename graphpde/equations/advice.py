@@ -81,8 +81,8 @@ def _advise_on_wind(space: Space, terms: Terms, is_free: Array, is_dosed: Array)
     if len(piles := np.flatnonzero(~is_leaf & (excess > _NOTICEABLE))):
         logger.warning(
             f"more advection arrives at {listing(topology.labels.of(piles))} than leaves, so the "
-            "state piles up there; if it is a concentration in pipes or rivers, give flow=, the "
-            "volume per time, in place of advection="
+            "state piles up there. It may then grow without end, and a steady one turn negative; "
+            "for a concentration in pipes, rivers or streets, give flow= in place of advection="
         )
     if len(inlets := np.flatnonzero(is_leaf & is_dosed & (excess < -_NOTICEABLE))):
         logger.warning(

@@ -269,6 +269,7 @@ class EvolutionEquation(StateEquation):
         field = TimeField.from_values(*parts, carriers)
         if len(velocity):
             field._velocity = partial(self._velocities, values, velocity)
+            field._energy = partial(self._energies, values, velocity)
         return field
 
     def _sources_at_inlets(self, controls: Array) -> Array:
@@ -286,6 +287,17 @@ class EvolutionEquation(StateEquation):
         for before, row in pairwise(rows):
             row[free] = reach * row[free] + (1 - reach) * before[free]
         return rows
+
+    def _energies(self, values: Array, first_velocity: Array) -> Array:
+        """Each with the coefficients of the step that ends then."""
+        states = values, self._velocities(values, first_velocity)
+        by_time = [self.nodes, *self.by_solve[self.ends]]
+        total = np.zeros(len(values))
+        for nodes in dict.fromkeys(by_time):
+            times = [x is nodes for x in by_time]
+            for rows, matrix in zip(states, nodes.energy_matrices(), strict=True):
+                total[times] += np.einsum("tn,tn->t", rows[times] @ matrix, rows[times]) / 2
+        return total
 
     def final_velocity(self) -> tuple[sparse.csr_array, Array]:
         keeps = 1 - self.scheme.reach

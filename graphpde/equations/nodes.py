@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -56,9 +57,8 @@ class Nodes:
         self.fixed = start + conditions.fixed
         self.free = np.delete(np.arange(system.size), np.concatenate([self.controlled, self.fixed]))
         self.inner_operator = system.operator  # without the Robin terms
-        if system.terms.shift and system.terms.storage is not None:
-            stored = self.padded(system.terms.shift * system.terms.storage)
-            self.inner_operator = system.operator.plus_diagonal(stored)
+        if (stored := system.terms.shift_at_vertices) is not None:
+            self.inner_operator = system.operator.plus_diagonal(self.padded(stored))
         self.operator = self.inner_operator.plus_diagonal(self.padded(conditions.robin))
         if conditions.transfer.size:
             self.operator = self.operator.plus(space.facets().matrix(0.0, conditions.transfer))
@@ -155,6 +155,16 @@ class Nodes:
             "winds meet or blow from an open end; balance the speeds at the junctions, give "
             "dirichlet= where the wind enters, or raise the potential or the diffusion"
         )
+
+    def energy_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Those of a wave's potential energy, with the springs, and of its kinetic energy."""
+        terms = self.system.terms
+        steady = self.system.space.assemble(
+            replace(terms, potential=terms.steady_potential, shift=0.0)
+        )
+        return Nodes(
+            steady, self._conditions, self.actuator
+        ).operator.matrix, self.system.inertia_mass()
 
     def padded(self, at_vertices: Array) -> Array:
         """Values at the vertices, as a vector on all nodes."""

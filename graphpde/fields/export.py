@@ -263,7 +263,8 @@ class Film:
         """Write one CSV table, or ``NAME.pvd`` with the files ``NAME_0000.vtu``, ... beside it."""
         path = Path(path)
         timed = zip(self.times.tolist(), self.frames, strict=True)
-        suffix = _suffix(path, TIME_EXPORTS, along_edges)
+        cure = ", or choose one time, as in y[-1].export(path) or r.export(path, time=t)"
+        suffix = _suffix(path, TIME_EXPORTS, along_edges, cure)
         with ExitStack() as files:  # no file is replaced until all are written
             scratch = files.enter_context(replacing(path))
             if suffix == ".csv":
@@ -304,10 +305,10 @@ def simplex_block(points: Array, corners: Array) -> tuple[str, Array]:
     return ("line", "triangle", "tetra")[corners.shape[1] - 2], corners
 
 
-def _suffix(path: PathLike, known: tuple[str, ...], along_edges: bool) -> str:
+def _suffix(path: PathLike, known: tuple[str, ...], along_edges: bool, cure: str = "") -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in known:
-        raise GraphError(f"cannot export this to {path}; end the name with {listing(known)}")
+        raise GraphError(f"cannot export this to {path}; end the name with {listing(known)}{cure}")
     if along_edges and suffix != ".csv":
         raise GraphError("along_edges is for CSV; the other formats always hold the edges")
     return suffix

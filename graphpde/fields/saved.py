@@ -37,6 +37,8 @@ def read_field(record: dict[str, Any], topology: Topology, like: Field | None = 
         if "velocity" in record:
             shape = len(frames), first.space.n_nodes
             field._velocity = finite(record["velocity"], shape, "velocities").copy
+        if "energy" in record:
+            field._energy = finite(record["energy"], (len(frames),), "energies").copy
         return field
     flux = record["flux"]
     flux = None if flux is None else finite(flux, (topology.n_vertices,), "fluxes")

@@ -19,6 +19,7 @@ from graphpde.fields.places import sampler
 from graphpde.files import PathLike
 from graphpde.spaces import Space
 from graphpde.spaces.base import Timed
+from graphpde.spaces.data.time import moment
 from graphpde.spaces.data.types import Region
 from graphpde.topology.frames import label_index
 
@@ -69,6 +70,7 @@ class TimeField(Field, Timed):
     """
 
     _velocity: Callable[[], Array] | None = None
+    _energy: Callable[[], Array] | None = None
 
     def __init__(self, times: Array, frames: Sequence[Field], values: Array | None = None) -> None:
         self.times = frozen(times)
@@ -104,6 +106,15 @@ class TimeField(Field, Timed):
                 "only the whole solution of an equation with inertia= has a velocity"
             )
         return TimeField(self.times, [Field(self.space.function(row)) for row in self._velocity()])
+
+    @property
+    def energy(self) -> Array:
+        """That of a wave at each time: kinetic and potential, with point masses and springs."""
+        if self._energy is None:
+            raise AttributeError(
+                "only the whole solution of an equation with inertia= has an energy"
+            )
+        return self._energy()
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -241,10 +252,10 @@ class TimeField(Field, Timed):
         """
         time = self.times[-1] if time is None else time
         frame = self.at_time(time)
-        return frame.plot(ax, **{"title": f"t = {time:.4g}", **style})
+        return frame.plot(ax, **{"title": moment(time), **style})
 
     def animate(
-        self, path: PathLike | None = None, *, fps: float = 10, **style: Any
+        self, path: PathLike | None = None, *, fps: float = 10, every: int = 1, **style: Any
     ) -> FuncAnimation:
         """An animation on one colour scale, which plays in a notebook.
 
@@ -254,6 +265,8 @@ class TimeField(Field, Timed):
             A ``.gif`` file to write it to.
         fps : float
             The frames per second.
+        every : int
+            The steps from one frame to the next. Each frame takes some tenths of a second.
         **style
             As in `Field.plot`.
 
@@ -263,7 +276,7 @@ class TimeField(Field, Timed):
         """
         from graphpde.plotting import animate
 
-        return animate(self.times, [frame.function for frame in self], path, fps, **style)
+        return animate(self.times, [frame.function for frame in self], path, fps, every, **style)
 
     def __repr__(self) -> str:
         values = self.at_vertices()
@@ -283,8 +296,10 @@ class TimeField(Field, Timed):
         for frame, own in list(zip(frames, self, strict=True))[1:]:
             if own._carriers is self[0]._carriers:
                 del frame["carriers"]
-        velocity = {"velocity": self._velocity()} if self._velocity else {}
-        return {"times": self.times, "frames": frames, **velocity}
+        wave = {"velocity": self._velocity, "energy": self._energy}
+        return {"times": self.times, "frames": frames} | {
+            name: x() for name, x in wave.items() if x
+        }
 
     def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
         if not (is_number(other) or isinstance(other, Field)):

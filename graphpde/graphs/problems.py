@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -179,6 +180,8 @@ class Problems(ABC):
         potential: Data = 0.0,
         capacity: Data | None = None,
         storage: Data | None = None,
+        inertia: Data | None = None,
+        point_mass: Data | None = None,
         dirichlet: Data | None = None,
         robin: Data = 0.0,
         intervals: Data | None = None,
@@ -200,6 +203,8 @@ class Problems(ABC):
             As in `solve`.
         capacity, storage : Data, default 1 and 0
             As in `solve`.
+        inertia, point_mass : Data, optional
+            In their place for an undamped wave. An eigenvalue is then a squared angular frequency.
         dirichlet : Data
             As in `solve`, with the value 0.
         robin : Data
@@ -228,7 +233,28 @@ class Problems(ABC):
         """
         space = space_on(self.topology, intervals, h, mass)
         conditions = Conditions.read(space, dirichlet, robin, None)
-        terms = sample_terms(space, diffusion, potential, capacity=capacity, storage=storage)
+        if inertia is not None and (capacity is not None or storage is not None):
+            raise ProblemError(
+                "beside inertia=, capacity= and storage= are damping, and the modes are those "
+                "without it; leave them out"
+            )
+        terms = sample_terms(
+            space,
+            diffusion,
+            potential,
+            capacity=capacity,
+            storage=storage,
+            inertia=inertia,
+            point_mass=point_mass,
+        )
+        if inertia is not None:
+            terms = replace(
+                terms,
+                capacity=terms.inertia,
+                storage=terms.point_mass,
+                inertia=None,
+                point_mass=None,
+            )
         return eigenmodes(space, terms, conditions, count)
 
     @spelled_out(ProblemKeywords)

@@ -1,4 +1,7 @@
-"""The state at the end: ½ weight ‖y(end) − final‖² on the whole graph, and likewise for ∂y/∂t."""
+"""The state at the end: ½ weight ‖y(end) − final‖² on the whole graph, and likewise for ∂y/∂t.
+
+With the weight ``"energy"``, the two are the potential and the kinetic energy of the difference.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,17 @@ class FinalState(KeywordTerm):
                 "final= is the state at the end of time; add time=gp.TimeGrid(end, steps), or for "
                 "a steady problem give target="
             )
-        self.weight = 1.0 if weight is None else positive("final_weight", weight)
+        self.is_energy = isinstance(weight, str) and weight == "energy"
+        if self.is_energy and equation.terms.inertia is None:
+            raise ProblemError(
+                "final_weight='energy' belongs to a wave; give inertia=, or a number"
+            )
+        if self.is_energy and not equation.nodes.definite:
+            raise ProblemError(
+                "with a negative potential or robin, the energy is no distance; give a number as "
+                "final_weight"
+            )
+        self.weight = 1.0 if weight is None or self.is_energy else positive("final_weight", weight)
         keyword = self.keywords[0]
         sample = partial(equation.space.at_nodes, keyword=keyword)
         is_timed = callable(final) or isinstance(final, Timed)
@@ -44,9 +57,14 @@ class FinalState(KeywordTerm):
         equation = self.equation
         space = equation.space
         terms = equation.terms
+        on_states, constant = self._at_end()
+        if self.is_energy:
+            goal = space.initial_values(
+                space.restated(self.samples), terms.inertia, self.keywords[0]
+            )
+            return Quadratic(on_states, constant - goal, self._energy_matrix())
         layout = space.layout(replace(terms, observe=np.ones_like(terms.observe)))
         nodes = np.arange(space.n_nodes) if layout.nodes is None else layout.nodes
-        on_states, constant = self._at_end()
         weight = self.weight * assembled(layout.observed)
         return Quadratic(on_states[nodes], constant[nodes] - layout.expand(self.samples), weight)
 
@@ -55,6 +73,9 @@ class FinalState(KeywordTerm):
         nodes = self.equation.space.n_nodes
         size = len(self.equation.by_solve) * nodes
         return sparse.eye_array(nodes, size, k=size - nodes, format="csr"), np.zeros(nodes)
+
+    def _energy_matrix(self) -> sparse.csr_array:
+        return self.equation.by_solve[-1].energy_matrices()[0]
 
     def differentiate(self, state: State, total: Derivative) -> None:
         is_product = state.homogeneous and not state.is_solved
@@ -69,7 +90,8 @@ class FinalState(KeywordTerm):
         return np.add.reduceat(errors * (self.quadratic.weight @ errors), firsts) / 2
 
     def record(self) -> dict[str, Any]:
-        return {self.keywords[0]: [self.equation.space.keywords(), self.samples, self.weight]}
+        weight = "energy" if self.is_energy else self.weight
+        return {self.keywords[0]: [self.equation.space.keywords(), self.samples, weight]}
 
     @classmethod
     def restate(
@@ -88,3 +110,6 @@ class FinalVelocity(FinalState):
 
     def _at_end(self) -> tuple[sparse.csr_array, Array]:
         return self.equation.final_velocity()
+
+    def _energy_matrix(self) -> sparse.csr_array:
+        return self.equation.by_solve[-1].energy_matrices()[1]

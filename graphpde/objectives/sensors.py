@@ -1,4 +1,4 @@
-"""Readings at vertices: ½ weight Σ (y(label) − value)², in time τ times its sum over the steps."""
+"""Readings at vertices: ½ Σ weight (y(label) − value)², in time τ times its sum over the steps."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from graphpde.arrays import Array, ranks
 from graphpde.equations.base import StateEquation
-from graphpde.errors import ProblemError, positive
+from graphpde.errors import ProblemError, listing, positive
 from graphpde.objectives.term import KeywordTerm, Quadratic
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.sampling import on_vertices
@@ -27,18 +27,18 @@ class Sensors(KeywordTerm):
 
     def __init__(self, equation: StateEquation, sensors: Any, weight: Any) -> None:
         super().__init__(equation)
-        self.weight = 1.0 if weight is None else positive("sensor_weight", weight)
         self.vertices, self.readings = read_sensors(sensors, equation.space.topology, equation.time)
+        self.weights = _weights(1.0 if weight is None else weight, list(sensors.keys()))
 
     def form(self) -> Quadratic:
         equation = self.equation
         readings = np.broadcast_to(self.readings, (equation.steps, len(self.vertices))).ravel()
         is_read = ~np.isnan(readings)
-        weight = self.weight * equation.tau * sparse.eye_array(int(is_read.sum()))
+        weight = equation.tau * sparse.diags_array(np.tile(self.weights, equation.steps)[is_read])
         return Quadratic(equation.sampling(self.vertices)[is_read], -readings[is_read], weight)
 
     def record(self) -> dict[str, Any]:
-        return {"sensors": [self.vertices, self.readings, self.weight]}
+        return {"sensors": [self.vertices, self.readings, self.weights]}
 
     @classmethod
     def restate(
@@ -49,15 +49,32 @@ class Sensors(KeywordTerm):
         vertices, readings, weight = record["sensors"]
         labels = _distinct_labels(indices(vertices, topology.n_vertices, "sensors"), topology)
         columns = (Series.of(column, time) for column in readings.T.tolist())
+        weights = dict(zip(labels, np.broadcast_to(weight, len(labels)).tolist(), strict=True))
+        weight = weights if np.ptp(weight) else weights[labels[0]]
         return {"sensors": dict(zip(labels, columns, strict=True)), "sensor_weight": weight}
+
+
+def _weights(given: Any, labels: list[Any]) -> Array:
+    if not (is_table(given) or isinstance(given, Mapping)):
+        if np.ndim(given):
+            raise ProblemError(
+                "sensor_weight is one number, or names its sensors, as in {label: 2}"
+            )
+        return np.full(len(labels), positive("sensor_weight", given))
+    given = dict(given.items())
+    if missing := [label for label in labels if label not in given]:
+        raise ProblemError(
+            f"sensor_weight has no value for {listing(missing)}; give one for each sensor"
+        )
+    return np.array([positive(f"sensor_weight[{x!r}]", given[x]) for x in labels], float)
 
 
 def read_sensors(sensors: Any, topology: Topology, time: TimeGrid | None) -> tuple[Array, Array]:
     """The vertices, of which two labels may name the same; and the rows of their readings."""
     if not (is_table(sensors) or isinstance(sensors, Mapping)) or not len(sensors.keys()):
         raise ProblemError(
-            "sensors must name its vertices, as in sensors={label: reading}; for a place inside an "
-            "edge, make a vertex with G.split"
+            "sensors must name its vertices, as in sensors={label: reading}, or as the columns of "
+            "a data frame; for a place inside an edge, make a vertex with G.split"
         )
     pairs = list(sensors.items())
     labels = [label for label, _ in pairs]
@@ -96,9 +113,13 @@ def _readings(
     if time is None:
         raise ProblemError(f"{name} has {values.size} readings; give one, or add time=")
     if values.shape not in ((time.steps,), (time.steps + 1,)):
+        if is_table(given) and (steps := _steps_of(given.index, time)) is not None:
+            spread = np.full(time.steps + 1, np.nan)
+            spread[steps] = values
+            return spread[1:]
         raise ProblemError(
             f"{name} has {values.size} readings; give one for each of the {time.steps} steps, with "
-            "NaN where there is none"
+            "NaN where there is none, or a Series whose index has times at which steps end"
         )
     if is_table(given) and has_other_times(given, time):
         raise ProblemError(
@@ -106,6 +127,18 @@ def _readings(
             f"{time.end:g}; resample it, or give .to_numpy() to read it row by row"
         )
     return values[-time.steps :]
+
+
+def _steps_of(index: Any, time: TimeGrid) -> Array | None:
+    """The numbers of the times that an index has, if it has only such, and does not just count."""
+    if index.dtype.kind not in "iuf" or (
+        index.dtype.kind != "f" and list(index) == list(range(len(index)))
+    ):
+        return None
+    places = np.asarray(index) / time.step
+    steps = np.round(places)
+    is_on_grid = (abs(places - steps) <= 1e-3) & (steps >= 0) & (steps <= time.steps)
+    return steps.astype(int) if is_on_grid.all() and len(set(steps)) == len(steps) else None
 
 
 def _is_na(value: Any) -> bool:

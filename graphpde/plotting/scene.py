@@ -11,7 +11,7 @@ from matplotlib.colors import BoundaryNorm, Normalize, to_rgba_array
 from matplotlib.ticker import MaxNLocator
 
 from graphpde.arrays import Array
-from graphpde.plotting.canvas import mark, marker_area
+from graphpde.plotting.canvas import INK, mark, marker_area
 from graphpde.plotting.scales import ZERO, Look, Scale
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.patch import Border, Patch
@@ -28,12 +28,13 @@ _CONTROL_MARKS = (
 class Marks(NamedTuple):
     """Where a control lives, and for each of its nodes −1, 0 or +1: the bound that it is at.
 
-    Its `sizes` are shares of the greatest.
+    Its `sizes` are shares of the greatest. The `sensors` are vertices.
     """
 
     patch: Patch
     sides: Array
     sizes: Array | None = None
+    sensors: Array = np.empty(0, int)
 
     @property
     def points(self) -> tuple[Array, Array, Array]:
@@ -47,6 +48,9 @@ class Marks(NamedTuple):
     def draw_points(self, axes: Any, positions: Array) -> None:
         """The area of a mark grows with its control. Those at 0 are small and grey."""
         vertices, sides, sizes = self.points
+        if len(seen := positions[self.sensors]):
+            style = {"c": INK, "marker": "s", "linewidths": 0, "zorder": 3.6}
+            axes.scatter(*seen.T, s=marker_area(len(seen)) / 3, label="sensor", **style)
         area = marker_area(int(np.count_nonzero(sizes)))
         if len(idle := positions[vertices[sizes == 0]]):
             axes.scatter(

@@ -14,6 +14,7 @@ from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import new_axes, to_axes_or_file
 from graphpde.plotting.layout import drawing
 from graphpde.plotting.network import draw_network
+from graphpde.spaces.data.time import moment
 from graphpde.spaces.spacetime.space import SpaceTime, edge_at
 
 
@@ -39,7 +40,7 @@ def draw_section(
     else:
         time = space.time.end / 2 if time is None else time
         cuts = mesh.section(time)[1]
-        title = f"t = {time:.4g}" if title is None else title
+        title = moment(time) if title is None else title
         if mesh.dimension == 2:
             return _on_network(space, np.unique(cuts[~np.isnan(cuts)]), ax, color, linewidth, title)
         polygons = _in_order(cuts)

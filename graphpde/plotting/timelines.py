@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from PIL import Image
 
-from graphpde.arrays import Array, is_number
+from graphpde.arrays import Array, is_integer, is_number
 from graphpde.errors import ProblemError
 from graphpde.files import PathLike, replacing
 from graphpde.plotting.canvas import INK, add_legend, chart, side_legend, to_axes_or_file
@@ -23,6 +23,7 @@ from graphpde.plotting.pictures import scene_for
 from graphpde.plotting.scene import Marks
 from graphpde.progress import Progress
 from graphpde.spaces.base import Function
+from graphpde.spaces.data.time import moment
 from graphpde.spaces.patches.patch import Border
 
 
@@ -66,6 +67,7 @@ def animate(
     functions: Sequence[Function],
     path: PathLike | None,
     fps: float,
+    every: int,
     *,
     controls: Sequence[Marks] | None = None,
     title: str | None = None,
@@ -74,6 +76,9 @@ def animate(
     """Show the functions one after the other, and write them to `path` if that is given."""
     if not (is_number(fps) and 0 < fps < np.inf):
         raise ProblemError(f"fps, the frames per second, must be a positive number, not {fps!r}")
+    if not (is_integer(every) and every >= 1):
+        raise ProblemError(f"every, the steps in a frame, must be 1 or more, not {every!r}")
+    times, functions, controls = times[::every], functions[::every], controls and controls[::every]
     if path is not None and Path(path).suffix.lower() != ".gif":
         raise ProblemError("animate writes .gif files; for others, call save on what it returns")
     if functions[0].space.topology.cells:
@@ -85,7 +90,7 @@ def animate(
 
     def show(k: int) -> list[Any]:
         scene.show(functions[k], controls[k] if controls else None)
-        scene.axes.set_title(f"{title + ', ' if title else ''}t = {times[k]:.4g}")
+        scene.axes.set_title(f"{title + ', ' if title else ''}{moment(times[k])}")
         return []
 
     if controls:  # the legend has every mark that will occur
@@ -94,7 +99,9 @@ def animate(
         if isinstance(patch, Border) and not patch.dimension:
             patch = Border(patch.space, np.resize(patch.vertices, len(kinds)))
         kinds = np.resize(kinds, len(patch.nodes))
-        scene.show(functions[0], Marks(patch, kinds, (kinds != 2).astype(float)))
+        scene.show(
+            functions[0], Marks(patch, kinds, (kinds != 2).astype(float), controls[0].sensors)
+        )
         add_legend(scene.axes, scene.legend_drop)
     show(0)
     if style.get("ax") is None:  # lay it out once, so that it does not jitter

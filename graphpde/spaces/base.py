@@ -456,10 +456,18 @@ class System(ABC):
 
     def capacity_mass(self) -> sparse.csr_array:
         """The matrix of ∂y/∂t, with the capacity and the storage, on all nodes."""
-        mass = self.weighted_mass(self.terms.capacities)
-        if (storage := self.terms.storage) is None:
+        return self._mass_with_points(self.terms.capacities, self.terms.storage)
+
+    def inertia_mass(self) -> sparse.csr_array:
+        """That of a wave's ∂²y/∂t², with the point masses."""
+        assert self.terms.inertia is not None
+        return self._mass_with_points(self.terms.inertia, self.terms.point_mass)
+
+    def _mass_with_points(self, weight: Array, at_vertices: Array | None) -> sparse.csr_array:
+        mass = self.weighted_mass(weight)
+        if at_vertices is None:
             return mass
-        return mass + sparse.diags_array(np.pad(storage, (self.size - len(storage), 0)))
+        return mass + sparse.diags_array(np.pad(at_vertices, (self.size - len(at_vertices), 0)))
 
     @property
     def definite(self) -> bool:

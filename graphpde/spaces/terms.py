@@ -20,7 +20,7 @@ class Terms:
     `diffusion` is its least eigenvalue. A `capacity` of None is 1, and `storage` is by vertex.
 
     Terms with a `shift` have that multiple of the capacity in their potential, and of the storage
-    at their vertices. The `inertia` of a wave has its square.
+    at their vertices. The `inertia` of a wave has its square, and so has its `point_mass`.
     """
 
     diffusion: Array
@@ -34,6 +34,7 @@ class Terms:
     capacity: Array | None = None
     storage: Array | None = None
     inertia: Array | None = None
+    point_mass: Array | None = None
     is_monotone: bool = False  # whether steps in time are to keep a flow's fronts from overshooting
     reacts: bool = False  # whether a reaction will be added inside
     shift: float = 0.0
@@ -57,6 +58,13 @@ class Terms:
     @property
     def steady_potential(self) -> Array:
         return self.potential if self.unshifted is None else self.unshifted
+
+    @property
+    def shift_at_vertices(self) -> Array | None:
+        """What the `shift` adds there, if anything."""
+        weights = (self.shift, self.storage), (self.shift**2, self.point_mass)
+        parts = [factor * x for factor, x in weights if factor and x is not None]
+        return np.sum(parts, axis=0) if parts else None
 
     def shifted(self, shift: float) -> Terms:
         """The terms of K + shift M."""

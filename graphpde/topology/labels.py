@@ -69,9 +69,14 @@ class Labels:
             indices = np.fromiter(map(self._index.__getitem__, wanted), np.intp, len(wanted))
         except (KeyError, TypeError):
             unknown = [label for label in wanted if label not in self]
+            first = unknown[0]
+            is_number = isinstance(first, str) and first.isdecimal() and int(first) in self
+            cure = (
+                ", which are numbers and not text; convert yours, as by table.rename(columns=int)"
+            )
             raise error(
                 f"{keyword} names {listing(unknown)}, but the graph has no such vertex; "
-                f"its labels are {listing(self.names)}"
+                f"its labels are {listing(self.names)}{cure * is_number}"
             ) from None
         return np.sort(indices) if isinstance(labels, set | frozenset) else indices
 

@@ -36,6 +36,21 @@ def match(keys: Sequence[Any], topology: Topology) -> Match:
     return edges if len(edges.unknown) < len(vertices.unknown) else vertices
 
 
+def match_ids(keys: Sequence[Any], topology: Topology) -> Match | None:
+    """Keys that have every edge's attribute ``id``, as the tables of a hydraulic solver do.
+
+    Further keys are no slips, since they may be pumps and valves, which have become vertices.
+    """
+    ids = topology.edge_attributes.get("id")
+    if ids is None or not all(isinstance(x, str) for x in (*keys, *ids.tolist())):
+        return None
+    places = {key: place for place, key in enumerate(keys)}
+    entries = np.array([places.get(x, -1) for x in ids.tolist()])
+    if len(places) < len(keys) or entries.min() < 0:
+        return None
+    return Match(True, entries, np.zeros(len(entries), bool), np.empty((0, 3), int), [])
+
+
 def _match_vertices(keys: Sequence[Any], topology: Topology) -> Match:
     """A label wins over the aliases that contracted edges left."""
     labels = topology.labels

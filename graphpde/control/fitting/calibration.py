@@ -12,7 +12,7 @@ from graphpde.control.fitting.model import FEW, Model, Trial
 from graphpde.control.fitting.result import Estimate, Fit, Readings
 from graphpde.control.fitting.search import minimize
 from graphpde.equations.statement import warn_if_timeless
-from graphpde.errors import ConvergenceError, counted, listing, warn
+from graphpde.errors import ConvergenceError, counted, listing, logger, warn
 from graphpde.objectives.objective import EMPTY
 from graphpde.progress import Progress
 from graphpde.topology import Topology
@@ -37,6 +37,14 @@ def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) ->
             result,
         )
     cure = "add sensors or readings that depend on it, or fit fewer factors"
+    if result._readings and model.has_sensors_alone and result._readings.are_missed:
+        cure = "mend the model, which misses the readings"
+        logger.warning(
+            f"the model misses the readings by {result._readings.error:.3g} as a root mean square, "
+            "and not as noise would, so the factors' errors are too small. Check the units and the "
+            "first guess. A factor leaves source= and flux= alone, so subtract any resting level "
+            "from the readings"
+        )
     if result.undetermined:
         prior = "beta alone sets it" if settings.beta else "its value is arbitrary"
         warn(
@@ -76,7 +84,7 @@ def _result(trial: Trial, steps: int) -> Fit:
 def _uncertainty(trial: Trial) -> tuple[Array | None, Array]:
     """The standard errors of the logarithms, and which of those the data leaves open.
 
-    The noise is taken as independent and alike in all readings, and is estimated from the misfit.
+    The noise is taken as independent, and alike in all weighted readings. The misfit gives it.
     """
     model = trial.model
     jacobian = trial.jacobian(is_final=True) if model.size <= FEW else None

@@ -46,6 +46,10 @@ class Model:
         names = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
         if not names or any(names.count(name) > 1 for name in names):
             raise ProblemError("name each coefficient to fit once, as in G.fit(['potential'], ...)")
+        if isinstance(given.get("final_weight"), str):
+            raise ProblemError(
+                "a fit would change what the energy is; give a number as final_weight"
+            )
         self.keywords = keywords = Keywords({"target": None, **given})
         self.space = space = space_on(topology, keywords.intervals, keywords.h, keywords.mass)
         self.recipe = read_recipe(space, keywords.values, whole=needs_all_nodes(keywords))

@@ -56,6 +56,25 @@ class Readings(NamedTuple):
     values: Array
     predicted: Array
 
+    @property
+    def error(self) -> float:
+        """The root mean square of the residuals."""
+        return float(np.sqrt(np.nanmean((self.predicted - self.values) ** 2)))
+
+    @property
+    def are_missed(self) -> bool:
+        """Whether the residuals exceed the readings' spread, or are large and smooth in time."""
+        is_read = ~np.isnan(self.values)
+        spread = np.std(self.values[is_read])
+        residuals = self.predicted - self.values
+        jumps = np.concatenate(
+            [np.diff(x[own]) for x, own in zip(residuals.T, is_read.T, strict=True)]
+        )
+        is_smooth = (
+            len(jumps) > 20 and np.mean(jumps**2) < self.error**2 / 2
+        )  # noise has 4 times that
+        return bool(self.error > 0.02 * spread if is_smooth else self.error > 2 * spread > 0)
+
 
 class Fit:
     """Coefficients that were fitted to measurements. Get one from `MetricGraph.fit`.
@@ -68,7 +87,8 @@ class Fit:
         For each name, the guess times the factors, as data for `MetricGraph.solve`.
     errors : dict or None
         The standard errors, laid out like `factors`, of up to 40 factors that were fitted to
-        sensors alone. They take the readings' noise to be independent and of one size.
+        sensors alone. They take the readings' noise to be independent, and of one size once it
+        is weighted.
     undetermined : tuple
         Those of up to 40 factors that the data does not determine: names, or (name, group).
     residuals : dict
@@ -210,6 +230,7 @@ class Fit:
 
     def __repr__(self) -> str:
         parts = [", ".join(map(str, self._estimates)), f"objective {self.objective:.6g}"]
+        parts += [f"rms residual {self._readings.error:.3g}"] if self._readings else []
         parts += [f"{len(self.undetermined)} undetermined"] * bool(self.undetermined)
         return f"<Fit: {'; '.join(parts)}>"
 

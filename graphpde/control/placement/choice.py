@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from graphpde.arrays import is_integer
@@ -17,6 +18,8 @@ from graphpde.errors import ProblemError, check_choice, counted
 from graphpde.progress import Progress
 
 _SLACKS = (1e-4, 1e-8)
+_SEARCH = "a search for the places, which may not be the best"
+_PROGRAMME = "mixed-integer programming for the places"
 
 
 def place_controls(
@@ -35,9 +38,10 @@ def place_controls(
             f"not {count!r}"
         )
     with Progress(keywords.get("progress"), "placing") as bar:
-        for sites in _choices(candidates, int(count), bar):
+        for sites, method in _choices(candidates, int(count), bar):
             try:
-                return candidates.problem(sorted(sites)).solve()
+                result = candidates.problem(sorted(sites)).solve()
+                return replace(result, methods=(method, *result.methods))
             except ProblemError as error:
                 reason = error
     candidates.all.solve()  # it says so if no choice at all would do
@@ -48,7 +52,9 @@ def place_controls(
     )
 
 
-def _choices(candidates: Candidates, count: int, bar: Progress) -> Iterator[tuple[int, ...]]:
+def _choices(
+    candidates: Candidates, count: int, bar: Progress
+) -> Iterator[tuple[tuple[int, ...], str]]:
     """The best that is known, and then others for as long as state bounds cannot be met."""
     statement = candidates.all._statement
     objective = statement.objective
@@ -58,16 +64,16 @@ def _choices(candidates: Candidates, count: int, bar: Progress) -> Iterator[tupl
     if may_prove and is_linear:
         sites, is_proven = _programmed(candidates, count)
         if is_proven:
-            yield sites
+            yield sites, _PROGRAMME
     if not (objective.equation.time or objective.bounds or statement.semilinear or is_linear):
-        yield search(LowRank(candidates), count, bar).sites
+        yield search(LowRank(candidates), count, bar).sites, _SEARCH
         return
     is_hard = objective.bounds and not objective.bounds.penalty
     for slack in _SLACKS if is_hard else _SLACKS[:1]:
-        yield (sites := search(BySolves(candidates, slack), count, bar, sites).sites)
+        yield (sites := search(BySolves(candidates, slack), count, bar, sites).sites), _SEARCH
     if is_hard and may_prove and not is_linear and (sites := _programmed(candidates, count).sites):
-        yield search(BySolves(candidates, _SLACKS[-1]), count, bar, sites).sites
-        yield sites
+        yield search(BySolves(candidates, _SLACKS[-1]), count, bar, sites).sites, _SEARCH
+        yield sites, _SEARCH
 
 
 def _programmed(candidates: Candidates, count: int) -> programme.Choice:

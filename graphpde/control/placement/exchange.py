@@ -1,4 +1,4 @@
-"""Add controls greedily, and then exchange them one at a time (Fedorov, 1972)."""
+"""Add controls greedily, and then exchange them (Fedorov, 1972)."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ class Effort(NamedTuple):
     extra: int  # controls that are added for a while, when exchanges no longer help
     rounds: int  # over all controls
     gain: float  # the share of the objective that makes another round worth it
+    paired: int = 0  # up to so many controls are also moved two at a time
 
 
 class Judge(ABC):
@@ -49,6 +50,10 @@ class Judge(ABC):
     @abstractmethod
     def gains(self, trial: Trial, removed: int | None) -> Array:
         """For each site, about how far it would lower the value. One may just have been removed."""
+
+    def pairs(self, trial: Trial, share: float) -> list[tuple[int, int]]:
+        """Pairs of further sites that promise much together, from this share of a full search."""
+        return []
 
 
 def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ()) -> Trial:
@@ -70,6 +75,8 @@ def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ())
         if not trial.value < before - effort.gain * abs(trial.value):
             trial = _relocated(judge, trial)
         if not trial.value < before - effort.gain * abs(trial.value):
+            trial = _moved_in_pairs(judge, trial)
+        if not trial.value < before - effort.gain * abs(trial.value):
             break
     return trial
 
@@ -86,6 +93,21 @@ def _relocated(judge: Judge, trial: Trial) -> Trial:
     for site in () if set(other.sites) == set(trial.sites) else other.sites:
         other = _exchanged(judge, other, site)
     return other if other.value < trial.value else trial
+
+
+def _moved_in_pairs(judge: Judge, trial: Trial) -> Trial:
+    """Two controls may make up for each other's wrong places, so that neither can move alone."""
+    count = len(trial.sites)
+    if not 2 <= count <= judge.effort.paired:
+        return trial
+    best = trial
+    for kept in combinations(trial.sites, count - 2):
+        pairs = judge.pairs(judge.solve(kept), 1 / math.comb(count, 2))
+        other = _best(judge, ((*kept, *pair) for pair in pairs))
+        for site in () if set(other.sites) == set(trial.sites) else other.sites[::-1]:
+            other = _exchanged(judge, other, site)
+        best = other if other.value < best.value else best
+    return best
 
 
 def _exchanged(judge: Judge, trial: Trial, site: int) -> Trial:

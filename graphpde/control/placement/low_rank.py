@@ -15,6 +15,8 @@ from graphpde.control.placement.sketch import sketch
 
 _ROWS = 48
 _EXACT_ROWS = 400
+_MOST_PAIRS = 12 * 10**6
+_COLLINEAR = 1e-10
 
 
 class _Column(NamedTuple):
@@ -38,9 +40,9 @@ class LowRank(Judge):
         self._columns: dict[int, _Column] = {}
         is_small = len(candidates) <= 500
         neighbours = 2 if is_small or self._by_value else 0
-        self.effort = Effort(
-            1000, 12 if is_small else 4, neighbours, 3, 8, 1e-5 if is_small else 5e-4
-        )
+        seeks_sources = not (self._by_value or objective.equation.terms.observe.any())
+        gain = 1e-5 if is_small else 5e-4
+        self.effort = Effort(1000, 12 if is_small else 4, neighbours, 3, 8, gain, 5 * seeks_sources)
 
     def solve(self, sites: tuple[int, ...]) -> Trial:
         candidates = self.candidates
@@ -120,6 +122,32 @@ class LowRank(Judge):
             (curvatures * start - slopes - prices) / total, candidates.low[0], candidates.high[0]
         )
         return -(v - start) * (slopes + curvatures * (v - start) / 2) - v * (prices + beta * v / 2)
+
+    def pairs(self, trial: Trial, share: float) -> list[tuple[int, int]]:
+        """The least squares for two more inflows, while the others adapt, have a closed form."""
+        candidates = self.candidates
+        sites = list(trial.sites)
+        size = len(candidates)
+        slopes = self._origin.gradient + trial.details[1] @ self._stacked(trial.sites)[0]
+        basis = np.linalg.qr(self._sketch[:, sites])[0]
+        rows = self._sketch - basis @ (basis.T @ self._sketch)
+        norms = np.sqrt(np.einsum("ij,ij->j", rows, rows) + candidates.beta + 1e-300)
+        rows = rows / norms
+        alone = -(slopes + candidates.prices[0]) / norms
+        low, high = candidates.low[0] * norms, candidates.high[0] * norms
+        low[sites] = np.inf
+
+        def best_partner(site: int, cosines: Array) -> tuple[float, int, int]:
+            partner = (alone - cosines * alone[site]) / np.maximum(1 - cosines**2, _COLLINEAR)
+            own = alone[site] - cosines * partner
+            gains = own * alone[site] + partner * alone
+            gains *= (partner >= low) & (partner <= high) & (own >= low[site]) & (own <= high[site])
+            gains[site] = 0.0
+            return gains.max(), site, int(gains.argmax())
+
+        firsts = range(0, size, int(np.ceil(size**2 / (share * _MOST_PAIRS))))
+        found = sorted((best_partner(x, rows[:, x] @ rows) for x in firsts), reverse=True)
+        return [(a, b) for gain, a, b in found[: 2 * self.effort.tries] if gain > 0]
 
     def _responses(
         self, sites: Array, inverse: Array, removed: int | None, answers: Array, values: Array

@@ -65,6 +65,7 @@ class SpaceTimeElements(Discretization[OnCylinder]):
             "capacity",
             "storage",
             "inertia",
+            "point_mass",
             "control_cost",
             *terms,
         ]

@@ -110,7 +110,9 @@ class SpaceTimeResult(ControlResult[P]):
         """
         return self.control.plot_mesh(ax, time=time, **style)
 
-    def export(self, path: PathLike, *, along_edges: bool = False) -> None:
+    def export(
+        self, path: PathLike, *, along_edges: bool = False, time: float | None = None
+    ) -> None:
         """Write slices to ``.pvd`` or ``.csv``, or the space-time mesh to ``.vtu`` or ``.vtk``.
 
         Parameters
@@ -119,9 +121,11 @@ class SpaceTimeResult(ControlResult[P]):
             The file to write. A failure leaves an earlier one whole.
         along_edges : bool
             Whether a CSV file has a row for each node of each edge, and not for each vertex.
+        time : float, optional
+            That of the one slice to write; by default all.
         """
-        if not export_whole(path, self._fields, along_edges):
-            super().export(path, along_edges=along_edges)
+        if time is not None or not export_whole(path, self._fields, along_edges):
+            super().export(path, along_edges=along_edges, time=time)
 
     @property
     def _fields(self) -> dict[str, Any]:

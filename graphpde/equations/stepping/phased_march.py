@@ -259,7 +259,7 @@ class PhasedMarch(March):
         operator = nodes.operator.matrix
         inflow = nodes.inflow_matrix
         if system.terms.inertia is not None:
-            pushed = self._shift * system.weighted_mass(system.terms.inertia)
+            pushed = self._shift * system.inertia_mass()
             carried = carried + self._shift * pushed
             dropped = sparse.csr_array(carried * (1 - is_free))
             operator, inflow, carried = (x - dropped for x in (operator, inflow, carried))
@@ -294,7 +294,8 @@ def _periodic(fixed_points: FixedPoints, end: Array) -> Array:
     except SingularError:
         raise ProblemError(
             "there is no unique periodic state, since something never decays or resonates with "
-            "the period; give a potential, a fixed vertex or an outflow, or a wave some capacity"
+            "the period, as water does that stands in a closed pipe; give a potential, however "
+            "small, or else a fixed vertex or an outflow, or a wave some capacity"
         ) from None
     if start is None:
         raise ConvergenceError(

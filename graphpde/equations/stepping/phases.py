@@ -16,7 +16,8 @@ from graphpde.spaces.data.labelled import arranged, at_vertices
 from graphpde.spaces.data.time import Clock, TimeGrid, rank_of, warn_of_other_times
 from graphpde.spaces.terms import Terms
 
-COEFFICIENTS = ("diffusion", "potential", "advection", "flow", "capacity", "storage", "inertia")
+AT_VERTICES = ("storage", "point_mass")
+COEFFICIENTS = ("diffusion", "potential", "advection", "flow", "capacity", "inertia", *AT_VERTICES)
 
 
 class Phases(NamedTuple):
@@ -91,7 +92,7 @@ def _binder(space: Space, name: str, data: Any, clock: Clock, time: TimeGrid) ->
         if name in steady:
             return lambda: data
     data = (
-        at_vertices(data, name, topology) if name == "storage" else arranged(data, name, topology)
+        at_vertices(data, name, topology) if name in AT_VERTICES else arranged(data, name, topology)
     )
     return lambda: clock.bind(data)
 

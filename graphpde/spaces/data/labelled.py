@@ -11,7 +11,7 @@ from graphpde.arrays import Array, is_mask
 from graphpde.errors import ProblemError, counted, listing, warn
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, PerVertex
-from graphpde.topology.matching import Match, match, matched_values
+from graphpde.topology.matching import Match, match, match_ids, matched_values
 
 _MAY_BE_PARTIAL = ("initial", "initial_velocity")
 SIGNED = ("advection", "flow")
@@ -39,6 +39,12 @@ def arranged(data: Any, keyword: str, topology: Topology) -> Any:
     if topology.cells and topology.cells.regions and all(isinstance(key, str) for key in keys):
         return dict(data.items())
     found = match(keys, topology)
+    if (
+        found.unknown
+        or keyword in SIGNED
+        or (found.entries.min() < 0 and keyword not in _MAY_BE_PARTIAL)
+    ):
+        found = match_ids(keys, topology) or found
     if is_table(data) and _is_positional(data, found, keyword, topology):
         return values
     if values.dtype == object:  # functions and the like, which `by_label` evaluates
@@ -172,6 +178,8 @@ def _lacking(by_edge: bool, missing: Array, keyword: str, topology: Topology) ->
     cure = {
         "source": "; for inflows at single vertices, use flux=",
         "potential": "; for losses at single vertices, use robin=",
+        "inertia": "; for masses at single vertices, use point_mass=",
+        "capacity": "; for tanks at single vertices, use storage=",
         "target": "; to track single vertices, use sensors=, and for a part of the graph observe=",
     }.get(keyword, "")
     return (

@@ -54,6 +54,7 @@ def sample_terms(
     capacity: Any = None,
     storage: Any = None,
     inertia: Any = None,
+    point_mass: Any = None,
 ) -> Terms:
     """Sample and check the data of an equation and its objective."""
     if flow is not None and advection is not None:
@@ -76,6 +77,8 @@ def sample_terms(
             "widen the region or refine the mesh"
         )
     potential = space.at_cells(potential, "potential")
+    if inertia is None and point_mass is not None:
+        raise ProblemError("point_mass= belongs to a wave; give inertia=, or leave it out")
     if inertia is not None:
         inertia = _inertia(space, inertia, has_wind=wind is not None)
         capacity = 0.0 if capacity is None else capacity
@@ -95,8 +98,9 @@ def sample_terms(
         anisotropy,
         flow is not None,
         None if capacity is None or (capacity == 1).all() else capacity,
-        _storage(storage, space.topology),
+        _vertex_weights(storage, "storage", space.topology),
         inertia,
+        _vertex_weights(point_mass, "point_mass", space.topology),
     )
 
 
@@ -121,22 +125,22 @@ def _nonnegative(space: Space, values: Array, keyword: str) -> Array:
     return values
 
 
-def _storage(data: Any, topology: Topology) -> Array | None:
+def _vertex_weights(data: Any, keyword: str, topology: Topology) -> Array | None:
     """A dictionary or an attribute is 0 where it has no value."""
     if data is None:
         return None
-    data = at_vertices(data, "storage", topology)
+    data = at_vertices(data, keyword, topology)
     values = np.zeros(topology.n_vertices)
     if isinstance(data, Mapping):
-        vertices, given = by_label(data, "storage", topology)
+        vertices, given = by_label(data, keyword, topology)
         values[vertices] = given
     else:
         if isinstance(data, str) and (name := find_name(topology.vertex_attributes, data)):
             data = at_own_vertices(topology, name).view(PerVertex)
-        values[:] = on_vertices(data, "storage", topology, np.arange(len(values)))
+        values[:] = on_vertices(data, keyword, topology, np.arange(len(values)))
     if values.min() < 0:
         label = topology.labels.names[int(values.argmin())]
         raise ProblemError(
-            f"storage is {values.min():g} at the vertex {label!r}; make it 0 or more"
+            f"{keyword} is {values.min():g} at the vertex {label!r}; make it 0 or more"
         )
     return values if values.any() else None

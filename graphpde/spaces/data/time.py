@@ -89,6 +89,11 @@ class TimeGrid:
         return weights
 
 
+def moment(time: float) -> str:
+    """A time as a title, in which a day's seconds have no exponent."""
+    return f"t = {time:,.0f}" if 1e4 <= time < 1e9 else f"t = {time:.4g}"
+
+
 def time_record(time: TimeGrid) -> list[Any]:
     return [time.end, time.steps, time.rule, int(time.order), bool(time.periodic)]
 

@@ -50,7 +50,10 @@ class ExactSpace(NetworkSpace):
 
     def condense(self, terms: Terms) -> System:
         if terms.potential.min() < 0:
-            raise ProblemError("intervals='exact' needs potential ≥ 0; give a number of intervals")
+            raise ProblemError(
+                "intervals='exact' needs potential ≥ 0, which is a decay; change its sign, or "
+                "for a growth give a number of intervals"
+            )
         return ExactEdges(self, terms) if terms.advection is None else ExactFlow(self, terms)
 
     assemble = condense
