@@ -56,7 +56,8 @@ TNTP = """<NUMBER OF NODES> 3
 """
 MTX = "%%MatrixMarket matrix coordinate real symmetric\n% note\n3 3 2\n2 1 1.5\n3 2 4\n"
 TEXTS = {"graphml": GRAPHML, "gml": GML, "pajek": PAJEK, "tntp": TNTP, "mtx": MTX} | {
-    path.suffix: path.read_text("utf-8") for path in SAMPLES.iterdir() if "nodes" not in path.name
+    name[name.index(".") :]: (SAMPLES / name).read_text("utf-8")
+    for name in ("lanes.geojson", "neuron.swc", "village_pipes.csv", "waterworks.inp")
 }
 
 
