@@ -174,7 +174,10 @@ def sweep() -> None:
 
 def start_up() -> None:
     def typical(program: str) -> float:
-        return median(in_new_process(program)[0] for _ in range(9))
+        """With bytecode for both sides, as after an installation."""
+        with tempfile.TemporaryDirectory() as folder:
+            cached = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+            return median(in_new_process(program, **cached)[0] for _ in range(9))
 
     def rows() -> Iterator[list[str]]:
         ours, theirs = (

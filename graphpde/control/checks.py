@@ -25,6 +25,7 @@ SOLUTION_KEYWORDS = frozenset(
     | {"tol", "max_iterations", "progress"}
     | {option.name for option in fields(Options)}
 )
+_IMMUTABLE = {int, float, str}
 _OTHER_AIMS = ("sensors", "final", "final_velocity")  # beside which there is no target by default
 
 
@@ -40,10 +41,10 @@ def snapshot(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: snapshot(item) for key, item in value.items()}
     if type(value) is tuple:
-        return tuple(map(snapshot, value))
+        return value if set(map(type, value)) <= _IMMUTABLE else tuple(map(snapshot, value))
     if isinstance(value, list | Iterator | KeysView | ValuesView | array.array):
         items = list(value)
-        return items if set(map(type, items)) <= {int, float, str} else list(map(snapshot, items))
+        return items if set(map(type, items)) <= _IMMUTABLE else list(map(snapshot, items))
     return value.item() if isinstance(value, np.floating) else value
 
 
