@@ -135,7 +135,7 @@ def modes() -> None:
         [name, *(cell(graph, n) for n in (16, 64, 256, 1024))] for name, graph in graphs.items()
     )
     header = "Minnesota, 20 steps", "16 intervals", 64, 256, 1024
-    table("Milliseconds per iteration, by modes / by sweeps", header, rows)
+    table("Milliseconds per iteration, by modes / by passes", header, rows)
 
 
 if __name__ == "__main__":
