@@ -14,6 +14,12 @@ matplotlib.use("agg")
 REAL_DATA = Path(os.environ.get("GRAPHPDE_DATA") or Path(__file__).parents[2] / "shared" / "data")
 
 
+def pytest_configure(config):
+    """Workers that run side by side should not each start a thread for every core."""
+    if getattr(config.option, "numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture(autouse=True)
 def offline(monkeypatch, tmp_path):
     """No test sees the user's data or cache, and none can reach a download site."""
