@@ -19,7 +19,7 @@ from graphpde.spaces import ExtendedGraph
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.types import Data, Region
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 released.install()
 

@@ -118,6 +118,10 @@ def test_files_of_format_version_2():
     recording = gp.load(folder / "recording-2.gpde")
     np.testing.assert_allclose(recording.at_vertices(["a"])[:, 0], recording.times)
     assert gp.load(folder / "flow-2.gpde").at(0, 0.5) == pytest.approx(np.exp(-0.5))
+    wave = gp.load(folder / "wave-2.gpde")
+    assert wave.state.energy[0] == pytest.approx(2.5 / 2)
+    assert wave.problem.solve().objective == pytest.approx(wave.objective)
+    assert gp.load(folder / "fit-2.gpde").factors == pytest.approx({"potential": 2})
 
 
 def test_a_failed_save_leaves_the_earlier_file(graph, tmp_path, monkeypatch):
