@@ -14,8 +14,9 @@ import graphpde as gp
 from graphpde.optimizers.certificate import relative_gap
 
 OFFSET = 300.0
-#: Draws with an optimum far beyond the first guess, with none, or with a nearly singular equation.
-AWKWARD = [13, 61, 154, 217, 459, 726, 997, 1180, 1503, 1794, 1933]
+#: Draws with an optimum far beyond the first guess, with none, with a nearly singular equation, or
+#: with controls that only the state bounds confine.
+AWKWARD = [13, 61, 154, 217, 459, 726, 997, 1180, 1503, 1630, 1794, 1933]
 
 
 def reference(G, kind, theirs, result, offset):
@@ -115,6 +116,29 @@ def test_the_gap_is_above_the_error_of_any_control(keywords, size):
     for where in (hidden, True):
         point = objective.at(np.asarray(best.control) + size * where * rng.normal(size=17**2))
         assert relative_gap(objective, point) >= 0.99 * (1 - best.objective / point.value)
+
+
+@pytest.mark.parametrize(
+    "time", [{}, *({"time": gp.TimeGrid(1, 3, order=order), "initial": 300.1} for order in (1, 2))]
+)
+@pytest.mark.parametrize("costs", [{"beta": 0, "sparsity": 1e-6}, {"beta": 1e-6}])
+def test_state_bounds_confine_a_dirichlet_control_in_the_gap(costs, time):
+    """The gap stays above the error, and far below what a control without limits would allow."""
+    problem = gp.GridGraph((7, 7)).control_problem(
+        "dirichlet",
+        target=lambda p: 300 + np.sin(9 * p.x),
+        observe=lambda p: (p.x < 0.4) & (p.y < 0.5),
+        state_bounds=(299.6, 300.6),
+        mass="lumped",
+        **costs,
+        **time,
+    )
+    best, objective = problem.solve(), problem._statement.objective
+    controlled = objective.equation.nodes.controlled
+    for control in np.random.default_rng(0).uniform(299.6, 300.6, (5, objective.cost.size)):
+        point = objective.at(control)
+        np.testing.assert_allclose(point.states[:, controlled].ravel(), control, rtol=1e-14)
+        assert 1 - best.objective / point.value <= relative_gap(objective, point) <= 10
 
 
 @pytest.mark.parametrize("tol", [1e-1, 1e-3])

@@ -75,7 +75,9 @@ def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array)
     noise = ROUNDING * (abs(point.gradient[own]) + abs(cost.linear[own]))
     convexity = objective.convexity[own]
     radius = np.where(convexity > 0, np.inf, RADIUS * objective.size(point.control))
-    if admissible.is_everything:
+    as_states = _limits_as_states(objective)
+    is_free = admissible.is_everything and as_states is None
+    if is_free:
         slopes = abs(_beyond(gradient, noise))
         gap = _descent(slopes, convexity, radius).sum()
     else:
@@ -86,6 +88,8 @@ def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array)
         slopes = np.zeros(len(control))
         for sign, limit in ((1, admissible.high[own]), (-1, admissible.low[own])):
             room = np.maximum(np.where(np.isinf(limit), radius, sign * (limit - control)), 0)
+            if as_states is not None:
+                room = clip(sign * (as_states[sign > 0] - control), 0, room)
             fall = -sign * gradient - noise
             # The L1 cost falls until the control is 0, and rises from there.
             first = clip(-sign * control, 0, room)
@@ -93,10 +97,19 @@ def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array)
             gap += _descent(fall - price - convexity * first, convexity, room - first).sum()
             slopes -= sign * (room > 0) * np.maximum(fall + np.where(first > 0, price, -price), 0)
     if cost.smooths and gap > 0:  # a diagonal knows nothing of the H1 cost of rough errors
-        slopes = _beyond(gradient, noise) if admissible.is_everything else slopes
+        slopes = _beyond(gradient, noise) if is_free else slopes
         image = cost.by_step(cost.smoother, cost.padded(cost.rows(slopes)))[own]
         gap = min(gap, slopes @ image / (cost.beta * cost.tau))  # twice, as the smoother is rough
     return float(gap)
+
+
+def _limits_as_states(objective: ReducedObjective) -> tuple[Array, Array] | None:
+    """A Dirichlet control is a state too, so exact state bounds confine it from below and above."""
+    bounds = objective.bounds
+    controlled = objective.equation.nodes.controlled
+    if bounds is None or bounds.penalty or not len(controlled):
+        return None
+    return bounds.low[:, controlled].ravel(), bounds.high[:, controlled].ravel()
 
 
 def _descent(slope: Array, convexity: Array, room: Array | float) -> Array:
