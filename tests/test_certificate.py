@@ -164,6 +164,22 @@ def test_an_offset_changes_neither_the_control_nor_the_work(offset):
     assert raised.iterations <= plain.iterations + 3
 
 
+@pytest.mark.parametrize("beta", [1e-4, 1e-6])
+@pytest.mark.parametrize("wave", [{}, {"inertia": 1}])
+def test_infeasibility_is_named_while_the_iterate_is_outside_its_bounds(wave, beta):
+    """The state starts too high, and the control can only add to it."""
+    with pytest.raises(gp.ProblemError, match="no admissible control"):
+        gp.MetricGraph.from_edges([(0, 1)], [2.0]).neumann_control(
+            beta,
+            initial={0: 1.1},
+            bounds=(0, None),
+            state_bounds=(-0.5, 0.5),
+            intervals=1,
+            time=gp.TimeGrid(0.5, 6, order=2),
+            **wave,
+        )
+
+
 def test_the_least_dose_in_both_spellings():
     """Behind the booster a unit flow keeps exp(−1/2) of its dose on each pipe."""
     G = gp.MetricGraph.from_edges([("plant", "booster"), ("booster", "fork"), ("fork", "tap")])

@@ -24,10 +24,12 @@ def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
     limits = np.where(point.multipliers > 0, bounds.high, bounds.low)
     weights = np.where(np.isfinite(limits), point.multipliers, 0.0)
     far = _FARTHEST * objective.size(objective.reference.control)
-    # The test is affine in the control. So where the iterate gives cause, it is made at the
-    # reference point, whose states are accurate however far the iterate has run.
-    is_far = not largest(point.control) < far
-    for origin in (objective.reference,) if is_far else (point, objective.reference):
+    # The test is affine in the control. It is made at the reference point, whose states are
+    # accurate however far the iterate has run. An admissible iterate may refute it first.
+    control = point.control
+    is_inside = ((admissible.low <= control) & (control <= admissible.high)).all()
+    may_refute = is_inside and largest(control) < far
+    for origin in (point, objective.reference) if may_refute else (objective.reference,):
         beyond = origin.states - np.where(weights != 0, limits, origin.states)
         excess = dot(weights, beyond)
         if not excess > 1e-9 * objective.state_size * abs(weights).sum():
