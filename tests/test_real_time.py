@@ -454,3 +454,30 @@ def test_the_least_final_energy(kind, tmp_path):
     assert gp.load(tmp_path / "r.gpde").problem.solve().objective == pytest.approx(r.objective)
     with pytest.raises(gp.ProblemError, match="no sensitivity"):
         r.sensitivity("length")
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e-9, 1e-5, 1e9])
+@pytest.mark.parametrize("steps", [3, 20])
+def test_a_periodic_wave_does_not_depend_on_the_unit_of_time(steps, unit):
+    def solve(period):
+        return STAR.neumann_control(
+            1e-2,
+            inertia=period**2,
+            capacity=0.3 * period,
+            potential=1,
+            target=lambda p: 1 + np.sin(2 * np.pi * p.t / period),
+            time=gp.TimeGrid(period, steps, order=2, periodic=True),
+        )
+
+    plain, scaled = solve(1.0), solve(unit)
+    np.testing.assert_allclose(scaled.control, plain.control, atol=1e-6)
+    np.testing.assert_allclose(scaled.state[0].values, plain.state[-1].values, atol=1e-6)
+
+
+@pytest.mark.parametrize("G", [gp.GridGraph(101), gp.GridGraph((31, 31)), STAR])
+def test_the_energy_keeps_its_digits_under_an_offset(G):
+    def energy(level):
+        time = gp.TimeGrid(3, 8, order=2)
+        return G.solve(inertia=1, initial=lambda p: level + p.x / 100, time=time).energy
+
+    np.testing.assert_allclose(energy(101325), energy(0), rtol=1e-5)

@@ -25,6 +25,7 @@ from graphpde.errors import ProblemError, listing
 from graphpde.fields import TimeField
 from graphpde.fields.fluxes import Carriers
 from graphpde.fields.recording import Recording
+from graphpde.linalg.operators import quadratic_forms
 from graphpde.memory import require_memory
 from graphpde.progress import Progress
 from graphpde.spaces.base import Space, Stepper
@@ -296,7 +297,7 @@ class EvolutionEquation(StateEquation):
         for nodes in dict.fromkeys(by_time):
             times = [x is nodes for x in by_time]
             for rows, matrix in zip(states, nodes.energy_matrices(), strict=True):
-                total[times] += np.einsum("tn,tn->t", rows[times] @ matrix, rows[times]) / 2
+                total[times] += quadratic_forms(matrix, rows[times]) / 2
         return total
 
     def final_velocity(self) -> tuple[sparse.csr_array, Array]:

@@ -15,11 +15,14 @@ class FixedPoints:
     """Solves x = Φ x + b by generalized conjugate residuals (Eisenstat, Elman and Schultz, 1983).
 
     Its unknown is x − b. That lies in the range of Φ, which after a period of diffusion or flow has
-    few dimensions, so later solves mostly need no new direction.
+    few dimensions, so later solves mostly need no new direction. Sizes are measured in the
+    `units`, of which each entry has one.
     """
 
-    def __init__(self, apply: LinearMap, size: int, most: int) -> None:
-        self._apply = apply
+    def __init__(self, apply: LinearMap, units: Array, most: int) -> None:
+        size = len(units)
+        self._apply = lambda x: apply(x * units) / units
+        self._units = units
         self._most = min(most, size)
         self._directions = np.empty((0, size))
         self._images = np.empty((0, size))  # under I − Φ; they are orthonormal
@@ -28,8 +31,8 @@ class FixedPoints:
         """None if it has run out of directions. A `SingularError` if Φ has the eigenvalue 1."""
         if not rhs.any():
             return rhs
-        residual = self._apply(rhs)
-        x = rhs.copy()
+        x = rhs / self._units
+        residual = self._apply(x)
         newest = None
         while True:
             weights = self._images @ residual
@@ -37,7 +40,7 @@ class FixedPoints:
             residual = residual - weights @ self._images
             size = np.linalg.norm(residual)
             if size <= _TOLERANCE * np.linalg.norm(x):
-                return x
+                return x * self._units
             if len(self._images) == self._most:
                 return None
             # If the residual has not moved, its image would add nothing, and the last image's does.

@@ -188,3 +188,12 @@ def each(operator: Any, rows: Array) -> Array:
     ):
         return np.ascontiguousarray((assembled(operator) @ rows.T).T)
     return np.array([operator @ row for row in rows])
+
+
+def quadratic_forms(matrix: sparse.csr_array, rows: Array) -> Array:
+    """y · matrix y for each row y, without the cancellation that a large mean of y would cause."""
+    means = rows.mean(axis=1)
+    rest = rows - means[:, None]
+    sums = matrix.sum(axis=1)
+    sums[abs(sums) <= 1e-15 * abs(matrix).sum(axis=1)] = 0.0  # all that is left of a stiffness
+    return np.einsum("tn,tn->t", rest @ matrix, rest) + means * ((rows + rest) @ sums)

@@ -169,15 +169,17 @@ class PhasedMarch(March):
     @cached_property
     def _periodic_states(self) -> FixedPoints:
         drive = self._drive(np.zeros((self.time.steps, 0)), None)
-        return self._fixed_points(lambda start: self._forwards(start, drive))
+        return self._fixed_points(lambda start: self._forwards(start, drive), 1 / self.time.step)
 
     @cached_property
     def _periodic_adjoints(self) -> FixedPoints:
-        return self._fixed_points(lambda carry: self._backwards(carry, NOTHING)[0])
+        return self._fixed_points(lambda carry: self._backwards(carry, NOTHING)[0], self.time.step)
 
-    def _fixed_points(self, period: Any) -> FixedPoints:
-        size = self._size + self._speeds
-        return FixedPoints(period, size, min(max(_KEPT_ENTRIES // size, 50), _MOST_DIRECTIONS))
+    def _fixed_points(self, period: Any, velocity_unit: float) -> FixedPoints:
+        """A velocity is measured by the step, so that the unit of time does not matter."""
+        units = np.r_[np.ones(self._size), np.full(self._speeds, velocity_unit)]
+        most = min(max(_KEPT_ENTRIES // len(units), 50), _MOST_DIRECTIONS)
+        return FixedPoints(period, units, most)
 
     @property
     def _size(self) -> int:
