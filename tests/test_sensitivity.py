@@ -24,6 +24,11 @@ CASES = {
     "varying target": {"target": lambda p: np.sin(3 * p.s / p.length), "observe": DATA["source"]},
     "state bounds": {"state_bounds": (None, 1.3), "kind": "neumann"},
     "penalty": {"state_bounds": (None, 1.2), "penalty": 0.1, "kind": "distributed"},
+    "exact penalty": {
+        "intervals": "exact",
+        "state_bounds": (None, {1: 0.3, 5: 0.4}),
+        "penalty": 0.1,
+    },
     "distributed": {
         "kind": "distributed",
         "sparsity": 0.05,

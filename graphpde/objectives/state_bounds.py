@@ -42,7 +42,12 @@ class StateBounds(Term):
         if not self.penalty:
             return 0.0
         costs = (self.weights * self.excess(state.at_steps) ** 2).sum(axis=0) / (2 * self.penalty)
-        return Subdomain.read(state.equation.space, None, "").shared_out(costs)
+        space = state.equation.space
+        if space.is_exact:  # a vertex weighs half of each of its edges
+            topology = space.topology
+            density = costs / space.weights
+            return topology.lengths * (density[topology.tails] + density[topology.heads]) / 2
+        return Subdomain.read(space, None, "").shared_out(costs)
 
     def penalty_cost(self, states: Array) -> float:
         if not self.penalty:
