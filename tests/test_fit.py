@@ -320,3 +320,15 @@ def test_a_model_that_misses_its_readings_says_so(caplog):
     assert "subtract any resting level" in caplog.text
     with pytest.raises(gp.ProblemError, match="numbers and not text"):
         G.fit(["potential"], sensors=rise.rename(columns=str), potential=1, **step)
+
+
+@pytest.mark.parametrize("intervals", [1, 16])
+@pytest.mark.parametrize("advection", [None, -0.5])
+def test_an_exact_fit_of_a_factor_without_effect(advection, intervals, caplog):
+    """The state is the constant source / potential, whatever the diffusion."""
+    edge = gp.MetricGraph.from_edges([(0, 1)], [2.0])
+    data = {"potential": 1.1, "source": 0.13, "advection": advection, "intervals": intervals}
+    readings = edge.solve(diffusion=1.5, **data).to_pandas()
+    with pytest.warns(gp.GraphWarning, match="do not determine"):
+        assert edge.fit(["diffusion"], sensors=readings, **data).undetermined == ("diffusion",)
+    assert "misses" not in caplog.text

@@ -28,6 +28,8 @@ from graphpde.topology import Topology
 
 #: Up to so many factors, each gets a solve of its own for the Jacobian, and a standard error.
 FEW = 40
+#: Residuals below this share of the readings are the state solver's rounding.
+EXACT_FIT = 1e-9
 _MOST_ENTRIES = 4 * 10**7  # of a Jacobian, and of the adjoints that make it
 _MOST_READINGS = 2000  # with an adjoint each
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from graphpde import archive
 from graphpde.arrays import Array
+from graphpde.control.fitting.model import EXACT_FIT
 from graphpde.errors import ProblemError, counted
 from graphpde.extras import optional
 from graphpde.fields import Field, TimeField
@@ -65,6 +66,8 @@ class Readings(NamedTuple):
     def are_missed(self) -> bool:
         """Whether the residuals exceed the readings' spread, or are large and smooth in time."""
         is_read = ~np.isnan(self.values)
+        if self.error <= EXACT_FIT * abs(self.values[is_read]).max():
+            return False
         spread = np.std(self.values[is_read])
         residuals = self.predicted - self.values
         jumps = np.concatenate(

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from graphpde.arrays import Array, LinearMap, largest
-from graphpde.control.fitting.model import FEW, Model, Trial
+from graphpde.control.fitting.model import EXACT_FIT, FEW, Model, Trial
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.progress import Progress
 
@@ -48,7 +48,8 @@ def minimize(model: Model, limit: int, bar: Progress) -> tuple[Trial, int, bool]
         )
         steps += taken
         if better is trial:
-            return trial, steps, move <= _ROUNDING
+            is_exact = 2 * trial.objective <= EXACT_FIT**2 * (trial.observed @ trial.observed)
+            return trial, steps, bool(move <= _ROUNDING or is_exact)
         trial = better
     return trial, steps, True
 
