@@ -231,3 +231,47 @@ def test_distributed_control_on_very_few_edges(edges, tmp_path):
     result = gp.datasets.star(edges).distributed_control(1e-2, potential=1)
     result.save(tmp_path / "r.gpde")
     assert gp.load(tmp_path / "r.gpde").problem.solve().objective == pytest.approx(result.objective)
+
+
+PATH = gp.MetricGraph.from_edges([("a", "b"), ("b", "c")], [1.0, 2.0])
+STEPS = gp.TimeGrid(1, 4)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "changes"),
+    [
+        ({}, {"sensors": {"b": 3}}),
+        ({}, {"target": None, "outflow": {"c": 1}, "dirichlet": {"c": 0}}),
+        ({"target": 1}, {"sensors": {"b": 3}}),
+        ({"sensors": {"b": 3}}, {"sensors": None}),
+        ({"sensors": {"b": 3}, "sensor_weight": 4}, {"sensors": {"c": 2}}),
+        ({"time": STEPS}, {"final": 2}),
+        ({"time": STEPS, "final": 2}, {"final": None}),
+        ({"time": STEPS}, {"time": None}),
+        ({"time": STEPS}, {"time": gp.TimeGrid(1, 4, periodic=True)}),
+        ({"time": STEPS}, {"inertia": 1}),
+        ({"time": STEPS, "inertia": 1}, {"inertia": None}),
+    ],
+)
+def test_defaults_follow_a_change_after_loading_as_before(keywords, changes, tmp_path):
+    result = PATH.neumann_control(0.1, controls=["a"], potential=1, **keywords)
+    expected = result.problem.solve(**changes).objective
+    for _ in range(2):
+        result.save(tmp_path / "r.gpde")
+        result = gp.load(tmp_path / "r.gpde")
+        assert result.problem.solve(**changes).objective == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "before", "after"),
+    [
+        ({"target": lambda p: np.sin(5 * p.t)}, {}, {"order": 2}),
+        ({"target": lambda p: np.sin(5 * p.t)}, {"order": 2, "periodic": True}, {"order": 2}),
+        ({"source": lambda p: np.sin(5 * p.t), "inertia": 1}, {"order": 2}, {}),
+    ],
+)
+def test_saved_samples_are_not_taken_for_those_at_other_times(keywords, before, after, tmp_path):
+    time = gp.TimeGrid(1, 4, **before)
+    PATH.neumann_control(0.1, potential=1, time=time, **keywords).save(tmp_path / "r.gpde")
+    with pytest.raises(gp.ProblemError, match="to change the grid, pass it again"):
+        gp.load(tmp_path / "r.gpde").problem.solve(time=gp.TimeGrid(1, 4, **after))

@@ -53,6 +53,7 @@ class Keywords:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self.values = with_defaults(ProblemKeywords, given)
+        self.left_out = self.values.keys() - given.keys()
         if "beta" not in given:
             raise TypeError("the keyword beta, the cost of the control, is required; try beta=1e-2")
         if "target" not in given and any(self.values[x] is not None for x in _OTHER_AIMS):

@@ -32,6 +32,13 @@ from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.records import indices
 
+#: Keywords whose defaults depend on others. If they were left out, they are so again after loading,
+#: and follow any change to those others.
+_FOLLOWERS = frozenset(
+    {"target", "observe", "capacity", "initial", "initial_velocity"}
+    | {name for term in KEYWORD_TERMS for name in term.keywords[1:]}
+)
+
 
 def problem_record(statement: Statement) -> dict[str, Any]:
     """The problem with all of its data as numbers. A user's own preconditioner is left out."""
@@ -53,6 +60,7 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     at_vertices = {name: np.array(data.pop(name)) for name in AT_VERTICES if name in data}
     record: dict[str, Any] = {
         "settings": settings,
+        "left_out": sorted(keywords.left_out & _FOLLOWERS),
         "mesh": equation.space.keywords(),
         **patch_record(patch.place),
         "bounds": [objective.cost.rows(side) for side in (admissible.low, admissible.high)],
@@ -207,4 +215,5 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     for name in {"initial", "initial_velocity"} & record.keys():
         start = {"mesh": record["mesh"], "values": record[name]}
         keywords[name] = Field(read_function(start, topology))
-    return keywords | record["settings"]
+    left_out = _FOLLOWERS.intersection(record.get("left_out", ()))
+    return {name: x for name, x in (keywords | record["settings"]).items() if name not in left_out}

@@ -122,11 +122,12 @@ class Series:
 
     items: list[Any]
     times: Array
+    order: int | None = None  # that of the time grid, if it is known
 
     @classmethod
     def of(cls, items: list[Any], time: TimeGrid) -> Any:
         """The data that has these values step by step, or that one value throughout."""
-        return items[0] if len(items) == 1 else cls(items, time.times)
+        return items[0] if len(items) == 1 else cls(items, time.times, time.order)
 
 
 def in_time(
@@ -261,7 +262,10 @@ class Clock:
     def _saved(self, data: Series) -> Any:
         count = len(self._stages)
         counts = (self._time.steps * count,) if count > 1 else self.lengths
-        if not np.array_equal(data.times, self._times) or len(data.items) not in counts:
+        order = self._time.order
+        is_same = np.array_equal(data.times, self._times) and data.order in (None, order)
+        lacks_start = order == 2 and not self._step and len(data.items) == self._time.steps
+        if not is_same or lacks_start or len(data.items) not in counts:
             raise ProblemError(
                 f"{self._keyword} was saved as its values at the times of one grid; "
                 "to change the grid, pass it again"
