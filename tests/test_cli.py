@@ -183,3 +183,9 @@ def test_powers_of_an_attribute_and_a_pulse(capsys):
         diffusion=0.5 * d**2, capacity=3e-5 * d, flux={1: [0, 0.1, 0]}, time=gp.TimeGrid(3, 3)
     )
     np.testing.assert_allclose(json.loads(capsys.readouterr().out)["state"], y.at_vertices())
+
+
+def test_simplify_is_refused_beside_data_at_the_vertices(capsys):
+    words = ["solve", str(gp.datasets.sample_path("mains.inp")), "--potential", "1"]
+    assert main([*words, "--source", "elevation", "--simplify"]) == 2
+    assert "'elevation' is an attribute of theirs" in capsys.readouterr().err

@@ -136,3 +136,38 @@ def test_flows_by_the_ids_of_the_pipes():
             G.solve(flow=x, time=time, **model).values for x in (flow, np.array(plain))
         )
         np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*opposite arcs")
+@pytest.mark.parametrize("lengths", [(300.0, 100.0), (100.0, 300.0)])
+def test_the_way_back_has_keys_of_its_own(lengths, tmp_path):
+    g = nx.MultiDiGraph()
+    for ends, own in ((1, 2), (100.0, 300.0)), ((2, 1), lengths):
+        g.add_edges_from((*ends, {"length": x}) for x in own)
+    gp.MetricGraph.from_networkx(g).save(tmp_path / "g.gpde")
+    G = gp.load(tmp_path / "g.gpde")
+    back = {(2, 1, key): length for key, length in enumerate(lengths)}
+    y = G.solve(diffusion=back, dirichlet={1: 1, 2: 0})
+    assert y.flux(1) == pytest.approx(2)
+    for edge, length in back.items():
+        assert y.at(edge, length / 4) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("extra", [[], [(3, 1)]])
+def test_a_column_of_the_table_of_edges_in_any_order(extra):
+    G = gp.MetricGraph.from_edges([(0, 1), (1, 2), (2, 0), (3, 0), *extra])
+    G = G.with_attributes(d=np.arange(1.0, G.n_edges + 1) ** 2)
+    column = G.to_pandas().sort_values("d", ascending=False).d
+    assert objective(G, source=column) == pytest.approx(objective(G, source="d"))
+    assert G.with_attributes(k=column).edge_attributes["k"].tolist() == sorted(column)
+    expected = objective(G, controls=G.edge_attributes["d"] > 3)
+    assert objective(G, controls=column > 3) == pytest.approx(expected)
+    with pytest.raises(gp.ProblemError, match="no value for the edge"):
+        objective(G, source=column[column > 3])
+
+
+def test_attributes_by_the_ids_of_pipes():
+    G = gp.datasets.sample("mains")
+    ids = G.edge_attributes["id"].tolist()
+    given = {name: k for k, name in reversed(list(enumerate(ids)))}
+    assert G.with_attributes(k=given).edge_attributes["k"].tolist() == list(range(len(ids)))

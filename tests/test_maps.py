@@ -199,3 +199,57 @@ def test_one_time_of_a_result_is_a_map(tmp_path):
     r.export(tmp_path / "r.gpkg", time=5e4)
     found = gpd.read_file(tmp_path / "r.gpkg", layer="vertices")
     np.testing.assert_array_equal(found["state"], r.state[1].at_vertices())
+
+
+@pytest.mark.parametrize("names", [{}, {"x": "lon", "y": "lat"}])
+def test_reprojected_points_win_over_the_columns_that_they_left_behind(names):
+    town = gp.read_graph(gp.datasets.sample_path("town.geojson"))
+    edges = town.to_geopandas().to_crs(UTM)[["source", "target", "geometry"]]
+    nodes = town.to_geopandas("vertices").rename(columns=names).to_crs(UTM)
+    for given in nodes, nodes.to_crs(3857):
+        G = gp.MetricGraph.from_pandas(edges, nodes=given)
+        np.testing.assert_allclose(G.positions, nodes.get_coordinates(), rtol=1e-9)
+        np.testing.assert_allclose(G.lengths, edges.length)
+
+
+def test_a_table_of_points_is_read_by_the_names_of_its_columns():
+    corner = {"a": (0, 0), "b": (10, 0), "c": (0, 10)}
+    G = gp.MetricGraph.from_edges([("a", "b"), ("a", "c")], 10.0, pos=corner)
+    points = pd.DataFrame({"y": [0.0], "x": [3.0]}, index=["p"])
+    assert G.split(points).positions[-1] == pytest.approx([3, 0])
+    assert G.field(lambda p: p.x).at(points) == pytest.approx([3])
+
+
+def test_an_export_keeps_an_attribute_whose_name_it_takes():
+    G = gp.datasets.star(2).with_attributes(state=["NY", "NJ"], state_=[1, 2], value=[5, 6])
+    frame = G.neumann_control(1, potential=1).to_geopandas()
+    assert (frame.state__.tolist(), frame.state_.tolist()) == (["NY", "NJ"], [1, 2])
+    g = G.solve(1, potential=1).to_networkx()
+    assert [x for *_, x in g.edges(data="value_")] == [5, 6]
+
+
+def test_truth_values_and_the_boundary_outlast_tables(tmp_path):
+    G = gp.MetricGraph.from_edges(map(tuple, ["ab", "bc", "cd"]), boundary=["a", "b"])
+    G = G.with_attributes(main=[True, False, True])
+    edges, nodes = G.to_pandas(), G.to_pandas("vertices")
+    edges.to_csv(tmp_path / "edges.csv", index=False)
+    nodes.to_csv(tmp_path / "nodes.csv")
+    expected = G.neumann_control(1, potential=1, observe="main").objective
+    for H in (
+        gp.MetricGraph.from_pandas(edges, nodes=nodes),
+        gp.read_graph(tmp_path / "edges.csv", nodes=tmp_path / "nodes.csv"),
+    ):
+        assert H.boundary == ("a", "b")
+        assert H.neumann_control(1, potential=1, observe="main").objective == pytest.approx(
+            expected
+        )
+
+
+def test_the_total_demand_changes_only_with_a_warning():
+    G = gp.read_graph(gp.datasets.sample_path("mains.inp"))
+    H = G.split(at={f"m{e}": (e, length / 2) for e, length in enumerate(G.lengths)})
+    for same in H, H.simplify(keep=G.vertices):
+        total = same.to_pandas("vertices").demand.sum()
+        assert total == pytest.approx(G.to_pandas("vertices").demand.sum())
+    with pytest.warns(gp.GraphWarning, match="drops the 'demand'"):
+        G.simplify()

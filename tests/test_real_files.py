@@ -240,7 +240,8 @@ def test_epanet_section_by_section(tmp_path):
     assert G.edge_attributes["bulk"].tolist() == [-1, -0.5, -0.5]
     for words in ("metres", "[CONTROLS]", "multiplier 1.2", "v: closed", "1 closed pipe"):
         assert noted(G, words)
-    G.split(at={"tap": (0, 1.0)}).simplify(keep=["B"]).save(tmp_path / "g.gpde")
+    with pytest.warns(gp.GraphWarning, match="drops the 'demand'.* of 'D'"):
+        G.split(at={"tap": (0, 1.0)}).simplify(keep=["B"]).save(tmp_path / "g.gpde")
     assert by_vertex(gp.load(tmp_path / "g.gpde"), "contracted")["B"]["C"]["demand"] == 7
 
 

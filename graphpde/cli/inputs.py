@@ -18,7 +18,7 @@ from graphpde.errors import suggestion
 from graphpde.io.source import Source
 from graphpde.io.tables.readings import read_readings
 from graphpde.io.tables.table import Options
-from graphpde.topology.attributes import numbers
+from graphpde.topology.attributes import find_name, numbers
 
 _DATASETS: dict[str, Callable[..., MetricGraph]] = {
     **{name: getattr(datasets, name) for name in datasets.__all__ if name != "sample_path"},
@@ -155,7 +155,13 @@ def vertex_keywords(
             *reaction(given(options, "reaction").get("reaction", [])).values(),
         ]
         data += [x for x in given(options, "by").values() if x != "edge"]
-        graph = graph.simplify(named, [x for x in data if isinstance(x, str) and x != "none"])
+        by = [x for x in data if isinstance(x, str) and x != "none"]
+        for name in by:
+            if not find_name(graph.edge_attributes, name) and name in graph.vertex_attributes:
+                raise UsageError(
+                    f"--simplify drops vertices, and {name!r} is an attribute of theirs; drop one"
+                )
+        graph = graph.simplify(named, by)
     return graph, keywords
 
 

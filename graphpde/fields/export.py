@@ -22,7 +22,7 @@ from graphpde.extras import optional
 from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.spaces.base import Function
 from graphpde.topology import Topology, frames
-from graphpde.topology.attributes import records
+from graphpde.topology.attributes import Attributes, records
 from graphpde.topology.cells import Cells, mean_at
 from graphpde.topology.crs import WGS84
 
@@ -55,8 +55,8 @@ class Layers:
         }
         return replace(
             network,
-            vertex_attributes={**network.vertex_attributes, **self._vertex_columns()},
-            edge_attributes={**network.edge_attributes, **means},
+            vertex_attributes=_beside(network.vertex_attributes, self._vertex_columns()),
+            edge_attributes=_beside(network.edge_attributes, means),
         )
 
     def at(self, time: float | None) -> Layers:
@@ -281,6 +281,17 @@ class Film:
                 frame._write_vtk(files.enter_context(replacing(path.with_name(name))))
                 lines.append(f'<DataSet timestep="{time}" file="{escape(name)}"/>')
             scratch.write_text("\n".join([*lines, "</Collection></VTKFile>\n"]), "utf-8")
+
+
+def _beside(attributes: Attributes, added: Attributes) -> Attributes:
+    """An attribute gives way to an added one of its name by a trailing underscore."""
+    kept = {}
+    for name, values in attributes.items():
+        own = name
+        while name in added or (name != own and name in attributes):
+            name += "_"
+        kept[name] = values
+    return {**kept, **added}
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:

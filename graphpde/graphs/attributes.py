@@ -16,7 +16,7 @@ from graphpde.spaces.data.sampling import on_edges
 from graphpde.topology import Topology
 from graphpde.topology.attributes import column, find_name
 from graphpde.topology.cells import PerElement, PerVertex
-from graphpde.topology.matching import Match, match
+from graphpde.topology.matching import Match, match, match_ids, match_index
 from graphpde.topology.simplify import noting_turned
 from graphpde.topology.splitting import INTERPOLATED, as_given
 
@@ -49,7 +49,8 @@ def _values(network: Topology, name: str, data: Any) -> tuple[bool, Any]:
         changes = samples - first.repeat(space.resolution())
         return False, first + np.add.reduceat(changes, starts[:-1]) / space.resolution()
     if is_table(data) or isinstance(data, Mapping):
-        found = match(list(data.keys()), network)
+        found = match_index(data, network)
+        found = (match_ids(list(data.keys()), network) if found.unknown else None) or found
         values = column(value for _, value in data.items())
         is_complete = found.entries.min() >= 0
         is_column = is_table(data) and len(data) == network.n_edges and not found.by_edge

@@ -11,9 +11,10 @@ from graphpde.arrays import Array
 from graphpde.errors import GraphError, listing
 from graphpde.graphs.ends import end_columns
 from graphpde.topology import Draft
-from graphpde.topology.attributes import column, plain_name
+from graphpde.topology.attributes import Attributes, column, numbers, plain_name
 from graphpde.topology.crs import crs_text
 from graphpde.topology.labels import number_ends
+from graphpde.topology.placement import position_attributes
 
 
 def id_column(names: Sequence[Any]) -> Any:
@@ -42,18 +43,42 @@ def from_pandas(edges: Any, source: Any, target: Any, nodes: Any) -> Draft:
         known = max(candidates, key=lambda labels: set(labels) >= set(ends))
         if known is not index:
             del vertices[name]
-    labels, numbers = numbered(ends, known, nodes is not None)
+    labels, indices = numbered(ends, known, nodes is not None)
     note = f"the ends are the columns {chosen[0]!r} and {chosen[1]!r}"
+    crs = getattr(edges, "crs", None) or getattr(nodes, "crs", None)
+    positions = _points(nodes, crs, vertices, has_curves=hasattr(edges, "crs"))
+    notes = (
+        [note] if positions is None else [note, "the positions are the geometry of the vertices"]
+    )
     return Draft(
         labels,
-        numbers[0::2],
-        numbers[1::2],
+        indices[0::2],
+        indices[1::2],
         False,
         table,
         vertices,
-        crs=crs_text(getattr(edges, "crs", None) or getattr(nodes, "crs", None)),
-        notes=(note,),
+        positions,
+        crs=crs_text(crs),
+        notes=tuple(notes),
         is_table=True,
+    )
+
+
+def _points(nodes: Any, crs: Any, attributes: Attributes, has_curves: bool) -> Array | None:
+    """Those of a GeoDataFrame, unless its columns or the curves give them anyway.
+
+    ``to_crs`` moves the points, and leaves any columns x and y behind in the old system.
+    """
+    if not hasattr(nodes, "crs") or set(nodes.geom_type) != {"Point"} or nodes.is_empty.any():
+        return None
+    shapes = nodes.geometry.to_crs(crs) if nodes.crs else nodes.geometry
+    points = shapes.get_coordinates(include_z=shapes.has_z.all()).to_numpy()
+    names = position_attributes(attributes)
+    if not isinstance(names, tuple):
+        return None if names or has_curves else points
+    given = np.column_stack([numbers(attributes[name]) for name in names[:2]])
+    return (
+        None if abs(given - points[:, :2]).max() <= 1e-3 * np.ptp(points, axis=0).max() else points
     )
 
 
@@ -63,13 +88,13 @@ def numbered(ends: Any, known: Sequence[Any], complete: bool) -> tuple[list[Any]
     if len(distinct) < len(known):
         twice = distinct[np.bincount(places).argmax()]
         raise GraphError(f"the vertex {twice!r} is listed more than once; list each once")
-    labels, numbers = number_ends(ends, known)
+    labels, indices = number_ends(ends, known)
     if complete and len(labels) > len(known):
         raise GraphError(
             f"edges end at {listing(labels[len(known) :])}, which the list of vertices lacks; "
             "add them there"
         )
-    return labels, numbers
+    return labels, indices
 
 
 def _columns(frame: Any, keyword: str) -> dict[Any, Array]:

@@ -13,6 +13,10 @@ from graphpde.arrays import Array, frozen
 
 Attributes: TypeAlias = Mapping[Any, Array]
 LENGTH_NAMES = ("length", "len", "distance", "dist")
+#: The key of the opposite arc that was merged into an edge, kept if some differ from their own.
+REVERSE_KEY = "_reverse_key"
+_AMOUNTS = ("demand", "basedemand", "supply", "inflow", "emitter", "load", "population", "storage")
+_TRUTHS = {"true": True, "false": False}
 
 
 def column(values: Iterable[Any]) -> Array:
@@ -73,7 +77,26 @@ def numbers(values: Array) -> Array:
     try:
         return values.astype(float)
     except (TypeError, ValueError):
+        if (flags := truths(values)) is not None:
+            return flags.astype(float)
         return np.array([_number(value) for value in values.tolist()])
+
+
+def truths(values: Array) -> Array | None:
+    """The column as truth values, if all are such, or are written as such in a file."""
+    if values.dtype != object:
+        return values if values.dtype == bool else None
+    flags = []
+    for value in values.tolist():
+        if not isinstance(value, str) or (flag := _TRUTHS.get(value.casefold())) is None:
+            return None
+        flags.append(flag)
+    return column(flags)
+
+
+def is_amount(name: Any) -> bool:
+    """Whether a vertex attribute adds up over vertices, as a demand does and an elevation not."""
+    return plain_name(name) in _AMOUNTS
 
 
 def _number(value: Any) -> float:

@@ -10,11 +10,12 @@ import numpy as np
 from graphpde.arrays import Array, is_number, ranks
 from graphpde.errors import GraphError, counted, listing, warn
 from graphpde.topology.attributes import (
+    REVERSE_KEY,
     Attributes,
     column,
     differing,
     find_name,
-    plain_name,
+    is_amount,
     records,
     take,
 )
@@ -23,7 +24,6 @@ from graphpde.topology.network import Topology, components
 MERGED = "merged"  # how the note on opposite arcs begins
 _ROUNDING = 1e-6  # covers lengths that were kept in single precision
 _NEARLY = 1e-3
-_AMOUNTS = ("demand", "basedemand", "supply", "inflow", "emitter", "load", "population", "storage")
 _PLACES = ("x", "y", "z", "pos", "lon", "lat", "longitude", "latitude", "geometry")
 
 
@@ -61,7 +61,19 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     note = f"{MERGED} {counted(int(second.sum()), 'pair')} of opposite arcs"
     if names := differing(network.edge_attributes, first[couple[second]], arcs[second]):
         note += f", keeping the first arc's {listing(names)} where they differ"
+    network = _with_reverse_keys(network, first[couple[second]], arcs[second])
     return network.with_edges(np.delete(np.arange(network.n_edges), arcs[second])).noting(note)
+
+
+def _with_reverse_keys(network: Topology, kept: Array, dropped: Array) -> Topology:
+    """Parallel streets need not be numbered alike in both directions."""
+    if network.keys is None and "key" not in network.edge_attributes:
+        return network
+    keys = np.array(column(network.edge_keys))
+    if np.array_equal(keys[kept], keys[dropped]):
+        return network
+    keys[kept] = keys[dropped]
+    return replace(network, edge_attributes={**network.edge_attributes, REVERSE_KEY: column(keys)})
 
 
 def is_listed_twice(network: Topology, chosen: Array) -> bool:
@@ -141,9 +153,9 @@ def _joined_attributes(network: Topology, heirs: Array, ranks: Array | None) -> 
             given = [record[name] for record in group.values() if name in record]
             if not given:
                 continue
-            is_amount = plain_name(name) in _AMOUNTS and all(map(is_number, given))
-            values[heir] = np.nansum(given).item() if is_amount else given[0]
-            if len(given) > 1 and (is_amount or any(repr(x) != repr(given[0]) for x in given)):
+            adds_up = is_amount(name) and all(map(is_number, given))
+            values[heir] = np.nansum(given).item() if adds_up else given[0]
+            if len(given) > 1 and (adds_up or any(repr(x) != repr(given[0]) for x in given)):
                 contracted[heir] = group
     joined |= {"contracted": contracted} if any(contracted) else {}
     return {**attributes, **{name: column(values) for name, values in joined.items()}}

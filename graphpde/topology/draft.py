@@ -11,7 +11,7 @@ import numpy as np
 from graphpde.arrays import Array
 from graphpde.errors import GraphError, check_choice, warn
 from graphpde.topology import cleaning, libraries
-from graphpde.topology.attributes import Attributes
+from graphpde.topology.attributes import Attributes, truths
 from graphpde.topology.crs import WGS84
 from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels
@@ -112,7 +112,8 @@ def _with_boundary(network: Topology, boundary: Any) -> Topology:
             network, marked=network.labels.find_distinct(boundary, "boundary", GraphError)
         )
     flags = network.vertex_attributes.get("boundary")
-    if flags is None or flags.dtype != bool:
+    if flags is None or (flags := truths(flags)) is None:
         return network
-    marked = replace(network, marked=np.flatnonzero(flags))
+    attributes = {**network.vertex_attributes, "boundary": flags}
+    marked = replace(network, marked=np.flatnonzero(flags), vertex_attributes=attributes)
     return marked.noting("the boundary is where the vertex attribute 'boundary' is true")

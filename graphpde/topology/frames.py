@@ -10,9 +10,10 @@ import numpy as np
 from graphpde.arrays import Array, ragged
 from graphpde.errors import GraphError, check_choice
 from graphpde.extras import optional
-from graphpde.topology.attributes import column, find_name, numbers
+from graphpde.topology.attributes import column, find_name, is_amount, numbers
 from graphpde.topology.crs import parsed
 from graphpde.topology.network import Topology
+from graphpde.topology.splitting import is_interpolated
 
 
 def label_index(labels: Sequence[Hashable], name: str = "vertex") -> Any:
@@ -33,13 +34,18 @@ def to_pandas(topology: Topology, of: str) -> Any:
             if topology.positions is None
             else dict(zip("xyz", topology.positions.T, strict=False))
         )
-        attributes = topology.vertex_attributes
+        if topology.marked is not None and not topology.cells:
+            own["boundary"] = np.isin(np.arange(topology.n_vertices), topology.marked)
+        attributes = dict(topology.vertex_attributes)
+        for name in filter(is_amount, topology.vertex_attributes):  # so that their sums stay
+            if (is_new := is_interpolated(topology, name)).any():
+                attributes[name] = np.where(is_new, np.nan, attributes[name])
         index = label_index(topology.labels.names)
     else:
         own = {"source": labels[topology.tails], "target": labels[topology.heads]}
         own |= {} if topology.keys is None else {"key": topology.keys}
         own["length"] = topology.lengths
-        attributes = topology.edge_attributes
+        attributes = dict(topology.edge_attributes)
         index = pandas.RangeIndex(topology.n_edges, name="edge")
     others = {
         f"{name}_" if name in own else name: values

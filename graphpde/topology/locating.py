@@ -12,6 +12,7 @@ from graphpde.topology.cells import place_name
 from graphpde.topology.crs import parsed
 from graphpde.topology.curves import could_be_degrees, distances
 from graphpde.topology.network import Topology
+from graphpde.topology.placement import position_attributes
 
 
 class Nearest(NamedTuple):
@@ -39,6 +40,8 @@ def coordinates(points: Any, topology: Topology) -> Array:
         crs = own
     points = getattr(points, "geometry", points) if hasattr(points, "crs") else points
     dimension = positions.shape[1]
+    if isinstance(names := position_attributes(getattr(points, "columns", ())), tuple):
+        points = points[list(names[:dimension])] if len(names) >= dimension else points
     try:
         rows = np.asarray(_plain(points), float)
     except (TypeError, ValueError):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.arrays import Array, is_integer
 from graphpde.errors import listing, warn
 from graphpde.topology.network import Topology
 
@@ -34,6 +34,20 @@ def match(keys: Sequence[Any], topology: Topology) -> Match:
         return vertices
     edges = _match_edges(keys, topology)
     return edges if len(edges.unknown) < len(vertices.unknown) else vertices
+
+
+def match_index(data: Any, topology: Topology) -> Match:
+    """Like `match` for a dictionary or a pandas object, whose index may be that of `to_pandas`."""
+    index = data.axes[-1] if hasattr(data, "axes") else data
+    keys = list(index)
+    is_numbered = getattr(index, "name", None) == "edge" and all(
+        is_integer(key) and 0 <= key < topology.n_edges for key in keys
+    )
+    if not is_numbered or topology.cells or len(set(keys)) < len(keys):
+        return match(keys, topology)
+    places = {key: place for place, key in enumerate(keys)}
+    entries = np.array([places.get(edge, -1) for edge in range(topology.n_edges)])
+    return Match(True, entries, np.zeros(len(entries), bool), np.empty((0, 3), int), [])
 
 
 def match_ids(keys: Sequence[Any], topology: Topology) -> Match | None:
@@ -82,7 +96,7 @@ def _match_edges(keys: Sequence[Any], topology: Topology) -> Match:
     turned = np.zeros(len(ends), bool)
     seen: Counter[tuple[Any, ...]] = Counter()
     for backwards in (False, True):
-        for edge, own_key in enumerate(topology.edge_keys):
+        for edge, own_key in enumerate(topology.reverse_keys if backwards else topology.edge_keys):
             if entries[edge] < 0:
                 pair = ends[edge][:: -1 if backwards else 1]
                 name = (*pair, own_key) if (*pair, own_key) in named else pair

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from graphpde.arrays import Array, frozen, is_integer, ranks
 from graphpde.errors import ProblemError, listing
 from graphpde.portable import by_record
-from graphpde.topology.attributes import Attributes, take
+from graphpde.topology.attributes import REVERSE_KEY, Attributes, take
 from graphpde.topology.cells import Cells
 from graphpde.topology.crs import WGS84
 from graphpde.topology.curves import Curves
@@ -111,6 +111,12 @@ class Topology:
             keys = ranks(np.unique(self.pairs, return_inverse=True)[1])
         return list(keys.tolist())
 
+    @cached_property
+    def reverse_keys(self) -> list[Any]:
+        """The `edge_keys` by which the edges go when they are named from head to tail."""
+        keys = self.edge_attributes.get(REVERSE_KEY)
+        return self.edge_keys if keys is None else list(keys.tolist())
+
     def select(self, vertices: Any, keyword: str) -> Array:
         """The indices of some labels, or of the vertices on a named side or region."""
         if self.cells and isinstance(vertices, str) and vertices in self.cells.names:
@@ -133,8 +139,10 @@ class Topology:
         u, v = self.labels.find(list(edge[:2]), "the edge")
         found = np.flatnonzero(self.pairs == min(u, v) * self.n_vertices + max(u, v)).tolist()
         if len(edge) == 3:
-            found = [e for e in found if self.edge_keys[e] == edge[2]]
-            found = [e for e in found if self.tails[e] == u] or found
+            forwards = [e for e in found if self.tails[e] == u and self.edge_keys[e] == edge[2]]
+            found = forwards or [
+                e for e in found if self.heads[e] == u and self.reverse_keys[e] == edge[2]
+            ]
         if not found:
             raise ProblemError(
                 f"no edge joins {edge[0]!r} and {edge[1]!r}{' with that key' * (len(edge) - 2)}; "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.errors import GraphError, listing, suggestion, warn
-from graphpde.topology.attributes import Attributes, column, find_name, numbers
+from graphpde.topology.attributes import column, find_name, numbers
 from graphpde.topology.crs import WGS84, is_lonlat
 from graphpde.topology.curves import Curves, could_be_degrees
 from graphpde.topology.network import Topology
@@ -31,7 +31,7 @@ def place(
 
     Whether they are `geographic` is by default told from their `crs` or their names.
     """
-    source = _position_attributes(network.vertex_attributes) if pos is None else pos
+    source = position_attributes(network.vertex_attributes) if pos is None else pos
     if source is None and (source := _ends_of_curves(network)) is not None:
         network = network.noting("the positions are the ends of the edges' curves")
         pos = source
@@ -67,7 +67,8 @@ def place(
     return replace(network, curves=curves and replace(curves, geographic=network.geographic))
 
 
-def _position_attributes(attributes: Attributes) -> Any:
+def position_attributes(attributes: Iterable[Any]) -> Any:
+    """The one among some names that holds positions, or those that hold coordinates; or None."""
     if name := find_name(attributes, "pos", "position", "coords", "coordinates"):
         return name
     x, y, z = (

@@ -10,10 +10,21 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, offsets
-from graphpde.errors import GraphError, counted, listing, suggestion
-from graphpde.topology.attributes import LENGTH_NAMES, column, differing, equal, find_name, numbers
+from graphpde.errors import GraphError, counted, listing, suggestion, warn
+from graphpde.topology.attributes import (
+    LENGTH_NAMES,
+    REVERSE_KEY,
+    column,
+    differing,
+    equal,
+    find_name,
+    is_amount,
+    numbers,
+    truths,
+)
 from graphpde.topology.curves import Curves
 from graphpde.topology.network import Topology
+from graphpde.topology.splitting import at_own_vertices
 
 _TURNED = "turned"  # how the note on directions begins
 _SIZES = re.compile("diam|radius|width|area|length|lanes|rough|conductance|resist|diffus", re.I)
@@ -44,6 +55,9 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
     inside[np.unique(network.components, return_index=True)[1][rings]] = False
     if not inside.any():
         return network
+    _warn_of_lost_amounts(network, inside)
+    attributes = {name: x for name, x in network.edge_attributes.items() if name != REVERSE_KEY}
+    network = replace(network, edge_attributes=attributes)
 
     onward = np.full(len(vertex), -1)  # the other end at the same vertex, if that goes
     onward[one[inside]] = other[inside]
@@ -81,6 +95,17 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
     return merged
 
 
+def _warn_of_lost_amounts(network: Topology, inside: Array) -> None:
+    names = filter(is_amount, network.vertex_attributes)
+    losses = {name: inside & (abs(at_own_vertices(network, name)) > 0) for name in names}
+    if lost := [name for name, where in losses.items() if where.any()]:
+        labels = network.labels.of(np.flatnonzero(np.any(list(losses.values()), axis=0)))
+        warn(
+            f"simplify drops the {listing(lost)} of {listing(labels)}; if that counts, spare "
+            "those vertices with keep="
+        )
+
+
 def noting_turned(network: Topology, what: str, names: Iterable[Any]) -> Topology:
     """Note that the signs of some attributes may be wrong, for `has_lost_signs`."""
     return network.noting(
@@ -95,7 +120,7 @@ def has_lost_signs(network: Topology, name: str) -> bool:
 
 
 def _may_be_signed(values: Array) -> Array:
-    return np.nan_to_num(numbers(values)) * (values.dtype != bool) != 0
+    return np.nan_to_num(numbers(values)) * (truths(values) is None) != 0
 
 
 def _chains(onward: Array) -> tuple[Array, Array]:

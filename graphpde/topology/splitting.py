@@ -50,7 +50,7 @@ def _near_points(network: Topology, points: Any, within: Any) -> list[tuple[Hash
     labels = points.index.tolist() if is_frame else list(points)
     if not labels:
         return []
-    if not hasattr(points, "crs"):
+    if not hasattr(points, "columns") and not hasattr(points, "crs"):
         points = points.to_numpy() if is_frame else list(points.values())
     rows = coordinates(points, network)
     if rows.shape[:-1] != (len(labels),):
@@ -191,9 +191,13 @@ def at_own_vertices(network: Topology, name: Any) -> Array:
     """A vertex attribute as amounts: 0 where there is none, or `split` has interpolated it."""
     values = network.vertex_attributes[name]
     is_missing = np.array([x is None or x != x for x in values.tolist()])
-    marks = network.vertex_attributes.get(INTERPOLATED, np.full(len(values), None))
-    is_interpolated = np.array([str(name) in str(x or "").split(",") for x in marks.tolist()])
-    return np.where(is_missing | is_interpolated, 0.0, numbers(values))
+    return np.where(is_missing | is_interpolated(network, name), 0.0, numbers(values))
+
+
+def is_interpolated(network: Topology, name: Any) -> Array:
+    """The vertices at which `split` has made up the value of an attribute."""
+    marks = network.vertex_attributes.get(INTERPOLATED, np.full(network.n_vertices, None))
+    return np.array([str(name) in str(x or "").split(",") for x in marks.tolist()])
 
 
 def as_given(marks: Array, name: Any) -> Array:

@@ -11,7 +11,7 @@ from graphpde.arrays import Array, is_mask
 from graphpde.errors import ProblemError, counted, listing, warn
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, PerVertex
-from graphpde.topology.matching import Match, match, match_ids, matched_values
+from graphpde.topology.matching import Match, match, match_ids, match_index, matched_values
 
 _MAY_BE_PARTIAL = ("initial", "initial_velocity")
 SIGNED = ("advection", "flow")
@@ -38,7 +38,7 @@ def arranged(data: Any, keyword: str, topology: Topology) -> Any:
     keys, values = _keys_and_values(data)
     if topology.cells and topology.cells.regions and all(isinstance(key, str) for key in keys):
         return dict(data.items())
-    found = match(keys, topology)
+    found = match_index(data, topology)
     if (
         found.unknown
         or keyword in SIGNED
@@ -88,8 +88,7 @@ def region_mask(selection: Any, keyword: str, topology: Topology) -> Any:
     are_bits = len(set(values)) < len(values) and set(values) <= {0, 1}
     if not (is_mask(values) or are_bits):
         return selection
-    keys = list(selection.keys())
-    found = match(keys, topology)
+    found = match_index(selection, topology)
     if is_table(selection) and _is_positional(selection, found, keyword, topology):
         return np.array(values, bool)
     _refuse_if_unknown(found, keyword, topology)
