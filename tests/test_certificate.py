@@ -164,6 +164,27 @@ def test_an_offset_changes_neither_the_control_nor_the_work(offset):
     assert raised.iterations <= plain.iterations + 3
 
 
+def test_an_offset_does_not_loosen_the_residual_of_controlled_values():
+    """The price centres the cost on the level, so the problem is the same for each."""
+
+    def control(level):
+        G = gp.GridGraph((5, 5), element="P1", mask=lambda p: (p.x < 0.5) | (p.y < 0.5))
+        return np.asarray(
+            G.dirichlet_control(
+                1e-4,
+                controls="right",
+                dirichlet={"left": level},
+                target=lambda p: level + np.sin(3 * p.x + 6 * p.t),
+                initial=level,
+                time=gp.TimeGrid(1, 4, order=2),
+                bounds=(level - 0.5, level + 0.6),
+                control_cost=-1e-4 * level,
+            ).control
+        )
+
+    np.testing.assert_allclose(control(101325.0) - 101325, control(0.0), atol=5e-5)
+
+
 @pytest.mark.parametrize("beta", [1e-4, 1e-6])
 @pytest.mark.parametrize("wave", [{}, {"inertia": 1}])
 def test_infeasibility_is_named_while_the_iterate_is_outside_its_bounds(wave, beta):

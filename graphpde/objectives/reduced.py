@@ -14,6 +14,8 @@ from graphpde.objectives.objective import Objective, Point
 #: Values are stored with their offset, so a scale is at least this share of it. The default
 #: tolerance then asks for 11 digits, which the state solvers have.
 _OFFSET_SHARE = 1e-3
+#: Values that are larger than so many times their spread have an offset.
+_MOST_SPREADS = 100
 _SMALL_STEP = 1e-2
 
 
@@ -224,14 +226,18 @@ class ReducedObjective(Objective):
         return largest(self.scaled(self.equation.target_gradient())[: self.cost.count])
 
     @cached_property
+    def _wanted_size(self) -> float:
+        """That of the move from the reference that the misfit asks for."""
+        return largest(self.scaled(self.reference.gradient - self.cost.linear)[: self.cost.count])
+
+    @cached_property
     def _data_size(self) -> float:
         """The size of control that the misfit or the state bounds ask for."""
         reference = self.reference
         own = slice(self.cost.count)
-        wanted = self.scaled(reference.gradient - self.cost.linear)
         sizes = [
             largest(reference.control[own]),
-            largest(wanted[own]),
+            self._wanted_size,
             _OFFSET_SHARE * self._gross_size,
         ]
         if self.bounds and self._response:
@@ -242,12 +248,25 @@ class ReducedObjective(Objective):
         """The scale on which errors in the control are judged."""
         return max(largest(control[: self.cost.count]), self._data_size) or 1.0
 
+    def _resolved_size(self, control: Array) -> float:
+        """`size`, or less for controlled values that lie near each other and the target."""
+        size = self.size(control)
+        if self.equation.actuator.kind != "dirichlet":
+            return size
+        values = control.min(), control.max(), *self._target_range
+        spread = max(max(values) - min(values), self._wanted_size)
+        return min(size, max(_MOST_SPREADS * spread, _OFFSET_SHARE * size))
+
+    @cached_property
+    def _target_range(self) -> tuple[float, ...]:
+        return self.equation.target_range()
+
     @cached_property
     def state_size(self) -> float:
         """The scale on which errors in the state are judged: how far apart its data lie."""
         reference = self.reference
         states = reference.states if self.bounds else self.equation.states(reference.control)
-        values = [states.min(), states.max(), *self.equation.target_range()]
+        values = [states.min(), states.max(), *self._target_range]
         if self.bounds:
             nearest = np.clip(states, self.bounds.low, self.bounds.high)
             values += [nearest.min(), nearest.max()]
@@ -276,7 +295,7 @@ class ReducedObjective(Objective):
         move = self.admissible.move(point.control, point.gradient, self.curvature)
         if self.cost.smooths:
             move = self.scaled(move * self.curvature)
-        residual = largest(move[: self.cost.count]) / self.size(point.control)
+        residual = largest(move[: self.cost.count]) / self._resolved_size(point.control)
         if self.admissible.balance:
             residual = max(residual, largest(move[self.cost.count :]) / self.state_size)
         if self.bounds is None:
