@@ -275,3 +275,36 @@ def test_saved_samples_are_not_taken_for_those_at_other_times(keywords, before, 
     PATH.neumann_control(0.1, potential=1, time=time, **keywords).save(tmp_path / "r.gpde")
     with pytest.raises(gp.ProblemError, match="to change the grid, pass it again"):
         gp.load(tmp_path / "r.gpde").problem.solve(time=gp.TimeGrid(1, 4, **after))
+
+
+@pytest.mark.parametrize("G", [gp.GridGraph((5, 5)), gp.datasets.l_shape(6)])
+@pytest.mark.parametrize("data", [lambda p: 0.1 + p.x + p.y, lambda p: 0.1 + (p.x > 0.5)])
+@pytest.mark.parametrize("name", ["bounds", "control_cost"])
+def test_saved_values_do_not_move_to_other_controls(name, data, G, tmp_path):
+    left, right = (
+        [v for v, x in zip(G.vertices, G.positions[:, 0], strict=True) if x == side][:2]
+        for side in (G.positions[:, 0].min(), G.positions[:, 0].max())
+    )
+    for given in 0.1, data:
+        keywords = {name: (None, given) if name == "bounds" else given}
+        result = G.neumann_control(1e-2, potential=1, controls=left, **keywords)
+        result.save(tmp_path / "r.gpde")
+        loaded = gp.load(tmp_path / "r.gpde").problem
+        if callable(given):
+            with pytest.raises(gp.ProblemError, match=r"other controls|no control"):
+                loaded.solve(controls=right)
+        again = loaded.solve(controls=right, **keywords if callable(given) else {})
+        assert again.objective == pytest.approx(result.problem.solve(controls=right).objective)
+
+
+def test_another_discretization_asks_for_the_functions_again(tmp_path):
+    def loaded(**keywords):
+        result = gp.GridGraph((5, 5)).distributed_control(1e-2, potential=1, **keywords)
+        result.save(tmp_path / "r.gpde")
+        return gp.load(tmp_path / "r.gpde").problem
+
+    with pytest.warns(gp.GraphWarning, match="of 'target', only the values on the mesh"):
+        loaded(target=lambda p: np.sin(3 * p.x)).solve(discretization="variational")
+    with pytest.raises(gp.ProblemError, match="robin was saved"):
+        loaded(robin=lambda p: 1 + p.x**2).solve(discretization="variational")
+    loaded(target=2).solve(discretization="variational")

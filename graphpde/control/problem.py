@@ -16,7 +16,7 @@ from graphpde.control.discretization import Discretization, Found
 from graphpde.control.given import is_flat, penalized
 from graphpde.control.keywords import ProblemKeywords
 from graphpde.control.nodal import Nodal
-from graphpde.control.records import problem_record, read_keywords
+from graphpde.control.records import problem_record, read_keywords, warn_of_saved_samples
 from graphpde.control.result import ControlResult, Graph
 from graphpde.control.signatures import spelled_out
 from graphpde.control.spacetime.discretization import SpaceTimeElements
@@ -132,6 +132,7 @@ class ControlProblem:
             the method change.
         """
         keywords = dict(self._given)
+        warn_of_saved_samples(keywords, changes)
         if changes.keys() & {"intervals", "h"}:
             keywords.update(intervals=None, h=None)
         like = self._statement if changes.keys() <= SOLUTION_KEYWORDS else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.reaction import Unsaved, coefficients
 from graphpde.equations.steady import SteadyEquation
 from graphpde.equations.stepping.phases import AT_VERTICES
-from graphpde.errors import GraphError, listing
+from graphpde.errors import GraphError, listing, warn
 from graphpde.fields import Field
 from graphpde.fields.records import patch_record, read_function, read_patch
 from graphpde.objectives import KEYWORD_TERMS
@@ -68,6 +68,9 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         **at_vertices,
         "conditions": _conditions_record(equation.conditions),
     }
+    low, high = (None, None) if keywords.bounds is None else keywords.bounds
+    given = {"low": low, "high": high, "control_cost": keywords.control_cost}
+    record["local"] = [name for name, x in given.items() if not (x is None or is_number(x))]
     conditions = equation.conditions
     transfers = [x.ravel() for _, x in conditions.changing] or [conditions.transfer.ravel()]
     if width := max(map(len, transfers)):
@@ -155,9 +158,24 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     by_step = partial(Series.of, time=time)
     by_label = partial(labelled_rows, topology=topology, time=time)
 
+    controls = None if "inputs" in record else patch.nodes
+
+    local = record.get("local", ())  # data that may differ elsewhere, even if it is uniform here
+
     def by_node(rows: Any) -> Any:
         rows = _brief(rows) if isinstance(rows, np.ndarray) else rows
         return by_step([Sampled(row) for row in rows]) if isinstance(rows, np.ndarray) else rows
+
+    def at_controls(name: str, rows: Array, nodes: Array | None = controls) -> Any:
+        rows = rows[:1] if (rows == rows[0]).all() else rows
+        is_local = name in local or any(Sampled(row).varies for row in rows)
+        return by_step([Sampled(row, nodes=nodes if is_local else None) for row in rows])
+
+    def bounds(read: Callable[[str, Array], Any]) -> list[Any]:
+        return [
+            rows.item(0) if is_uniform(rows) and name not in local else read(name, rows)
+            for name, rows in zip(("low", "high"), record["bounds"], strict=True)
+        ]
 
     def sampled(name: str, vertices: Array, rows: Array) -> Any:
         """On facets, labels would give densities, and these are loads."""
@@ -170,21 +188,19 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     keywords = dict(record["mesh"])
     if isinstance(patch, Border) and not space.has_facets and "inputs" not in record:
         keywords["controls"] = list(patch.labels())
-        keywords["bounds"] = [
-            rows.item(0) if is_uniform(rows) else by_label(patch.vertices, rows)
-            for rows in record["bounds"]
-        ]
+        keywords["bounds"] = bounds(lambda _, rows: by_label(patch.vertices, rows))
     else:
         region: Any = patch if isinstance(patch, Border) else space.restated(record["region"])
         is_by_edge = isinstance(region, np.ndarray)
         keywords["controls"] = (region != 0).view(PerElement) if is_by_edge else region
-        keywords["bounds"] = list(map(by_node, record["bounds"]))
+        keywords["bounds"] = bounds(at_controls)
     if "inputs" in record:
         keywords["inputs"] = {
-            name: Sampled(row) for name, row in zip(*record["inputs"], strict=True)
+            name: at_controls("inputs", row[None], patch.nodes)
+            for name, row in zip(*record["inputs"], strict=True)
         }
     if "control_cost" in record:
-        keywords["control_cost"] = by_step([Sampled(row) for row in record["control_cost"]])
+        keywords["control_cost"] = at_controls("control_cost", record["control_cost"])
     if unknown := set(record.get("terms", ())) - {term.keywords[0] for term in KEYWORD_TERMS}:
         raise GraphError(f"its objective has the term {listing(unknown)}; upgrade graphpde")
     for term in KEYWORD_TERMS:
@@ -217,3 +233,25 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         keywords[name] = Field(read_function(start, topology))
     left_out = _FOLLOWERS.intersection(record.get("left_out", ()))
     return {name: x for name, x in (keywords | record["settings"]).items() if name not in left_out}
+
+
+def warn_of_saved_samples(given: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+    """Tell of saved data that a changed problem would sample elsewhere, were it a function."""
+
+    def is_changed(name: str) -> bool:
+        return name in changes and changes[name] != given.get(name)
+
+    names = ["control_cost"] if is_changed("mass") else []
+    if is_changed("discretization"):
+        names = ["source", "target", "potential", "control_cost", "state_cost"]
+    if stale := [x for x in names if x not in changes and _has_varying_samples(given.get(x))]:
+        warn(
+            f"of {listing(stale)}, only the values on the mesh were saved; pass any function "
+            "again, since the changed problem integrates it in another way"
+        )
+
+
+def _has_varying_samples(data: Any) -> bool:
+    if isinstance(data, Series):
+        return any(map(_has_varying_samples, data.items))
+    return isinstance(data, Sampled) and data.varies

@@ -23,11 +23,17 @@ from graphpde.topology.simplify import has_lost_signs
 class Sampled:
     """What is left of a function in a saved problem: its values on the mesh.
 
-    On a network, that is the mesh with `intervals`.
+    On a network, that is the mesh with `intervals`. Data for the controls is at their `nodes`.
     """
 
     values: Array
     intervals: Array | None = None
+    nodes: Array | None = None
+
+    @property
+    def varies(self) -> bool:
+        """Whether the values differ by more than rounding."""
+        return not np.allclose(self.values, self.values.flat[0], rtol=1e-9, atol=0)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype, copy=copy)

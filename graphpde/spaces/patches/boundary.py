@@ -139,6 +139,10 @@ class NaturalData:
         at_facets = np.zeros(shape)
         if isinstance(data, Sampled):
             at_points, at_facets = np.split(data.values, [topology.n_vertices])
+            if at_facets.size not in (0, shape[0] * shape[1]):
+                raise ProblemError(
+                    f"{keyword} was saved as its values under another discretization; pass it again"
+                )
             return at_points, at_facets.reshape(-1, shape[1])
         for part, own, name in () if is_zero(data) else _parts(data, keyword, self._held):
             if len(part.facets) and (callable(own) or function_in(own, topology, name)):

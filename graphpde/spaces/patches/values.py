@@ -78,6 +78,10 @@ def on_patch_nodes(
     space = patch.space
     infinite = tighter is not None
     if isinstance(data, Sampled) and data.values.shape == patch.nodes.shape:
+        if data.nodes is not None and not np.array_equal(data.nodes, patch.nodes):
+            raise ProblemError(
+                f"{name} was saved as its values at other controls; to move them, pass it again"
+            )
         return data.values
     data = for_patch(data, name, patch) if is_table(data) or isinstance(data, Mapping) else data
     if isinstance(data, Mapping) and (infinite or not has_all_vertices(data, patch)):
