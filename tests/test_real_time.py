@@ -481,3 +481,21 @@ def test_the_energy_keeps_its_digits_under_an_offset(G):
         return G.solve(inertia=1, initial=lambda p: level + p.x / 100, time=time).energy
 
     np.testing.assert_allclose(energy(101325), energy(0), rtol=1e-5)
+
+
+def test_nothing_is_computed_from_memory_that_was_not_written(monkeypatch):
+    """Arithmetic on a signalling NaN gives a warning, and so an error here."""
+    empty = np.empty
+
+    def poisoned(*args, **keywords):
+        array = empty(*args, **keywords)
+        if array.dtype == np.float64:
+            array.reshape(-1).view(np.uint64)[:] = 0x7FF0000000000001
+        return array
+
+    def solve():
+        return STAR.solve(dirichlet=300, initial=301, time=gp.TimeGrid(1, 3)).values
+
+    expected = solve()
+    monkeypatch.setattr(np, "empty", poisoned)
+    np.testing.assert_array_equal(solve(), expected)

@@ -253,7 +253,7 @@ class EvolutionEquation(StateEquation):
         if self.actuator.kind == "distributed":
             flux[1:] -= self._sources_at_inlets(controls)
         if self.offset:
-            values += self.offset
+            values[1:] += self.offset
         if self.offset and self._recorded is None:  # given values stay exactly as they were given
             first = n_inner - nodes.first_vertex
             values[1:, first + nodes.fixed] = self.conditions.end_values
