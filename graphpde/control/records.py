@@ -145,7 +145,16 @@ def _conditions_record(conditions: Conditions) -> dict[str, list[Array]]:
 
 
 def _brief(rows: Array) -> Array | float:
-    return rows.item(0) if is_uniform(rows) else rows[:1] if (rows == rows[0]).all() else rows
+    return rows.item(0) if is_uniform(rows) else _one_if_alike(rows)
+
+
+def _one_if_alike(rows: Array) -> Array:
+    return rows[:1] if (rows == rows[0]).all() else rows
+
+
+def _varies(values: Array) -> bool:
+    """Whether they differ by more than rounding."""
+    return not np.allclose(values, values.flat[0], rtol=1e-9, atol=0)
 
 
 def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, Any]:
@@ -159,7 +168,6 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     by_label = partial(labelled_rows, topology=topology, time=time)
 
     controls = None if "inputs" in record else patch.nodes
-
     local = record.get("local", ())  # data that may differ elsewhere, even if it is uniform here
 
     def by_node(rows: Any) -> Any:
@@ -167,8 +175,8 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         return by_step([Sampled(row) for row in rows]) if isinstance(rows, np.ndarray) else rows
 
     def at_controls(name: str, rows: Array, nodes: Array | None = controls) -> Any:
-        rows = rows[:1] if (rows == rows[0]).all() else rows
-        is_local = name in local or any(Sampled(row).varies for row in rows)
+        rows = _one_if_alike(rows)
+        is_local = name in local or any(map(_varies, rows))
         return by_step([Sampled(row, nodes=nodes if is_local else None) for row in rows])
 
     def bounds(read: Callable[[str, Array], Any]) -> list[Any]:
@@ -254,4 +262,4 @@ def warn_of_saved_samples(given: Mapping[str, Any], changes: Mapping[str, Any]) 
 def _has_varying_samples(data: Any) -> bool:
     if isinstance(data, Series):
         return any(map(_has_varying_samples, data.items))
-    return isinstance(data, Sampled) and data.varies
+    return isinstance(data, Sampled) and _varies(data.values)

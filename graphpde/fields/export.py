@@ -22,7 +22,7 @@ from graphpde.extras import optional
 from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.spaces.base import Function
 from graphpde.topology import Topology, frames
-from graphpde.topology.attributes import Attributes, records
+from graphpde.topology.attributes import giving_way, records
 from graphpde.topology.cells import Cells, mean_at
 from graphpde.topology.crs import WGS84
 
@@ -53,10 +53,11 @@ class Layers:
             name: function.along_edges(function.evaluate) / network.lengths
             for name, function in self.functions.items()
         }
+        values = self._vertex_columns()
         return replace(
             network,
-            vertex_attributes=_beside(network.vertex_attributes, self._vertex_columns()),
-            edge_attributes=_beside(network.edge_attributes, means),
+            vertex_attributes=giving_way(network.vertex_attributes, values) | values,
+            edge_attributes=giving_way(network.edge_attributes, means) | means,
         )
 
     def at(self, time: float | None) -> Layers:
@@ -281,17 +282,6 @@ class Film:
                 frame._write_vtk(files.enter_context(replacing(path.with_name(name))))
                 lines.append(f'<DataSet timestep="{time}" file="{escape(name)}"/>')
             scratch.write_text("\n".join([*lines, "</Collection></VTKFile>\n"]), "utf-8")
-
-
-def _beside(attributes: Attributes, added: Attributes) -> Attributes:
-    """An attribute gives way to an added one of its name by a trailing underscore."""
-    kept = {}
-    for name, values in attributes.items():
-        own = name
-        while name in added or (name != own and name in attributes):
-            name += "_"
-        kept[name] = values
-    return {**kept, **added}
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:

@@ -14,7 +14,6 @@ import numpy as np
 from graphpde.arrays import Array, clip, dot, largest
 from graphpde.equations.base import State
 from graphpde.objectives.term import Term
-from graphpde.spaces.patches.patch import Subdomain
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +42,7 @@ class StateBounds(Term):
             return 0.0
         costs = (self.weights * self.excess(state.at_steps) ** 2).sum(axis=0) / (2 * self.penalty)
         space = state.equation.space
-        if space.is_exact:  # a vertex weighs half of each of its edges
-            topology = space.topology
-            density = costs / space.weights
-            return topology.lengths * (density[topology.tails] + density[topology.heads]) / 2
-        return Subdomain.read(space, None, "").shared_out(costs)
+        return space.lumped_integrals(costs / space.weights)
 
     def penalty_cost(self, states: Array) -> float:
         if not self.penalty:

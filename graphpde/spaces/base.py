@@ -256,6 +256,11 @@ class Space(ABC):
     def keywords(self) -> dict[str, Any]:
         """Those that give this space."""
 
+    def lumped_integrals(self, values: Array, share: Array | float = 1.0) -> Array:
+        """∫ values on each edge or cell by the rule of `weights`, over a share of each element."""
+        elements = self.elements
+        return self.totals(share * elements.sizes * values[elements.corners].mean(axis=1))
+
     def restated(self, samples: Array) -> Any:
         """A saved result of `at_cells`, `at_nodes` or `wind`, as data that gives it again."""
         return samples

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -56,6 +56,17 @@ def records(attributes: Attributes, count: int) -> list[dict[Any, Any]]:
 def take(attributes: Attributes, indices: Array) -> dict[Any, Array]:
     """The attributes of some of the items."""
     return {name: column(values[indices]) for name, values in attributes.items()}
+
+
+def giving_way(attributes: Attributes, taken: Container[Any]) -> dict[Any, Array]:
+    """The attributes, with trailing underscores on the names that are `taken`."""
+    kept = {}
+    for name, values in attributes.items():
+        own = name
+        while name in taken or (name != own and name in attributes):
+            name += "_"
+        kept[name] = values
+    return kept
 
 
 def equal(values: Array, first: Array, second: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from graphpde.arrays import Array, ragged
 from graphpde.errors import GraphError, check_choice
 from graphpde.extras import optional
-from graphpde.topology.attributes import column, find_name, is_amount, numbers
+from graphpde.topology.attributes import column, find_name, giving_way, is_amount, numbers
 from graphpde.topology.crs import parsed
 from graphpde.topology.network import Topology
 from graphpde.topology.splitting import is_interpolated
@@ -47,12 +47,8 @@ def to_pandas(topology: Topology, of: str) -> Any:
         own["length"] = topology.lengths
         attributes = dict(topology.edge_attributes)
         index = pandas.RangeIndex(topology.n_edges, name="edge")
-    others = {
-        f"{name}_" if name in own else name: values
-        for name, values in attributes.items()
-        if not _is_same(values, own.get(name))
-    }
-    return pandas.DataFrame({**own, **others}, index, copy=True).infer_objects()
+    others = {name: x for name, x in attributes.items() if not _is_same(x, own.get(name))}
+    return pandas.DataFrame(own | giving_way(others, own), index, copy=True).infer_objects()
 
 
 def _is_same(values: Array, own: Array | None) -> bool:

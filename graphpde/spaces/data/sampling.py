@@ -30,11 +30,6 @@ class Sampled:
     intervals: Array | None = None
     nodes: Array | None = None
 
-    @property
-    def varies(self) -> bool:
-        """Whether the values differ by more than rounding."""
-        return not np.allclose(self.values, self.values.flat[0], rtol=1e-9, atol=0)
-
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype, copy=copy)
 

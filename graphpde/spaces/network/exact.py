@@ -58,6 +58,10 @@ class ExactSpace(NetworkSpace):
 
     assemble = condense
 
+    def lumped_integrals(self, values: Array, share: Array | float = 1.0) -> Array:
+        topology = self.topology
+        return share * topology.lengths * (values[topology.tails] + values[topology.heads]) / 2
+
     def stretched(self, factor: float) -> ExactSpace:
         return ExactSpace(replace(self.topology, lengths=factor * self.topology.lengths))
 

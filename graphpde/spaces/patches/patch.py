@@ -149,9 +149,8 @@ class Subdomain(Patch):
 
     def shared_out(self, amounts: Array) -> Array:
         """Amounts at its nodes as totals on the edges or cells, split as the `weights` are."""
-        elements = self.space.elements
-        means = self.extended(amounts / self.weights)[elements.corners].mean(axis=1)
-        return self.space.totals(self.space.per_element(self.inside) * elements.sizes * means)
+        density = self.extended(amounts / self.weights)
+        return self.space.lumped_integrals(density, self.space.per_element(self.inside))
 
     def products(self, left: Array, right: Array, diffusion: float = 0.0) -> Array:
         """∫ u w + diffusion ∇u · ∇w on each edge or cell, summed over rows of values of u and w."""
