@@ -16,7 +16,14 @@ _METIS = _way("a METIS graph", "a loop over its lines of neighbours, into pairs"
 _GRAPH6 = _way("a graph6 file", "networkx.read_graph6", "networkx")
 _KML = _way("KML", "geopandas.read_file", "lines")
 MATPOWER = _way("a MATPOWER case", "matpowercaseframes, take its branches", "pandas")
+_EPANET_BINARIES = {
+    rb"(?s)[\x06\x0c\x14].{1,4}<EPANET2>": "an EPANET project in binary form; open it in EPANET, "
+    "and write an .inp file with File > Export > Network",
+    rb"\x59\x48\xc3\x1e": "a binary file of EPANET's results; pass the network's .inp file",
+}
 _BY_BYTES = {
+    **_EPANET_BINARIES,
+    rb"\x5a\x48\xc3\x1e": "a binary file of SWMM's results; pass the network's .inp file",
     rb"\0\0\0.\n\tOSMHeader": _OSM,
     rb"\xd0\xcf\x11\xe0": _way("an old or locked Excel file", "pandas.read_excel", "pandas"),
     rb"PAR1|ARROW1": _way("a Parquet or Arrow table", "pandas", "pandas"),
@@ -31,6 +38,8 @@ _BY_TEXT = {
     r'^[ \t]*(strict\s+)?(di)?graph(\s+("[^"]*"|\w+))?\s*\{': _way(
         "a Graphviz DOT file", "networkx.nx_pydot.read_dot", "networkx"
     ),
+    r"<(boundaryValue|compressorStations)\s[^>]{0,500}gaslib": "a GasLib file of scenarios or "
+    "compressors, which has no network; pass the .net file",
     r"<kml[\s>]": _KML,
     r"<gpx[\s>]": _way("GPX", "geopandas.read_file", "lines"),
     r'^[ \t]*\(\s*(\(Color |"CellBody"|ImageCoords)': "Neurolucida's format; convert it to SWC",
@@ -52,12 +61,21 @@ _BY_SUFFIX = {
 
 def refuse_foreign_bytes(file: Source) -> None:
     """Raise if the start or the name of a binary file shows such a format."""
-    start = file.content[:300] if isinstance(file.content, bytes) else b""
-    for pattern, way in _BY_BYTES.items():
-        if re.match(pattern, start):
-            raise file.error(f"it is {way}")
+    _refuse_by_start(file, _BY_BYTES)
     if file.suffix in _BY_SUFFIX:
         raise file.error(f"it is {_BY_SUFFIX[file.suffix]}")
+
+
+def refuse_epanet_binary(file: Source) -> None:
+    """Raise if a file is one that EPANET writes in binary form."""
+    _refuse_by_start(file, _EPANET_BINARIES)
+
+
+def _refuse_by_start(file: Source, ways: dict[bytes, str]) -> None:
+    start = file.content[:300] if isinstance(file.content, bytes) else b""
+    for pattern, way in ways.items():
+        if re.match(pattern, start):
+            raise file.error(f"it is {way}")
 
 
 def refuse_foreign_text(file: Source) -> None:

@@ -1,165 +1,171 @@
-"""What the input files of EPANET and SWMM share: rows of words in [SECTIONS], and a map."""
+"""The syntax that the input files of EPANET and SWMM share: rows of words in [SECTIONS]."""
 
 from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from graphpde.graphs.tables import numbered
-from graphpde.io.cells import as_labels, is_numeric, quoted_words
-from graphpde.io.source import Source
-from graphpde.topology import Draft
-from graphpde.topology.attributes import columns
-from graphpde.topology.crs import WGS84
-from graphpde.topology.curves import Curves
+from graphpde.errors import counted
+from graphpde.io.cells import quoted_words
+from graphpde.io.source import FileError, Source
 
 Record = dict[str, Any]
+NAMES_NOTHING = "names nothing in the network"
+
+_NUMBER = re.compile(r"[+\-−]?(\d+(\.\d*)?|\.\d+)([eE][+\-]?\d+)?", re.ASCII)
 
 
 class Row(NamedTuple):
+    """The words of one line, without its comment."""
+
     section: str
     words: list[str]
     line: int
 
+    def word(self, place: int) -> str:
+        """Return the word at a place, or an empty string if the row is shorter."""
+        return self.words[place] if place < len(self.words) else ""
+
+    def keyword(self, place: int, keywords: Iterable[str]) -> str:
+        """Return the keyword that the word at a place begins with, or an empty string.
+
+        Both programs compare only the start of a word, in any letter case.
+        """
+        word = self.word(place).upper()
+        return next((keyword for keyword in keywords if word.startswith(keyword.upper())), "")
+
+
+def as_number(word: str) -> float | None:
+    """Return the number that a word writes with a decimal point, or None."""
+    return float(word.replace("−", "-")) if _NUMBER.fullmatch(word) else None
+
+
+def abridged(names: Collection[str], most: int = 20) -> str:
+    """Return the first names, joined by commas, for a note."""
+    return ", ".join(list(names)[:most]) + ", ..." * (len(names) > most)
+
 
 class Sections:
-    """A file's rows, and the `nodes` and `links` that a reader makes of them, by `key` of id."""
+    """The rows of a file by section, with a record of those that no reader has used.
 
-    def __init__(
-        self, file: Source, key: Callable[[str], str] = str, stems: Collection[str] = ()
-    ) -> None:
-        """A section's name may be cut to the first four letters of one of the `stems`."""
+    `stems` maps the shortest form of a section's name to the full name. Sections may come in any
+    order, and more than once.
+    """
+
+    def __init__(self, file: Source, stems: Mapping[str, str]) -> None:
         self.file = file
-        self.key = key
-        self.nodes: dict[str, Record] = {}
-        self.links: dict[str, Record] = {}
         self.has_end = False
-        self._names: list[str] = []
         self._rows: dict[str, list[Row]] = defaultdict(list)
-        self._unread: dict[str, None] = {}
-        self._ends: list[Row] = []
+        self._read_sections = {"title"}
+        self._read_settings: dict[str, set[int]] = defaultdict(set)
+        self._skipped: dict[tuple[str, str, bool], list[int]] = defaultdict(list)
         section = ""
         for number, line in enumerate(file.text.split("\n"), 1):
-            words = quoted_words(line.partition(";")[0])
-            if words and words[0].startswith("["):
-                section = words[0].strip("[]").lower()
-                section = next((x for x in stems if x[:4] == section[:4]), section)
-                if section == "end":
-                    self.has_end = True
-                    break
-            elif words:
-                self._rows[section].append(Row(section, words, number))
-                self._unread[section] = None
+            line = line.partition(";")[0].strip()
+            if not line:
+                continue
+            if self.has_end:
+                file.notes.append(f"the text after [END], from line {number}, was not read")
+                break
+            if line.startswith("["):
+                section = "".join(line[1:].partition("]")[0].lower().split()[:1])
+                if section.isalpha():
+                    section = next((stems[x] for x in stems if section.startswith(x)), section)
+                self.has_end = section == "end"
+            else:
+                self._rows[section].append(Row(section, quoted_words(line), number))
 
     def rows(self, section: str) -> list[Row]:
-        self._unread.pop(section, None)
-        return self._rows[section]
+        """Return the rows of a section, which then counts as read."""
+        self._read_sections.add(section)
+        return self.peek(section)
 
-    def option(self, section: str, *name: str) -> str:
-        """The word after some others, in upper case; or nothing."""
-        rows = ([word.upper() for word in row.words] for row in self.rows(section))
-        found = [
-            words[len(name)]
-            for words in rows
-            if tuple(words[: len(name)]) == name and words[len(name) :]
+    def peek(self, section: str) -> list[Row]:
+        """Return the rows of a section without counting it as read."""
+        return self._rows.get(section, [])
+
+    def setting(self, section: str, *keywords: str, unless: str = "") -> Row | None:
+        """Return the last row that begins with the keywords and goes on, or None.
+
+        A row whose second word begins with `unless` is another setting.
+        """
+        rows = [
+            row
+            for row in self.peek(section)
+            if len(row.words) > len(keywords)
+            and all(row.keyword(place, [x]) == x for place, x in enumerate(keywords))
+            and not row.keyword(1, [unless])
         ]
-        return found[-1] if found else ""
+        self._read_settings[section].update(row.line for row in rows)
+        return rows[-1] if rows else None
+
+    def option(self, keyword: str, choices: Sequence[str]) -> str:
+        """Return the choice that [OPTIONS] makes for a keyword. The first is the default."""
+        row = self.setting("options", keyword)
+        return self.choice(row, 1, row.words[0].upper(), choices) if row else choices[0]
+
+    def choice(self, row: Row, place: int, name: str, choices: Collection[str]) -> str:
+        """Return the keyword at a place of a row, which must be one of the choices."""
+        if keyword := row.keyword(place, choices):
+            return keyword
+        cure = f"write one of {', '.join(choices).upper()}"
+        raise self.error(row, f"has {row.word(place)!r} for {name}; {cure}")
+
+    def number(self, row: Row, place: int, name: str) -> float:
+        """Return the number at a place of a row. An error calls the number by its `name`."""
+        if place >= len(row.words):
+            raise self.error(row, f"lacks its {name}; add that as word {place + 1}")
+        if (number := as_number(word := row.words[place])) is None:
+            cure = "write a number" + " with a decimal point, and no comma" * ("," in word)
+            raise self.error(row, f"has {word!r} for its {name}; {cure}")
+        return number
 
     def numbers(
-        self, row: Row, skipped: int, required: Sequence[str], optional: Sequence[str] = ()
+        self, row: Row, start: int, required: Sequence[str], optional: Sequence[str] = ()
     ) -> Record:
-        """The numbers that follow some words. A star stands for none."""
-        given = dict(zip((*required, *optional), row.words[skipped:], strict=False))
-        given = {name: word for name, word in given.items() if word != "*" or name in required}
-        is_short = len(row.words) < skipped + len(required)
-        if is_short or not all(is_numeric(x) and "," not in x for x in given.values()):
-            fields = ", ".join([*("id", "node1", "node2")[:skipped], *required, *optional])
-            message = f"a row of [{row.section.upper()}] has {fields}, with decimal points"
-            raise self.file.error(message + self.file.cut_off(row.line), row.line)
-        return {name: float(word.replace("−", "-")) for name, word in given.items()}
-
-    def add_node(self, row: Row, record: Record) -> None:
-        if self.nodes.setdefault(self.key(row.words[0]), record) is not record:
-            raise self.file.error(
-                f"the vertex {row.words[0]!r} is listed more than once; list each once", row.line
-            )
-        self._names.append(row.words[0])
-
-    def add_link(self, row: Row, record: Record) -> None:
-        """Two links may have one id, as a pipe and a pump do in some files."""
-        key = self.key(row.words[0])
-        self.links[f"{key} {row.line}" if key in self.links else key] = {
-            "id": row.words[0],
-            "length": 0.0,
-            **record,
+        """Return the numbers from a place on, by name. A star leaves an optional one out."""
+        return {
+            name: self.number(row, place, name)
+            for place, name in enumerate((*required, *optional), start)
+            if name in required or row.word(place) not in ("", "*")
         }
-        self._ends.append(row)
 
-    def about(
-        self, section: str, items: Mapping[str, Record], place: int = 0
-    ) -> Iterator[tuple[Row, Record]]:
-        """The rows of a section, each with the node or link that it names."""
-        for row in self.rows(section):
-            if row.words[place:] and (record := items.get(self.key(row.words[place]))) is not None:
-                yield row, record
-            else:
-                self.file.warn(
-                    f"line {row.line}, in [{section.upper()}], names nothing in the network, and "
-                    "was skipped"
+    def error(self, row: Row, fault: str) -> FileError:
+        """Return the error for a fault in a row."""
+        message = f"a row of [{row.section.upper()}] {fault}{self.file.cut_off(row.line)}"
+        return self.file.error(message, row.line)
+
+    def skip(self, row: Row, reason: str, *, warn: bool = False) -> None:
+        """Record that a row is left out, for a note and perhaps a warning."""
+        self._skipped[row.section, reason, warn].append(row.line)
+
+    def note_unread(self) -> None:
+        """Note the rows, settings and sections that were left out."""
+        notes = self.file.notes
+        for (section, reason, warn), lines in self._skipped.items():
+            note = f"line {lines[0]}, in [{section.upper()}], {reason}, and was skipped"
+            if len(lines) > 1:
+                note += f", along with {counted(len(lines) - 1, 'more such line')}"
+            (self.file.warn if warn else notes.append)(note)
+        unread = []
+        for section, rows in self._rows.items():
+            if section in self._read_sections:
+                continue
+            if not section:
+                notes.append(
+                    f"the text outside the sections, from line {rows[0].line}, was not read"
                 )
+            elif section not in self._read_settings:
+                unread.append(f"[{section.upper()}]")
+            elif rest := [row for row in rows if row.line not in self._read_settings[section]]:
+                names = abridged(dict.fromkeys(map(_setting_name, rest)), 60)
+                notes.append(f"these settings in [{section.upper()}] were not read: {names}")
+        if unread:
+            notes.append(f"these sections were not read: {abridged(unread, 60)}")
 
-    def draft(self, ranks: Sequence[str], ignored: Collection[str]) -> Draft:
-        """`ranks` has the types of node whose attributes hold in a contraction, the last most."""
-        places = {
-            self.key(row.words[0]): self.numbers(row, 1, "xy") for row in self.rows("coordinates")
-        }
-        bends = defaultdict(list)
-        for row in self.rows("vertices"):
-            bends[self.key(row.words[0])].append(self.numbers(row, 1, "xy"))
-        for row in self.rows("tags"):
-            items = {"NODE": self.nodes, "LINK": self.links}.get(row.words[0].upper(), {})
-            if len(row.words) > 2:
-                items.get(self.key(row.words[1]), {})["tag"] = row.words[2]
-        is_lonlat = "DEGREES" in (self.option("backdrop", "UNITS"), self.option("map", "UNITS"))
-        ends = [self.key(word) for row in self._ends for word in row.words[1:3]]
-        numbers = numbered(ends, list(self.nodes), complete=True)[1]
-        curves = None
-        if bends and places.keys() >= set(ends):
-            paths = [
-                [places[ends[2 * k]], *bends[key], places[ends[2 * k + 1]]]
-                for k, key in enumerate(self.links)
-            ]
-            curves = Curves.through([[(x["x"], x["y"]) for x in path] for path in paths])
-        self._note_contracted()
-        if unread := [
-            f"[{x.upper()}]" for x in self._unread if re.fullmatch(r"\w+", x) and x not in ignored
-        ]:
-            self.file.notes.append(f"these sections were not read: {', '.join(unread)}")
-        kinds = [record["type"] for record in self.nodes.values()]
-        return Draft(
-            as_labels(self._names),
-            numbers[0::2],
-            numbers[1::2],
-            edge_attributes=columns(list(self.links.values())),
-            vertex_attributes=columns([x | places.get(key, {}) for key, x in self.nodes.items()]),
-            curves=curves,
-            crs=WGS84 if is_lonlat else None,
-            lines=[row.line for row in self._ends],
-            ranks=np.array([ranks.index(kind) + 1 if kind in ranks else 0 for kind in kinds]),
-        )
 
-    def _note_contracted(self) -> None:
-        links = [x for x in self.links.values() if not x["length"]]
-        if links:
-            names = ", ".join(f"{x['type']} {x['id']}" for x in links[:20]) + ", ..." * (
-                len(links) > 20
-            )
-            self.file.notes.append(f"these have no length, and so join their ends: {names}")
-        if closed := [x["id"] for x in links if x.get("status") == "closed"]:
-            self.file.notes.append(
-                f"{', '.join(closed)}: closed at the start, and joined all the same"
-            )
+def _setting_name(row: Row) -> str:
+    """Return the one or two words that come before the value of a setting."""
+    return " ".join(row.words[: 1 + (len(row.words) > 2 and row.words[1].isalpha())]).upper()
