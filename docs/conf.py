@@ -35,7 +35,8 @@ MENU = {
         "Start": "/docs/introduction /tutorials/README",
         "Guides": "/docs/guides/water /docs/guides/neurons /docs/guides/streets "
         "/docs/guides/vibrations /docs/guides/networks",
-        "Topics": "/docs/graphs /docs/grids-and-meshes /docs/files /docs/equations /docs/time "
+        "Topics": "/docs/graphs /docs/grids-and-meshes /docs/files /docs/pipe-files "
+        "/docs/equations /docs/time "
         "/docs/nonlinear /docs/control /docs/sparsity /docs/space-time /docs/sweeps "
         "/docs/calibration /docs/pictures /docs/command-line",
         "Methods": "/docs/solvers /docs/benchmarks /docs/papers",
