@@ -24,9 +24,10 @@ from graphpde.objectives import KEYWORD_TERMS
 from graphpde.objectives.term import KeywordTerm
 from graphpde.spaces import space_on
 from graphpde.spaces.data.sampling import Sampled
-from graphpde.spaces.data.time import Series, labelled_rows, read_time, time_record
+from graphpde.spaces.data.time import Series, in_time, labelled_rows, read_time, time_record
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Border
+from graphpde.spaces.patches.values import edge_values, for_patch
 from graphpde.spaces.terms import Terms
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, PerVertex
@@ -77,6 +78,8 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         record["transfer"] = np.array([np.pad(x, (0, width - len(x))) for x in transfers])
     if isinstance(patch, Inputs):
         record["inputs"] = [list(patch.names), patch.fields]
+    if jumps := _jumps_record(statement):
+        record["jumps"] = jumps
     if objective.cost.prices is not None:
         record["control_cost"] = np.array(
             [patch.mass_inverse(row) for row in objective.cost.prices]
@@ -105,6 +108,26 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     if keywords.target is None:
         settings["target"] = settings["observe"] = None
     return record
+
+
+def _jumps_record(statement: Statement) -> dict[str, Any]:
+    """Return the data that values at the nodes cannot describe, since it jumps."""
+    keywords = statement.keywords
+    cost = statement.objective.cost
+    equation = statement.objective.equation
+    space = equation.space
+    record: dict[str, Any] = {"control_cost": cost.corner_prices}
+    if isinstance(cost.patch, Inputs):
+        record["inputs"] = cost.patch.by_corner
+    if isinstance(equation, EvolutionEquation) and space.jumps and not equation.time.periodic:
+        record |= {name: x for name, x in equation.starts.items() if not space.is_continuous(x)}
+    if keywords.discretization == "variational" and space.jumps and keywords.bounds is not None:
+        for name, side in zip(("low", "high"), keywords.bounds, strict=True):
+            if side is not None:
+                read = partial(edge_values, name="bounds", patch=cost.patch)
+                rows = in_time(for_patch(side, "bounds", cost.patch), "bounds", equation.time, read)
+                record[name] = None if any(row is None for row in rows) else rows
+    return {name: x for name, x in record.items() if x is not None}
 
 
 def _terms_record(by_solve: list[Terms], topology: Topology) -> dict[str, list[Array]]:
@@ -167,6 +190,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     by_step = partial(Series.of, time=time)
     by_label = partial(labelled_rows, topology=topology, time=time)
 
+    jumps = record.get("jumps", {})
     controls = None if "inputs" in record else patch.nodes
     local = record.get("local", ())  # data that may differ elsewhere, even if it is uniform here
 
@@ -179,11 +203,16 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         is_local = name in local or any(map(_varies, rows))
         return by_step([Sampled(row, nodes=nodes if is_local else None) for row in rows])
 
+    def bound(name: str, rows: Array, read: Callable[[str, Array], Any]) -> Any:
+        if name in jumps:
+            return by_step([row.view(PerElement) for row in jumps[name]])
+        return rows.item(0) if is_uniform(rows) and name not in local else read(name, rows)
+
     def bounds(read: Callable[[str, Array], Any]) -> list[Any]:
-        return [
-            rows.item(0) if is_uniform(rows) and name not in local else read(name, rows)
-            for name, rows in zip(("low", "high"), record["bounds"], strict=True)
-        ]
+        return [bound(*x, read) for x in zip(("low", "high"), record["bounds"], strict=True)]
+
+    def by_corner(values: Array) -> Any:
+        return Sampled(values) if space.has_facets else space.restated(values)
 
     def sampled(name: str, vertices: Array, rows: Array) -> Any:
         """On facets, labels would give densities, and these are loads."""
@@ -209,6 +238,11 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         }
     if "control_cost" in record:
         keywords["control_cost"] = at_controls("control_cost", record["control_cost"])
+    if "inputs" in jumps:
+        fields = map(by_corner, jumps["inputs"])
+        keywords["inputs"] = dict(zip(keywords["inputs"], fields, strict=True))
+    if "control_cost" in jumps:
+        keywords["control_cost"] = by_step(list(map(by_corner, jumps["control_cost"])))
     if unknown := set(record.get("terms", ())) - {term.keywords[0] for term in KEYWORD_TERMS}:
         raise GraphError(f"its objective has the term {listing(unknown)}; upgrade graphpde")
     for term in KEYWORD_TERMS:
@@ -229,7 +263,10 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
             for x in record["state_bounds"]
         ]
     for name, samples in record["data"].items():
-        keywords[name] = by_step([space.restated(values) for values in samples])
+        is_by_corner = name == "source"  # if it has two axes
+        keywords[name] = by_step(
+            [by_corner(x) if is_by_corner and x.ndim == 2 else space.restated(x) for x in samples]
+        )
     for name, (vertices, rows) in record["conditions"].items():
         keywords[name] = (
             sampled(name, vertices, rows) if space.has_facets else by_label(vertices, rows)
@@ -238,7 +275,8 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         keywords["time"] = time
     for name in {"initial", "initial_velocity"} & record.keys():
         start = {"mesh": record["mesh"], "values": record[name]}
-        keywords[name] = Field(read_function(start, topology))
+        function = space.function_of(jumps[name]) if name in jumps else None
+        keywords[name] = Field(function or read_function(start, topology))
     left_out = _FOLLOWERS.intersection(record.get("left_out", ()))
     return {name: x for name, x in (keywords | record["settings"]).items() if name not in left_out}
 

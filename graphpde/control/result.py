@@ -24,7 +24,6 @@ from graphpde.optimizers.outcome import Step
 from graphpde.portable import by_record
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.types import Region
-from graphpde.spaces.patches.confined import on_patch
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Subdomain
 from graphpde.topology import Topology, libraries
@@ -426,10 +425,11 @@ class ControlResult(Habits, Generic[P]):
         control = self.control
         places = patch.place.vertex_places()
         if isinstance(patch, Inputs):  # the field that they make up
-            control = control @ patch.fields
             if isinstance(patch.base, Subdomain):
-                fields = [Field(on_patch(patch.base, row)) for row in np.atleast_2d(control)]
+                fields = [Field(patch.combined(row)) for row in np.atleast_2d(control)]
                 control = fields if self.problem.time else fields[0]
+            else:
+                control = control @ patch.fields
         marked = (places >= 0).astype(int)
 
         def layers(state: Field, adjoint: Field, now: Any) -> Layers:

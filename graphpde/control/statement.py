@@ -33,7 +33,7 @@ from graphpde.spaces.data.time import Series, in_time
 from graphpde.spaces.patches.boundary import boundary_loads
 from graphpde.spaces.patches.confined import on_patch
 from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
-from graphpde.spaces.patches.values import for_patch, on_patch_nodes, read_inputs
+from graphpde.spaces.patches.values import at_all_corners, for_patch, read_density, read_inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ def _objective(
         equation,
         float(keywords.beta),
         keywords.regularization,
-        _prices(equation, keywords.control_cost),
+        *_prices(equation, keywords.control_cost),
     )
     if keywords.regularization == "H1" and not cost.is_function:
         raise ProblemError(
@@ -175,12 +175,15 @@ def _is_confined(low: Array, high: Array, slopes: Array | None, cost: ControlCos
     return bool(upwards.all() and downwards.all())
 
 
-def _prices(equation: StateEquation, data: Any) -> Array | None:
-    """The loads of ``control_cost``, with a row for each step or one for all."""
+def _prices(equation: StateEquation, data: Any) -> tuple[Array | None, Array | None]:
+    """Return the loads of ``control_cost``, with a row for each step or one for all.
+
+    If it jumps, also return its values at the corners of the elements.
+    """
     patch = equation.actuator.patch
     time = equation.time
     if data is None:
-        return None
+        return None, None
     data = for_patch(data, "control_cost", patch)
     is_sampled = isinstance(data, Sampled | Series)
     if (
@@ -189,6 +192,6 @@ def _prices(equation: StateEquation, data: Any) -> Array | None:
         and not is_sampled
         and np.shape(data)[-1:] != patch.nodes.shape
     ):
-        return np.array(boundary_loads(patch, data, "control_cost", time))[:, patch.vertices]
-    rows = in_time(data, "control_cost", time, lambda x: on_patch_nodes(x, "control_cost", patch))
-    return np.array([patch.mass @ row for row in rows])
+        return np.array(boundary_loads(patch, data, "control_cost", time))[:, patch.vertices], None
+    prices = in_time(data, "control_cost", time, lambda x: read_density(x, "control_cost", patch))
+    return np.array([x.load(patch) for x in prices]), at_all_corners(prices, patch)

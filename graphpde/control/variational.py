@@ -67,7 +67,7 @@ class Variational(Nodal):
 
     def vector(self, control: Any) -> Array:
         if own := self._own_steps(control):
-            control = self._nodal(np.concatenate([step.integrals.load for step in own]))
+            control = self._nodal(np.concatenate([step.load for step in own]))
         return super().vector(control)
 
     def value(self, control: Any) -> float:

@@ -30,14 +30,7 @@ from graphpde.memory import require_memory
 from graphpde.progress import Progress
 from graphpde.spaces.base import Space, Stepper
 from graphpde.spaces.data.labelled import arranged
-from graphpde.spaces.data.time import (
-    TimeGrid,
-    at_solve,
-    at_start,
-    at_step,
-    in_time,
-    warn_of_other_times,
-)
+from graphpde.spaces.data.time import TimeGrid, at_solve, at_start, at_step, in_time
 from graphpde.spaces.stepping.plain import PlainStepper
 from graphpde.spaces.terms import Terms
 
@@ -79,7 +72,10 @@ class EvolutionEquation(StateEquation):
         self.stages = self.scheme.stages
         self.changes = len(phases.terms) > 1
         self.has_matrices = not (self.changes or time.periodic or terms.inertia is not None)
-        super().__init__(space, terms, conditions, actuator, whole or not self.has_matrices)
+        self.sources = _sampled(space, given.source, "source", time, 1, self.scheme.times)
+        self._source_jumps = any(source.ndim == 2 for source in self.sources)
+        whole = whole or self._source_jumps or not self.has_matrices
+        super().__init__(space, terms, conditions, actuator, whole)
         self._recorded = record = given.record
         self._shift = self.scheme.shift(time.step)
         for own in phases.terms:
@@ -93,8 +89,8 @@ class EvolutionEquation(StateEquation):
         if not reacts:
             self._require_anchors()
 
-        self.sources = self._sampled(given.source, "source", 1, self.scheme.times)
-        self.targets = self._sampled(given.target, "target", 0 if time.weights[0] else 1)
+        self.targets = _sampled(space, given.target, "target", time, 0 if time.weights[0] else 1)
+        self.starts: dict[str, Array] = {}  # the samples of the keywords for t = 0, with any jumps
         self.initial = self._at_start(given.initial, "initial")
         self.velocity = np.empty(0)
         if terms.inertia is not None:
@@ -123,10 +119,11 @@ class EvolutionEquation(StateEquation):
     def _at_start(self, data: Any, keyword: str) -> Array:
         data = at_start(0.0 if data is None else data, keyword, self.time)
         weight = self.terms.capacity if self.terms.inertia is None else self.terms.inertia
-        return self.space.initial_values(data, weight, keyword)
+        self.starts[keyword] = self.space.at_nodes_or_corners(data, keyword)
+        return self.space.initial_values(self.starts[keyword], weight)
 
     def _use(self, stepper: Stepper | None) -> None:
-        stepper = stepper or PlainStepper(self.space, self.terms, self._shift)
+        stepper = stepper or PlainStepper(self.space, self.terms, self._shift, self._source_jumps)
         self.nodes = Nodes(stepper.system, self.conditions, self.actuator)
         self.by_solve = [self.nodes] * (self.steps * self.stages)
         if self.changes:
@@ -169,14 +166,6 @@ class EvolutionEquation(StateEquation):
 
         factors = self.nodes.factors()
         return CompiledMarch(*parts, factors) if factors else March(*parts)
-
-    def _sampled(
-        self, data: Any, keyword: str, first: int, stages: tuple[float, ...] = (1.0,)
-    ) -> list[Array]:
-        warn_of_other_times(data, keyword, self.time, rank=2)
-        data = arranged(data, keyword, self.space.topology)
-        sample = partial(self.space.at_nodes, keyword=keyword)
-        return in_time(data, keyword, self.time, sample, first, stages)
 
     def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
         if not self.terms.observe.any():
@@ -375,7 +364,9 @@ class EvolutionEquation(StateEquation):
         return other
 
     def condensed(self) -> EvolutionEquation | None:
-        if not (self._may_condense and (stepper := self.space.stepper(self.terms, self._shift))):
+        if self._source_jumps or not self._may_condense:
+            return None
+        if not (stepper := self.space.stepper(self.terms, self._shift)):
             return None
         other = copy(self)
         other.whole = False
@@ -475,6 +466,19 @@ class EvolutionEquation(StateEquation):
     @property
     def _kept_slots(self) -> Array:
         return self.stepper.slots[-self.nodes.system.size :].astype(np.uint32)
+
+
+def _sampled(
+    space: Space,
+    data: Any,
+    keyword: str,
+    time: TimeGrid,
+    first: int,
+    stages: tuple[float, ...] = (1.0,),
+) -> list[Array]:
+    sample = space.at_nodes_or_corners if keyword == "source" else space.at_nodes
+    data = arranged(data, keyword, space.topology)
+    return in_time(data, keyword, time, partial(sample, keyword=keyword), first, stages)
 
 
 def _check_growth(terms: Terms, shift: float, time: TimeGrid) -> None:

@@ -246,6 +246,11 @@ class Nodes:
     def control_loads(self) -> sparse.csr_array:
         """The matrix from a control that is a source or an inflow to its load on all nodes."""
         patch = self.actuator.patch
+        if isinstance(patch, Inputs) and patch.by_corner is not None:
+            assemble, terms = self.system.space.assemble, self.system.terms
+            return sparse.csr_array(
+                np.column_stack([assemble(replace(terms, source=x)).load for x in patch.by_corner])
+            )
         count = len(self.driven)
         place = patch.place
         spread = sparse.csr_array(

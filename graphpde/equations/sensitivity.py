@@ -19,7 +19,7 @@ from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.reaction import Reaction
 from graphpde.errors import ProblemError
 from graphpde.spaces.base import System
-from graphpde.spaces.data.time import at_solve, at_start, at_step
+from graphpde.spaces.data.time import at_solve, at_step
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Subdomain
 from graphpde.spaces.perturbation import Perturbation
@@ -177,6 +177,8 @@ class Lagrangian:
             rows = self.control[: equation.n_controls].reshape(equation.steps, -1)[
                 solves // equation.stages
             ]
+            if isinstance(patch, Inputs) and patch.by_corner is not None:
+                return values + np.tensordot(rows, patch.by_corner, 1)
             rows = patch.place.extended(rows @ patch.fields if isinstance(patch, Inputs) else rows)
             values = (
                 values
@@ -223,14 +225,13 @@ class Lagrangian:
         if not isinstance(equation, EvolutionEquation) or equation.time.periodic:
             return 0.0
         terms = equation.terms
-        jumps = self._jumps(equation.given.initial, equation.initial)
+        jumps = self._jumps(equation.starts["initial"], equation.initial)
         if terms.inertia is not None:
-            if name == "length" and (
-                jumps.any() or self._jumps(equation.given.velocity, equation.velocity).any()
-            ):
+            velocity = self._jumps(equation.starts["initial_velocity"], equation.velocity)
+            if name == "length" and (jumps.any() or velocity.any()):
                 raise ProblemError(
                     "the start of this wave jumps at a vertex, and so moves with the lengths; give "
-                    "it as a Field, as in initial=G.field(data)"
+                    "one without jumps, as in initial=G.field(G.field(data).values)"
                 )
             return 0.0
         if not jumps.any() or not terms.capacities.any():
@@ -260,14 +261,9 @@ class Lagrangian:
         )
         return equation.tau * unit * (slopes[self._ends] * jumps).sum(axis=0)
 
-    def _jumps(self, data: object, values: Array) -> Array:
+    def _jumps(self, samples: Array, values: Array) -> Array:
         """By how much data at each edge's tail and head exceeds the value at the vertex."""
-        equation = self.equation
-        space = equation.space
-        assert equation.time is not None
-        samples = space.at_nodes(
-            at_start(0.0 if data is None else data, "initial", equation.time), "initial"
-        )
+        space = self.equation.space
         excess = space.per_corner(samples) - values[space.elements.corners]
         excess[abs(excess) <= 1e-14 * abs(values).max()] = 0.0
         lasts = np.cumsum(space.resolution()) - 1

@@ -52,7 +52,9 @@ class Recipe:
             linear = EvolutionEquation(space, self.phases, *common, time, self.given, reacts)
         else:
             initial = 0.0 if self.given.initial is None else self.given.initial
-            guess = space.initial_values(initial) if reacts else None
+            guess = None
+            if reacts:
+                guess = space.initial_values(space.at_nodes_or_corners(initial, "initial"))
             linear = SteadyEquation(
                 space, self.phases.terms[0], self.phases.conditions[0], *common, guess
             )

@@ -10,7 +10,6 @@ from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 from graphpde.files import PathLike
 from graphpde.spaces import space_on
-from graphpde.spaces.base import Function
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement
 
@@ -63,31 +62,6 @@ class ElementValues(PerElement):
 
         if (topology := self._topology) is None:
             raise ProblemError("this copy has lost its graph; draw G.field(values)")
-        function: Function = _OnEdges(topology, np.asarray(self))
-        if topology.cells:
-            function = space_on(topology).interpolate(self, self._name)
+        space = space_on(topology, None if topology.cells else 1)
+        function = space.function_of(space.at_nodes(self.view(PerElement), self._name))
         return draw_function(function, ax, **{"label": self._name, **style})
-
-
-class _OnEdges(Function):
-    """Constant on each edge, for a picture. At a vertex it has the mean."""
-
-    def __init__(self, topology: Topology, values: Array) -> None:
-        self.space = space_on(topology, None if topology.cells else 1)
-        self._on_edges = values
-
-    @property
-    def values(self) -> Array:
-        return self.space.interpolate(self._on_edges, "").values
-
-    def at_vertices(self) -> Array:
-        return self.values
-
-    def evaluate(self, edge: Array, s: Array) -> Array:
-        return self._on_edges[edge]
-
-    def slope(self, edge: Array, s: Array) -> Array:
-        return np.zeros(len(edge))
-
-    def breaks(self, edges: slice) -> tuple[Array, Array]:
-        return self.space.function(self.values).breaks(edges)

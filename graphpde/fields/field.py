@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 
 class Field(Habits):
-    """A continuous function on a graph: a state, an adjoint, a control, a mode, or data.
+    """A function on a graph: a state, an adjoint, a control, a mode, or data.
 
     Fields on one graph take part in arithmetic, with numbers and with each other, also across
     meshes. A Field is accepted wherever data is.

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.spaces import Space, space_on
+from graphpde.spaces import ExtendedGraph, Space, space_on
 from graphpde.spaces.base import Function
 from graphpde.spaces.combination import Combination
 from graphpde.spaces.mapped import Mapped
 from graphpde.spaces.network.exact import ExactFunction, ExactSpace
 from graphpde.spaces.network.exact_flow import FlowFunction
+from graphpde.spaces.network.piecewise import Discontinuous
 from graphpde.spaces.network.spectrum import Polynomials
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
@@ -49,6 +50,10 @@ def function_record(function: Function) -> dict[str, Any]:
     record = {"mesh": function.space.keywords(), "values": function.values}
     if isinstance(function, Confined):
         record["patch"] = patch_record(function.patch)
+        if function.whole:
+            record["whole"] = function_record(function.whole)
+    if isinstance(function, Discontinuous):
+        record["by_corner"] = function.by_corner
     if isinstance(function, Projected):
         record["projection"] = function.nodal_form()
     if isinstance(function, ExactFunction):
@@ -75,8 +80,12 @@ def read_function(
         patch = read_patch(record["patch"], space)
         if "projection" in record:
             return Projected.from_nodal_form(patch, **record["projection"])
-        return Confined(patch, finite(record["values"], patch.nodes.shape, "values"))
+        whole = read_function(record["whole"], topology, space) if "whole" in record else None
+        return Confined(patch, finite(record["values"], patch.nodes.shape, "values"), whole)
     values = finite(record["values"], (space.n_nodes,), "values")
+    if "by_corner" in record and isinstance(space, ExtendedGraph):
+        by_corner = finite(record["by_corner"], (space.n_intervals, 2), "values")
+        return Discontinuous(space, by_corner, values)
     if not isinstance(space, ExactSpace):
         return space.function(values)
     if "legendre" in record:

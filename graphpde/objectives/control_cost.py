@@ -24,9 +24,18 @@ class ControlCost(Term):
     """
 
     def __init__(
-        self, equation: StateEquation, beta: float, regularization: str, prices: Array | None = None
+        self,
+        equation: StateEquation,
+        beta: float,
+        regularization: str,
+        prices: Array | None = None,
+        corner_prices: Array | None = None,
     ) -> None:
-        """`prices` are the loads of a linear cost, with a row for each step or one for all."""
+        """`prices` are the loads of a linear cost, with a row for each step or one for all.
+
+        A price that jumps also has `corner_prices`, its values at the corners of the elements.
+        """
+        self.corner_prices = corner_prices
         self.patch = equation.actuator.patch
         self.steps = equation.steps
         self.count = equation.n_controls
@@ -57,8 +66,10 @@ class ControlCost(Term):
         rows = self.rows(state.control)
         total = self.beta / 2 * patch.products(rows, rows, -1.0 if self.smooths else 0.0)
         if self.prices is not None:
-            prices = np.array([patch.mass_inverse(row) for row in self.prices])
-            total += patch.products(np.broadcast_to(prices, rows.shape), rows)
+            prices = self.corner_prices
+            if prices is None:
+                prices = np.array([patch.mass_inverse(row) for row in self.prices])
+            total += patch.products(prices, rows)
         return self.tau * total
 
     @cached_property

@@ -59,9 +59,7 @@ class FinalState(KeywordTerm):
         terms = equation.terms
         on_states, constant = self._at_end()
         if self.is_energy:
-            goal = space.initial_values(
-                space.restated(self.samples), terms.inertia, self.keywords[0]
-            )
+            goal = space.initial_values(self.samples, terms.inertia)
             return Quadratic(on_states, constant - goal, self._energy_matrix())
         layout = space.layout(replace(terms, observe=np.ones_like(terms.observe)))
         nodes = np.arange(space.n_nodes) if layout.nodes is None else layout.nodes

@@ -96,7 +96,17 @@ class Space(ABC):
 
     def unfolded(self, samples: Array) -> Array:
         """A result of `at_nodes` with all of its entries, also where it is constant."""
+        if samples.ndim == 2:
+            return self.elements.node_means(samples)
         return np.full(self.n_nodes, samples)
+
+    def at_nodes_or_corners(self, data: Any, keyword: str) -> Array:
+        """Sample a source: like `at_nodes`, or like `per_corner` if it jumps between elements."""
+        function = getattr(data, "function", data)
+        if isinstance(function, Function) and function.jumps_inside:
+            self.at_nodes(data, keyword)  # which refuses a field on another graph
+            return function.on_elements(self)
+        return self.at_nodes(data, keyword)
 
     def wind(self, data: Any, keyword: str) -> Array:
         """Sample an advection. On a network it is the velocity from first vertex to second."""
@@ -132,7 +142,11 @@ class Space(ABC):
 
     @abstractmethod
     def per_corner(self, samples: Array) -> Array:
-        """A result of `at_nodes` at the corners of each of `elements`."""
+        """Return sampled data at the corners of each of the `elements`.
+
+        Samples with two axes are such values already. They are how data that jumps between
+        elements is kept.
+        """
 
     @property
     def owners(self) -> Array:
@@ -177,6 +191,35 @@ class Space(ABC):
     def layout(self, terms: Terms) -> Layout:
         """How to integrate the results of `at_nodes`."""
 
+    def corner_layout(self, terms: Terms) -> Layout:
+        """Return the layout in which each element has corners of its own."""
+        corners = self.elements.corners
+        entries = np.arange(corners.size).reshape(corners.shape)
+        return self._split_layout(terms, entries, lambda x: self.per_corner(x).ravel())
+
+    def _split_layout(
+        self, terms: Terms, entries: Array, expand: Callable[[Array], Array]
+    ) -> Layout:
+        """Return the layout in which the corners of the elements have these entries."""
+        nodes = np.empty(entries.max() + 1, np.intp)
+        nodes[entries] = self.elements.corners
+        apart = replace(self.elements, size=len(nodes), corners=entries)
+        system = self.assemble(terms)
+
+        def tested(weight: Array) -> sparse.csr_array:
+            mass = system.tested_mass(weight, apart)
+            return apart.matrix(0.0, self.per_element(weight)) if mass is None else mass
+
+        loads = inertia = observed = tested(np.ones(len(entries)))
+        if terms.advection is not None or not terms.is_observed_evenly:
+            observed = apart.matrix(0.0, self.per_element(terms.observe))
+        if terms.capacity is not None:
+            inertia = tested(terms.capacity)
+        if terms.storage is not None:
+            stored = np.pad(terms.storage, (self.n_nodes - len(terms.storage), 0))
+            inertia = inertia + sparse.diags_array((stored / np.bincount(nodes))[nodes])
+        return Layout(nodes, expand, loads, inertia, observed)
+
     def condense(self, terms: Terms) -> System:
         """The smallest system that has the same solution and the same objective."""
         return self.assemble(terms)
@@ -198,6 +241,13 @@ class Space(ABC):
     def reached(self, coefficient: Array) -> Array:
         """Some vertices, of each component on which a coefficient is not 0 and of no other."""
         return self.touched(coefficient)
+
+    def has_elements_of(self, other: Space) -> bool:
+        """Return whether another space on this graph has the same intervals or cells."""
+        cells, others = self.topology.cells, other.topology.cells
+        if cells and others:
+            return cells.same(others)
+        return np.array_equal(self.resolution(), other.resolution())
 
     def coarser(self) -> Space | None:
         """A space about half as fine, if that is worth having."""
@@ -238,15 +288,21 @@ class Space(ABC):
     def interpolate(self, data: Any, keyword: str) -> Function:
         """The function that has the values of `data` at the nodes."""
 
+    def function_of(self, samples: Array) -> Function:
+        """Return the function that sampled data describes. On a network it keeps any jumps."""
+        return self.function(self.unfolded(samples))
+
+    def is_continuous(self, samples: Array) -> bool:
+        """Return whether sampled data has only one value at each node, up to rounding."""
+        return samples.ndim == 1
+
     def field(self, data: Any) -> Function:
-        """Like `interpolate`, where an array may also have the values at the nodes."""
+        """Return the function that data describes. An array may have the values at the nodes."""
         return self.interpolate(data, "data")
 
-    def initial_values(
-        self, data: Any, capacity: Array | None = None, keyword: str = "initial"
-    ) -> Array:
-        """The keyword ``initial`` at the nodes. Where it jumps, its integral is kept."""
-        return self.interpolate(data, keyword).values
+    def initial_values(self, samples: Array, capacity: Array | None = None) -> Array:
+        """Return one value at each node for sampled data. Where it jumps, its integral is kept."""
+        return self.unfolded(samples)
 
     @abstractmethod
     def resolution(self) -> Array:
@@ -301,9 +357,15 @@ class Space(ABC):
 
 
 class Function(ABC):
-    """A continuous function on a graph. Places are an edge and the distance from its tail."""
+    """A function on a graph. A place is an edge and the distance from its tail.
+
+    Where the function jumps at a vertex, `evaluate` gives the value on the edge that is asked for.
+    """
 
     space: Space
+
+    #: Whether the values at the nodes of each edge or cell fail to describe it; see `on_elements`.
+    jumps_inside = False
 
     #: Whether it is the interpolant of its `values`.
     nodal = False
@@ -340,6 +402,10 @@ class Function(ABC):
     def at_points(self, points: Array) -> Array:
         """The values at rows of coordinates, for a function on cells."""
         raise NotImplementedError
+
+    def on_elements(self, space: Space) -> Array:
+        """Return the values at the corners of each element of a space, as seen from inside it."""
+        return space.per_corner(space.at_nodes(self, "a field"))
 
     def integral(self) -> float:
         """The integral over the whole graph."""

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from graphpde.arrays import Array, frozen, ragged
-from graphpde.spaces.base import Function, merged_breaks
+from graphpde.spaces.base import Function, Space, merged_breaks
 from graphpde.spaces.data.sampling import at_corners
 from graphpde.spaces.network.piecewise import Piecewise
-from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.patches.confined import Confined, at_patch_nodes
+from graphpde.spaces.patches.patch import Subdomain
 
 
 class Combination(Function):
@@ -32,7 +33,19 @@ class Combination(Function):
         return frozen(np.concatenate([self.evaluate(edge, s), self.at_vertices()]))
 
     def at_vertices(self) -> Array:
+        if cells := self.space.topology.cells:
+            return self.constant + self._sum(lambda function: at_corners(function, cells))
         return self.constant + self._sum(lambda function: function.at_vertices())
+
+    def at_points(self, points: Array) -> Array:
+        return self.constant + self._sum(lambda function: function.at_points(points))
+
+    @property
+    def jumps_inside(self) -> bool:  # type: ignore[override]
+        return any(function.jumps_inside for _, function in self.parts)
+
+    def on_elements(self, space: Space) -> Array:
+        return self.constant + self._sum(lambda function: function.on_elements(space))
 
     def evaluate(self, edge: Array, s: Array) -> Array:
         return self.constant + self._sum(lambda function: function.evaluate(edge, s))
@@ -47,19 +60,18 @@ class Combination(Function):
         return np.sum([factor * term(function) for factor, function in self.parts], axis=0)
 
 
-def _spread(parts: Sequence[tuple[float, Function]]) -> list[tuple[float, Function]]:
-    return [(c, f.spread if isinstance(f, Confined) else f) for c, f in parts]
-
-
 def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> Function:
     """A linear combination, as a plain function of their space where the parts share one."""
     first = parts[0][1]
     if confined := [function for _, function in parts if isinstance(function, Confined)]:
         patch = confined[0].patch  # a sum lives where its first such part does
-        terms = [
-            c * patch.space.interpolate(f, "a field").values[patch.nodes] for c, f in _spread(parts)
-        ]
-        return Confined(patch, constant + np.sum(terms, axis=0))
+        values = constant + np.sum([c * at_patch_nodes(f, patch) for c, f in parts], axis=0)
+        vanishes_outside = not constant and all(
+            isinstance(f, Confined) and f.patch is patch and not f.whole for _, f in parts
+        )
+        if vanishes_outside or not isinstance(patch, Subdomain):
+            return Confined(patch, values)
+        return Confined(patch, values, Combination(parts, constant))
     if cells := first.space.topology.cells:  # on different grids, the finest interpolates the rest
         space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
         cells = space.topology.cells or cells

@@ -140,6 +140,24 @@ class Elements:
             local = np.einsum("eij,je->ie", tests, local)
         return np.bincount(self._by_corner.ravel(), local.ravel(), self.size)
 
+    def node_means(self, by_corner: Array, weights: Array | float = 1.0) -> Array:
+        """Return the value at each node that keeps the integral of values at the corners.
+
+        A value on which the elements around a node agree stays exactly as it is.
+        """
+        nodes = self.corners.ravel()
+        shares = np.broadcast_to((self.sizes * weights)[:, None], by_corner.shape).ravel()
+        values = np.zeros(self.size)
+        values[nodes] = by_corner.ravel()
+        excess = np.bincount(nodes, shares * (by_corner.ravel() - values[nodes]), self.size)
+        total = np.bincount(nodes, shares, self.size)
+        return values + excess / np.where(total > 0, total, 1.0)
+
+    def corner_load(self, by_corner: Array) -> Array:
+        """Return ∫ f φ for each node, from the values of f at the corners of each element."""
+        local = self.blocks(self.forms(0.0, 1.0)) @ by_corner[..., None]
+        return np.bincount(self.corners.ravel(), local.ravel(), self.size)
+
     @cached_property
     def _by_corner(self) -> Array:
         """With the elements along the rows, numpy's inner loops are long."""

@@ -10,11 +10,12 @@ import numpy as np
 
 from graphpde.arrays import Array, frozen
 from graphpde.errors import ProblemError
-from graphpde.spaces.base import Function, merged_breaks
+from graphpde.spaces.base import Function, Space, merged_breaks
 from graphpde.spaces.data.sampling import at_corners
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.network.extended import ExtendedGraph
-from graphpde.spaces.patches.confined import Confined
+from graphpde.spaces.network.piecewise import Discontinuous
+from graphpde.spaces.patches.confined import Confined, at_patch_nodes
 
 _GAUSS_POINTS = 5
 
@@ -41,9 +42,22 @@ class Mapped(Function):
     def interpolant(self) -> Function:
         """What is saved."""
         space = self.space
+        if space.topology.cells:
+            return space.function(self.values)
+        mesh = ExtendedGraph(space.topology, space.resolution())
+        samples = mesh.at_nodes_or_corners(self, "a field")
         if space.is_exact:
-            return ExtendedGraph(space.topology, space.resolution()).interpolate(self, "a field")
-        return space.function(self.values)
+            return mesh.function_of(samples)
+        if mesh.is_continuous(samples):
+            return space.function(self.values)
+        return Discontinuous(mesh, mesh.per_corner(samples), self.values)
+
+    @property
+    def jumps_inside(self) -> bool:  # type: ignore[override]
+        return any(part.jumps_inside for part in self._parts)
+
+    def on_elements(self, space: Space) -> Array:
+        return self._of(lambda part: part.on_elements(space))
 
     def at_vertices(self) -> Array:
         cells = self.space.topology.cells
@@ -102,9 +116,7 @@ def mapped(outer: Callable[..., Array], parts: Sequence[Function]) -> Function:
     """With a function on a patch among the parts, the result is interpolated on that patch."""
     if confined := [part for part in parts if isinstance(part, Confined)]:
         patch = confined[0].patch
-        spread = (part.spread if isinstance(part, Confined) else part for part in parts)
-        values = [patch.space.interpolate(part, "a field").values[patch.nodes] for part in spread]
-        return Confined(patch, _applied(outer, values))
+        return Confined(patch, _applied(outer, [at_patch_nodes(part, patch) for part in parts]))
     function = Mapped(outer, parts)
     function.values  # noqa: B018 (a function that fails should do so now)
     return function

@@ -17,7 +17,8 @@ class Terms:
 
     `advection` is sampled at the nodes on a network, and has a row for each cell elsewhere. If it
     `is_flow`, it has one value per edge. Where the diffusion is a matrix, that is `anisotropy`, and
-    `diffusion` is its least eigenvalue. A `capacity` of None is 1, and `storage` is by vertex.
+    `diffusion` is its least eigenvalue. A `source` that jumps between elements has a row for each,
+    with the values at its corners. A `capacity` of None is 1, and `storage` is by vertex.
 
     Terms with a `shift` have that multiple of the capacity in their potential, and of the storage
     at their vertices. The `inertia` of a wave has its square, and so has its `point_mass`.

@@ -186,7 +186,14 @@ class CellSpace(Space):
         return coefficient if coefficient.ndim == 1 else coefficient.mean(axis=1)
 
     def per_corner(self, samples: Array) -> Array:
+        if samples.ndim == 2:
+            return samples
         return np.broadcast_to(samples, self.n_nodes)[self.cells.corners]
+
+    def at_nodes_or_corners(self, data: Any, keyword: str) -> Array:
+        if isinstance(data, Sampled) and data.values.shape == self.cells.corners.shape:
+            return data.values
+        return super().at_nodes_or_corners(data, keyword)
 
     def gathered(self, by_corner: Array) -> Array:
         corners = self.cells.corners
@@ -273,6 +280,8 @@ class CellSystem(System):
 
     @cached_property
     def load(self) -> Array:
+        if self.terms.source.ndim == 2:
+            return self.space.elements.corner_load(self.terms.source)
         source = np.full(self.size, self.terms.source)
         return self.space.mass @ source if source.any() else source
 

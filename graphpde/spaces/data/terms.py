@@ -91,7 +91,7 @@ def sample_terms(
     return Terms(
         _nonnegative(space, least, "diffusion"),
         potential,
-        space.at_nodes(source, "source"),
+        space.at_nodes_or_corners(source, "source"),
         space.at_nodes(target, "target"),
         weights,
         wind if wind is not None and (wind.any() or not least.all()) else None,

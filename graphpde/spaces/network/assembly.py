@@ -52,7 +52,9 @@ class ExtendedLaplacian(Laplacian):
         return self.exact_factors(self.rough_factors())
 
     def inverse(self) -> LinearMap:
-        return VariableEdges(self.system.space, self.system.terms).inverse(self.added, self.kept)
+        space = self.system.space
+        terms = replace(self.system.terms, source=np.zeros(space.topology.n_edges))
+        return VariableEdges(space, terms).inverse(self.added, self.kept)
 
 
 class Intervals(TwoNodeSystem):
@@ -97,6 +99,8 @@ class Intervals(TwoNodeSystem):
 
     def _at_ends(self, data: Array) -> tuple[Array, Array]:
         """Data sampled at the nodes, at the start and the end of each interval."""
+        if data.ndim == 2:
+            return data[:, 0], data[:, 1]
         values = self.space.expand(data, 1)
         start = np.arange(self.space.n_intervals) + ragged(self.space.intervals)[0]
         return values[start], values[start + 1]

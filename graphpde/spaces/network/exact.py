@@ -48,6 +48,11 @@ class ExactSpace(NetworkSpace):
 
     at_nodes = at_cells
 
+    def at_nodes_or_corners(self, data: Any, keyword: str) -> Array:
+        if keyword == "initial":
+            self._needs_a_mesh()
+        return self.at_nodes(data, keyword)
+
     def condense(self, terms: Terms) -> System:
         if terms.potential.min() < 0:
             raise ProblemError(

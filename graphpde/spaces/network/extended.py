@@ -11,11 +11,11 @@ from scipy import sparse
 
 from graphpde.arrays import Array, ragged
 from graphpde.errors import warn
-from graphpde.spaces.base import Layout, Stepper, System
+from graphpde.spaces.base import Function, Layout, Stepper, System
 from graphpde.spaces.data.sampling import one_each
 from graphpde.spaces.network.assembly import Intervals
 from graphpde.spaces.network.condensation import ConstantEdges, VariableEdges
-from graphpde.spaces.network.piecewise import Piecewise
+from graphpde.spaces.network.piecewise import Discontinuous, Piecewise
 from graphpde.spaces.network.subdivision import Subdivision
 from graphpde.spaces.network.transport import WindOnEdges
 from graphpde.spaces.terms import Terms
@@ -110,7 +110,8 @@ class ExtendedGraph(Subdivision):
         return plain if terms.advection is None else WindOnEdges(plain)
 
     def condense(self, terms: Terms) -> System:
-        if terms.potential.min() < 0:  # an edge alone may then resonate where the network does not
+        # With a negative potential, an edge alone may resonate where the network does not.
+        if terms.potential.min() < 0 or terms.source.ndim == 2:
             return self.assemble(terms)
         constant = all(len(data) == self.topology.n_edges for data in terms.arrays.values())
         return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
@@ -123,23 +124,7 @@ class ExtendedGraph(Subdivision):
         return EdgeStepper(self, terms, shift)
 
     def layout(self, terms: Terms) -> Layout:
-        nodes = self.by_edge(np.arange(self.n_nodes))
-        apart = replace(self.elements, size=len(nodes), corners=self.apart)
-        system = self.assemble(terms)
-
-        def tested(weight: Array) -> sparse.csr_array:
-            mass = system.tested_mass(weight, apart)
-            return apart.matrix(0.0, self.per_element(weight)) if mass is None else mass
-
-        loads = inertia = observed = tested(np.ones(self.topology.n_edges))
-        if terms.advection is not None or not terms.is_observed_evenly:
-            observed = apart.matrix(0.0, self.per_element(terms.observe))
-        if terms.capacity is not None:
-            inertia = tested(terms.capacity)
-        if terms.storage is not None:
-            shares = np.pad(terms.storage / self.topology.degrees, (self.n_inner, 0))
-            inertia = inertia + sparse.diags_array(shares[nodes])
-        return Layout(nodes, self.unfolded, loads, inertia, observed)
+        return self._split_layout(terms, self.apart, self.unfolded)
 
     def function(self, values: Array) -> Piecewise:
         return Piecewise(self, values)
@@ -148,7 +133,13 @@ class ExtendedGraph(Subdivision):
         """The function with the values of `data`; at a vertex, their mean over the edges there."""
         return Piecewise(self, self._means(self.at_nodes(data, keyword), np.ones(len(self.steps))))
 
-    def field(self, data: Any) -> Piecewise:
+    def function_of(self, samples: Array) -> Function:
+        values = self._means(samples, np.ones(len(self.steps)))
+        if self.is_continuous(samples):
+            return Piecewise(self, values)
+        return Discontinuous(self, self.per_corner(samples), values)
+
+    def field(self, data: Any) -> Function:
         topology = self.topology
         is_plain = isinstance(data, list | tuple) or type(data) is np.ndarray
         if is_plain and len(data) == self.n_nodes == topology.n_edges:
@@ -160,7 +151,7 @@ class ExtendedGraph(Subdivision):
             return Piecewise(self, values)
         elif is_plain and len(data) == topology.n_vertices != topology.n_edges:
             data = np.array(data).view(PerVertex)
-        return self.interpolate(data, "data")
+        return self.function_of(self.at_nodes_or_corners(data, "data"))
 
     def _laplace(self) -> System:
         one = np.ones(self.topology.n_edges)

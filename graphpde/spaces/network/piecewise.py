@@ -2,23 +2,50 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
 from graphpde.arrays import Array, frozen, ragged
-from graphpde.spaces.base import Function
+from graphpde.spaces.base import Function, Space
 from graphpde.spaces.network.subdivision import Subdivision
 
 
-class Piecewise(Function):
-    """A function that is linear on each interval of an extended graph.
+class Linear(Function):
+    """A function that is linear on each interval of an extended graph."""
+
+    space: Subdivision
+    _nodes: Array
+
+    def at_vertices(self) -> Array:
+        return self._nodes[-self.space.topology.n_vertices :]
+
+    def evaluate(self, edge: Array, s: Array) -> Array:
+        left, right, part = self._around(edge, s)
+        return left * (1 - part) + right * part
+
+    def slope(self, edge: Array, s: Array) -> Array:
+        left, right, _ = self._around(edge, s)
+        return (right - left) / self.space.steps[edge]
+
+    def breaks(self, edges: slice) -> tuple[Array, Array]:
+        edge, j = ragged(self.space.intervals[edges] + 1)
+        edge += edges.start
+        return edge, j / self.space.intervals[edge] * self.space.topology.lengths[edge]
+
+    @abstractmethod
+    def _around(self, edge: Array, s: Array) -> tuple[Array, Array, Array]:
+        """Return the values at both ends of the interval of each place, and how far in it lies."""
+
+
+class Piecewise(Linear):
+    """A continuous function that is linear on each interval of an extended graph.
 
     `nodes` has the values at all nodes, or at the vertices only. In that case `fill` writes
     those at the inner nodes into the array that it is given, when they are first needed.
     """
 
-    space: Subdivision
     nodal = True
 
     def __init__(
@@ -38,26 +65,39 @@ class Piecewise(Function):
             self._fill = None
         return self._nodes
 
-    def at_vertices(self) -> Array:
-        return self._nodes[-self.space.topology.n_vertices :]
+    def _around(self, edge: Array, s: Array) -> tuple[Array, Array, Array]:
+        j, part = self.space.locate(edge, s)
+        left, right = self.space.node(edge, j), self.space.node(edge, j + 1)
+        return self.values[left], self.values[right], part
 
-    def evaluate(self, edge: Array, s: Array) -> Array:
-        left, right, part = self._around(edge, s)
-        return left * (1 - part) + right * part
 
-    def slope(self, edge: Array, s: Array) -> Array:
-        left, right, _ = self._around(edge, s)
-        return (right - left) / self.space.steps[edge]
+class Discontinuous(Linear):
+    """A function with values of its own at both ends of each interval, so that it may jump.
 
-    def breaks(self, edges: slice) -> tuple[Array, Array]:
-        edge, j = ragged(self.space.intervals[edges] + 1)
-        edge += edges.start
-        return edge, j / self.space.intervals[edge] * self.space.topology.lengths[edge]
+    `by_corner` has a row for each interval. The `values` at the nodes are means over a jump.
+    """
+
+    def __init__(self, space: Subdivision, by_corner: Array, values: Array) -> None:
+        self.space = space
+        self.by_corner = frozen(by_corner)
+        self._nodes = frozen(values)
+        steps = np.flatnonzero(by_corner[1:, 0] != by_corner[:-1, 1]) + 1
+        self.jumps_inside = not np.isin(steps, space.starts).all()
+
+    @property
+    def values(self) -> Array:
+        return self._nodes
+
+    def on_elements(self, space: Space) -> Array:
+        if space.has_elements_of(self.space):
+            return self.by_corner
+        edge, j = ragged(space.resolution())
+        width = (space.topology.lengths / space.resolution())[edge]
+        middle = (j + 0.5) * width
+        rise = self.slope(edge, middle) * width
+        return self.evaluate(edge, middle)[:, None] + rise[:, None] * [-0.5, 0.5]
 
     def _around(self, edge: Array, s: Array) -> tuple[Array, Array, Array]:
-        """The values at both ends of the intervals with these places, and how far in they are."""
-        count = self.space.intervals[edge]
-        place = s / self.space.topology.lengths[edge] * count
-        j = np.clip(place.astype(int), 0, count - 1)
-        left, right = self.space.node(edge, j), self.space.node(edge, j + 1)
-        return self.values[left], self.values[right], place - j
+        j, part = self.space.locate(edge, s)
+        left, right = self.by_corner[self.space.starts[edge] + j].T
+        return left, right, part

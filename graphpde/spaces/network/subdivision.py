@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_uniform, offsets, ragged
+from graphpde.arrays import Array, frozen, is_uniform, largest, offsets, ragged
 from graphpde.errors import ProblemError, counted, logger
 from graphpde.linalg.stencil import overlap
 from graphpde.memory import require_memory
@@ -83,6 +83,8 @@ class Subdivision(NetworkSpace):
         return {"intervals": self.intervals, "mass": "lumped" if self.lumped else "consistent"}
 
     def restated(self, samples: Array) -> Any:
+        if samples.ndim == 2:
+            return self.function_of(finite(samples, (self.n_intervals, 2), "data"))
         if len(samples) == self.topology.n_edges:
             return samples
         return Sampled(finite(samples, (len(samples),), "data"), self.intervals)
@@ -120,7 +122,23 @@ class Subdivision(NetworkSpace):
         return self.expand(coefficient, 0)
 
     def per_corner(self, samples: Array) -> Array:
-        return self.expand(samples, 1)[self.apart]
+        return samples if samples.ndim == 2 else self.expand(samples, 1)[self.apart]
+
+    def at_nodes_or_corners(self, data: Any, keyword: str) -> Array:
+        samples = super().at_nodes_or_corners(data, keyword)
+        if samples.ndim == 1:
+            return samples
+        by_edge = self.unfolded(samples)
+        return by_edge if np.array_equal(by_edge[self.apart], samples) else samples
+
+    def is_continuous(self, samples: Array) -> bool:
+        if samples.ndim == 2 or len(samples) != self.topology.n_edges:
+            nodes, values = self.elements.corners, self.per_corner(samples)
+        else:
+            nodes, values = np.array([self.topology.tails, self.topology.heads]), samples
+        at_nodes = np.empty(nodes.max() + 1)
+        at_nodes[nodes] = values
+        return largest(at_nodes[nodes] - values) <= 1e-13 * largest(values)
 
     @property
     def owners(self) -> Array:
@@ -132,7 +150,10 @@ class Subdivision(NetworkSpace):
         return np.add.reduceat(by_element, self.starts[:-1])
 
     def unfolded(self, samples: Array) -> Array:
-        return self.expand(samples, 1)
+        if samples.ndim == 1:
+            return self.expand(samples, 1)
+        size = self.n_intervals + self.topology.n_edges
+        return replace(self.elements, size=size, corners=self.apart).node_means(samples)
 
     @property
     def apart(self) -> Array:
@@ -190,21 +211,19 @@ class Subdivision(NetworkSpace):
                 f"{gentle:.2g}"
             )
 
-    def initial_values(
-        self, data: Any, capacity: Array | None = None, keyword: str = "initial"
-    ) -> Array:
+    def initial_values(self, samples: Array, capacity: Array | None = None) -> Array:
         weights = self.steps
         if capacity is not None and capacity.any():
             means = np.add.reduceat(self.per_element(capacity), self.starts[:-1]) / self.intervals
             weights = weights * np.maximum(means, 1e-30 * means.max())
-        return self._means(self.at_nodes(data, keyword), weights)
+        return self._means(samples, weights)
 
     def _means(self, samples: Array, weights: Array) -> Array:
         """A result of `at_nodes` with one value at each vertex, from a weight for each edge."""
         if is_uniform(samples):
-            return np.full(self.n_nodes, samples[0])
+            return np.full(self.n_nodes, samples.flat[0])
         nodes = self.by_edge(np.arange(self.n_nodes))
-        samples = self.expand(samples, 1)
+        samples = self.unfolded(samples)
         values = np.empty(self.n_nodes)
         weights = self.expand(weights, 1)
         values[nodes] = samples  # so that a value on which the edges agree stays exactly as it is
@@ -248,6 +267,13 @@ class Subdivision(NetworkSpace):
         """Sampled data with a value for each interval, and `extra` more on each edge."""
         constant = len(data) == self.topology.n_edges
         return np.repeat(data, self.intervals + extra) if constant else data
+
+    def locate(self, edge: Array, s: Array) -> tuple[Array, Array]:
+        """Return the interval of each place, counted along its edge, and how far in it lies."""
+        count = self.intervals[edge]
+        place = s / self.topology.lengths[edge] * count
+        j = np.clip(place.astype(int), 0, count - 1)
+        return j, place - j
 
     def _sample(
         self, data: Any, keyword: str, extra: int, shift: float, infinite: bool = False

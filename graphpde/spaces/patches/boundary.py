@@ -12,6 +12,7 @@ from graphpde.errors import ProblemError, listing, warn
 from graphpde.spaces.data.labelled import at_vertices
 from graphpde.spaces.data.sampling import Sampled, by_label, function_in, on_vertices
 from graphpde.spaces.data.time import TimeGrid, in_time
+from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import NONE, Border
 from graphpde.topology.attributes import find_name, numbers
 from graphpde.topology.splitting import at_own_vertices
@@ -125,6 +126,10 @@ class NaturalData:
 
     def load(self, data: Any, keyword: str = "flux") -> Array:
         """An inflow as the load on each vertex."""
+        control = getattr(data, "function", None)
+        is_control = isinstance(control, Confined) and isinstance(control.patch, Border)
+        if is_control and control.space.topology.same_network(self._space.topology):
+            return control.patch.extended(control.load)  # so that it acts exactly as it did
         at_points, at_facets = self.sample(data, keyword)
         if at_facets.size:
             return at_points + self._facets.load(at_facets)

@@ -11,6 +11,8 @@ from scipy import sparse
 
 from graphpde.arrays import Array
 from graphpde.linalg.operators import Assembled, Operator
+from graphpde.spaces.base import Function
+from graphpde.spaces.patches.confined import on_patch
 from graphpde.spaces.patches.patch import Patch
 
 
@@ -18,12 +20,15 @@ from graphpde.spaces.patches.patch import Patch
 class Inputs(Patch):
     """The `fields` have a row of values at the nodes of `base` for each of `names`.
 
+    If any of them jumps, `by_corner` has each at the corners of all elements.
+
     Its own "nodes" merely count them, and each has the weight 1.
     """
 
     base: Patch
     names: tuple[Hashable, ...]
     fields: Array
+    by_corner: Array | None = None
 
     @cached_property
     def nodes(self) -> Array:
@@ -43,6 +48,13 @@ class Inputs(Patch):
 
     def sobolev(self, potential: float = 1.0) -> Operator:
         return Assembled(potential * self.mass.matrix, 1)
+
+    def combined(self, amounts: Array) -> Function:
+        """Return the source that these amounts of the fields make up."""
+        values = amounts @ self.fields
+        if self.by_corner is None or not self.space.jumps:
+            return on_patch(self.base, values)
+        return self.space.function_of(np.tensordot(amounts, self.by_corner, 1))
 
     def labels(self, chosen: Array | slice = slice(None)) -> tuple[Hashable, ...]:
         return tuple(self.names[i] for i in self.nodes[chosen])

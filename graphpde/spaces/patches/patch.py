@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, frozen, is_mask
+from graphpde.arrays import Array, LinearMap, frozen, is_mask, offsets
 from graphpde.errors import ProblemError, listing
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.spaces.base import Space
@@ -147,17 +147,46 @@ class Subdomain(Patch):
         spans = every.spans if len(every.spans) == 1 else every.spans[chosen]
         return replace(every, corners=every.corners[chosen], spans=spans), chosen
 
+    def interval_at(self, edge: Array, s: Array) -> tuple[Array, Array]:
+        """Return the interval of the region at each place of a network, and how far in it lies.
+
+        A node belongs to both of its intervals on the edge. Outside the region the interval is −1.
+        """
+        space = self.space
+        counts = space.resolution()
+        starts = offsets(counts)[edge]
+        place = s / space.topology.lengths[edge] * counts[edge]
+        inside = space.per_element(self.inside) > 0
+        before, after = (
+            starts + np.clip(place + x, 0, counts[edge] - 1).astype(int) for x in (-1e-7, 1e-7)
+        )
+        interval = np.where(inside[after], after, before)
+        return np.where(inside[interval], interval, -1), place + starts - interval
+
+    def node_values(self, samples: Array) -> Array:
+        """Return sampled data at the nodes, from inside the region and with the same integral."""
+        elements, chosen = self.elements
+        return elements.node_means(self.space.per_corner(samples)[chosen])[self.nodes]
+
+    def cut_off(self, samples: Array) -> Array:
+        """Return sampled data at the corners of all elements, with 0 outside the region."""
+        return self.space.per_element(self.inside)[:, None] * self.space.per_corner(samples)
+
     def shared_out(self, amounts: Array) -> Array:
         """Amounts at its nodes as totals on the edges or cells, split as the `weights` are."""
         density = self.extended(amounts / self.weights)
         return self.space.lumped_integrals(density, self.space.per_element(self.inside))
 
     def products(self, left: Array, right: Array, diffusion: float = 0.0) -> Array:
-        """∫ u w + diffusion ∇u · ∇w on each edge or cell, summed over rows of values of u and w."""
+        """Return ∫ u w + diffusion ∇u · ∇w on each edge or cell, summed over rows of u and w.
+
+        A row has the values at the nodes, or in `left` also those at the corners of all elements.
+        """
         elements = self.space.elements
         inside = self.space.per_element(self.inside)
         blocks = elements.blocks(elements.forms(diffusion * inside, inside))
-        u, w = (self.extended(x)[:, elements.corners] for x in (left, right))
+        u, w = (x if x.ndim == 3 else self.extended(x)[:, elements.corners] for x in (left, right))
+        u = np.broadcast_to(u, w.shape)
         return self.space.totals(np.einsum("nei,eij,nej->e", u, blocks, w))
 
     def _terms(self, potential: float) -> Terms:

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from graphpde.arrays import Array, is_number
-from graphpde.spaces.base import Timed
+from graphpde.spaces.base import Space, Timed
 from graphpde.spaces.data.points import CellPoints, Points
-from graphpde.spaces.data.sampling import at_places, on_edges
+from graphpde.spaces.data.sampling import at_places, function_in, on_edges
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.cutting import Cutter, Places
-from graphpde.spaces.patches.patch import Border, Patch
+from graphpde.spaces.patches.patch import Border, Patch, Subdomain
 from graphpde.topology.attributes import find_name
 from graphpde.topology.cells import PerElement, PerVertex
 
@@ -26,15 +26,18 @@ Datum: TypeAlias = Callable[[Places, Array], Any]
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    """Data that is interpolated between all nodes of the space."""
+    """Data that is interpolated between all nodes of the space.
+
+    On a network it may instead have a row for each interval, with the values at both its ends.
+    """
 
     values: Array
 
     def __call__(self, places: Places, intervals: Array) -> Array:
+        corners = self.values[intervals if self.values.ndim == 2 else places.corners]
         with np.errstate(invalid="ignore"):
-            values = places.interpolate(self.values)
+            values = corners[:, 0] + np.einsum("ij,ij->i", corners - corners[:, :1], places.shapes)
         if np.isnan(values).any():  # a bound that is infinite at a corner is so on the element
-            corners = self.values[places.corners]
             values = np.where(
                 np.isnan(values), np.where(np.isinf(corners), corners, 0).sum(axis=1), values
             )
@@ -56,6 +59,9 @@ def datum(
         )
     )
     fallback = Interpolated(patch.extended(nodal))
+    function = None if isinstance(data, Timed) else function_in(data, topology, keyword)
+    if function and space.jumps and not function.nodal:
+        return Interpolated(function.on_elements(space)), False
 
     def at(points: Points) -> Points:
         return points if time is None else points.reading(lambda: time)
@@ -155,7 +161,7 @@ class Projection:
         return control, (control == shrunk) & (abs(wanted) >= slack)
 
     def integrated(self, trace: Array) -> Integrals:
-        """For a trace at the nodes of the patch."""
+        """Integrate the control that has this trace at the nodes of the patch."""
         (elements, numbers) = self.patch.elements
         whole = self.patch.extended(trace)
         cutter = Cutter(
@@ -206,6 +212,15 @@ class Projected(Confined):
     def integrals(self) -> Integrals:
         return self.projection.integrated(self.trace)
 
+    @cached_property
+    def load(self) -> Array:
+        """The exact integrals. A saved control keeps them, and so acts exactly as it did."""
+        return self.integrals.load
+
+    def on_elements(self, space: Space) -> Array:
+        """Return the values of the nodal control with the same load, which has the same state."""
+        return Confined(self.patch, self.patch.mass_inverse(self.load)).on_elements(space)
+
     def evaluate(self, edge: Array, s: Array) -> Array:
         space = self.space
         topology = self.space.topology
@@ -215,14 +230,16 @@ class Projected(Confined):
                 np.column_stack([topology.tails[edge], topology.heads[edge]]),
                 np.column_stack([1 - part, part]),
             )
-            intervals = edge
-        else:
-            counts = space.resolution()
-            j = np.clip((part * counts[edge]).astype(int), 0, counts[edge] - 1)
-            intervals = np.cumsum(counts)[edge] - counts[edge] + j
-            part = part * counts[edge] - j
-            places = Places(space.elements.corners[intervals], np.column_stack([1 - part, part]))
-        return self._at(places, intervals)
+            return self._at(places, edge)
+        assert isinstance(self.patch, Subdomain)
+        intervals, part = self.patch.interval_at(edge, s)
+        inside = intervals >= 0
+        shapes = np.column_stack([1 - part, part])[inside]
+        values = np.zeros(len(edge))
+        values[inside] = self._at(
+            Places(space.elements.corners[intervals[inside]], shapes), intervals[inside]
+        )
+        return values
 
     def at_points(self, points: Array) -> Array:
         super().at_points(points)  # refuses points outside the domain
@@ -252,11 +269,12 @@ class Projected(Confined):
         )
 
     def nodal_form(self) -> dict[str, Any]:
-        """The formula with all of its data interpolated at the nodes."""
+        """Return the formula with its data at the nodes, or at the ends of each interval."""
         projection = self.projection
         names = ("price", "low", "high")
-        data = {name: getattr(projection, name)(*self._nodes) + 0 * self.trace for name in names}
+        data = {name: self._sampled(getattr(projection, name)) for name in names}
         return {
+            "load": self.load,
             "trace": self.trace,
             "beta": projection.beta,
             "sparsity": projection.sparsity,
@@ -265,10 +283,32 @@ class Projected(Confined):
 
     @classmethod
     def from_nodal_form(
-        cls, patch: Patch, trace: Array, beta: float, sparsity: float, **data: Array
+        cls,
+        patch: Patch,
+        trace: Array,
+        beta: float,
+        sparsity: float,
+        load: Array | None = None,
+        **data: Array,
     ) -> Projected:
-        samplers = {name: Interpolated(patch.extended(values)) for name, values in data.items()}
-        return cls(Projection(patch, beta, sparsity, curved=False, **samplers), trace)
+        """Return the control that a result of `nodal_form` describes."""
+        samplers = {
+            name: Interpolated(x if x.ndim == 2 else patch.extended(x)) for name, x in data.items()
+        }
+        control = cls(Projection(patch, beta, sparsity, curved=False, **samplers), trace)
+        if load is not None:
+            control.load = load
+        return control
+
+    def _sampled(self, datum: Datum) -> Array:
+        if not self.space.jumps:
+            return datum(*self._nodes) + 0 * self.trace
+        elements, numbers = self.patch.elements
+        values = np.zeros(self.space.elements.corners.shape)
+        for end, shapes in enumerate(np.eye(2)):
+            places = Places(elements.corners, np.tile(shapes, (len(numbers), 1)))
+            values[numbers, end] = datum(places, numbers)
+        return values
 
     def _at(self, places: Places, intervals: Array) -> Array:
         inside = abs(places.interpolate(self._indicator.values) - 1) < 1e-7

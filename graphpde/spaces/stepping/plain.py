@@ -19,10 +19,10 @@ from graphpde.spaces.terms import Terms
 class PlainStepper(Stepper):
     """Eliminates nothing. Its vectors are laid out like the results of `Space.at_nodes`."""
 
-    def __init__(self, space: Space, terms: Terms, shift: float) -> None:
+    def __init__(self, space: Space, terms: Terms, shift: float, by_corner: bool = False) -> None:
         self.system = space.assemble(terms.shifted(shift))
         self._shift = shift
-        self._layout = space.layout(self.system.terms)
+        self._layout = (space.corner_layout if by_corner else space.layout)(self.system.terms)
         self.size = space.n_nodes if self._layout.nodes is None else len(self._layout.nodes)
         self.slots = np.arange(space.n_nodes)
         if self._layout.nodes is not None:
