@@ -7,7 +7,6 @@ starts with ``$``. Only the types that are listed here can come back out, so a f
 from __future__ import annotations
 
 import datetime
-import io
 import json
 import math
 import zipfile
@@ -21,14 +20,7 @@ from uuid import UUID
 import numpy as np
 
 from graphpde.errors import GraphError
-from graphpde.files import (
-    LARGEST_RATIO,
-    STEADY_EXPORTS,
-    TIME_EXPORTS,
-    PathLike,
-    replacing,
-    unpacks_too_far,
-)
+from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 
 VERSION = 2
 MANIFEST = "graphpde.json"
@@ -121,28 +113,45 @@ def check_version(version: int) -> None:
         )
 
 
-def read(data: bytes) -> tuple[str, dict[str, Any]]:
-    """The kind and the contents of a saved file. Damage raises one of many exceptions."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if MANIFEST not in archive.namelist():
-            raise GraphError("this zip file was not saved by graphpde; unpack it first")
-        if unpacks_too_far(len(data), sum(member.file_size for member in archive.infolist())):
-            raise GraphError(
-                f"it unpacks to more than {LARGEST_RATIO} times its size, which is past the limit"
-            )
-        text = archive.read(MANIFEST)
+def read(archive: zipfile.ZipFile) -> tuple[str, dict[str, Any]]:
+    """Return the kind and the contents of a saved file. Damage raises one of many exceptions."""
+    if MANIFEST not in archive.namelist():
+        raise GraphError("this zip file was not saved by graphpde; unpack it first")
+    text = archive.read(MANIFEST)
+    used = set()
 
-        def decode(node: dict[str, Any]) -> Any:
-            tag, value = next(iter(node.items()), ("", ""))
-            if tag == "$array":
-                with archive.open(f"{value}.npy") as member:
-                    return np.lib.format.read_array(member, allow_pickle=False)
-            if tag in _TEXTS:
-                return _TEXTS[tag][2](value)
-            if tag.startswith("$"):
-                return {"$dict": dict, **_COLLECTIONS}[tag](node[tag])
-            return node
+    def decode(node: dict[str, Any]) -> Any:
+        tag, value = next(iter(node.items()), ("", ""))
+        if tag == "$array":
+            if (name := f"{value}.npy") in used:
+                raise ValueError(f"it names the array {name} more than once")
+            used.add(name)
+            return _read_array(archive, name)
+        if tag in _TEXTS:
+            return _TEXTS[tag][2](value)
+        if tag.startswith("$"):
+            return {"$dict": dict, **_COLLECTIONS}[tag](node[tag])
+        return node
 
-        check_version(json.loads(text)["version"])
-        manifest = json.loads(text, object_hook=decode)
+    check_version(json.loads(text)["version"])
+    manifest = json.loads(text, object_hook=decode)
     return manifest["kind"], manifest["contents"]
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Return an array, once its header is known to claim no more than the file holds."""
+    npy = np.lib.format
+    size = archive.getinfo(name).file_size
+    with archive.open(name) as member:
+        is_short = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0)(
+            member
+        )
+        if dtype.hasobject:
+            raise ValueError(f"the array {name} is a pickle, which could run code")
+        if dtype.kind not in "biufcU" or not dtype.itemsize:
+            raise ValueError(f"the array {name} has the type {dtype}, which is never saved")
+        if not 0 <= math.prod(shape) * dtype.itemsize <= size:
+            raise ValueError(f"the array {name} claims the shape {shape}, and is too short for it")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)

@@ -57,8 +57,8 @@ def from_networkx(graph: Any) -> Draft:
         ends[0::2],
         ends[1::2],
         graph.is_directed(),
-        columns([edge[-1] for edge in edges]),
-        columns([data for _, data in graph.nodes(data=True)]),
+        columns([edge[-1] for edge in edges], limited=False),
+        columns([data for _, data in graph.nodes(data=True)], limited=False),
         crs=crs_text(graph.graph.get("crs")),
         keys=column(edge[2] for edge in edges) if is_multigraph else None,
     )

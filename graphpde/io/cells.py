@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -30,6 +31,15 @@ def is_numeric(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
+def composed(text: str) -> str:
+    """Return the text in Unicode's form NFC, in which an accent has only one spelling."""
+    if text.isascii():
+        return text
+    # Sorting a run of accents takes quadratic time, so a long one is taken in pieces.
+    pieces = re.split(r"([^\x00-\x7f\w]{100})", text)
+    return "".join(unicodedata.normalize("NFC", piece) for piece in pieces)
+
+
 def quoted_words(line: str) -> list[str]:
     """Split at white space, except between double quotes."""
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
@@ -54,7 +64,10 @@ def typed_columns(
 
     Whether 1,234 is above a thousand follows from the table's other numbers, or from the custom
     that goes with its delimiter. Otherwise ``ambiguous(cell, row)`` is raised.
+    A spreadsheet's number cells are what they are, and tell nothing about its text.
     """
+    given = {name: cells.values for name, cells in table.items() if cells.values is not None}
+    table = {name: _text_only(cells) for name, cells in table.items()}
     texts = {name: "\n".join(cells.words) for name, cells in table.items()}
     commas = decimal == "," or delimiter == ";" or any("," in text for text in texts.values())
     plain = {name: None if commas else _plain(table[name].words, texts[name]) for name in table}
@@ -72,7 +85,19 @@ def typed_columns(
             raise ambiguous(cells[row], row)
         return _converted(cells.words, min(known) if len(known) == 1 else custom, partly=not found)
 
-    return {name: frozen(typed(name, cells)[cells.codes]) for name, cells in table.items()}
+    columns = {name: frozen(typed(name, cells)[cells.codes]) for name, cells in table.items()}
+    for name, values in given.items():
+        pairs = zip(values.tolist(), columns[name].tolist(), strict=True)
+        columns[name] = column(parsed if value is None else value for value, parsed in pairs)
+    return columns
+
+
+def _text_only(cells: Cells) -> Cells:
+    """Return the column with gaps in place of a spreadsheet's numbers and booleans."""
+    if cells.values is None:
+        return cells
+    pairs = zip(cells.values.tolist(), cells.tolist(), strict=True)
+    return Cells.of(word if value is None else "" for value, word in pairs)
 
 
 def _is_code(text: str) -> bool:

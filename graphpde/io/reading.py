@@ -47,7 +47,7 @@ class Format(NamedTuple):
     opening: str | None = None
 
 
-_XML = r"(?s)(?:(?><!--.*?-->|<[?!][^>]*>)\s*)*<(\w+:)?"
+_XML = r"(?s)(?:(?><!--.*?-->|<(?!!--)[?!][^>]*>)\s*+)*+<(\w+:)?"
 FORMATS = {
     "edgelist": Format(read_edge_list),
     "excel": Format(read_workbook, (".xlsx", ".xlsm")),
@@ -59,7 +59,7 @@ FORMATS = {
     "graphml": Format(
         graphml.read_graphml, (".graphml", ".xml"), r"<(\?xml|!--|!DOCTYPE|graphml|html)"
     ),
-    "gml": Format(gml.read_gml, (".gml",), r"((Creator|Version)\s.*\s+)*graph\s*\["),
+    "gml": Format(gml.read_gml, (".gml",), r"(?s)((Creator|Version)\s(.*?\s)?)?graph\s*\["),
     "pajek": Format(pajek.read_pajek, (".net", ".paj"), r"\*(vertices|network|partition|vector)\b"),
     "geojson": Format(geojson.read_geojson, (".geojson", ".json"), r'\{\s*"|\[\s*[\[{]'),
     "node-link": Format(geojson.read_node_link),
@@ -209,7 +209,7 @@ def _detect(file: Source) -> str:
         refuse_foreign_text(file)
     name = name or next(by_name, "edgelist")
     if name == "epanet" and re.search(
-        r"^\s*(\[(CONDUITS|SUBCATCHMENTS|OUTFALLS)\]|FLOW_UNITS\s)", file.text, re.I | re.M
+        r"^[ \t]*(\[(CONDUITS|SUBCATCHMENTS|OUTFALLS)\]|FLOW_UNITS\s)", file.text, re.I | re.M
     ):
         return "swmm"
     return "node-link" if name == "geojson" and geojson.is_node_link(file) else name

@@ -13,6 +13,7 @@ from graphpde.control.spacetime.result import Level
 from graphpde.errors import GraphError
 from graphpde.fields.saved import read_field, read_on_cylinder, read_space_time
 from graphpde.graphs import MetricGraph, graph_of
+from graphpde.io.saved_sizes import check_sizes
 from graphpde.io.source import Source
 from graphpde.topology.records import finite, read_topology
 
@@ -44,8 +45,10 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
     """What the file holds, or the graph that belongs to it."""
     if not isinstance(file.content, bytes) or not file.content.startswith(b"PK"):
         raise file.error("it was not saved by graphpde; for other formats, use read_graph")
+    members = file.archive
     try:
-        kind, contents = archive.read(file.content)
+        kind, contents = archive.read(members)
+        check_sizes(kind, contents, sum(member.file_size for member in members.infolist()))
         graph = graph_of(read_topology(contents["graph"]))
         if graph_only or kind == "graph":
             return graph
@@ -56,9 +59,14 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
         return _result(contents, graph)
     except GraphError as error:
         raise file.error(error) from None
+    except MemoryError:
+        raise file.error(
+            "it needs more memory than there is; open it on a larger machine"
+        ) from None
     except Exception as error:  # damage can show at any step, as any exception
-        fault = "damaged" if b"PK\x05\x06" in file.content[-70_000:] else "truncated"
-        raise file.error(f"it is {fault} ({error!r:.200})") from error
+        if "GB of memory" in str(error):
+            raise file.error(error) from None
+        raise file.error(f"it is damaged ({error!r:.200})") from error
 
 
 def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult[ControlProblem]:

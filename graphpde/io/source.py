@@ -15,6 +15,7 @@ from typing import Any
 
 from graphpde.errors import GraphError, warn
 from graphpde.files import LARGEST_RATIO, unpacks_too_far
+from graphpde.io.zips import understated_member
 from graphpde.memory import require_memory
 
 DEEPEST_NESTING = 100
@@ -44,6 +45,8 @@ class Source:
     path: Path | None = None
     encoding: str | None = None
     notes: list[str] = field(default_factory=list)
+    #: The size of the outermost file, so that packing twice does not multiply the limits.
+    packed_size: int = 0
 
     @classmethod
     def open(cls, file: Any, encoding: str | None = None) -> Source:
@@ -66,6 +69,7 @@ class Source:
                 f"expected a path or an open file, not {type(file).__name__}; "
                 "for objects, see the from_ methods of MetricGraph"
             )
+        source.packed_size = len(source.content)
         source._unpack()
         if not source.content or source.content.isspace():
             raise source.error("it is empty")
@@ -101,8 +105,9 @@ class Source:
         except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
             fault = "damaged" if b"PK\x05\x06" in self.binary[-70_000:] else "truncated"
             raise self.error(f"it is a {fault} zip file ({error}); fetch it again") from None
-        size = sum(member.file_size for member in archive.infolist())
-        self._check_unpacked(len(self.content), size)
+        self._check_unpacked(len(self.content), sum(x.file_size for x in archive.infolist()))
+        if name := understated_member(archive, len(self.content)):
+            raise self.error(f"{name} in it is damaged: it is larger than declared; fetch it again")
         return archive
 
     def member(self, name: str) -> Source:
@@ -112,7 +117,7 @@ class Source:
             content = archive.read(name)
         except Exception as error:  # each packing has its own, and a password one more
             raise self.error(f"{name} in it is damaged or locked ({error})") from None
-        return Source(f"{self.name}/{name}", content, None, self.encoding)
+        return Source(f"{self.name}/{name}", content, None, self.encoding, [], self.packed_size)
 
     def cut_off(self, line: int) -> str:
         """Words to end an error with, if it is in a last line that has no end."""
@@ -148,12 +153,13 @@ class Source:
             )
 
     def _check_unpacked(self, packed: int, size: int) -> None:
-        if unpacks_too_far(packed, size):
+        if unpacks_too_far(min(packed, self.packed_size), size):
             raise self.error(
                 f"it unpacks to more than {LARGEST_RATIO} times its size, which is past the "
                 "limit; if you trust it, unpack it yourself"
             )
-        require_memory(4 * size, f"unpacking {self.name}", "split it", FileError)
+        needed = 2 * size + 2 * max(size - packed, 0)
+        require_memory(needed, f"unpacking {self.name}", "split it", FileError)
 
     def _unpack(self) -> None:
         content = self.content

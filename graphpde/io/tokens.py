@@ -16,10 +16,14 @@ _MASKS = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
 
 @dataclass(frozen=True)
 class Cells:
-    """A column of text: row i holds ``words[codes[i]]``. Every word is in some row."""
+    """A column of text: row i holds ``words[codes[i]]``. Every word is in some row.
+
+    In a spreadsheet, `values` has the number or the boolean of each row, and None for text.
+    """
 
     words: list[str]
     codes: Array
+    values: Array | None = None
 
     @classmethod
     def of(cls, cells: Iterable[str]) -> Cells:
@@ -43,9 +47,10 @@ class Cells:
     def without_first_row(self) -> Cells:
         first = self.codes[0]
         codes = self.codes[1:]
+        values = None if self.values is None else self.values[1:]
         if first in codes:
-            return Cells(self.words, codes)
-        return Cells(self.words[:first] + self.words[first + 1 :], codes - (codes > first))
+            return Cells(self.words, codes, values)
+        return Cells(self.words[:first] + self.words[first + 1 :], codes - (codes > first), values)
 
 
 def regular_columns(text: str, delimiter: str) -> list[Cells] | None:

@@ -38,11 +38,17 @@ def parse_xml(
         message = "it declares an XML entity, which could grow without limit; take it out"
         raise file.error(message, parser.CurrentLineNumber)
 
+    def refuse_default(_tag: str, _name: str, _kind: str, default: str | None, _: int) -> None:
+        if default is not None:
+            message = "its DOCTYPE gives an attribute a default, which could grow without limit"
+            raise file.error(f"{message}; take it out", parser.CurrentLineNumber)
+
     parser.buffer_text = True
     parser.StartElementHandler = opened
     parser.EndElementHandler = closed
     parser.CharacterDataHandler = text
     parser.EntityDeclHandler = refuse
+    parser.AttlistDeclHandler = refuse_default
     try:
         parser.Parse(file.text.lstrip().encode(), True)
     except expat.ExpatError as error:

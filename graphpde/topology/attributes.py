@@ -5,17 +5,22 @@ from __future__ import annotations
 import re
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from graphpde.arrays import Array, frozen
+from graphpde.errors import GraphError
+from graphpde.memory import require_memory
 
 Attributes: TypeAlias = Mapping[Any, Array]
 LENGTH_NAMES = ("length", "len", "distance", "dist")
 #: The key of the opposite arc that was merged into an edge, kept if some differ from their own.
 REVERSE_KEY = "_reverse_key"
 _AMOUNTS = ("demand", "basedemand", "supply", "inflow", "emitter", "load", "population", "storage")
+_SPARE_CELLS = 2 * 10**6
+_CELLS_PER_VALUE = 200
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -37,10 +42,35 @@ def column(values: Iterable[Any]) -> Array:
     return frozen(np.fromiter(items, object, len(items)))
 
 
-def columns(records: Sequence[Mapping[Any, Any]]) -> dict[Any, Array]:
-    """Turn one dictionary per item into one column per name."""
-    names = dict.fromkeys(name for record in records for name in record)
-    return {name: column([record.get(name) for record in records]) for name in names}
+def is_too_sparse(rows: int, width: int, given: int) -> bool:
+    """Return whether a table is out of all proportion to the number of values `given` in it."""
+    return rows * width > _SPARE_CELLS + _CELLS_PER_VALUE * given
+
+
+def columns(
+    records: Sequence[Mapping[Any, Any]],
+    defaults: Mapping[Any, Any] | None = None,
+    *,
+    limited: bool = True,
+) -> dict[Any, Array]:
+    """Turn one dictionary per item into one column per name, with `defaults` in its gaps.
+
+    If they are `limited`, columns that would be nearly all gaps are refused.
+    """
+    defaults = defaults or {}
+    distinct = {id(record): record for record in records}.values()
+    names = dict.fromkeys(chain(defaults, *distinct))
+    width = len(names) + sum(len(str(x)) // 20 for x in defaults.values())  # long text is parsed
+    what = f"{len(names):,} attributes on each of {len(records):,} vertices or edges"
+    cure = "take out the attributes that you do not need"
+    if limited and is_too_sparse(len(records), width, len(records) + sum(map(len, distinct))):
+        raise GraphError(
+            f"{what} are past the limit, since nearly all their values are missing or repeated; "
+            f"{cure}"
+        )
+    require_memory(16 * len(records) * len(names), what, cure, GraphError)
+    gaps = ((name, defaults.get(name)) for name in names)
+    return {name: column([record.get(name, gap) for record in records]) for name, gap in gaps}
 
 
 def records(attributes: Attributes, count: int) -> list[dict[Any, Any]]:

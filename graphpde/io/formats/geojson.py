@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json
 import re
-import unicodedata
 from typing import Any
 
 from graphpde.arrays import is_integer
 from graphpde.graphs.lines import from_lines
 from graphpde.graphs.tables import numbered
+from graphpde.io.cells import composed
 from graphpde.io.source import Source
 from graphpde.topology import Draft
 from graphpde.topology.attributes import column, columns
@@ -94,7 +94,7 @@ def read_node_link(file: Source) -> Draft:
 
 def _label(value: Any) -> Any:
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value)
+        return composed(value)
     return tuple(map(_label, value)) if isinstance(value, list) else value
 
 
@@ -104,9 +104,9 @@ def _document(file: Source) -> Any:
         try:
             return json.loads(text)
         except json.JSONDecodeError as error:
-            if error.msg != "Extra data" or not re.match(r"\{.*\}\s*\n\s*\{", text):
+            if error.msg != "Extra data" or not re.match(r"\{.*\}[ \t]*\n\s*+\{", text):
                 raise
-            return json.loads("[" + re.sub(r"\}(?=\s*\n\s*\{)", "},", text) + "]")
+            return json.loads("[" + re.sub(r"\}(?=[ \t]*\n\s*+\{)", "},", text) + "]")
     except json.JSONDecodeError as error:
         is_cut = error.msg.startswith("Unterminated") or not re.search(
             r"[\]}]", error.doc[error.pos :]

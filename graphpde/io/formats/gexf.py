@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from graphpde.arrays import Array
 from graphpde.graphs.tables import numbered
 from graphpde.io.cells import as_labels
 from graphpde.io.source import Source
@@ -42,15 +43,14 @@ def read_gexf(file: Source) -> Draft:
     directed = np.array(
         [x.get("type", graph.get("defaultedgetype")) == "directed" for x in edges], bool
     )
-    on_edges, on_vertices = (
-        columns(_records(graph, kind, x)) for kind, x in (("edge", edges), ("node", nodes))
-    )
+    on_edges = _attributes(graph, "edge", edges)
+    on_vertices = _attributes(graph, "node", nodes)
     if "z" in on_vertices and not on_vertices["z"].any():
         del on_vertices["z"]
     return Draft(as_labels(labels), numbers[0::2], numbers[1::2], directed, on_edges, on_vertices)
 
 
-def _records(graph: Element, kind: str, items: list[Element]) -> list[dict[str, Any]]:
+def _attributes(graph: Element, kind: str, items: list[Element]) -> dict[Any, Array]:
     declared = {x.get("id"): x for x in graph.iterfind(f"attributes[@class='{kind}']/attribute")}
 
     def entry(key: str | None, text: str) -> tuple[Any, Any]:
@@ -62,7 +62,7 @@ def _records(graph: Element, kind: str, items: list[Element]) -> list[dict[str, 
     )
     records = []
     for item in items:
-        record = defaults | {
+        record: dict[Any, Any] = {
             name: item.attrib[name] for name in ("label", "kind") if name in item.attrib
         }
         if "weight" in item.attrib:
@@ -76,7 +76,7 @@ def _records(graph: Element, kind: str, items: list[Element]) -> list[dict[str, 
                 axis: _typed("float", place.attrib[axis]) for axis in "xyz" if axis in place.attrib
             } | record
         records.append(record)
-    return records
+    return columns(records, defaults)
 
 
 def _typed(kind: str | None, text: str) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 from graphpde.errors import GraphError, listing, suggestion
 from graphpde.extras import optional
 from graphpde.graphs.lines import from_lines
+from graphpde.io.formats.gis_sizes import check_layer, check_shapefiles, check_tables
 from graphpde.io.source import Source
 from graphpde.topology import Draft
 
@@ -28,7 +29,7 @@ def read_shapefile(
     """The ``.shp`` file with those beside it, or a zip file of them."""
     with tempfile.TemporaryDirectory() as folder:
         if file.is_zip:
-            for name in file.archive.namelist():
+            for name in dict.fromkeys(file.archive.namelist()):
                 path = PurePosixPath(name.replace("\\", "/"))
                 if path.suffix.lower() in _BESIDE and not path.name.startswith("."):
                     Path(folder, path.stem + path.suffix.lower()).write_bytes(
@@ -41,6 +42,7 @@ def read_shapefile(
             raise file.error(
                 "a shapefile is several files; pass the path of its .shp file, or a zip of all"
             )
+        check_shapefiles(file, where)
         frame = _frame(file, where, "shapefile", layer)
     if frame.crs is None:
         file.notes.append("it has no .prj file, so its reference system is unknown")
@@ -60,6 +62,7 @@ def read_geopackage(
         raise file.error("it is no GeoPackage, which is an SQLite database")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "lines.gpkg")).write_bytes(file.binary)
+        check_tables(file, path)
         frame = _frame(file, path, "GeoPackage", layer)
     return from_lines(frame, length, snap, crossings, geojson=False)
 
@@ -80,6 +83,7 @@ def _frame(file: Source, path: Path, kind: str, layer: str | None) -> Any:
             raise GraphError(f"it has no layer {layer!r}; {suggestion(layer, names)}")
         layer = layer or (of_lines or names)[0]
         file.notes += [f"the lines are those of the layer {layer!r}"] * (len(names) > 1)
+        check_layer(file, path, layer)
         return geopandas.read_file(path, layer=layer, encoding=file.encoding)
     except GraphError:
         raise

@@ -37,10 +37,12 @@ def read_graphml(file: Source) -> Draft:
     if len(names) > len(document.ids) > 0:
         file.warn(f"edges end at nodes that are not declared, such as {names[len(document.ids)]!r}")
     records = document.records
+    defaults = document.defaults
     vertices = [*records["node"], *({} for _ in names[len(document.ids) :])]
     given = [record.get("name") for record in vertices]
     if names == [f"n{i}" for i in range(len(names))] and len(set(given) - {None}) == len(names):
         names = [str(record.pop("name")) for record in vertices]  # as igraph writes them
+        defaults["node"].pop("name", None)
     if document.is_nested:
         file.notes.append("the graphs that are nested in its nodes were flattened into one")
     curves = None
@@ -53,9 +55,11 @@ def read_graphml(file: Source) -> Draft:
         ends[0::2],
         ends[1::2],
         np.array(document.directed, bool),
-        columns(records["edge"]),
-        columns(vertices),
-        crs=crs_text(records["graph"][0].get("crs")) if records["graph"] else None,
+        columns(records["edge"], defaults["edge"]),
+        columns(vertices, defaults["node"]),
+        crs=crs_text((defaults["graph"] | records["graph"][0]).get("crs"))
+        if records["graph"]
+        else None,
         curves=curves,
         lines=document.lines,
         keys=column(as_labels(document.edge_ids)) if document.has_keys else None,
@@ -74,7 +78,7 @@ class _Document:
         self.records: dict[str, list[dict[str, Any]]] = {"graph": [], "node": [], "edge": []}
         self._file = file
         self._keys: dict[str, dict[str, str]] = {}
-        self._defaults: dict[str, dict[str, Any]] = {kind: {} for kind in self.records}
+        self.defaults: dict[str, dict[str, Any]] = {kind: {} for kind in self.records}
         self._open: list[tuple[str, dict[str, str], dict[str, Any]]] = []
         self._text: list[str] = []
 
@@ -99,7 +103,7 @@ class _Document:
             )
             raise self._file.error(message, line)
         self.is_nested |= tag == "graph" and parent != "graphml"
-        record = dict(self._defaults.get(tag, ()))
+        record: dict[str, Any] = {}
         if tag == "key":
             self._keys[attributes["id"]] = attributes
         elif tag == "graph" or (tag in self.records and parent == "graph"):
@@ -158,6 +162,6 @@ class _Document:
             ) from None
         if tag == "data":
             record[name] = value
-        for owner, defaults in self._defaults.items() if tag == "default" else ():
+        for owner, defaults in self.defaults.items() if tag == "default" else ():
             if key.get("for", "all") in (owner, "all"):
                 defaults[name] = value

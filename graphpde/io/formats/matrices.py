@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from graphpde.files import unpacks_too_far
 from graphpde.graphs import convert
 from graphpde.io.foreign import MATPOWER
+from graphpde.io.formats.matlab_sizes import check_matlab
 from graphpde.io.source import Source
-from graphpde.memory import require_memory
 from graphpde.topology import Draft
 from graphpde.topology.attributes import column
 
@@ -42,6 +43,11 @@ def read_matrix_market(
     if nodes is None:
         return draft
     coordinates = _matrix(Source.open(nodes, file.encoding))
+    if coordinates.shape[0] != matrix.shape[0] or coordinates.shape[1] > 3:
+        raise file.error(
+            f"its coordinates have the shape {coordinates.shape}; give a row of one to three for "
+            f"each of its {matrix.shape[0]:,} vertices"
+        )
     return replace(
         draft, positions=coordinates.toarray() if sparse.issparse(coordinates) else coordinates
     )
@@ -54,10 +60,16 @@ def _matrix(file: Source) -> Any:
     size = re.search(r"^[ \t]*(\d{1,30})[ \t]+(\d{1,30})(?:[ \t]+(\d{1,30}))?[ \t]*$", text, re.M)
     if not text.startswith("%%MatrixMarket") or not size:
         raise file.error("it lacks the two header lines of a Matrix Market file; see format=")
+    if stray := re.compile(r"\n[ \t]*+[^%\n]").search(text, 0, size.start()):
+        line = text.count("\n", 0, stray.end()) + 1
+        raise file.error(
+            "expected the numbers of rows, columns and entries, and nothing else", line
+        )
     rows = int(size[1])
     columns = int(size[2])
     line = text.count("\n", 0, size.start()) + 1
-    entries = rows * columns // 2 if size[3] is None else int(size[3])
+    is_dense = size[3] is None or "array" in text.partition("\n")[0].lower()
+    entries = rows * (columns - 1) // 2 if is_dense else int(size[3])
     if entries > len(text) / 2:
         raise file.error(
             f"it claims {entries:,} entries, and is too short for them: truncated?", line
@@ -81,7 +93,7 @@ def _matrix(file: Source) -> Any:
     except (ValueError, OverflowError, RuntimeError) as error:
         is_cut = "Truncated" in str(error) or f"Line {text.count(chr(10)) + 1}:" in str(error)
         raise file.error(
-            f"it is {'truncated' if is_cut else 'no valid Matrix Market file'}: {error}"
+            f"it is {'truncated' if is_cut else 'no valid Matrix Market file'}: {error!s:.200}"
         ) from None
 
 
@@ -116,15 +128,11 @@ def _as_it_is(file: Source, banner: str, body: str) -> str:
 
 def read_matlab(file: Source, *, loops: bool | None = None) -> Draft:
     """The square matrix ``A``, or the only one; with ``xy``, ``coord`` or ``pos`` as positions."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
+    check_matlab(file)
     try:
-        data = io.BytesIO(file.content)  # type: ignore[arg-type]
-        for _, shape, kind in whosmat(data):
-            items = (
-                max(shape, default=0) if kind == "sparse" else float(np.prod(shape, dtype=float))
-            )
-            require_memory(16 * items, "a variable in it", "it is past the limit")
+        data = io.BytesIO(file.binary)
         variables = loadmat(data, simplify_cells=True, spmatrix=False)
     except Exception as error:  # SciPy has many ways to say that it is damaged
         raise file.error(f"it is no readable MATLAB file of version 4 to 7.2: {error}") from None
@@ -136,13 +144,31 @@ def read_matlab(file: Source, *, loops: bool | None = None) -> Draft:
     square = [name for name, shape in shapes.items() if len(shape) == 2 and len(set(shape)) == 1]
     if "A" not in square and len(square) != 1:
         raise file.error("it needs one square matrix, or one called A; see MetricGraph.from_scipy")
-    draft = _draft(file, variables["A" if "A" in square else square[0]], loops)
+    matrix = variables["A" if "A" in square else square[0]]
+    _check_entries(file, matrix)
+    draft = _draft(file, matrix, loops)
     fitting = [(len(draft.labels), 2), (len(draft.labels), 3)]
     name = next(
         (name for name in ("xy", "xyz", "coord", "coords", "pos") if shapes.get(name) in fitting),
         None,
     )
     return replace(draft, positions=variables[name]) if name else draft
+
+
+def _check_entries(file: Source, matrix: Any) -> None:
+    """Refuse a MATLAB matrix that is damaged, or makes a graph out of proportion to its file."""
+    if getattr(matrix, "format", None) == "csc":
+        try:
+            matrix.check_format()
+        except ValueError as error:
+            raise file.error(f"its sparse matrix is damaged ({error}); save it again") from None
+    entries = matrix.nnz if sparse.issparse(matrix) else int(np.count_nonzero(matrix))
+    file.check_vertex_count(matrix.shape[0], 2 * entries)
+    if unpacks_too_far(file.packed_size, 8 * entries):
+        raise file.error(
+            f"its matrix has {entries:,} entries that are not 0, which is past the limit for a "
+            "file of its size; if you trust it, save it without compression"
+        )
 
 
 def _draft(file: Source, matrix: Any, loops: bool | None) -> Draft:

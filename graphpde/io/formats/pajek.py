@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from itertools import takewhile
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ def read_pajek(file: Source) -> Draft:
     if len(networks) > 1:
         file.warn(f"only the first network was read, up to line {networks[0].lines[-1][0]}")
     size = -1
+    size_line = None
     section = ""
     row = 0
     vertices: dict[int, dict[str, Any]] = {}
@@ -70,7 +72,7 @@ def read_pajek(file: Source) -> Draft:
                 if section == "*vertices":
                     size = int(words[1])
                     first_mode = int(words[2]) if len(words) > 2 else 0
-                    file.check_vertex_count(size, len(file.text), number)
+                    size_line = number
                 elif section not in _LINKS:
                     file.warn(f"{words[0]} and all after line {number} was not read")
                     break
@@ -83,7 +85,7 @@ def read_pajek(file: Source) -> Draft:
                     if section == "*matrix"
                     else _links(words, section, size)
                 )
-                links += [(tail, head, about | data, section, number) for tail, head, data in found]
+                links += [(a, b, about | x if about else x, section, number) for a, b, x in found]
             else:
                 raise ValueError("expected *Vertices and their number first; see format=")
         except (ValueError, IndexError) as error:
@@ -91,6 +93,7 @@ def read_pajek(file: Source) -> Draft:
             raise file.error(
                 f"this is no valid Pajek line: {reason}{file.cut_off(number)}", number
             ) from None
+    file.check_vertex_count(size, len(vertices) + 2 * len(links), size_line)
     if section == "*matrix" and row != (first_mode or size):
         raise file.error("the matrix lacks rows, so the file is truncated")
     if not links:
@@ -106,7 +109,7 @@ def read_pajek(file: Source) -> Draft:
         ]
     elif len({record.get("z") for record in records}) == 1:
         records = [{key: x for key, x in record.items() if key != "z"} for record in records]
-    tails, heads, data, sections, lines = zip(*links, strict=True)
+    tails, heads, data, sections, lines = (list(map(itemgetter(k), links)) for k in range(5))
     on_edges = columns(data)
     on_vertices = columns(records) | _vectors(file, blocks, size)
     if first_mode:

@@ -32,7 +32,7 @@ _COLUMNS = {
 
 def read_tntp(file: Source, *, nodes: Any = None) -> Draft:
     """The links of a network file, as arcs. `nodes` is by default ``NAME_node.tntp`` beside it."""
-    if re.search(r"<TOTAL OD FLOW>|^\s*Origin\s+\d", file.text, re.I | re.M):
+    if re.search(r"<TOTAL OD FLOW>|^[ \t]*Origin\s+\d", file.text, re.I | re.M):
         raise file.error("it is a TNTP file of trips; the network is in the file NAME_net.tntp")
     rows, lines = _rows(file)
     declared = _metadata(file, "NUMBER OF LINKS")
@@ -93,10 +93,10 @@ def _rows(file: Source) -> tuple[list[list[float]], list[int]]:
 
 def _names(file: Source, width: int) -> list[str]:
     usual = [*_COLUMNS, *(f"column{k + 1}" for k in range(len(_COLUMNS), width))][:width]
-    headers = re.findall(r"^[ \t]*~?[ \t]*([a-z][^;\n]*)", file.text[:100_000], re.I | re.M)
+    headers = re.findall(r"^[ \t]*+~?[ \t]*+([a-z][^;\n]*)", file.text[:100_000], re.I | re.M)
     headers = [text.strip() for text in headers if re.search("length|capacity", text, re.I)]
     for text in reversed(headers):
-        for gap in (r"\s*\t\s*", r"\s{2,}", r"\s+"):
+        for gap in (r"(?<!\s)[^\S\t]*+\t\s*", r"\s{2,}", r"\s+"):
             names = [_standard(word) for word in re.split(gap, text)]
             if len(set(names)) == len(names) == width:
                 ends = [] if {"init_node", "term_node"} <= set(names) else usual[:2]
