@@ -11,6 +11,7 @@ from typing import TypeAlias
 from graphpde.io.cells import MISSING, is_numeric
 
 WHITESPACE = " "
+_COMMENT = re.compile(r"\s#\s")
 Row: TypeAlias = list[str]
 HeaderTest: TypeAlias = Callable[[Row], bool]
 
@@ -18,7 +19,8 @@ HeaderTest: TypeAlias = Callable[[Row], bool]
 def split(line: str, delimiter: str) -> Row:
     """The cells of one line."""
     if delimiter == WHITESPACE:
-        line = re.sub(r"\s#\s[^\"]*$", "", line)
+        if comment := _COMMENT.search(line, line.rfind('"') + 1):
+            line = line[: comment.start()]
         # A unit in brackets belongs to the name before it.
         return [a or b for a, b in re.findall(r'"([^"]*)"|(\S+(?: [(\[][^\W\d]+[)\]])?)', line)]
     try:
@@ -40,14 +42,15 @@ def find_delimiter(lines: Sequence[str], is_header: HeaderTest) -> str:
     """The delimiter that cuts the lines most evenly, or that shows a header among them."""
     body = lines[len(lines) // 2 :]  # past any title
     words = [split(line, WHITESPACE) for line in body]
+    narrowed = [re.sub(" +", " ", line) for line in body]
 
     def merit(delimiter: str) -> tuple[bool, bool, float]:
         rows = [split(line, delimiter) for line in body]
         width, share = usual_width(rows)
         cells = [cell for row in rows for cell in row]
-        padded = f"[,;] *{delimiter}|{delimiter} *[,;]"  # white space beside the real delimiter
+        padded = f"[,;] ?{delimiter}|{delimiter} ?[,;]"  # white space beside the real delimiter
         misleading = (
-            (delimiter.isspace() and all(re.search(padded, line) for line in body))
+            (delimiter.isspace() and all(re.search(padded, line) for line in narrowed))
             or (delimiter == "," and all(map(_has_decimal_commas_only, words)))
             or (delimiter == "\t" and all(is_numeric(word) for row in words for word in row)
                 and any(" " in cell and not is_numeric(cell) for cell in cells))

@@ -29,7 +29,8 @@ _KINDS = re.compile(
     "course|group|event|artist|song|pollinator|disease|tag|page"
 )
 _LABEL = r"(\([^()]*\)|[^,;\t(){}]+?)"
-_NETWORKX_ROW = re.compile(rf"{_LABEL}([ ,;\t]){_LABEL}\2(\{{.*\}})\s*")
+_NETWORKX_ROW = re.compile(rf"(?>{_LABEL}([ ,;\t]){_LABEL}\2(?=\{{))(\{{.*\}})\s*")
+_LONGEST_ENDS = 1000  # characters before the dictionary
 
 
 def read_edge_list(
@@ -46,7 +47,7 @@ def read_edge_list(
 ) -> Draft:
     """One edge per row. The rows are arcs, unless a column ``type`` says ``undirected``."""
     options = Options(delimiter, decimal, header, comments)
-    by_networkx = any(map(_NETWORKX_ROW.fullmatch, file.text[:2000].split("\n")[:20]))
+    by_networkx = any(map(_networkx_row, file.text[:2000].split("\n")[:20]))
     if by_networkx and source is None and target is None:
         if header or (decimal == "," and nodes is None):
             raise file.error(
@@ -115,6 +116,8 @@ def _table_rows(
         if gap := gaps.intersection(labels.words):
             empty = labels.rows_with(min(gap))
             message = f"the cell for {name!r} is empty; fill it in, or take the row out"
+            if source is None and table.names is None and len(table.columns) > 2:
+                message += ", or choose other columns for the ends with source= and target="
             raise file.error(message, table.lines[empty[0]])
     if table.names:
         file.notes.append(f"the ends are the columns {chosen[0]!r} and {chosen[1]!r}")
@@ -205,6 +208,11 @@ def _interleaved(tails: Cells, heads: Cells) -> Cells:
     return Cells(list(map(words.__getitem__, order.tolist())), np.argsort(order)[codes])
 
 
+def _networkx_row(line: str) -> re.Match[str] | None:
+    """Return the match of a line that has two labels and a dictionary."""
+    return _NETWORKX_ROW.fullmatch(line) if "{" in line[:_LONGEST_ENDS] else None
+
+
 def _networkx_rows(file: Source, options: Options) -> tuple[Cells, Any, dict]:
     """Lines like ``a b {'weight': 2}``, as networkx writes them."""
     options.check(file)
@@ -216,7 +224,7 @@ def _networkx_rows(file: Source, options: Options) -> tuple[Cells, Any, dict]:
         if not line.strip() or (mark and line.startswith(mark)):
             continue
         try:
-            tail, gap, head, data = _NETWORKX_ROW.fullmatch(line[:100_000]).groups()  # type: ignore[union-attr]
+            tail, gap, head, data = _networkx_row(line[:100_000]).groups()  # type: ignore[union-attr]
             if gap in head and not head.startswith("("):
                 raise ValueError
             data = re.sub(r"\bnp\.(?:float|int)\d+\(([^()]*)\)", r"\1", data)
@@ -259,7 +267,7 @@ def read_nodes(edges: Source, nodes: Any, options: Options) -> tuple[list[str], 
     file = nodes if isinstance(nodes, Source) else Source.open(nodes, edges.encoding)
     if is_workbook(file):
         file = next(iter(sheets(file).values()))
-    if file.suffix == ".tntp" or edges.suffix == ".tntp":
+    elif file.suffix == ".tntp" or edges.suffix == ".tntp":
         file = replace(file, content=re.sub(r"[ \t;]+", " ", file.text))
 
     def is_header(row: list[str]) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, repeat
@@ -12,14 +11,18 @@ from typing import Any
 
 from graphpde.arrays import Array
 from graphpde.errors import counted
-from graphpde.io.cells import is_numeric, typed_columns
+from graphpde.io.cells import composed, is_numeric, typed_columns
 from graphpde.io.source import FileError, Source
 from graphpde.io.tables import dialect
 from graphpde.io.tables.dialect import WHITESPACE, HeaderTest, Row
+from graphpde.io.tables.units import find_units
+from graphpde.io.tables.workbook import Sheet
 from graphpde.io.tokens import Cells, regular_columns
 from graphpde.memory import require_memory
+from graphpde.topology.attributes import is_too_sparse
 
 _COMMENT_MARKS = ("#", "%", "//")
+_SPARE_COLUMNS = 16_384  # as many as Excel has
 
 
 @dataclass(frozen=True)
@@ -54,22 +57,22 @@ class Table:
         self._marks = (
             _COMMENT_MARKS if options.comments is None else tuple(filter(None, [options.comments]))
         )
-        text = unicodedata.normalize("NFC", source.text).replace("\u00a0", " ")
+        text = composed(source.text).replace("\u00a0", " ")
         if hint := re.match(r'"?sep=(.)"?[,;]*$', text, re.I | re.M):
             text = text[hint.end() :]
-        numbered = enumerate(re.finditer("^.*", text, re.M))
-        sample = list(
-            islice(((i, line) for i, line in numbered if self._has_content(line[0])), 100)
-        )
-        if not sample:
-            raise source.error("it has no rows, only comments")
+        sample = self._sample(text)
         texts = [
             re.sub(r'"[^"]{1000,}"(?=[,;\t|]|$)', "text", line[0])[:100_000] for _, line in sample
         ]
-        self.delimiter = options.delimiter or (
-            hint[1] if hint else dialect.find_delimiter(texts, is_header)
-        )
+        sheet = source if isinstance(source, Sheet) and len(source.values) > 1 else None
+        given = "," if sheet else options.delimiter or (hint and hint[1])
+        self.delimiter = given or dialect.find_delimiter(texts, is_header)
         rows = [dialect.split(text, self.delimiter) for text in texts]
+        if options.header is not False and (units := find_units(rows, is_header)):
+            index, line = sample.pop(units)
+            source.warn(f"line {index + 1} was skipped as a row of units: {line[0]!r:.60}")
+            text = text[: line.start()] + text[line.end() :]
+            del rows[units]
         numeric = dialect.numeric_columns(rows)
         start = dialect.find_start(rows, is_header)
         above = sample[start][0]
@@ -82,6 +85,8 @@ class Table:
         ):
             body = '"" ' + body  # R gives the column of row names no name
         self.columns, self.lines = self._cells(body, above)
+        if sheet:
+            self.columns = sheet.with_values(self.columns, self.lines)
 
         self.names: list[str] | None = None
         #: Whether nothing but the user can tell if the first row is a header.
@@ -119,6 +124,16 @@ class Table:
 
         return typed_columns(table, self._options.decimal, self.delimiter, ambiguous)
 
+    def _sample(self, text: str) -> list[tuple[int, re.Match[str]]]:
+        """Return the first lines that have content, each with the number of lines above it."""
+        numbered = enumerate(re.finditer("^.*", text, re.M))
+        sample = list(
+            islice(((i, line) for i, line in numbered if self._has_content(line[0])), 100)
+        )
+        if not sample:
+            raise self.source.error("it has no rows, only comments")
+        return sample
+
     def _has_content(self, line: str) -> bool:
         return bool(line.strip(' \t,;|"-=')) and not self._is_comment(line)
 
@@ -129,6 +144,9 @@ class Table:
 
     def _cells(self, text: str, start: int) -> tuple[list[Cells], Sequence[int]]:
         """The columns of a text that has `start` lines above it, and the line of each row."""
+        first = text.partition("\n")[0]
+        if len(first) > _SPARE_COLUMNS:
+            self._check_width(len(dialect.split(first, self.delimiter)), start + 1)
         commented = any(mark in text for mark in self._marks) and re.search(
             rf"(^|\s)({'|'.join(map(re.escape, self._marks))})", text
         )
@@ -139,9 +157,11 @@ class Table:
         cells = []
         width = 0
         needed = 0
+        given = 0
         for number, row in self._rows(text.split("\n"), start):
             if not numbers:
                 width = len(row)
+                self._check_width(width, number)
                 needed = max(i for i, cell in enumerate(row, 1) if cell)
             if len(row) < needed or any(row[width:]):
                 raise self.source.error(
@@ -150,11 +170,27 @@ class Table:
                     + self.source.cut_off(number),
                     number,
                 )
+            given += len(row)
+            if len(row) < width and is_too_sparse(len(numbers), width, given):
+                raise self.source.error(
+                    f"this row has {width:,} cells and the others far fewer, which is past the "
+                    "limit; take out the empty cells at its end",
+                    numbers[0],
+                )
             cells.extend(row if len(row) == width else [*row, *repeat("", width)][:width])
             numbers.append(number)
         if not numbers:
             raise self.source.error("it has no rows")
         return [Cells.of(cells[i::width]) for i in range(width)], numbers
+
+    def _check_width(self, width: int, line: int) -> None:
+        limit = _SPARE_COLUMNS + len(self.source.text) // 100
+        if width > limit:
+            raise self.source.error(
+                f"this row has {width:,} cells, which is past the limit of {limit:,} for a table "
+                "of this size; put each row on a line of its own",
+                line,
+            )
 
     def _rows(self, lines: list[str], start: int) -> Iterator[tuple[int, Row]]:
         """Each row with the number of its first line. A quoted cell may span lines."""
@@ -202,6 +238,8 @@ class Table:
             return True
         if len(self.lines) == 1:
             return is_header(row) and max(map(len, row)) > 2 and not any(map(is_numeric, row))
+        if self._has_unnamed_index(row):
+            return True
         words_above_numbers = dialect.names_numbers(row, numeric)
         named = is_header(row) and not any(is_numeric(row[i]) for i in numeric if i < 3)
         stems = [
@@ -219,6 +257,16 @@ class Table:
         return max(uses, default=1) == 1 or " ".join(row[:2]).lower() in (
             "source target",
             "from to",
+        )
+
+    def _has_unnamed_index(self, row: Row) -> bool:
+        """Return whether the row is blank above a full column, and has names that do not recur."""
+        names = [word for word in row if word]
+        if row[0] or len(names) < 2 or any(map(is_numeric, names)):
+            return False
+        columns = self.columns[:10]
+        return len(columns[0].rows_with("")) == 1 and all(
+            sum(len(cells.rows_with(name)) for cells in columns) <= 1 for name in names[:2]
         )
 
     def _commented_header(self, above: list[str], is_header: HeaderTest) -> Row | None:
