@@ -22,7 +22,7 @@ import numpy as np
 from graphpde.errors import GraphError
 from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 
-VERSION = 2
+VERSION = 3
 MANIFEST = "graphpde.json"
 
 

@@ -17,7 +17,10 @@ def memory_limit() -> float:
 
     limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/"))]
     if hasattr(psutil, "RLIMIT_AS"):  # other systems lack it, or do not enforce it
-        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+        process = psutil.Process()
+        if (allowed := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            usage = process.memory_info()  # libraries and threads map much that they never touch
+            limits.append(max(allowed - usage.vms + usage.rss, 1))
     return min(limit for limit in limits if limit > 0)
 
 

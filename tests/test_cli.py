@@ -189,3 +189,18 @@ def test_simplify_is_refused_beside_data_at_the_vertices(capsys):
     words = ["solve", str(gp.datasets.sample_path("mains.inp")), "--potential", "1"]
     assert main([*words, "--source", "elevation", "--simplify"]) == 2
     assert "'elevation' is an attribute of theirs" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("module", "words"),
+    [("plotly.graph_objects", ["--explore", "r.html"]), ("geopandas", ["--output", "r.gpkg"])],
+)
+def test_a_missing_extra_is_named_before_any_file_is_written(
+    module, words, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setattr(gp.ControlProblem, "solve", None)
+    assert main(["control", "sample:town", "--beta", "1", "--plot", "r.png", *words]) == 2
+    assert "pip install" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

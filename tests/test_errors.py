@@ -91,3 +91,42 @@ def test_matrices_too_large_for_the_memory(knot, monkeypatch):
     for keywords in ({"solver": "direct"}, {"solver": "minres"}, {"source": lambda p: p.s}):
         with pytest.raises(gp.ProblemError, match="GB of memory"):
             problem.solve(**keywords)
+
+
+@pytest.mark.parametrize("solver", ["minres", "gmres"])
+@pytest.mark.parametrize(
+    "more", [{}, {"state_bounds": (None, {2: 0.2})}, {"observe": [True, False]}]
+)
+def test_exact_plug_flow_is_not_refused_by_krylov_methods(solver, more):
+    G = gp.MetricGraph.from_edges([(0, 1), (1, 2)])
+    plug = {"flow": [1, 1], "diffusion": 0, "potential": 1, "intervals": "exact"}
+    P = G.control_problem("neumann", beta=0.1, controls=[0], **plug, **more)
+    assert P.solve(solver=solver).objective == pytest.approx(P.solve(solver="direct").objective)
+
+
+@pytest.mark.parametrize("keyword", ["flow", "potential", "source", "diffusion"])
+def test_each_edge_may_have_a_function_of_time(keyword):
+    G = gp.MetricGraph.from_edges([("a", "b"), ("b", "c")])
+    time = gp.TimeGrid(1, 3)
+    common = {"dirichlet": {"a": 1.0}, "time": time}
+    want = G.solve(**{keyword: {("b", "a"): 1 + time.times[1:], ("b", "c"): 2}}, **common)
+    got = G.solve(**{keyword: {("b", "a"): lambda p: 1 + p.t, ("b", "c"): 2}}, **common)
+    assert got.values == pytest.approx(want.values)
+    with pytest.raises(gp.ProblemError, match="varies along its edge"):
+        G.solve(**{keyword: dict.fromkeys(G.edges, lambda p: 1 + p.s)}, **common)
+
+
+def test_operators_are_linear_over_complex_numbers():
+    P = gp.datasets.star(3).control_problem("dirichlet", beta=0.1, time=gp.TimeGrid(1, 2))
+    matrix, b = P.kkt()
+    for operator in matrix, P.preconditioner("simple"):
+        assert operator @ ((2 + 1j) * b) == pytest.approx((2 + 1j) * (operator @ b))
+
+
+@pytest.mark.parametrize("read", [lambda y: y.values, lambda y: y.integral(), lambda y: y.plot()])
+def test_a_mesh_that_fits_only_while_it_is_not_read_is_refused_then(read, monkeypatch):
+    monkeypatch.setattr("graphpde.memory.memory_limit", lambda: 4e9)
+    y = gp.datasets.star(3).solve(source=1, potential=1, intervals=10**8)
+    assert y.at_vertices() == pytest.approx(1)
+    with pytest.raises(gp.ProblemError, match="GB of memory"):
+        read(y)

@@ -281,7 +281,13 @@ def test_the_command_reads_tables_as_people_save_them(table, tmp_path, capsys):
         ("node,value\na,1\nx,2\n", [], "line 3: the graph has no vertex 'x'"),
         ("node,value\na,1\nb,<0.1\n", [], "line 3: the reading '<0.1' is no number"),
         ("node,value\na,1\na,2\n", [], "line 3: 'a' has a reading already"),
-        ("t,a\n0.5,1\n0.7,2\n", ["--time", "1", "2"], "line 3: no step ends at the time 0.7"),
+        ("t,a\n0.5,1\n1.7,2\n", ["--time", "1", "2"], "line 3: the time 1.7 lies outside"),
+        ("t,a\n", [], "a header, but no readings"),
+        ("t,a,b\n1,,\n", [], "all of its readings are blank"),
+        ("t,a\n1,1\n,2\n", [], "line 3: this reading has no time"),
+        ("t,a\n08:00,1\nnoon,2\n", [], "line 3: 'noon' is no clock time"),
+        ("t,x,z\n1,0.1,0.2\n2,0.3,0.4\n", [], "no vertex 'x'"),
+        ("t,a\n08:00,1\n09:00,2\n", ["--start", "2030-01-01"], "must be written as its times"),
     ],
 )
 def test_the_command_names_a_bad_row(table, more, message, tmp_path, capsys):

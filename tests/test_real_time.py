@@ -393,15 +393,6 @@ def test_entries_of_matrices_and_vectors_may_change():
     np.testing.assert_allclose(parts.values, whole.values)
 
 
-@pytest.mark.parametrize("keyword", ["flux", "potential", "source"])
-def test_an_index_of_other_times_is_not_ignored(keyword):
-    time = gp.TimeGrid(1, 4)
-    table = pd.DataFrame(1.0, time.times, FORK.vertices)
-    FORK.solve(**{keyword: table}, time=time)
-    with pytest.warns(gp.GraphWarning, match="not the times"):
-        FORK.solve(**{keyword: table.iloc[::-1]}, time=time)
-
-
 LOADED = gp.MetricGraph.from_edges([("a", "m"), ("m", "b")])
 STRINGS = {"diffusion": 40, "inertia": 0.1, "point_mass": {"m": 0.2}, "dirichlet": 0}
 

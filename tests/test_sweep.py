@@ -170,3 +170,11 @@ def test_bad_keywords_in_a_sweep():
         gp.sweep(P, target=1.0)
     with pytest.raises(gp.ProblemError, match="both swept and part"):
         gp.sweep(P, target=[1], scenarios=[{"target": 2}])
+
+
+def test_the_names_of_scenarios_are_drawn_as_plain_text(tmp_path):
+    P = gp.datasets.star(3).control_problem("neumann", beta=1, potential=1)
+    scenarios = {"$5_$6": {"source": 0}, "peak": {"source": 1}}
+    for more in {}, {"target": [1, 2]}:
+        gp.sweep(P, scenarios=scenarios, **more).plot(tmp_path / "sweep.png")
+        assert (tmp_path / "sweep.png").stat().st_size

@@ -223,6 +223,9 @@ def _sensor_options(group: argparse._ArgumentGroup, required: bool) -> None:
         metavar="FILE|LABEL=VALUE",
         help="readings: a table, or pairs whose VALUE may be one for each step, joined by commas",
     )
+    group.add_argument(
+        "--start", metavar="TIME", help="the table's date or time of t = 0; default its first"
+    )
     group.add_argument("--sensor-weight", type=float, metavar="W", help="default 1")
 
 

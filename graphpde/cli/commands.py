@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphpde import MetricGraph
+from graphpde.cli.fitting import fit_with_short_steps
 from graphpde.cli.inputs import given, load_graph, reaction, time_keywords, vertex_keywords
 from graphpde.cli.outputs import check_outputs, write_outputs
 from graphpde.errors import counted, listing
@@ -155,7 +156,10 @@ def control(options: argparse.Namespace) -> Report:
 def fit(options: argparse.Namespace) -> Report:
     graph, keywords = _prepared(options)
     keywords |= given(options, *_EQUATION, "by", "beta", "sensor_weight", "tol", "max_iterations")
-    result = graph.fit(options.fit, **keywords)
+    may_refine = getattr(options, "steps_follow_readings", False)
+    result, grid = fit_with_short_steps(graph, options.fit, keywords, may_refine, options.order)
+    if grid:
+        options.time, options.order = [grid.end, float(grid.steps)], grid.order
     report = _about(graph, options)
     residuals = np.array(list(result.residuals.values()))
     rms = float(np.sqrt(np.nanmean(residuals**2)))
@@ -179,6 +183,7 @@ def fit(options: argparse.Namespace) -> Report:
         objective=result.objective,
         iterations=result.iterations,
         sensors=list(result.residuals),
+        **({"residual_times": result.times.tolist()} if grid else {}),
         residuals=np.where(np.isnan(residuals), np.array(None), residuals).tolist(),
     )
     return report.with_files(write_outputs(options, result))
@@ -211,5 +216,11 @@ def _about(graph: MetricGraph, options: argparse.Namespace) -> Report:
     rows = [("graph", f"{options.graph}: {size}, total length {graph.total_length:.8g}")]
     if grid := time_keywords(options).get("time"):
         data["times"] = grid.times.tolist()
-        rows.append(("time", f"{counted(grid.steps, 'step')} to {grid.end:g}"))
+        rows.append(
+            (
+                "time",
+                f"{counted(grid.steps, 'step')} to {grid.end:g}"
+                + ", of order 2" * (grid.order == 2),
+            )
+        )
     return Report(data, rows)

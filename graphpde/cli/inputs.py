@@ -139,6 +139,8 @@ def vertex_keywords(
         keywords[name] = _condition(graph, name, words)
     for words in given(options, "sensors").values():
         keywords |= _sensors(graph, words, options)
+    if given(options, "start") and "sensors" not in keywords:
+        raise UsageError("--start belongs to a table of readings; give --readings FILE")
     if options.simplify:
         for name in given(options, "advection", "flow"):
             raise UsageError(
@@ -168,6 +170,8 @@ def vertex_keywords(
 def _sensors(graph: MetricGraph, words: list[str], options: argparse.Namespace) -> dict[str, Any]:
     """Readings in time set the steps, unless the command line does."""
     if len(words) > 1 or ("=" in words[0] and not Path(words[0]).is_file()):
+        if options.start is not None:
+            raise UsageError("--start belongs to a table of readings; leave it out")
         found = _numbers("sensors", words)
         return {
             "sensors": {
@@ -177,10 +181,12 @@ def _sensors(graph: MetricGraph, words: list[str], options: argparse.Namespace) 
     readings = read_readings(
         Source.open(words[0], options.encoding),
         Options(decimal=options.decimal),
-        _by_text(graph).get,
+        _by_text(graph),
+        options.start,
     )
     if options.time is None and (grid := readings.time_grid()):
         options.time = [grid.end, float(grid.steps)]
+        options.steps_follow_readings = True
     return {"sensors": readings.on(time_keywords(options).get("time"))}
 
 

@@ -8,9 +8,11 @@ from typing import Any
 
 from graphpde.cli.arguments import UsageError
 from graphpde.cli.inputs import given
+from graphpde.extras import optional
 from graphpde.files import PICTURES, STEADY_EXPORTS, TIME_EXPORTS
 
 _FILES = ("output", "plot", "plot_controls", "animate", "explore")
+_NEEDS = {".html": ["plotly.graph_objects"], ".gpkg": ["geopandas", "pyogrio"]}
 
 
 def check_outputs(options: argparse.Namespace) -> None:
@@ -44,6 +46,10 @@ def check_outputs(options: argparse.Namespace) -> None:
             raise UsageError(f"cannot write {name}: there is no folder {Path(name).parent}")
         if Path(name).resolve() in inputs:
             raise UsageError(f"{name} is the input; write to another file")
+        if Path(name).is_dir():
+            raise UsageError(f"cannot write {name}: it is a folder; name a file")
+        for module in _NEEDS.get(Path(name).suffix.lower(), ()):
+            optional(module, f"writing {name}")
 
 
 def write_outputs(options: argparse.Namespace, subject: Any) -> dict[str, str]:

@@ -18,6 +18,7 @@ from graphpde.errors import ProblemError, check_choice, positive
 from graphpde.objectives import KEYWORD_TERMS
 from graphpde.solvers.options import Options
 from graphpde.spaces.data.labelled import is_table
+from graphpde.spaces.data.timetables import match_tables
 
 #: The keywords on which the state equation and the misfit do not depend.
 SOLUTION_KEYWORDS = frozenset(
@@ -52,7 +53,8 @@ class Keywords:
     """It has each of `ProblemKeywords` as an attribute, and those about the method as `options`."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        self.values = with_defaults(ProblemKeywords, given)
+        values = with_defaults(ProblemKeywords, given)
+        self.values = match_tables(values, values["time"])
         self.left_out = self.values.keys() - given.keys()
         if "beta" not in given:
             raise TypeError("the keyword beta, the cost of the control, is required; try beta=1e-2")

@@ -18,6 +18,7 @@ from graphpde.objectives.reduced import ReducedObjective
 from graphpde.objectives.state_bounds import AugmentedLagrangian
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.time import in_time
+from graphpde.spaces.data.timetables import match_tables
 from graphpde.spaces.patches.patch import Patch
 from graphpde.spaces.patches.values import for_patch, on_patch_nodes
 from graphpde.topology.cells import PerVertex
@@ -31,6 +32,7 @@ def read_control(equation: StateEquation, control: Any) -> Array:
     """An array like ``result.control``, a flat one, a dictionary, or data."""
     shape = equation.control_shape
     patch = equation.actuator.patch
+    control = match_tables({"the control": control}, equation.time)["the control"]
     control = control.reshape(shape) if is_flat(equation, control) else control
     if is_table(control) or getattr(control, "shape", None) != shape:
         control = for_patch(control, "the control", patch)

@@ -84,9 +84,11 @@ class MisfitKeywords(EquationKeywords, total=False):
     observe : Region or Data, default 1
         Where the target is tracked, or any weight ≥ 0 on its misfit.
     sensors : dictionary, Series or DataFrame, optional
-        Readings by label, in time one for each step. NaN is no reading.
-    sensor_weight : float, or one for each label, default 1
-        The weight of their squared errors, best 1 over the variance of their noise.
+        Readings by label. In time, a table's index has their times, which may lie between the
+        steps; an array has one for each step. NaN is no reading.
+    sensor_weight : float, or one for each label or reading, default 1
+        The weight of their squared errors, best 1 over the variance of their noise. A reading
+        with the weight 0 is left out.
     final, final_velocity, final_weight : Data, Data, and float or "energy", optional
         What the state and a wave's velocity should be at the end of time, and the weight of their
         misfits, by default 1. With ``"energy"`` the misfit is the wave's energy in the difference.

@@ -345,6 +345,8 @@ def read_result(problem: ControlProblem, parts: dict[str, Any]) -> ControlResult
 
 def _symmetric(apply: LinearMap, size: int) -> LinearOperator:
     def matvec(vector: Array) -> Array:
+        if np.iscomplexobj(vector):
+            return matvec(vector.real) + 1j * matvec(vector.imag)
         return apply(np.asarray(vector, float).ravel())
 
     return LinearOperator((size, size), matvec, matvec, dtype=float)

@@ -112,7 +112,7 @@ def keyword_terms(equation: StateEquation, keywords: Keywords) -> list[KeywordTe
 def _watched(terms: Sequence[Term]) -> Array:
     """The vertices that have readings."""
     sensors = [term for term in terms if isinstance(term, Sensors)]
-    return np.concatenate([NONE, *(x.vertices[~np.isnan(x.readings).all(axis=0)] for x in sensors)])
+    return np.concatenate([NONE, *(x.vertices[x.is_counted.any(axis=0)] for x in sensors)])
 
 
 def _actuator(space: Space, kind: str, keywords: Keywords) -> Actuator:

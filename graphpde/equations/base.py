@@ -227,6 +227,10 @@ class StateEquation(ABC):
         """A matrix on the flat `State.values`, and a constant: a wave's velocity at the end."""
         raise NotImplementedError
 
+    def initial_at(self, vertices: Array) -> Array:
+        """Return the given state at t = 0 at some vertices."""
+        raise NotImplementedError
+
     def on_solves(self, rows: Array) -> Array:
         """A row for each step as one for each solve, with 0 at the inner stages."""
         if self.stages == 1:

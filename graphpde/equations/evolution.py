@@ -289,6 +289,9 @@ class EvolutionEquation(StateEquation):
                 total[times] += quadratic_forms(matrix, rows[times]) / 2
         return total
 
+    def initial_at(self, vertices: Array) -> Array:
+        return self.initial[-self.space.topology.n_vertices :][vertices]
+
     def final_velocity(self) -> tuple[sparse.csr_array, Array]:
         keeps = 1 - self.scheme.reach
         weights = self.scheme.reach / self.tau * keeps ** np.arange(self.steps)[::-1]

@@ -11,7 +11,15 @@ import numpy as np
 from graphpde.arrays import Array, is_number, offsets
 from graphpde.errors import GraphError, counted, warn
 from graphpde.topology import Draft, junctions
-from graphpde.topology.attributes import Attributes, column, columns, find_name, numbers, take
+from graphpde.topology.attributes import (
+    Attributes,
+    column,
+    columns,
+    find_name,
+    is_too_sparse,
+    numbers,
+    take,
+)
 from graphpde.topology.crs import crs_text, is_lonlat, looks_like_degrees, plane_note
 from graphpde.topology.curves import Curves, could_be_degrees
 from graphpde.topology.lengths import length_attributes
@@ -58,7 +66,13 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
     pieces, line, ends, positions = junctions.cut(lines, crossings)
     notes.append(f"cut {counted(len(found), 'line')} into {counted(len(line), 'edge')}")
 
-    attributes = take(columns([properties for _, properties in found]), line)
+    table = columns([properties for _, properties in found])
+    if is_too_sparse(len(line), len(table), len(line) + sum(len(x) for _, x in found)):
+        raise GraphError(
+            f"{len(table):,} properties on each of {len(line):,} pieces of the lines are out of "
+            "proportion to the input; keep only the properties that you need"
+        )
+    attributes = take(table, line)
     feature = np.unique([id(properties) for _, properties in found], return_inverse=True)[1][line]
     twins, copies = junctions.repeated(pieces)
     if (copies := copies & ~twins).any():

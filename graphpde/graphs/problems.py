@@ -30,6 +30,7 @@ from graphpde.spaces import ExtendedGraph, Space, space_on
 from graphpde.spaces.data.labelled import arranged
 from graphpde.spaces.data.terms import sample_terms
 from graphpde.spaces.data.time import TimeGrid, at_step, check_time, in_time
+from graphpde.spaces.data.timetables import match_tables
 from graphpde.spaces.data.types import Data
 from graphpde.spaces.network.exact import ExactSpace
 from graphpde.topology import Topology
@@ -106,7 +107,7 @@ class Problems(ABC):
         Field or TimeField
         """
         space = self._meshed(intervals, h)
-        data = arranged(data, "data", self.topology)
+        data = arranged(match_tables({"data": data}, time)["data"], "data", self.topology)
         frames = in_time(data, "data", check_time(time), lambda x: Field(space.field(x)), 0)
         if time is None:
             return frames[0]
@@ -163,7 +164,7 @@ class Problems(ABC):
         array([0. , 1.5, 2. ])
         """
         given = with_defaults(EquationKeywords, keywords)
-        given.update(source=source, time=time, record=record)
+        given = match_tables(given | {"source": source, "time": time, "record": record}, time)
         space = space_on(self.topology, given["intervals"], given["h"], given["mass"])
         linear, semilinear = read_recipe(space, given).build()
         warn_if_timeless(given)

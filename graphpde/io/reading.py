@@ -67,7 +67,9 @@ FORMATS = {
     "geopackage": Format(gis.read_geopackage),
     "gmsh": Format(gmsh.read_gmsh, (".msh",), r"\$MeshFormat"),
     "epanet": Format(
-        epanet.read_epanet, (".inp",), r"\[(title|junctions|pipes|reservoirs|options)\]"
+        epanet.read_epanet,
+        (".inp",),
+        r"\[(titl|junc|pipe|rese|tank|opti|patt|curv|time|conduit|outfall)[a-z]*\]",
     ),
     "swmm": Format(swmm.read_swmm),
     "swc": Format(swc.read_swc, (".swc",), r"[01]\s+\d+(\s+[-+.\de]+){4}\s+-1[ \t]*\n"),
@@ -209,7 +211,7 @@ def _detect(file: Source) -> str:
         refuse_foreign_text(file)
     name = name or next(by_name, "edgelist")
     if name == "epanet" and re.search(
-        r"^[ \t]*(\[(CONDUITS|SUBCATCHMENTS|OUTFALLS)\]|FLOW_UNITS\s)", file.text, re.I | re.M
+        r"^[ \t]*(\[(CONDUIT|SUBCATCHMENT|OUTFALL)|FLOW_UNITS\s)", file.text, re.I | re.M
     ):
         return "swmm"
     return "node-link" if name == "geojson" and geojson.is_node_link(file) else name

@@ -95,6 +95,10 @@ class QuadraticTerm(Term):
         r = self.quadratic.residual(state.values, state.control)
         return float(r @ (self.quadratic.weight @ r / 2 + self.quadratic.linear))
 
+    def observed(self, states: Array) -> Array:
+        """Return what the term reads of `State.values`, with an entry for each residual."""
+        return self.quadratic.on_states @ states.ravel()
+
     def differentiate(self, state: State, total: Derivative) -> None:
         on_states, _, weight, linear, on_controls = self.quadratic
         slope = weight @ self.quadratic.residual(state.values, state.control, state.homogeneous)

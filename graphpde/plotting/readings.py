@@ -15,10 +15,15 @@ _MOST_TRACES = 8
 
 @to_axes_or_file
 def draw_readings(
-    labels: Sequence[Hashable], readings: Array, predicted: Array, times: Array, ax: Axes | None
+    labels: Sequence[Hashable],
+    readings: Array,
+    predicted: Array,
+    times: Array,
+    curves: tuple[Array, Array] | None,
+    ax: Axes | None,
 ) -> Axes:
-    """A few sensors in time are traces. Otherwise each reading is a point."""
-    if len(times) < 2 or len(labels) > _MOST_TRACES:
+    """Draw a few sensors in time with the model's `curves`, or else each reading as a point."""
+    if curves is None or len(times) < 2 or len(labels) > _MOST_TRACES:
         axes = chart(ax, (4.4, 4.2), xlabel="reading", ylabel="model")
         size = float(np.clip(60 / readings.size**0.5, 2, 6))
         axes.plot(
@@ -30,8 +35,8 @@ def draw_readings(
         return axes
     axes = chart(ax, (6.4, 3.8), xlabel="time", ylabel="state")
     lines = []
-    for measured, modelled in zip(readings.T, predicted.T, strict=True):
-        lines += axes.plot(times, modelled, lw=1.5, zorder=3)
+    for measured, modelled in zip(readings.T, curves[1].T, strict=True):
+        lines += axes.plot(curves[0], modelled, lw=1.5, zorder=3)
         is_dense = np.isfinite(measured).sum() > 100
         style = {"ms": 2, "alpha": 0.3} if is_dense else {"ms": 4, "alpha": 0.7}
         axes.plot(times, measured, "o", mew=0, color=lines[-1].get_color(), **style)  # type: ignore[arg-type]

@@ -63,10 +63,11 @@ def draw_objectives(rows: list[dict[str, Any]], names: list[str], *, ax: Axes | 
             *np.transpose(sorted(points)), "o-" if is_number else "o", ms=5, lw=1.4, label=label
         )
     if not is_number and len(places) <= 20:
-        axes.set_xticks(range(len(places)), map(str, places))
+        axes.set_xticks(range(len(places)), map(str, places), parse_math=False)
         axes.set_xlim(-0.5, len(places) - 0.5)
     if is_number and 0 < 30 * min(places) < max(places):
         axes.set_xscale("log")
     if others:
-        axes.legend(frameon=False)
+        for text in axes.legend(frameon=False).get_texts():
+            text.set_parse_math(False)
     return axes

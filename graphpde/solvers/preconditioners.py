@@ -72,6 +72,9 @@ class BlockPreconditioner:
 
         observed = equation.terms.observe.all()
         mass = system.mass if observed else system.primal_block(equation.mass(_UNOBSERVED))
+        if self._space.is_exact and equation.terms.is_flow:  # an outlet's value is on no edge
+            lumps = _UNOBSERVED * equation.terms.observe.max(initial=1.0) * self._space.weights
+            mass = mass + system.primal_block(sparse.diags_array(lumps, format="csr"))
         self._mass = mass[:n, :n]
         self._weights = system.weights[:, None]
         local = mass.diagonal()[n:] - mass[n:, :n].power(2) @ (1 / self._mass.diagonal())

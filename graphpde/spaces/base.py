@@ -344,12 +344,14 @@ class Space(ABC):
         """Tell the user if the space is too coarse for this equation."""
 
     def require_memory(self, bytes_per_node: float, what: str) -> None:
-        """Refuse work that takes so much memory."""
+        """Refuse work that takes so much memory, beside the scratch space for one whole edge."""
+        scratch = 0 if self.topology.cells else 150 * float(self.resolution().max())
         what = f"{what} on {self.n_nodes:,} nodes"
-        require_memory(bytes_per_node * self.n_nodes, what, self.coarser_advice)
+        require_memory(bytes_per_node * self.n_nodes + scratch, what, self.coarser_advice)
 
     def chunks(self, size: int) -> Iterator[slice]:
         """Runs of edges with about `size` intervals each."""
+        self.require_memory(0, "evaluating a function")
         ends = np.cumsum(self.resolution())
         cuts = np.searchsorted(ends, np.arange(size, ends[-1], size), side="right")
         for start, stop in pairwise(np.unique([0, *cuts, len(ends)]).tolist()):

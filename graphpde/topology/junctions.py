@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from graphpde.arrays import Array, offsets, ragged
+from graphpde.errors import GraphError
 from graphpde.topology.curves import EARTH_RADIUS, Curves, distances
 from graphpde.topology.labels import number_ends
 from graphpde.topology.network import components
@@ -21,12 +24,12 @@ def snapped(lines: Curves, tolerance: float) -> Curves:
     line = ragged(lines.counts)[0]
     ends = np.column_stack([lines.starts[:-1], lines.starts[1:] - 1]).ravel()
     end_tree = KDTree(space[ends])
-    close = end_tree.query_pairs(tolerance, output_type="ndarray")
-    group = components(len(ends), close[:, 0], close[:, 1])
+    close = _pairs(end_tree, end_tree, tolerance)
+    group = components(len(ends), close["i"], close["j"])
     home = ends[np.unique(group, return_index=True)[1]]
 
     inner = np.delete(np.arange(len(line)), ends)
-    near = end_tree.sparse_distance_matrix(KDTree(space[inner]), tolerance, output_type="ndarray")
+    near = _pairs(end_tree, KDTree(space[inner]), tolerance)
     near = near[np.argsort(-near["v"], kind="stable")]  # so that the nearest is written last
     asker = group[near["i"]].astype(np.int64)
     point = inner[near["j"]]
@@ -59,9 +62,7 @@ def _onto_segments(
     segment, place = ragged(counts)
     markers = points[first[segment]] + steps[segment] * ((place + 0.5) / counts[segment])[:, None]
     tips = points[ends[np.unique(group, return_index=True)[1]]]
-    near = KDTree(in_space(tips[free])).sparse_distance_matrix(
-        KDTree(in_space(markers)), tolerance + gap, output_type="ndarray"
-    )
+    near = _pairs(KDTree(in_space(tips[free])), KDTree(in_space(markers)), tolerance + gap)
     asker = free[near["i"]]
     segment = segment[near["j"]]
     size = np.int64(len(lines.counts))
@@ -88,6 +89,17 @@ def _onto_segments(
     return Curves(
         np.insert(points, before + 1, feet[hits], axis=0), offsets(counts), lines.geographic
     )
+
+
+def _pairs(first: Any, second: Any, distance: float) -> Array:
+    """Return the pairs ``i``, ``j`` of points of two k-d trees within a distance ``v``."""
+    count = first.count_neighbors(second, distance) if first.n and second.n else 0
+    if count > 10**7 + 200 * (first.n + second.n):
+        raise GraphError(
+            f"snapping would compare {count:,} pairs of points, since so many lie close together; "
+            "give a smaller snap=, or drop the copies of lines"
+        )
+    return first.sparse_distance_matrix(second, distance, output_type="ndarray")
 
 
 def _on_the_sphere(points: Array) -> Array:

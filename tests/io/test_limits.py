@@ -307,3 +307,17 @@ def test_saved_sizes_must_fit_the_values(tmp_path):
 def test_a_large_grid_loads_from_its_small_file(tmp_path):
     gp.GridGraph((400, 400)).save(tmp_path / "a.gpde")
     assert gp.load(tmp_path / "a.gpde").n_vertices == 160_000
+
+
+def test_many_properties_on_a_line_with_many_pieces_are_refused():
+    points = [p for k in range(3000) for p in ([0, 0], [k + 1, 1], [k + 1, 2])] + [[0, 0]]
+    geometry = {"type": "LineString", "coordinates": points}
+    line = {"type": "Feature", "properties": dict.fromkeys(map(str, range(3000)), 1)}
+    with pytest.raises(gp.GraphError, match="out of proportion"):
+        gp.read_graph(io.StringIO(json.dumps(line | {"geometry": geometry})), length="euclidean")
+
+
+def test_snapping_a_heap_of_lines_is_refused():
+    heap = {"type": "MultiLineString", "coordinates": [[[0, 0], [1, 0]]] * 5000}
+    with pytest.raises(gp.GraphError, match="smaller snap="):
+        gp.read_graph(io.StringIO(json.dumps(heap)), length="euclidean", snap=0.1)

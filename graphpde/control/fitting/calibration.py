@@ -18,7 +18,8 @@ from graphpde.progress import Progress
 from graphpde.topology import Topology
 
 _MOST_STEPS = 2000
-_NO_EFFECT = 1e-7  # of the observed values, by a change of a logarithm by 1
+_NO_EFFECT = 1e-7  # of the observed values' spread, by a change of a logarithm by 1
+_RUNAWAY = 1e3  # a factor beyond it, or its inverse, that no longer has an effect
 
 
 def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) -> Fit:
@@ -27,7 +28,7 @@ def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) ->
     settings = model.keywords
     warn_if_timeless(settings.values)
     with Progress(settings.progress, "fitting") as bar:
-        trial, steps, is_minimum = minimize(model, settings.max_iterations or _MOST_STEPS, bar)
+        trial, steps, is_minimum, _ = minimize(model, settings.max_iterations or _MOST_STEPS, bar)
     result = _result(trial, steps)
     if not is_minimum:
         raise ConvergenceError(
@@ -36,27 +37,52 @@ def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) ->
             ".result",
             result,
         )
-    cure = "add sensors or readings that depend on it, or fit fewer factors"
-    if result._readings and model.has_sensors_alone and result._readings.are_missed:
-        cure = "mend the model, which misses the readings"
+    _warn_of_doubts(result, trial)
+    return result
+
+
+def _warn_of_doubts(result: Fit, trial: Trial) -> None:
+    """Say what is wrong with a fit, and whether the model or the readings are the cause."""
+    model = trial.model
+    beta = model.keywords.beta
+    readings = result._readings
+    is_missed = bool(readings and model.has_sensors_alone and readings.are_missed)
+    if readings and is_missed:
         logger.warning(
-            f"the model misses the readings by {result._readings.error:.3g} as a root mean square, "
-            "and not as noise would, so the factors' errors are too small. Check the units and the "
-            "first guess. A factor leaves source= and flux= alone, so subtract any resting level "
-            "from the readings"
+            f"the model misses the readings by {readings.error:.3g} as a root mean square, "
+            "and not as noise would, so the factors' errors are too small. Check the units, the "
+            "sources and the boundary conditions. A factor leaves source= and flux= alone, so "
+            "subtract any resting level from the readings"
         )
-    if result.undetermined:
-        prior = "beta alone sets it" if settings.beta else "its value is arbitrary"
+    names = listing(result.undetermined)
+    factors = np.concatenate([x.factors[x.is_open] for x in result._estimates])
+    if len(factors) and is_missed:
         warn(
-            f"the readings do not determine the factor on {listing(result.undetermined)}, so "
-            f"{prior}; {cure}"
+            f"the factor on {names} means nothing, since the model misses the readings whatever "
+            "its value; mend the model"
         )
-    elif not settings.beta and len(trial.observed) < model.size:
+    elif len(factors) and (abs(np.log(factors)) > np.log(_RUNAWAY)).all():
+        warn(
+            f"the readings do not determine the factor on {names}: the fit is best where it is so "
+            f"{'small' if factors[0] < 1 else 'large'} that its value no longer matters. Take it "
+            "as a bound, and check the model and its units"
+        )
+    elif len(factors) and np.sqrt(2 * trial.misfit) > max(trial.spread, trial.rounding):
+        warn(
+            f"the readings do not determine the factor on {names}, and the model explains little "
+            "of them; check the model, its units and the first guess, or else their noise"
+        )
+    elif len(factors):
+        prior = "beta alone sets it" if beta else "its value is arbitrary"
+        warn(
+            f"the readings do not determine the factor on {names}, so {prior}; add sensors or "
+            "readings that depend on it, or fit fewer factors"
+        )
+    elif not beta and len(trial.observed) < model.size:
         warn(
             f"{counted(len(trial.observed), 'reading')} do not determine {model.size:,} factors; "
             "give a positive beta, which prefers those near 1, or fit fewer"
         )
-    return result
 
 
 def _result(trial: Trial, steps: int) -> Fit:
@@ -75,9 +101,12 @@ def _result(trial: Trial, steps: int) -> Fit:
         )
     readings = None
     if sensors := model.sensors:
-        predicted = np.atleast_2d(state.at_vertices())[-trial.equation.steps :, sensors.vertices]
-        values = np.broadcast_to(sensors.readings, predicted.shape)
-        readings = Readings(list(model.keywords.sensors.keys()), np.array(values), predicted)
+        predicted = sensors.on(trial.equation).predicted(trial.state.values)
+        values, weights = (
+            np.array(np.broadcast_to(x, predicted.shape))
+            for x in (sensors.readings, sensors.weights)
+        )
+        readings = Readings(sensors.labels, values, predicted, sensors.times, weights)
     return Fit(estimates, readings, state, trial.objective, steps)
 
 
@@ -92,7 +121,7 @@ def _uncertainty(trial: Trial) -> tuple[Array | None, Array]:
         return None, np.zeros(model.size, bool)
     _, values, vectors = np.linalg.svd(np.linalg.qr(jacobian, "r"))
     values = np.pad(values, (0, model.size - len(values)))
-    is_seen = values > _NO_EFFECT * max(values[0], np.linalg.norm(trial.observed))
+    is_seen = values > max(_NO_EFFECT * max(values[0], trial.spread), 10 * trial.noise(jacobian))
     shares = vectors**2
     is_open = shares[~is_seen].sum(axis=0) > 1e-6
     if not model.has_sensors_alone:

@@ -28,8 +28,10 @@ from graphpde.topology import Topology
 
 #: Up to so many factors, each gets a solve of its own for the Jacobian, and a standard error.
 FEW = 40
-#: Residuals below this share of the readings are the state solver's rounding.
+#: Residuals below this share of the readings' spread are the state solver's rounding.
 EXACT_FIT = 1e-9
+#: So are residuals below this share of the readings themselves, which may have a large offset.
+LAST_DIGITS = 1e-13
 _MOST_ENTRIES = 4 * 10**7  # of a Jacobian, and of the adjoints that make it
 _MOST_READINGS = 2000  # with an adjoint each
 
@@ -62,6 +64,10 @@ class Model:
         self.tol = given.get("tol", 1e-8 if self.size <= FEW else 1e-6)
         self.terms = keyword_terms(self.recipe.build()[0], keywords)
         self.sensors = next((term for term in self.terms if isinstance(term, Sensors)), None)
+        if keywords.target is None and not any(
+            x.quadratic.weight.count_nonzero() for x in self.terms
+        ):
+            raise ProblemError("sensor_weight is 0 for every reading; make some weights positive")
         self.has_sensors_alone = keywords.target is None and self.terms == [self.sensors]
 
     def split(self, vector: Array) -> list[Array]:
@@ -82,7 +88,7 @@ class Trial:
         equation, semilinear = replace(model.recipe, phases=phases).build()
         self._reaction = semilinear.inside if semilinear else None
         self.equation = semilinear.linearized(semilinear.solve(EMPTY)) if semilinear else equation
-        self._state = State(self.equation, EMPTY)
+        self.state = State(self.equation, EMPTY)
         self._quadratics = [term.on(self.equation) for term in model.terms]
         self._terms: list[Term] = [
             *self._quadratics,
@@ -91,7 +97,7 @@ class Trial:
 
     @cached_property
     def misfit(self) -> float:
-        return float(sum(term.value(self._state) for term in self._terms))
+        return float(sum(term.value(self.state) for term in self._terms))
 
     @cached_property
     def objective(self) -> float:
@@ -107,12 +113,33 @@ class Trial:
     @cached_property
     def observed(self) -> Array:
         """What is compared with the data, times the square roots of its weights."""
-        state = self._state
-        forms = (term.quadratic for term in self._quadratics)
-        parts = [np.sqrt(x.weight.diagonal()) * (x.on_states @ state.values.ravel()) for x in forms]
-        if self.model.keywords.target is not None:
-            parts.append(self._tracked())
-        return np.concatenate(parts)
+        return np.concatenate([roots * values for roots, values in self._compared])
+
+    @cached_property
+    def spread(self) -> float:
+        """The norm of `observed` without its mean, on which an offset has no effect."""
+        squares = [
+            roots**2 @ (values - np.average(values, weights=roots**2)) ** 2
+            for roots, values in self._compared
+            if roots.any()
+        ]
+        return float(np.sqrt(sum(squares)))
+
+    @cached_property
+    def rounding(self) -> float:
+        """About the greatest norm that rounding errors in `observed` can have."""
+        return EXACT_FIT * self.spread + LAST_DIGITS * float(np.linalg.norm(self.observed))
+
+    @cached_property
+    def central_step(self) -> float:
+        """The change of a logarithm for central differences. An offset calls for a longer one."""
+        return float(np.clip(self._relative_rounding ** (1 / 3), 1e-4, 1e-2))
+
+    def noise(self, jacobian: Array) -> float:
+        """Measure the rounding errors of a `jacobian` that was found by central differences."""
+        step = np.full(self.model.size, 1e-9)
+        error = np.linalg.norm(self._moved(step) - self.observed - jacobian @ step)
+        return float(error + 2e-16 * np.linalg.norm(self.observed)) / self.central_step
 
     def jacobian(self, is_final: bool = False) -> Array | None:
         """That of `observed`, if it can be had. It preconditions, and gives the standard errors."""
@@ -133,20 +160,38 @@ class Trial:
         if model.size > FEW:
             return None
         if is_final:
-            return (
-                np.array([self._moved(x) - self._moved(-x) for x in 1e-4 * np.eye(model.size)]).T
-                / 2e-4
-            )
-        return (
-            np.array([self._moved(x) - self.observed for x in 1e-5 * np.eye(model.size)]).T / 1e-5
-        )
+            step = self.central_step
+            changes = [self._central_change(x) for x in step * np.eye(model.size)]
+        else:
+            step = float(np.clip(np.sqrt(self._relative_rounding), 1e-5, 1e-2))
+            changes = [self._moved(x) - self.observed for x in step * np.eye(model.size)]
+        return np.array(changes).T / step
+
+    @property
+    def _relative_rounding(self) -> float:
+        return 2e-16 * float(np.linalg.norm(self.observed)) / self.spread if self.spread else 0.0
+
+    @cached_property
+    def _compared(self) -> list[tuple[Array, Array]]:
+        """For each term, the square roots of its weights and the values that it reads."""
+        states = self.state.values
+        parts = [
+            (np.sqrt(x.quadratic.weight.diagonal()), x.observed(states)) for x in self._quadratics
+        ]
+        return parts if self.model.keywords.target is None else [*parts, self._tracked()]
 
     @cached_property
     def _lagrangian(self) -> Lagrangian:
-        return lagrangian(self._terms, self._state, self._reaction)
+        return lagrangian(self._terms, self.state, self._reaction)
 
     def _moved(self, step: Array) -> Array:
         return Trial(self.model, self.x + step).observed
+
+    def _central_change(self, step: Array) -> Array:
+        """Return the change of `observed` along a step, or 0 if its two halves show only noise."""
+        ahead, behind = self._moved(step) - self.observed, self.observed - self._moved(-step)
+        is_noise = np.linalg.norm(ahead - behind) > 0.3 * np.linalg.norm(ahead + behind)
+        return (ahead + behind) * (0.0 if is_noise else 0.5)
 
     def _by_adjoints(self) -> Array:
         on_states, _, weight, *_ = self._quadratics[0].quadratic
@@ -155,7 +200,7 @@ class Trial:
         changes = sparse.hstack([x.residual_changes(found) for x in self.model.factors], "csc")
         return -(changes.T @ adjoints).T
 
-    def _tracked(self) -> Array:
+    def _tracked(self) -> tuple[Array, Array]:
         """The state where it is observed: at the nodes, or at three points of a whole edge."""
         equation = self.equation
         space = equation.space
@@ -165,7 +210,8 @@ class Trial:
             lengths = space.topology.lengths
             edges = np.arange(len(lengths))
             values = [state.function.evaluate(edges, lengths * x / 6) for x in (1, 3, 5)]
-            return (np.sqrt(observe * lengths / 3) * values).ravel()
+            return np.tile(np.sqrt(observe * lengths / 3), 3), np.concatenate(values)
         weights = space.assemble(equation.terms).mass @ np.ones(space.n_nodes)
         rows = state.values[-equation.steps :] if equation.time else state.values
-        return (np.sqrt(equation.tau * weights) * rows)[..., weights > 0].ravel()
+        roots = np.sqrt(equation.tau * weights[weights > 0])
+        return np.tile(roots, equation.steps), rows[..., weights > 0].ravel()

@@ -51,32 +51,49 @@ class Estimate(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """With a row for each step, and a column for each of `labels`."""
+    """Readings beside the fitted model, with a column for each of `labels`.
+
+    There is a row for each of `times`, or without those for each step.
+    """
 
     labels: list[Hashable]
     values: Array
     predicted: Array
+    times: Array | None = None
+    weights: Array | None = None
+
+    @property
+    def is_counted(self) -> Array:
+        """Which values are numbers with a positive weight."""
+        return ~np.isnan(self.values) & (True if self.weights is None else self.weights > 0)
 
     @property
     def error(self) -> float:
-        """The root mean square of the residuals."""
-        return float(np.sqrt(np.nanmean((self.predicted - self.values) ** 2)))
+        """The root mean square of the residuals that count."""
+        residuals = (self.predicted - self.values)[self.is_counted]
+        return float(np.sqrt(np.mean(residuals**2))) if len(residuals) else 0.0
 
     @property
     def are_missed(self) -> bool:
         """Whether the residuals exceed the readings' spread, or are large and smooth in time."""
-        is_read = ~np.isnan(self.values)
-        if self.error <= EXACT_FIT * abs(self.values[is_read]).max():
+        is_read = self.is_counted
+        values = self.values[is_read]
+        weights = np.ones(is_read.shape) if self.weights is None else self.weights
+        weights = weights / weights[is_read].mean()
+        residuals = np.sqrt(weights) * (self.predicted - self.values)
+        error = np.sqrt(np.mean(residuals[is_read] ** 2))
+        if error <= EXACT_FIT * abs(values).max():
             return False
-        spread = np.std(self.values[is_read])
-        residuals = self.predicted - self.values
+        mean = np.average(values, weights=weights[is_read])
+        spread = np.sqrt(np.average((values - mean) ** 2, weights=weights[is_read]))
+        if not np.ptp(values):
+            return bool(error > 0.02 * abs(mean))
         jumps = np.concatenate(
             [np.diff(x[own]) for x, own in zip(residuals.T, is_read.T, strict=True)]
         )
-        is_smooth = (
-            len(jumps) > 20 and np.mean(jumps**2) < self.error**2 / 2
-        )  # noise has 4 times that
-        return bool(self.error > 0.02 * spread if is_smooth else self.error > 2 * spread > 0)
+        is_smooth = len(jumps) > 20 and np.mean(jumps**2) < error**2 / 2  # noise has 4 times that
+        # The best constant leaves the spread, so a model that does much worse is no fit at all.
+        return bool(error > (0.02 if is_smooth else 2) * spread)
 
 
 class Fit:
@@ -96,6 +113,9 @@ class Fit:
         Those of up to 40 factors that the data does not determine: names, or (name, group).
     residuals : dict
         For each sensor, the state minus the reading; in time, an array with NaN for no reading.
+    times : ndarray
+        The times of those residuals. They are the ends of the steps, unless some readings lie
+        between the steps or share a time.
     state : Field or TimeField
     objective : float
     iterations : int
@@ -150,6 +170,11 @@ class Fit:
                 strict=True,
             )
         )
+
+    @property
+    def times(self) -> Array:
+        own = self._readings.times if self._readings else None
+        return self._times[1:] if own is None else own
 
     def rows(self) -> list[dict[str, Any]]:
         """The factors as a table.
@@ -209,7 +234,11 @@ class Fit:
 
         if self._readings is None:
             return self.state.plot(ax, label="state")
-        return draw_readings(*self._readings, self._times[1:], ax)
+        labels, values, predicted, *_ = self._readings
+        curves = None
+        if isinstance(self.state, TimeField):
+            curves = self._times, self.state.at_vertices(labels)
+        return draw_readings(labels, values, predicted, self.times, curves, ax)
 
     def save(self, path: PathLike) -> None:
         """Save the fit with its state and graph, for `graphpde.load`.

@@ -1,57 +1,186 @@
-"""Minimize a fit's objective, with its exact gradient and Levenberg and Marquardt's matrix.
+"""Minimize a fit's objective, with its exact gradient and Gauss and Newton's matrix JᵀJ + beta I.
 
-That matrix is JᵀJ + (beta + μ) I, and it preconditions SciPy's L-BFGS. With μ as large as the
-misfit, no logarithm moves by much more than 1 in a step, and exact data is still fitted at second
-order (Yamashita and Fukushima, 2001).
+A few factors take Levenberg-Marquardt steps in a trust region. For many, the matrix preconditions
+SciPy's L-BFGS. The misfit is then added to its diagonal, so that no logarithm moves by much more
+than 1 in a step and exact data is still fitted at second order (Yamashita and Fukushima, 2001).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from graphpde.arrays import Array, LinearMap, largest
-from graphpde.control.fitting.model import EXACT_FIT, FEW, Model, Trial
+from graphpde.control.fitting.model import FEW, Model, Trial
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.progress import Progress
 
 _WIDEST = 35.0  # logarithm; beyond it, a coefficient is lost in the others' rounding
 _LONGEST = 5.0  # step in a logarithm
 _CORRECTIONS = 4
+_RESTARTS = 4
 _NO_STEP = 1e-10
 _ROUNDING = 1e-6  # a step that may fail to lower the objective in floating point
 
 
-def minimize(model: Model, limit: int, bar: Progress) -> tuple[Trial, int, bool]:
-    """The last trial, the number of steps, and whether it is a minimum."""
-    tol = model.tol
-    trial = Trial(model, np.zeros(model.size))
-    floor = tol**2 * trial.objective
+class Found(NamedTuple):
+    """Where a search ended, after how many steps, and whether that is a minimum."""
+
+    trial: Trial
+    steps: int
+    is_minimum: bool
+    has_flat_factor: bool = False  # one that changes the state by far less than the residuals
+
+
+def minimize(model: Model, limit: int, bar: Progress) -> Found:
+    """Search from the first guess. If the fit is poor, search again from other powers of ten.
+
+    Far from the truth, the state hardly depends on a coefficient, and no derivative shows the way.
+    """
+    guess = Trial(model, np.zeros(model.size))
+    best = _search(guess, limit, bar)
+    for attempt in range(_RESTARTS):
+        if not _is_poor(best) or best.steps >= limit:
+            break
+        start = best.trial if attempt else guess
+        if (other := _best_powers_of_ten(start, bar)) is start:
+            if attempt:
+                break
+            continue
+        found = _search(other, limit - best.steps, bar)
+        steps = best.steps + found.steps
+        is_better = found.trial.objective < 0.99 * best.trial.objective
+        best = (found if is_better else best)._replace(steps=steps)
+        if attempt and not is_better:
+            break
+    return best
+
+
+def _is_poor(found: Found) -> bool:
+    trial = found.trial
+    error = np.sqrt(2 * trial.misfit)
+    is_suspect = error > 0.3 * trial.spread or found.has_flat_factor or not found.is_minimum
+    return bool(is_suspect and error > max(trial.rounding, trial.model.tol * trial.spread))
+
+
+def _best_powers_of_ten(start: Trial, bar: Progress) -> Trial:
+    """Scale each coefficient as a whole by the best power of ten, and then one against another."""
+    model = start.model
+    owners = np.repeat(np.eye(len(model.factors)), [len(x) for x in model.factors], axis=1)
+    best = start
+    for direction in [*owners, *(first - second for first, second in combinations(owners, 2))]:
+        centre = best
+        for decade in (np.log(10), -np.log(10)):
+            x = centre.x
+            while trial := _tried(model, x := x + decade * direction):
+                bar.step()
+                if trial.objective < 0.999 * best.objective:
+                    best = trial
+                elif trial.objective > 1e4 * centre.objective:
+                    break
+    return best
+
+
+def _search(trial: Trial, limit: int, bar: Progress) -> Found:
+    """Find the local minimum that lies downhill."""
+    model = trial.model
+    jacobian = trial.jacobian()
+    if jacobian is not None and model.size <= FEW:
+        return _in_trust_region(trial, jacobian, limit, bar)
+    if jacobian is not None and model.size > len(jacobian):
+        return Found(*_along_the_valley(trial, jacobian, limit, bar))
     steps = 0
-    while trial.objective > floor:
-        jacobian = trial.jacobian()
-        if jacobian is not None and model.size > max(FEW, len(jacobian)):
-            return _along_the_valley(trial, jacobian, limit, bar)
+    while not _is_exact(trial):
         root = _inverse_root(jacobian, model.keywords.beta + trial.misfit)
         slope = root(trial.gradient)
         move = largest(root(slope))
-        if slope @ slope <= tol * trial.objective or move <= _NO_STEP:
+        if slope @ slope <= model.tol * trial.objective or move <= _NO_STEP:
             break
         if steps >= limit:
-            return trial, steps, False
-        # A Jacobian is kept for about as many steps as it cost.
-        patience = 200 if jacobian is None else 1 if model.size <= FEW else 12
+            return Found(trial, steps, False)
+        patience = 200 if jacobian is None else 12  # a Jacobian is kept for about what it cost
         better, taken = _descend(
             trial, root, float(np.linalg.norm(slope)), min(patience, limit - steps), bar
         )
         steps += taken
         if better is trial:
-            is_exact = 2 * trial.objective <= EXACT_FIT**2 * (trial.observed @ trial.observed)
-            return trial, steps, bool(move <= _ROUNDING or is_exact)
+            return Found(trial, steps, move <= _ROUNDING or _is_lost(trial, float(slope @ slope)))
         trial = better
-    return trial, steps, True
+        jacobian = trial.jacobian()
+    return Found(trial, steps, True)
+
+
+def _is_exact(trial: Trial) -> bool:
+    allowed = max(trial.model.tol * trial.spread, 1e-15 * float(np.linalg.norm(trial.observed)))
+    return 2 * trial.objective <= allowed**2
+
+
+def _is_lost(trial: Trial, decrease: float) -> bool:
+    """Return whether so small a decrease of the objective is lost in its rounding errors."""
+    return bool(decrease <= trial.rounding * (np.sqrt(2 * trial.misfit) + trial.rounding))
+
+
+def _in_trust_region(trial: Trial, jacobian: Array | None, limit: int, bar: Progress) -> Found:
+    """Take Levenberg-Marquardt steps, whose length follows how well the model predicts them."""
+    model = trial.model
+    radius = 1.0
+    steps = 0
+    while True:
+        assert jacobian is not None
+        is_flat = bool((jacobian**2).sum(axis=0).min() < 1e-4 * trial.misfit)
+        found = Found(trial, steps, True, is_flat)
+        if _is_exact(trial):
+            return found
+        best_step = _bounded_steps(jacobian, trial.gradient, model.keywords.beta)
+        step, attainable = best_step(1.0)
+        if attainable <= model.tol * trial.objective / 2 or largest(step) <= _NO_STEP:
+            return found
+        if steps >= limit:
+            return found._replace(is_minimum=False)
+        while True:
+            step, promised = best_step(radius)
+            length = float(np.linalg.norm(step))
+            other = _tried(model, trial.x + step)
+            share = (trial.objective - other.objective) / promised if other else -np.inf
+            if share < 0.25:
+                radius = length * max(0.1, 1 / (2 - share) - 0.1)
+            elif share > 0.5:
+                radius = min(max(radius, 2 * length), _LONGEST)
+            if other and share > 1e-4:
+                break
+            if _is_lost(trial, attainable):
+                return found
+            if radius <= _ROUNDING:  # all that is left of the change is rounding
+                is_noise = other and attainable <= 100 * (other.objective - trial.objective)
+                return found._replace(
+                    is_minimum=bool(is_noise) or largest(best_step(1.0)[0]) < 1e-5
+                )
+        trial = other
+        jacobian = trial.jacobian()
+        steps += 1
+        bar.step()
+
+
+def _bounded_steps(
+    jacobian: Array, gradient: Array, beta: float
+) -> Callable[[float], tuple[Array, float]]:
+    """Return a function from a radius to the model's best step within it, and its decrease."""
+    _, values, vectors = np.linalg.svd(np.linalg.qr(jacobian, "r"))
+    curvatures = np.pad(values, (0, len(gradient) - len(values))) ** 2 + beta
+    slopes = vectors @ gradient
+
+    def best_step(radius: float) -> tuple[Array, float]:
+        damping = max(1e-16 * curvatures[0], 1e-8 * largest(slopes) / radius, 1e-300)
+        while np.linalg.norm(step := -slopes / (curvatures + damping)) > 1.2 * radius:
+            damping *= max(np.linalg.norm(step) / radius, 1.2)
+        return step @ vectors, -float(step @ (slopes + curvatures * step / 2))
+
+    return best_step
 
 
 def _inverse_root(jacobian: Array | None, shift: float) -> LinearMap:
@@ -64,7 +193,7 @@ def _inverse_root(jacobian: Array | None, shift: float) -> LinearMap:
 
 def _tried(model: Model, x: Array) -> Trial | None:
     """None if there is no state there, so that the step was too long."""
-    with suppress(ConvergenceError, ProblemError):
+    with suppress(ConvergenceError, ProblemError), np.errstate(all="ignore"):
         if largest(x) < _WIDEST and np.isfinite((trial := Trial(model, x)).objective):
             return trial
     return None
@@ -110,7 +239,6 @@ def _along_the_valley(
     model = trial.model
     beta = model.keywords.beta
     tol = model.tol
-    floor = tol**2 * trial.objective
     damping = trial.misfit / 100
     # Where the state is about linear in a factor, the exponential gives the rest of the curvature.
     is_linear = np.concatenate([np.full(len(x), x.name != "diffusion") for x in model.factors])
@@ -123,7 +251,8 @@ def _along_the_valley(
         promised = -float(gradient @ step) / 2
         if (
             promised <= tol * trial.objective
-            or trial.objective <= floor
+            or _is_exact(trial)
+            or (damping > promised and _is_lost(trial, promised))
             or largest(step) <= _NO_STEP
         ):
             return trial, steps, True

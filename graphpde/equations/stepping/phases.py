@@ -13,7 +13,7 @@ from graphpde.equations.conditions import Conditions
 from graphpde.errors import ProblemError
 from graphpde.spaces import Space
 from graphpde.spaces.data.labelled import arranged, at_vertices
-from graphpde.spaces.data.time import Clock, TimeGrid, rank_of, warn_of_other_times
+from graphpde.spaces.data.time import Clock, TimeGrid, rank_of
 from graphpde.spaces.terms import Terms
 
 AT_VERTICES = ("storage", "point_mass")
@@ -38,7 +38,7 @@ class Phases(NamedTuple):
         sample: Callable[[dict[str, Any]], Terms],
     ) -> Phases:
         clocks = {name: Clock(name, time, 1, stages) for name in COEFFICIENTS}
-        binders = {x: _binder(space, x, given[x], clock, time) for x, clock in clocks.items()}
+        binders = {x: _binder(space, x, given[x], clock) for x, clock in clocks.items()}
         terms = [sample({name: bind() for name, bind in binders.items()})]
         changing = [name for name, clock in clocks.items() if clock.was_read]
         if not changing and not conditions.changing:
@@ -75,10 +75,9 @@ class Phases(NamedTuple):
         return self.terms[self.which[number] if len(self.which) else 0]
 
 
-def _binder(space: Space, name: str, data: Any, clock: Clock, time: TimeGrid) -> Callable[[], Any]:
+def _binder(space: Space, name: str, data: Any, clock: Clock) -> Callable[[], Any]:
     """On cells, an array with several axes has a row for each step only if it is no steady data."""
     topology = space.topology
-    warn_of_other_times(data, name, time, rank=2)
     is_array = isinstance(data, list | tuple | np.ndarray)
     if space.has_facets and name in ("diffusion", "advection") and _has_parts_in_time(data):
         return lambda: _by_parts(data, clock, ())

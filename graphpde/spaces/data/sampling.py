@@ -16,6 +16,7 @@ from graphpde.spaces.data.points import CellPoints, Points, vertex_points
 from graphpde.topology import Topology
 from graphpde.topology.attributes import Attributes, find_name, numbers
 from graphpde.topology.cells import Cells, PerElement, PerVertex, mean_at, place_name
+from graphpde.topology.matching import match, match_ids
 from graphpde.topology.simplify import has_lost_signs
 
 
@@ -150,8 +151,27 @@ def _arranged(data: Any, keyword: str, topology: Topology) -> Any:
     if all(key in topology.labels for key in data.keys()):  # noqa: SIM118
         values = by_label(dict(data.items()), keyword, topology)[1]
     else:
-        values = _floats([value for _, value in data.items()], keyword)
+        values = np.array([_for_edge(x, key, keyword, topology) for key, x in data.items()])
     return arranged_values(list(data.keys()), values, keyword, topology)
+
+
+def _for_edge(value: Any, key: Any, keyword: str, topology: Topology) -> float:
+    """Return the one value that a dictionary gives an edge. A function is asked for it."""
+    name = f"{keyword}[{key!r}]"
+    if callable(value) and not topology.cells:
+        found = match([key], topology)
+        found = found if found.by_edge and not found.unknown else match_ids([key], topology)
+        edge = np.full(3, found.entries.argmax() if found else 0)
+        value = _call(value, name, Points(topology, edge, lambda: np.array([0.21, 0.5, 0.87])))
+        if np.ptp(value):
+            raise ProblemError(
+                f"{name} varies along its edge, and a dictionary has one value for each; give one "
+                "function for all edges, which may read p.edge"
+            )
+        value = value.flat[0]
+    if (number := _floats(value, name)).size != 1:
+        raise ProblemError(f"{name} has {number.size} values; give one, or add time=")
+    return number.item()
 
 
 def at_places(

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from graphpde.arrays import Array, is_integer, is_number
-from graphpde.errors import ProblemError, check_choice, warn
+from graphpde.errors import ProblemError, check_choice
 from graphpde.memory import require_memory
 from graphpde.portable import pickled_by_fields
 from graphpde.spaces.base import Timed
@@ -185,22 +185,6 @@ def at_step(samples: list[T], step: int, time: TimeGrid) -> T:
     return samples[0 if len(samples) == 1 else step - time.steps - 1]
 
 
-def has_other_times(table: Any, time: TimeGrid) -> bool:
-    """Whether a pandas object with a row for each step has other floats as its index."""
-    if table.index.dtype.kind != "f" or len(table) - time.steps not in (0, 1):
-        return False
-    choices = time.times[-len(table) :], time.times[: len(table)]
-    return not any(np.allclose(table.index, x, rtol=0, atol=1e-3 * time.step) for x in choices)
-
-
-def warn_of_other_times(data: Any, keyword: str, time: TimeGrid, rank: int) -> None:
-    if is_table(data) and data.ndim == rank and has_other_times(data, time):
-        warn(
-            f"{keyword} was read row by row, though its index is not the times of the steps; "
-            "resample it, or give .to_numpy()"
-        )
-
-
 def at_solve(samples: list[T], number: int) -> T:
     """The one of the results of `in_time` with stages that belongs to a solve."""
     return samples[number % len(samples)]
@@ -247,7 +231,6 @@ class Clock:
         if not is_array or rank_of(data) != rank:
             return data
         if label not in self._tables:
-            warn_of_other_times(data, self._keyword, self._time, rank)
             self._tables[label] = np.asanyarray(data)
         return self._row(self._tables[label])
 

@@ -58,6 +58,7 @@ class Piecewise(Linear):
     @property
     def values(self) -> Array:
         if self._fill is not None:
+            self.space.require_memory(8, "the values")
             values = np.empty(self.space.n_nodes)
             values[self.space.n_inner :] = self._nodes
             self._fill(values[: self.space.n_inner])

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
+from graphpde.arrays import Array, frozen, places_in
 from graphpde.errors import GraphError, counted, listing, warn
 from graphpde.memory import require_memory
 from graphpde.topology.cells import Cells
@@ -124,10 +124,7 @@ class Simplices(Cells):
 
     @cached_property
     def sides(self) -> Mapping[str, Array]:
-        found = {}
-        for name, rows in self.named.items():
-            own, given = np.split(row_numbers(np.vstack([self.facets, rows])), [len(self.facets)])
-            found[name] = frozen(np.flatnonzero(np.isin(own, given)))
+        found = {name: frozen(np.unique(x[x >= 0])) for name, x in self._among(self.facets).items()}
         return {name: facets for name, facets in found.items() if len(facets)}
 
     @property
@@ -140,13 +137,19 @@ class Simplices(Cells):
 
     @cached_property
     def _inner_facets(self) -> dict[str, Array]:
-        found = {}
-        for name, rows in self.named.items():
-            if name not in self.sides and len(rows):
-                every = faces(self.simplices, self.dimension).reshape(-1, self.dimension)
-                own, given = np.split(row_numbers(np.vstack([every, rows])), [len(every)])
-                found[name] = rows[np.isin(given, own)]
+        if self.named.keys() <= self.sides.keys():
+            return {}
+        places = self._among(faces(self.simplices, self.dimension).reshape(-1, self.dimension))
+        found = {x: rows[places[x] >= 0] for x, rows in self.named.items() if x not in self.sides}
         return {name: rows for name, rows in found.items() if len(rows)}
+
+    def _among(self, facets: Array) -> dict[str, Array]:
+        """Return the place among some facets of each row of each name, or −1."""
+        parts = [facets, *self.named.values()]
+        numbers = row_numbers(np.vstack(parts))
+        own, *named = np.split(numbers, np.cumsum([len(x) for x in parts[:-1]]))
+        places = places_in(own, len(numbers)).astype(np.intp)
+        return {name: places[x] for name, x in zip(self.named, named, strict=True)}
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         cell, weights = self.find(points)
