@@ -308,3 +308,9 @@ def test_another_discretization_asks_for_the_functions_again(tmp_path):
     with pytest.raises(gp.ProblemError, match="robin was saved"):
         loaded(robin=lambda p: 1 + p.x**2).solve(discretization="variational")
     loaded(target=2).solve(discretization="variational")
+
+
+def test_files_of_format_version_3():
+    result = gp.load(Path(__file__).parent / "saved" / "jumps-3.gpde")
+    assert result.problem.solve().objective == pytest.approx(result.objective, rel=1e-9)
+    assert result.problem.state(result.control).values == pytest.approx(result.state.values)

@@ -136,9 +136,9 @@ class Trial:
         return float(np.clip(self._relative_rounding ** (1 / 3), 1e-4, 1e-2))
 
     def noise(self, jacobian: Array) -> float:
-        """Measure the rounding errors of a `jacobian` that was found by central differences."""
-        step = np.full(self.model.size, 1e-9)
-        error = np.linalg.norm(self._moved(step) - self.observed - jacobian @ step)
+        """Measure the errors of a `jacobian`, by a central difference in one more direction."""
+        step = np.full(self.model.size, self.central_step / np.sqrt(2 * self.model.size))
+        error = np.linalg.norm(self._central_change(step) - jacobian @ step)
         return float(error + 2e-16 * np.linalg.norm(self.observed)) / self.central_step
 
     def jacobian(self, is_final: bool = False) -> Array | None:

@@ -146,7 +146,7 @@ class Simplices(Cells):
     def _among(self, facets: Array) -> dict[str, Array]:
         """Return the place among some facets of each row of each name, or −1."""
         parts = [facets, *self.named.values()]
-        numbers = row_numbers(np.vstack(parts))
+        numbers = np.unique(row_numbers(np.vstack(parts)), return_inverse=True)[1]
         own, *named = np.split(numbers, np.cumsum([len(x) for x in parts[:-1]]))
         places = places_in(own, len(numbers)).astype(np.intp)
         return {name: places[x] for name, x in zip(self.named, named, strict=True)}
