@@ -63,7 +63,7 @@ def _check_flow(space: Space, terms: Terms, is_dosed: Array, is_steady: bool) ->
 def _on_any_part(space: Space, samples: Array, extra: int) -> Array:
     """For each edge, whether samples at its intervals, and `extra` more, are not all 0."""
     if samples.ndim == 2:
-        samples, extra = samples.any(axis=1), 0
+        samples, extra = abs(samples).sum(axis=1), 0
     if len(samples) == space.topology.n_edges:
         return samples != 0
     return np.logical_or.reduceat(samples != 0, offsets(space.resolution() + extra)[:-1])

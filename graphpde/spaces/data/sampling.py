@@ -160,8 +160,9 @@ def _for_edge(value: Any, key: Any, keyword: str, topology: Topology) -> float:
     name = f"{keyword}[{key!r}]"
     if callable(value) and not topology.cells:
         found = match([key], topology)
-        found = found if found.by_edge and not found.unknown else match_ids([key], topology)
-        edge = np.full(3, found.entries.argmax() if found else 0)
+        if found.unknown or not found.by_edge:
+            found = match_ids([key], topology) or found
+        edge = np.full(3, found.entries.argmax())
         value = _call(value, name, Points(topology, edge, lambda: np.array([0.21, 0.5, 0.87])))
         if np.ptp(value):
             raise ProblemError(

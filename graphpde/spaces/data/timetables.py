@@ -60,7 +60,7 @@ def match_tables(keywords: Mapping[str, Any], time: Any) -> dict[str, Any]:
 
     for keyword in names:
         _each_table(matched[keyword], keyword, keyword, collect)
-    start = _start([x for x in stamps.values() if x[1]], time)  # type: ignore[arg-type]
+    start = _start([(keyword, own) for keyword, own in stamps.values() if own], time)
 
     def match(table: Any, keyword: str, name: str) -> Any:
         own = stamps[id(table.index)][1]

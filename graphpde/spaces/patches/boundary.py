@@ -126,7 +126,7 @@ class NaturalData:
 
     def load(self, data: Any, keyword: str = "flux") -> Array:
         """An inflow as the load on each vertex."""
-        control = getattr(data, "function", None)
+        control: Any = getattr(data, "function", None)
         is_control = isinstance(control, Confined) and isinstance(control.patch, Border)
         if is_control and control.space.topology.same_network(self._space.topology):
             return control.patch.extended(control.load)  # so that it acts exactly as it did
