@@ -8,10 +8,11 @@ import pytest
 import graphpde as gp
 from graphpde.datasets import real
 from graphpde.linalg import multigrid
+from tests.helpers.paths import ROOT
 
 matplotlib.use("agg")
 
-REAL_DATA = Path(os.environ.get("GRAPHPDE_DATA") or Path(__file__).parents[2] / "shared" / "data")
+REAL_DATA = Path(os.environ.get("GRAPHPDE_DATA") or ROOT.parent / "shared" / "data")
 
 
 def pytest_configure(config):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import graphpde as gp
+from tests.helpers.examples import FORK, TIME
 
 G = gp.MetricGraph.from_edges([(0, 1), (1, 2), (1, 3)], [1.0, 1.0, 2.0])
 TIMES = np.array([0.1, 0.5, 0.8, 0.8, 1.93, 1.2, 2.0])
@@ -117,3 +118,24 @@ def test_readings_after_the_end_are_left_out_with_a_warning():
     with pytest.warns(gp.GraphWarning, match="6 readings of sensors were left out"):
         r = G.neumann_control(0.1, sensors=READINGS, **keywords)
     assert r.objective == G.neumann_control(0.1, sensors=READINGS.iloc[:4], **keywords).objective
+
+
+def test_sensors_take_tables_with_gaps():
+    keywords = {"controls": ["a"], "potential": 1.0, "time": TIME}
+    truth = FORK.solve(flux={"a": lambda p: 1 + p.t}, potential=1.0, time=TIME)
+    table = pd.DataFrame(truth.at_vertices(["a", "out"]), TIME.times, ["a", "out"])
+    table.iloc[3:6, 1] = np.nan
+    for sensors in (
+        table,
+        table.iloc[1:],
+        table.astype("Float64"),
+        table.to_dict("list"),
+        {"a": truth},
+    ):
+        r = FORK.neumann_control(0, sensors=sensors, **keywords)
+        np.testing.assert_allclose(r.control[:, 0], 1 + TIME.times[1:], rtol=1e-6)
+
+
+def test_sensors_fix_the_level_of_a_floating_network():
+    r = FORK.neumann_control(1e-12, controls=["a", "b"], sensors=pd.Series({"a": 8.0, "out": 7.0}))
+    np.testing.assert_allclose(r.state.at_vertices(), [8, 7, 5, 7], rtol=1e-7)
