@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def number_or_name(text: str) -> float | str:
-    """A number, or else the text as the name of an attribute."""
+    """Return the text as a number, or else unchanged as the name of an attribute."""
     try:
         return float(text)
     except ValueError:
@@ -35,7 +35,7 @@ def _bound(text: str) -> float | str | None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser for all subcommands. Options that are not given are None."""
+    """Return the parser for all subcommands. Options that are not given are None."""
     main = _Parser(prog="graphpde", description="PDEs and optimal control on networks.")
     main.add_argument("--version", action="version", version=f"graphpde {__version__}")
     commands = main.add_subparsers(dest="command", required=True)

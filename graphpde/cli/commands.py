@@ -26,22 +26,22 @@ _CONTROL = (
 )
 
 
-class Report(NamedTuple):
-    """The same facts for a program and for a person."""
+class CommandOutput(NamedTuple):
+    """The output of a command: `data` to print as JSON, and `rows` to print as text."""
 
     data: dict[str, Any]
     rows: list[tuple[str, str]]
 
-    def with_files(self, files: dict[str, str]) -> Report:
-        """The report, with the files that were written."""
-        return Report(self.data | files, [*self.rows, *files.items()])
+    def with_files(self, files: dict[str, str]) -> CommandOutput:
+        """Return the report with the files that were written added to it."""
+        return CommandOutput(self.data | files, [*self.rows, *files.items()])
 
     def text(self) -> str:
         width = max(len(name) for name, _ in self.rows)
         return "\n".join(f"{name:<{width}}  {value}" for name, value in self.rows)
 
 
-def info(options: argparse.Namespace) -> Report:
+def info(options: argparse.Namespace) -> CommandOutput:
     graph, _ = _prepared(options)
     report = _about(graph, options)
     topology = graph.topology
@@ -62,8 +62,8 @@ def info(options: argparse.Namespace) -> Report:
         "vertex_attributes": list(graph.vertex_attributes),
         "notes": list(topology.notes),
     }
-    reach = float(f"{10 * np.median(lengths):.2g}")
-    facts["scale"] = {"reach": reach, "potential": reach**-2, "h": reach / 20}
+    decay_length = float(f"{10 * np.median(lengths):.2g}")
+    facts["scale"] = {"reach": decay_length, "potential": decay_length**-2, "h": decay_length / 20}
     report.data.update(facts)
     place = "longitude and latitude" if topology.geographic else f"{facts['positions']}D"
     report.rows.extend(
@@ -79,7 +79,8 @@ def info(options: argparse.Namespace) -> Report:
             ("vertex attributes", ", ".join(map(str, graph.vertex_attributes)) or "none"),
             (
                 "scale",
-                f"to reach ten edges ({reach:g}): --potential {reach**-2:.2g} --h {reach / 20:g}",
+                f"to reach ten edges ({decay_length:g}): --potential {decay_length**-2:.2g} "
+                f"--h {decay_length / 20:g}",
             ),
             *(("note", note) for note in topology.notes),
         ]
@@ -87,7 +88,7 @@ def info(options: argparse.Namespace) -> Report:
     return report.with_files(write_outputs(options, graph))
 
 
-def solve(options: argparse.Namespace) -> Report:
+def solve(options: argparse.Namespace) -> CommandOutput:
     graph, keywords = _prepared(options)
     state = graph.solve(**keywords, **given(options, *_EQUATION))
     report = _about(graph, options)
@@ -108,7 +109,7 @@ def solve(options: argparse.Namespace) -> Report:
     return report.with_files(write_outputs(options, state))
 
 
-def control(options: argparse.Namespace) -> Report:
+def control(options: argparse.Namespace) -> CommandOutput:
     graph, keywords = _prepared(options)
     keywords |= given(options, *_EQUATION, *_CONTROL)
     if options.target == "none" and "none" not in graph.edge_attributes:
@@ -153,7 +154,7 @@ def control(options: argparse.Namespace) -> Report:
     return report.with_files(write_outputs(options, result))
 
 
-def fit(options: argparse.Namespace) -> Report:
+def fit(options: argparse.Namespace) -> CommandOutput:
     graph, keywords = _prepared(options)
     keywords |= given(options, *_EQUATION, "by", "beta", "sensor_weight", "tol", "max_iterations")
     may_refine = getattr(options, "steps_follow_readings", False)
@@ -205,7 +206,7 @@ def _span(values: Any) -> str:
     return f"from {values.min():.6g} to {values.max():.6g}"
 
 
-def _about(graph: MetricGraph, options: argparse.Namespace) -> Report:
+def _about(graph: MetricGraph, options: argparse.Namespace) -> CommandOutput:
     data = {
         "graph": options.graph,
         "n_vertices": graph.n_vertices,
@@ -223,4 +224,4 @@ def _about(graph: MetricGraph, options: argparse.Namespace) -> Report:
                 + ", of order 2" * (grid.order == 2),
             )
         )
-    return Report(data, rows)
+    return CommandOutput(data, rows)

@@ -1,4 +1,4 @@
-"""Fit in time with steps that are short enough for the accuracy that is reported."""
+"""Fit a time-dependent model, with steps that are short enough for the reported accuracy."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ import numpy as np
 from graphpde import Fit, MetricGraph, TimeGrid
 from graphpde.errors import ConvergenceError, ProblemError, counted, logger, warn
 
-_MOST_VALUES = 2 * 10**7  # of the state at all nodes and steps
+_MOST_VALUES = 2 * 10**7  # the most values of the state, over all nodes and steps
 _MOST_STEPS = 20_000
 _DIGITS = 1e-6  # the relative accuracy to which a factor is printed
-_WITHOUT_ERRORS = 1e-3  # and that which is sought where there are no standard errors
+_WITHOUT_ERRORS = 1e-3  # the accuracy that is sought if there are no standard errors
 
 
 def fit_with_short_steps(
@@ -37,7 +37,11 @@ def fit_with_short_steps(
     weight = keywords.get("sensor_weight", 1.0)
 
     def fitted(time: TimeGrid) -> tuple[Fit, list[Any]]:
-        """The misfit has the factor τ, and should not fall beside beta as the steps shorten."""
+        """Fit on a time grid, and return the fit with the messages that it gave.
+
+        The misfit is proportional to the step τ. The sensors' weight is scaled to make up for that,
+        so that shorter steps do not weaken the misfit against beta.
+        """
         changes = {"time": time, "sensor_weight": weight * given.step / time.step}
         with _messages_held_back() as messages:
             return graph.fit(names, **keywords | changes), messages
@@ -82,7 +86,7 @@ def _has_rows(keywords: dict[str, Any]) -> bool:
 
 
 def _is_exact(fit: Fit) -> bool:
-    """Return whether many readings are met to rounding, so that these very steps made them."""
+    """Return whether many readings are met to rounding, as if simulated with these very steps."""
     residuals = np.concatenate(list(fit.residuals.values()))
     residuals = residuals[~np.isnan(residuals)]
     spread = np.ptp(fit.state.at_vertices(list(fit.residuals)))
@@ -90,7 +94,7 @@ def _is_exact(fit: Fit) -> bool:
 
 
 def _change(fit: Fit, finer: Fit) -> tuple[Any, Any]:
-    """Return the relative change of each factor that is determined, and how much would not show."""
+    """Return the relative change of each determined factor, and the change that is negligible."""
     pairs = [x for x in zip(fit.rows(), finer.rows(), strict=True) if not x[1]["undetermined"]]
     change = np.array([abs(new["factor"] / old["factor"] - 1) for old, new in pairs])
     errors = np.array([new.get("error", np.inf) / new["factor"] for _, new in pairs])

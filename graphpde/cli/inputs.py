@@ -17,7 +17,7 @@ from graphpde.cli.arguments import UsageError, number_or_name
 from graphpde.errors import suggestion
 from graphpde.io.source import Source
 from graphpde.io.tables.readings import read_readings
-from graphpde.io.tables.table import Options
+from graphpde.io.tables.table import TableOptions
 from graphpde.topology.attributes import find_name, numbers
 
 _DATASETS: dict[str, Callable[..., MetricGraph]] = {
@@ -54,12 +54,12 @@ _DATA += ("inertia", "initial_velocity", "final_velocity")
 
 
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """Those of the options that are on the command line."""
+    """Return the named options that are on the command line, with their values."""
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
 def load_graph(options: argparse.Namespace) -> MetricGraph:
-    """The graph that the command line names. A file wins over a data set of the same name."""
+    """Return the graph that the command line names. A file wins over a data set of that name."""
     reading = given(options, *_READING)
     name, _, rest = options.graph.partition(":")
     make = _DATASETS.get(name.lower().replace("-", "_"))
@@ -89,7 +89,7 @@ def load_graph(options: argparse.Namespace) -> MetricGraph:
 
 
 def _with_monomial(graph: MetricGraph, word: Any) -> MetricGraph:
-    """Data like ``0.8*diameter^2`` becomes an edge attribute of that name."""
+    """Add an edge attribute for data like ``0.8*diameter^2``, with that text as its name."""
     pattern = r"(?:([^*]+)\*)?([^*^]+)(?:(?:\^|\*\*)(.+))?"
     found = re.fullmatch(pattern, word) if isinstance(word, str) else None
     if not found or word in graph.edge_attributes or found[2] not in graph.edge_attributes:
@@ -97,14 +97,14 @@ def _with_monomial(graph: MetricGraph, word: Any) -> MetricGraph:
     factor, power = (number_or_name(found[k] or "1") for k in (1, 3))
     if isinstance(factor, str) or isinstance(power, str):
         raise UsageError(f"{word!r} is not of the form FACTOR*ATTRIBUTE^POWER, like 0.8*diameter^2")
-    with np.errstate(all="ignore"):  # the keyword's own check names the edge
+    with np.errstate(all="ignore"):  # a later check reports any bad value, with its edge
         return graph.with_attributes(
             **{word: factor * numbers(graph.edge_attributes[found[2]]) ** power}
         )
 
 
 def _numbers(name: str, words: list[str]) -> Iterator[tuple[str, list[float]]]:
-    """Words like ``gauge=1.5,2``. What is left blank is NaN."""
+    """Yield the label and the numbers of words like ``gauge=1.5,2``. A blank number is NaN."""
     for word in words:
         label, _, values = word.rpartition("=")
         try:
@@ -117,7 +117,10 @@ def _numbers(name: str, words: list[str]) -> Iterator[tuple[str, list[float]]]:
 
 
 def reaction(words: list[str]) -> dict[Any, Any]:
-    """Coefficients from the constant on, or pairs like ``2=rate``."""
+    """Return the reaction's coefficients by power.
+
+    The words are all the coefficients, starting with the constant, or pairs like ``2=rate``.
+    """
     pairs = [word.rpartition("=") for word in words]
     if len({bool(power) for power, _, _ in pairs}) > 1:
         raise UsageError("--reaction takes either all coefficients, or pairs like 2=rate")
@@ -129,7 +132,10 @@ def reaction(words: list[str]) -> dict[Any, Any]:
 def vertex_keywords(
     graph: MetricGraph, options: argparse.Namespace
 ) -> tuple[MetricGraph, dict[str, Any]]:
-    """The keywords that name vertices, and the graph, simplified around them if that is asked."""
+    """Return the graph, and the keywords that name vertices.
+
+    With ``--simplify``, the graph is simplified, but keeps the vertices that are named.
+    """
     keywords: dict[str, Any] = {}
     for name, words in given(options, "controls", "record").items():
         keywords[name] = labels(graph, words)
@@ -168,7 +174,7 @@ def vertex_keywords(
 
 
 def _sensors(graph: MetricGraph, words: list[str], options: argparse.Namespace) -> dict[str, Any]:
-    """Readings in time set the steps, unless the command line does."""
+    """Return the keyword ``sensors``. Without ``--time``, a table's times set the time steps."""
     if len(words) > 1 or ("=" in words[0] and not Path(words[0]).is_file()):
         if options.start is not None:
             raise UsageError("--start belongs to a table of readings; leave it out")
@@ -180,7 +186,7 @@ def _sensors(graph: MetricGraph, words: list[str], options: argparse.Namespace) 
         }
     readings = read_readings(
         Source.open(words[0], options.encoding),
-        Options(decimal=options.decimal),
+        TableOptions(decimal=options.decimal),
         _by_text(graph),
         options.start,
     )
@@ -196,7 +202,7 @@ def _by_text(graph: MetricGraph) -> dict[str, Hashable]:
 
 
 def time_keywords(options: argparse.Namespace) -> dict[str, TimeGrid]:
-    """The keyword ``time``, if the command line has it."""
+    """Return the keyword ``time`` in a dictionary, which is empty without ``--time``."""
     if not given(options, "time"):
         for name in given(options, "rule", "order", "periodic", "at", "animate", "plot_controls"):
             raise UsageError(f"--{name.replace('_', '-')} needs --time END STEPS")
@@ -224,7 +230,7 @@ def _condition(graph: MetricGraph, name: str, words: list[str]) -> Any:
 
 
 def _value(word: str) -> Any:
-    """A number, one for each step, or a name."""
+    """Parse a word as a number, a list of numbers with one for each step, or a name."""
     values = [number_or_name(part) for part in word.split(",")]
     return (
         values
@@ -240,7 +246,7 @@ def _literal(word: str) -> Any:
 
 
 def labels(graph: MetricGraph, words: list[str]) -> list[Hashable]:
-    """The vertices whose labels read like `words`, which may also be joined by commas."""
+    """Return the vertices whose labels read like `words`, which may also be joined by commas."""
     by_text = _by_text(graph)
     found: list[Hashable] = []
     for word in words:

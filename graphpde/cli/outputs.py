@@ -16,7 +16,7 @@ _NEEDS = {".html": ["plotly.graph_objects"], ".gpkg": ["geopandas", "pyogrio"]}
 
 
 def check_outputs(options: argparse.Namespace) -> None:
-    """Fail before the work is done, not after."""
+    """Raise if an output file cannot be written as asked, before any work is done."""
     files = given(options, *_FILES)
     if getattr(options, "raised", False) and not files.keys() & {"plot", "animate"}:
         raise UsageError("--raised is a kind of picture; add --plot FILE")

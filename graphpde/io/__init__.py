@@ -1,4 +1,4 @@
-"""Read the files that people have, and those that graphpde saved."""
+"""Read networks and meshes from common file formats, and load what graphpde saved."""
 
 from graphpde.io.reading import read_graph
 from graphpde.io.saved import load

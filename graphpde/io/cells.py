@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from graphpde.arrays import Array, frozen
-from graphpde.io.tokens import Cells
+from graphpde.io.tokens import TextColumn
 from graphpde.topology.attributes import column
 
 MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None"])
@@ -27,7 +27,7 @@ _NUMBERS = {
 
 
 def is_numeric(cell: str) -> bool:
-    """Whether a cell is a number, with a decimal point or comma."""
+    """Return whether a cell is a number, with a decimal point or comma."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
@@ -35,18 +35,21 @@ def composed(text: str) -> str:
     """Return the text in Unicode's form NFC, in which an accent has only one spelling."""
     if text.isascii():
         return text
-    # Sorting a run of accents takes quadratic time, so a long one is taken in pieces.
+    # Normalizing a run of accents takes quadratic time, so a long run is cut into pieces.
     pieces = re.split(r"([^\x00-\x7f\w]{100})", text)
     return "".join(unicodedata.normalize("NFC", piece) for piece in pieces)
 
 
 def quoted_words(line: str) -> list[str]:
-    """Split at white space, except between double quotes."""
+    """Split a line at white space, except between double quotes."""
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
 
 
 def as_labels(names: list[str]) -> list[Hashable]:
-    """The names as integers if all are written as such, and else as they are: 007 stays text."""
+    """Return the names as integers if all are written as integers, and otherwise as text.
+
+    A name such as 007 counts as text, since an integer would lose its zeros.
+    """
     with suppress(ValueError):
         numbers = list(map(int, names))
         if list(map(str, numbers)) == names:
@@ -55,16 +58,17 @@ def as_labels(names: list[str]) -> list[Hashable]:
 
 
 def typed_columns(
-    table: Mapping[Any, Cells],
+    table: Mapping[Any, TextColumn],
     decimal: str | None,
     delimiter: str,
     ambiguous: Callable[[str, int], Exception],
 ) -> dict[Any, Array]:
-    """Each column as numbers where it can be.
+    """Return the columns of a table as arrays, with numbers wherever the text allows.
 
-    Whether 1,234 is above a thousand follows from the table's other numbers, or from the custom
-    that goes with its delimiter. Otherwise ``ambiguous(cell, row)`` is raised.
-    A spreadsheet's number cells are what they are, and tell nothing about its text.
+    Whether the comma in 1,234 is a decimal or a thousands mark follows from the table's other
+    numbers, or from the convention for its delimiter. If neither decides, ``ambiguous(cell, row)``
+    is raised. The number cells of a spreadsheet keep their values, and do not affect how its text
+    cells are read.
     """
     given = {name: cells.values for name, cells in table.items() if cells.values is not None}
     table = {name: _text_only(cells) for name, cells in table.items()}
@@ -75,7 +79,7 @@ def typed_columns(
     evident = {next(iter(found)) for found in marks.values() if len(found) == 1}
     custom, other = ",." if delimiter == ";" else ".,"
 
-    def typed(name: Any, cells: Cells) -> Array:
+    def typed(name: Any, cells: TextColumn) -> Array:
         if (values := plain[name]) is not None:
             return values
         found = marks[name]
@@ -92,21 +96,21 @@ def typed_columns(
     return columns
 
 
-def _text_only(cells: Cells) -> Cells:
+def _text_only(cells: TextColumn) -> TextColumn:
     """Return the column with gaps in place of a spreadsheet's numbers and booleans."""
     if cells.values is None:
         return cells
     pairs = zip(cells.values.tolist(), cells.tolist(), strict=True)
-    return Cells.of(word if value is None else "" for value, word in pairs)
+    return TextColumn.of(word if value is None else "" for value, word in pairs)
 
 
 def _is_code(text: str) -> bool:
-    """Whether the cells are digits whose leading zeros a number would lose."""
+    """Return whether the cells are digits whose leading zeros a number would lose."""
     return text.replace("\n", "").isdigit() and bool(re.search(r"\n0\d", "\n" + text))
 
 
 def _plain(cells: Sequence[str], text: str) -> Array | None:
-    """The quick way, for a column of nothing but plain numbers."""
+    """Convert a column of nothing but plain numbers quickly. Return None for any other column."""
     if "_" not in text and not _is_code(text):
         with suppress(ValueError, OverflowError):
             kind = float if any(mark in text for mark in ".eE") else int
@@ -115,13 +119,16 @@ def _plain(cells: Sequence[str], text: str) -> Array | None:
 
 
 def _marks(cells: Sequence[str]) -> set[str]:
-    """The decimal marks under which all of a column is numbers."""
+    """Return the decimal marks with which every cell of a column reads as a number."""
     distinct = set(cells) - MISSING
     return {mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, distinct))}
 
 
 def _converted(cells: Sequence[str], mark: str, partly: bool) -> Array:
-    """Numbers, None and text. In a column that is only `partly` numbers, integers stay text."""
+    """Convert cells to numbers with this decimal mark, missing ones to None, and keep other text.
+
+    If the column is only `partly` numbers, integers stay text.
+    """
     keep_digits = partly or _is_code("\n".join(cells))
     plain = str.maketrans({"−": "-", mark: "."} | dict.fromkeys(_GAPS + ".,".replace(mark, ""), ""))
 

@@ -1,4 +1,4 @@
-"""Formats that are known and not read, each with the way in."""
+"""Recognize file formats that graphpde does not read, and say how to convert each."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ import re
 from graphpde.io.source import Source
 
 
-def _way(name: str, reader: str, method: str) -> str:
+def _advice(name: str, reader: str, method: str) -> str:
     return f"{name}; read it with {reader}, and pass that to MetricGraph.from_{method}"
 
 
-_OSM = _way("OpenStreetMap (OSM) data", "OSMnx or pyrosm", "networkx")
-_METIS = _way("a METIS graph", "a loop over its lines of neighbours, into pairs", "edges")
-_GRAPH6 = _way("a graph6 file", "networkx.read_graph6", "networkx")
-_KML = _way("KML", "geopandas.read_file", "lines")
-MATPOWER = _way("a MATPOWER case", "matpowercaseframes, take its branches", "pandas")
+_OSM = _advice("OpenStreetMap (OSM) data", "OSMnx or pyrosm", "networkx")
+_METIS = _advice("a METIS graph", "a loop over its lines of neighbours, into pairs", "edges")
+_GRAPH6 = _advice("a graph6 file", "networkx.read_graph6", "networkx")
+_KML = _advice("KML", "geopandas.read_file", "lines")
+MATPOWER = _advice("a MATPOWER case", "matpowercaseframes, take its branches", "pandas")
 _EPANET_BINARIES = {
     rb"(?s)[\x06\x0c\x14].{1,4}<EPANET2>": "an EPANET project in binary form; open it in EPANET, "
     "and write an .inp file with File > Export > Network",
@@ -25,42 +25,44 @@ _BY_BYTES = {
     **_EPANET_BINARIES,
     rb"\x5a\x48\xc3\x1e": "a binary file of SWMM's results; pass the network's .inp file",
     rb"\0\0\0.\n\tOSMHeader": _OSM,
-    rb"\xd0\xcf\x11\xe0": _way("an old or locked Excel file", "pandas.read_excel", "pandas"),
-    rb"PAR1|ARROW1": _way("a Parquet or Arrow table", "pandas", "pandas"),
-    rb"\x89HDF|MATLAB 7\.3": _way("an HDF5 file, as MATLAB 7.3 writes", "h5py", "scipy"),
-    rb"\x80[\x02-\x05]": _way("a pickle, which can run code", "pickle if you trust it", "networkx"),
+    rb"\xd0\xcf\x11\xe0": _advice("an old or locked Excel file", "pandas.read_excel", "pandas"),
+    rb"PAR1|ARROW1": _advice("a Parquet or Arrow table", "pandas", "pandas"),
+    rb"\x89HDF|MATLAB 7\.3": _advice("an HDF5 file, as MATLAB 7.3 writes", "h5py", "scipy"),
+    rb"\x80[\x02-\x05]": _advice(
+        "a pickle, which can run code", "pickle if you trust it", "networkx"
+    ),
     rb"(?s).{257}ustar": "a tar archive; unpack it first",
 }
 _BY_TEXT = {
     r"^[ \t]*(function\s+mpc\b|mpc\.(version|bus|branch|baseMVA)\s*=)": MATPOWER,
     r"<osm[\s>]": _OSM,
-    r"^p +[a-z]+ +\d+ +\d+ *$": _way("a DIMACS graph", "pandas, keep the rows a or e", "pandas"),
-    r'^[ \t]*(strict\s+)?(di)?graph(\s+("[^"]*"|\w+))?\s*\{': _way(
+    r"^p +[a-z]+ +\d+ +\d+ *$": _advice("a DIMACS graph", "pandas, keep the rows a or e", "pandas"),
+    r'^[ \t]*(strict\s+)?(di)?graph(\s+("[^"]*"|\w+))?\s*\{': _advice(
         "a Graphviz DOT file", "networkx.nx_pydot.read_dot", "networkx"
     ),
     r"<(boundaryValue|compressorStations)\s[^>]{0,500}gaslib": "a GasLib file of scenarios or "
     "compressors, which has no network; pass the .net file",
     r"<kml[\s>]": _KML,
-    r"<gpx[\s>]": _way("GPX", "geopandas.read_file", "lines"),
+    r"<gpx[\s>]": _advice("GPX", "geopandas.read_file", "lines"),
     r'^[ \t]*\(\s*(\(Color |"CellBody"|ImageCoords)': "Neurolucida's format; convert it to SWC",
     r"<neuroml[\s>]": "NeuroML; convert the cell to SWC, for example with pyNeuroML",
     r"<VTKFile[\s>]|\A# vtk DataFile|^\*NODE\b": "a VTK or Abaqus mesh; use meshio and MeshGraph",
-    r"\Adl[\s,]+n\w?\s*=": _way("a UCINET DL file", "igraph.Graph.Read_DL", "igraph"),
+    r"\Adl[\s,]+n\w?\s*=": _advice("a UCINET DL file", "igraph.Graph.Read_DL", "igraph"),
     r"\A>>(graph|sparse)6<<": _GRAPH6,
 }
 _BY_SUFFIX = {
     ".metis": _METIS,
-    ".lgl": _way("an LGL file", "igraph.Graph.Read_Lgl", "igraph"),
-    ".adjlist": _way("an adjacency list", "networkx.read_adjlist", "networkx"),
+    ".lgl": _advice("an LGL file", "igraph.Graph.Read_Lgl", "igraph"),
+    ".adjlist": _advice("an adjacency list", "networkx.read_adjlist", "networkx"),
     ".g6": _GRAPH6,
-    ".ods": _way("an OpenDocument table", "pandas.read_excel", "pandas"),
+    ".ods": _advice("an OpenDocument table", "pandas.read_excel", "pandas"),
     ".dbf": "a part of a shapefile; pass the path of its .shp file",
     ".kmz": _KML,
 }
 
 
 def refuse_foreign_bytes(file: Source) -> None:
-    """Raise if the start or the name of a binary file shows such a format."""
+    """Raise if the first bytes or the suffix of a file show a format that is not supported."""
     _refuse_by_start(file, _BY_BYTES)
     if file.suffix in _BY_SUFFIX:
         raise file.error(f"it is {_BY_SUFFIX[file.suffix]}")
@@ -88,7 +90,11 @@ def refuse_foreign_text(file: Source) -> None:
 
 
 def _is_metis(file: Source) -> bool:
-    """After the counts, line i has the neighbours of vertex i, with any weights."""
+    """Return whether a file is a METIS graph.
+
+    After the line of counts, line i of such a file lists the neighbours of vertex i, perhaps with
+    weights.
+    """
     header = re.match(
         r"(?:%.*\n|\s)*(\d{1,12})[ \t]+(\d{1,12})(?:[ \t]+([01]{1,3}))?(?:[ \t]+(\d))?[ \t]*\n",
         file.text,

@@ -1,4 +1,4 @@
-"""Tell the format of a file, and hand it to its reader."""
+"""Detect the format of a file, and pass the file to the reader for that format."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ from graphpde.topology.cleaning import MERGED
 
 
 class Format(NamedTuple):
-    """A reader, the ends of its files' names, and what their text starts with after comments."""
+    """A file format: its reader, its suffixes, and a pattern for its first text after comments."""
 
     read: Callable[..., Any]
     suffixes: tuple[str, ...] = ()
@@ -91,7 +91,7 @@ def read_graph(
 ) -> MetricGraph:
     """Read a network or a mesh from a file, which may be compressed with gzip, bzip2, xz or zip.
 
-    All that reading changed or assumed is in the graph's ``notes``.
+    The graph's ``notes`` list everything that the reader changed or assumed.
 
     Parameters
     ----------
@@ -99,25 +99,27 @@ def read_graph(
         A path, or a file that is open for reading.
     format
         One of edgelist, excel, mtx, mat, graphml, gexf, gml, node-link, pajek, geojson, shapefile,
-        geopackage, epanet, swmm, gaslib, swc, tntp and gmsh. By default it is told from the
-        content and the name. Of a saved file, the graph is read.
+        geopackage, epanet, swmm, gaslib, swc, tntp and gmsh. By default it is detected from the
+        file's content and name. From a file that graphpde saved, only the graph is read.
     length, pos, reciprocal, boundary
         As in `MetricGraph.from_networkx`. The columns of a table are its attributes.
     encoding
-        For text that is not Unicode or Windows-1252.
+        The encoding of text that is neither Unicode nor Windows-1252.
     **options
-        Those of the format, which follow.
+        TableOptions for particular formats, which are listed below.
     source, target
         Edge lists: the columns with the two ends, by name or by number from 0.
     nodes
         Edge lists, Matrix Market and TNTP: a file with the coordinates of the vertices.
     delimiter, decimal, header, comments
-        Edge lists, where the file leaves them open: the character between cells, ``"."`` or
-        ``","``, whether there is a header, and the mark of a comment (``""`` for none).
+        Edge lists, if these cannot be detected: the character between cells, the decimal mark
+        (``"."`` or ``","``), whether there is a header, and the mark of a comment (``""`` for
+        none).
     loops
         Matrices: as in `MetricGraph.from_scipy`.
     bipartite
-        Edge lists and Matrix Market: whether the two ends number different vertices.
+        Edge lists and Matrix Market: whether sources and targets are separate sets of vertices,
+        even where their ids are equal.
     sheet
         Excel, which also takes the options of edge lists: the sheet with the edges.
     snap, crossings
@@ -153,7 +155,7 @@ def read_graph(
         return graph
     format = format or _detect(file)
     check_choice("format", format, FORMATS, GraphError)
-    if format in _OF_LINES:  # where a line is cut, its length has to be shared out
+    if format in _OF_LINES:  # the reader divides a length among the pieces of a cut line
         options["length"] = length
         length = None
     _check_options(file, format, options)
@@ -179,7 +181,7 @@ def read_graph(
 
 
 def _only_member(file: Source) -> Source:
-    """The one file in a zip, or else the zip."""
+    """Return the only file in a zip archive, or the archive itself if it has several."""
     names = [x for x in file.archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", x)]
     return file.member(names[0]) if len(names) == 1 and names != [MANIFEST] else file
 

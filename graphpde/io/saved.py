@@ -1,4 +1,4 @@
-"""Open what the ``save`` methods wrote."""
+"""Load the files that the ``save`` methods write."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def load(path_or_file: Any) -> Any:
 
 
 def read_saved(file: Source, graph_only: bool = False) -> Any:
-    """What the file holds, or the graph that belongs to it."""
+    """Return the object in a saved file, or only its graph if `graph_only` is set."""
     if not isinstance(file.content, bytes) or not file.content.startswith(b"PK"):
         raise file.error("it was not saved by graphpde; for other formats, use read_graph")
     members = file.archive

@@ -15,10 +15,10 @@ _SPARE = 10**5
 
 
 def check_sizes(kind: str, contents: dict[str, Any], size: int) -> None:
-    """Refuse counts for which a file of `size` unpacked bytes cannot hold the values.
+    """Raise if a file of `size` unpacked bytes claims more values than it can hold.
 
-    A grid alone is saved as its shape, and a function on a part of the domain has values only
-    there. For those, memory is the only limit.
+    Two cases are exempt, and limited only by memory: a grid alone, which is saved as its shape, and
+    a function on a part of the domain, which has values only there.
     """
     parts = list(_parts(contents))
     records = [part for part in parts if isinstance(part, dict)]

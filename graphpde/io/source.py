@@ -19,7 +19,7 @@ from graphpde.io.zips import understated_member
 from graphpde.memory import require_memory
 
 DEEPEST_NESTING = 100
-SPARE_VERTICES = 10**6  # that a header may declare beyond those its edges can touch
+SPARE_VERTICES = 10**6  # how many more vertices a header may declare than its edges can touch
 
 _PACKINGS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\x00": "lzma"}
 _NOT_WESTERN = rb"[\xc0-\xff]{4}|[\x81\x8d\x8f\x90\x9d]"
@@ -77,12 +77,12 @@ class Source:
 
     @property
     def suffix(self) -> str:
-        """The end of the name, apart from that of the packing."""
+        """The suffix of the file's name, ignoring a compression suffix such as ``.gz``."""
         return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower())).suffix
 
     @cached_property
     def text(self) -> str:
-        """The text, with line feeds between its lines."""
+        """The decoded text, with every line ending turned into a line feed."""
         text = self.content if isinstance(self.content, str) else self._decoded(self.content)
         return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -99,7 +99,7 @@ class Source:
 
     @cached_property
     def archive(self) -> zipfile.ZipFile:
-        """The zip file that it is."""
+        """The file as a zip archive, after its declared sizes have been checked."""
         try:
             archive = zipfile.ZipFile(io.BytesIO(self.binary))
         except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
@@ -111,30 +111,36 @@ class Source:
         return archive
 
     def member(self, name: str) -> Source:
-        """A file in the `archive`."""
+        """Return the file with this name in the `archive`."""
         archive = self.archive
         try:
             content = archive.read(name)
-        except Exception as error:  # each packing has its own, and a password one more
+        except Exception as error:  # each compression method, and encryption, raises its own type
             raise self.error(f"{name} in it is damaged or locked ({error})") from None
         return Source(f"{self.name}/{name}", content, None, self.encoding, [], self.packed_size)
 
     def cut_off(self, line: int) -> str:
-        """Words to end an error with, if it is in a last line that has no end."""
+        """Return a hint at truncation to append to an error, or an empty string.
+
+        The hint is given if `line` is the last line of the file and has no line ending.
+        """
         is_last = line > self.text.count("\n")
         return "; the file stops within this line, so it may be truncated" * is_last
 
     def error(self, message: Any, line: int | None = None) -> FileError:
-        """An error that says where."""
+        """Return an error whose message names the file, and the line if one is given."""
         return FileError(f"{self.name}{f', line {line}' if line else ''}: {message}")
 
     def warn(self, message: str) -> None:
-        """Note something that the user should hear of at once."""
+        """Issue a warning that names the file, and add the message to `notes`."""
         warn(f"{self.name}: {message}")
         self.notes.append(message)
 
     def positions_beside(self, pattern: str, replacement: str) -> Path | None:
-        """The file of positions whose name follows from this one's, if it exists."""
+        """Return the path of a companion file with positions, or None if there is none.
+
+        Its name is this file's name with `pattern` replaced by `replacement`.
+        """
         if not self.path:
             return None
         beside = self.path.with_name(re.sub(pattern, replacement, self.path.name))
@@ -144,7 +150,7 @@ class Source:
         return beside
 
     def check_vertex_count(self, declared: int, touched: int, line: int | None = None) -> None:
-        """Refuse a header that would make us allocate far more than the file holds."""
+        """Raise if a header declares far more vertices than the file's edges can touch."""
         if declared > touched + SPARE_VERTICES:
             raise self.error(
                 f"it declares {declared:,} vertices, which is past the limit of {SPARE_VERTICES:,} "
@@ -179,7 +185,7 @@ class Source:
                     self._check_unpacked(packed.tell(), size)
         except FileError:
             raise
-        except Exception as error:  # each library has its own
+        except Exception as error:  # each compression library raises its own type
             fault = "truncated" if isinstance(error, EOFError) else "damaged"
             raise self.error(f"it is {fault} ({error}); fetch it again") from None
         self.content = b"".join(parts)
@@ -204,7 +210,7 @@ class Source:
                 raise self.error("it stops within a character, so it is truncated", line) from None
         if encoding:
             raise self.error(f"it is not {encoding}; pass the right encoding=", line)
-        # Western text has its accents singly, and they seldom happen to be valid UTF-8.
+        # In Windows-1252 text, accented letters stand singly and are seldom valid UTF-8 by chance.
         western = data.decode("utf-8", "ignore").isascii() and not re.search(_NOT_WESTERN, data)
         if not western:
             message = "it is not UTF-8 throughout; pass its code page, as in encoding='cp1251'"
@@ -217,7 +223,7 @@ class Source:
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark, a pattern of zeros or an XML declaration shows."""
+    """Return the encoding shown by a byte-order mark, by zero bytes or by an XML declaration."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

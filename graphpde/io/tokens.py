@@ -15,7 +15,7 @@ _MASKS = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
 
 
 @dataclass(frozen=True)
-class Cells:
+class TextColumn:
     """A column of text: row i holds ``words[codes[i]]``. Every word is in some row.
 
     In a spreadsheet, `values` has the number or the boolean of each row, and None for text.
@@ -26,7 +26,7 @@ class Cells:
     values: Array | None = None
 
     @classmethod
-    def of(cls, cells: Iterable[str]) -> Cells:
+    def of(cls, cells: Iterable[str]) -> TextColumn:
         return cls(*number_ends(cells))
 
     def __len__(self) -> int:
@@ -39,22 +39,28 @@ class Cells:
         return list(map(self.words.__getitem__, self.codes.tolist()))
 
     def rows_with(self, word: str) -> Array:
-        """The rows that hold this word."""
+        """Return the indices of the rows that hold this word."""
         if word not in self.words:
             return np.empty(0, int)
         return np.flatnonzero(np.fromiter(map(word.__eq__, self.words), bool)[self.codes])
 
-    def without_first_row(self) -> Cells:
+    def without_first_row(self) -> TextColumn:
         first = self.codes[0]
         codes = self.codes[1:]
         values = None if self.values is None else self.values[1:]
         if first in codes:
-            return Cells(self.words, codes, values)
-        return Cells(self.words[:first] + self.words[first + 1 :], codes - (codes > first), values)
+            return TextColumn(self.words, codes, values)
+        return TextColumn(
+            self.words[:first] + self.words[first + 1 :], codes - (codes > first), values
+        )
 
 
-def regular_columns(text: str, delimiter: str) -> list[Cells] | None:
-    """The columns, if every line has as many short cells and no quotes hide a delimiter."""
+def regular_columns(text: str, delimiter: str) -> list[TextColumn] | None:
+    """Return the columns of a regular table, or None if the table is not regular.
+
+    In a regular table, all lines have the same number of cells, all cells are short, and no quotes
+    hide a delimiter.
+    """
     if not delimiter.isascii() or "\0" in text:
         return None
     padded = text.encode(errors="replace") + b"\n" + bytes(_LONGEST + 8)
@@ -72,7 +78,7 @@ def regular_columns(text: str, delimiter: str) -> list[Cells] | None:
         return None
     if (stops[width - 1 :: width] > breaks).any() or (starts[width::width] <= breaks[:-1]).any():
         return None
-    eights = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))  # the 8 bytes from each one
+    eights = np.ndarray(len(padded) - 7, "<u8", padded, strides=(1,))  # 8 bytes from every offset
     columns = []
     for i in range(width):
         if (cells := _distinct(eights, starts[i::width], stops[i::width])) is None:
@@ -81,11 +87,11 @@ def regular_columns(text: str, delimiter: str) -> list[Cells] | None:
     return columns
 
 
-def _distinct(eights: Array, starts: Array, stops: Array) -> Cells | None:
+def _distinct(eights: Array, starts: Array, stops: Array) -> TextColumn | None:
     """Group equal cells by sorting a hash of their bytes."""
     sizes = stops - starts
-    reach = range(0, max(sizes.max(), 1), 8)
-    parts = [eights[starts + k] & _MASKS[np.clip(sizes - k, 0, 8)] for k in reach]
+    byte_offsets = range(0, max(sizes.max(), 1), 8)
+    parts = [eights[starts + k] & _MASKS[np.clip(sizes - k, 0, 8)] for k in byte_offsets]
     key = parts[0]
     for part in parts[1:]:
         key = (key ^ (key >> 29)) * np.uint64(0x9E3779B97F4A7C15) + part
@@ -108,4 +114,4 @@ def _distinct(eights: Array, starts: Array, stops: Array) -> Cells | None:
         ]
         if '"' in "".join(words):
             return None
-    return Cells(words, codes)
+    return TextColumn(words, codes)

@@ -18,7 +18,11 @@ def parse_xml(
     end: Callable[[str, int], Any],
     text: Callable[[str], Any],
 ) -> None:
-    """The first two get each tag without its namespace, and its line."""
+    """Parse an XML file, calling `start` and `end` for each element and `text` for its text.
+
+    `start` and `end` receive the tag without its namespace, and the line number. `start` also
+    receives the attributes.
+    """
     parser = expat.ParserCreate("utf-8")
     depth = 0
 
@@ -62,12 +66,12 @@ def parse_xml(
 
 
 def check_xml(file: Source) -> None:
-    """Refuse what is past a limit, before another library parses it."""
+    """Raise if an XML file exceeds the limits, before another library parses it."""
     parse_xml(file, lambda *_: None, lambda *_: None, lambda _: None)
 
 
 def xml_tree(file: Source) -> Element:
-    """The root element."""
+    """Parse an XML file, and return its root element."""
     builder = TreeBuilder()
     parse_xml(
         file,

@@ -11,7 +11,10 @@ from typing import Any
 
 
 def understated_member(archive: zipfile.ZipFile, size: int) -> str | None:
-    """Return the name of a member that is larger than a zip file of `size` bytes declares."""
+    """Return the name of a member that is larger than its archive declares, or None.
+
+    `size` is the size of the whole archive in bytes.
+    """
     for member in archive.infolist():
         if (size := size - member.compress_size) < 0:  # members overlap
             return member.filename
@@ -33,7 +36,7 @@ def _overflows(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
     packed = copy.copy(member)
     packed.compress_type = zipfile.ZIP_STORED
     packed.file_size = member.compress_size
-    del packed.CRC  # which is that of the unpacked bytes
+    del packed.CRC  # the checksum is for the unpacked bytes
     left = member.file_size
     with archive.open(packed) as stream:
         while left >= 0 and (part := stream.read(step)):

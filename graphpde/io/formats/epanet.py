@@ -9,7 +9,14 @@ from graphpde.io.foreign import refuse_epanet_binary
 from graphpde.io.formats.epanet_quality import read_quality
 from graphpde.io.formats.epanet_ranges import Assignment, assign
 from graphpde.io.formats.pipe_network import PipeNetwork
-from graphpde.io.formats.sections import NAMES_NOTHING, Record, Row, Sections, abridged, as_number
+from graphpde.io.formats.sections import (
+    NAMES_NOTHING,
+    Record,
+    SectionRow,
+    Sections,
+    abridged,
+    as_number,
+)
 from graphpde.io.source import Source
 from graphpde.topology import Draft
 
@@ -26,7 +33,7 @@ _PIPE_STATES = ("open", "closed", "cv")
 
 
 def read_epanet(file: Source) -> Draft:
-    """Read a water network. Pipes are edges, and pumps and valves join their ends."""
+    """Read a water network. Pipes become edges; the two ends of a pump or valve are merged."""
     refuse_epanet_binary(file)
     sections = Sections(file, {name[:4]: name for name in _SECTIONS})
     _check_complete(sections)
@@ -100,8 +107,8 @@ def _read_nodes(network: PipeNetwork) -> None:
         network.add_node(row, _tank_or_reservoir(sections, row))
 
 
-def _tank_or_reservoir(sections: Sections, row: Row) -> Record:
-    """Return the attributes of a row, whose length tells EPANET which of the two it is."""
+def _tank_or_reservoir(sections: Sections, row: SectionRow) -> Record:
+    """Return the attributes of a tank or a reservoir, told apart by the length of the row."""
     if len(row.words) <= (3 if row.section == "tanks" else 5):
         pattern = {"pattern": row.words[2]} if row.word(2) else {}
         return {"type": "reservoir", **sections.numbers(row, 1, ["elevation"]), **pattern}
@@ -228,7 +235,7 @@ def _read_emitters(network: PipeNetwork, flow: str, is_metric: bool) -> None:
         )
 
 
-def _is_junction(network: PipeNetwork, row: Row) -> bool:
+def _is_junction(network: PipeNetwork, row: SectionRow) -> bool:
     """Return whether a row names a junction, and record it as skipped if not."""
     if network.nodes[row.words[0]]["type"] == "junction":
         return True

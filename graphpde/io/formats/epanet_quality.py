@@ -98,7 +98,7 @@ def _read_mixing(network: PipeNetwork, tanks: Mapping[str, Record]) -> None:
 def _read_reactions(
     network: PipeNetwork, tanks: Mapping[str, Record], formula: str, is_metric: bool
 ) -> None:
-    """Give every pipe and tank its own rate or the global one, unless there is no reaction."""
+    """Give every pipe and tank its own reaction rate or the global one, if there are reactions."""
     sections, notes = network.sections, network.sections.file.notes
     settings, own = _reaction_rows(sections)
     pipes = {key: link for key, link in network.links.items() if link["type"] == "pipe"}

@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.io.formats.sections import Record, Row
+from graphpde.io.formats.sections import Record, SectionRow
 
 
 class Assignment(NamedTuple):
     """A value that a row gives to one id, or to the range between two ids."""
 
-    row: Row
+    row: SectionRow
     ids: Sequence[str]
     value: Any
 
 
 def assign(items: Mapping[str, Record], name: str, assignments: Sequence[Assignment]) -> set[int]:
-    """Set an attribute of the items that are named, and return the lines that name any.
+    """Set the attribute `name` of the items that the assignments select.
 
-    A later assignment overrides an earlier one. If both ends of a range begin with a positive
-    integer, ids are compared by their leading integers, and otherwise as text.
+    Return the line numbers of the assignments that select any item. A later assignment overrides an
+    earlier one. If both ends of a range begin with a positive integer, ids are compared by their
+    leading integers, and otherwise as text.
     """
     if not assignments:
         return set()

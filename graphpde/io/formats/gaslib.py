@@ -29,7 +29,7 @@ _PRESSURE_DIFFERENCES = ("pressureLoss", "pressureDifferential")
 
 
 def read_gaslib(file: Source) -> Draft:
-    """Read a gas network. Pipes are edges, and the other connections join their ends."""
+    """Read a gas network. Pipes become edges; the two ends of other connections are merged."""
     root = xml_tree(file)
     nodes, links = root.findall("nodes/*"), root.findall("connections/*")
     if not links:

@@ -38,7 +38,10 @@ def is_node_link(file: Source) -> bool:
 def read_geojson(
     file: Source, *, length: Any = None, snap: float = 0.0, crossings: bool = False
 ) -> Draft:
-    """The lines in the file, cut where they meet. It may have a feature on each line."""
+    """Read the lines in a GeoJSON file, and cut them where they meet.
+
+    The file may also be a sequence of features, one on each line of text.
+    """
     document = _document(file)
     for key, way in _OTHERS.items():
         if isinstance(document, dict) and key in document:
@@ -58,7 +61,10 @@ def read_geojson(
 
 
 def read_node_link(file: Source) -> Draft:
-    """networkx's reader is not used: it loses the order and direction of undirected edges."""
+    """Read a graph from node-link JSON.
+
+    networkx's reader is not used: it loses the order and direction of undirected edges.
+    """
     document = _document(file)
     try:
         nodes = [dict(x) if isinstance(x, dict) else {"id": x} for x in document.get("nodes", [])]
@@ -75,7 +81,7 @@ def read_node_link(file: Source) -> Draft:
         ) from None
     known = numbered([], ids, complete=False)[0]
     if all(is_integer(end) and 0 <= end < len(ids) for end in ends) and not set(ends) <= set(known):
-        ends = [ids[end] for end in ends]  # as D3 has them
+        ends = [ids[end] for end in ends]  # D3 gives the ends as indices
         file.notes.append("the ends of the edges were taken for places in the list of nodes")
     labels, numbers = numbered(ends, ids, complete=bool(ids))
     has_keys = document.get("multigraph") and all("key" in edge for edge in edges)
@@ -99,7 +105,7 @@ def _label(value: Any) -> Any:
 
 
 def _document(file: Source) -> Any:
-    text = file.text.replace("\x1e", "")  # which may stand before each feature of a sequence
+    text = file.text.replace("\x1e", "")  # this separator may precede each feature of a sequence
     try:
         try:
             return json.loads(text)

@@ -25,7 +25,7 @@ _TYPES |= dict.fromkeys(("float", "double", "bigdecimal"), float)
 
 
 def read_gexf(file: Source) -> Draft:
-    """The labels are the nodes' ids, as in networkx."""
+    """Read a GEXF file. The vertex labels are the nodes' ids, as in networkx."""
     root = xml_tree(file)
     if root.tag != "gexf" or (graph := root.find("graph")) is None:
         raise file.error(f"it is XML of the kind <{root.tag}> without a <graph>, and not GEXF")

@@ -26,7 +26,7 @@ def read_shapefile(
     crossings: bool = False,
     layer: str | None = None,
 ) -> Draft:
-    """The ``.shp`` file with those beside it, or a zip file of them."""
+    """Read a shapefile: a ``.shp`` file with its companion files, or a zip archive of them."""
     with tempfile.TemporaryDirectory() as folder:
         if file.is_zip:
             for name in dict.fromkeys(file.archive.namelist()):
@@ -57,7 +57,7 @@ def read_geopackage(
     crossings: bool = False,
     layer: str | None = None,
 ) -> Draft:
-    """Its layer of lines."""
+    """Read the layer of lines in a GeoPackage."""
     if file.content[:16] != SQLITE:
         raise file.error("it is no GeoPackage, which is an SQLite database")
     with tempfile.TemporaryDirectory() as folder:

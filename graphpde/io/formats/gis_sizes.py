@@ -14,11 +14,11 @@ from graphpde.errors import counted
 from graphpde.files import LARGEST_RATIO, unpacks_too_far
 from graphpde.io.source import Source
 
-_STEPS = 1000  # that SQLite takes between two looks at the limit
+_STEPS = 1000  # SQLite instructions between two checks of the limit
 
 
 def check_shapefiles(file: Source, path: Path) -> None:
-    """Refuse an index that lists more than its ``.shp`` file holds, as by repeating a shape."""
+    """Raise if an index lists more than its ``.shp`` file holds, as by repeating a shape."""
     for index in _files(path, ".shx"):
         data = index.read_bytes()[100:]
         words = np.frombuffer(data, ">u4", len(data) // 8 * 2)[1::2]

@@ -22,7 +22,11 @@ _TOKEN = re.compile(r'"[^"]*"?|[\[\]]|#.*|[^\s\[\]"]+')
 
 
 def read_gml(file: Source) -> Draft:
-    """The labels are the nodes' ``label`` or ``name`` if all have their own, else their ``id``."""
+    """Read a GML file.
+
+    The vertex labels are the nodes' ``label`` or ``name`` if these are all distinct, and otherwise
+    their ``id``.
+    """
     graphs = [value for key, value in _parse(file) if key.lower() == "graph"]
     if len(graphs) != 1 or not isinstance(graphs[0], list):
         raise file.error("a GML file has exactly one 'graph [ ... ]'; see format=")
@@ -56,7 +60,7 @@ def read_gml(file: Source) -> Draft:
 
 
 def _parse(file: Source) -> Pairs:
-    """The file as nested lists of (key, value)."""
+    """Parse a GML file into nested lists of (key, value) pairs."""
     stack: list[Pairs] = [[]]
     key = None
     for match in _TOKEN.finditer(file.text):
@@ -95,7 +99,7 @@ def _value(token: str) -> Any:
 
 
 def _record(pairs: Pairs) -> dict[str, Any]:
-    """A dictionary, in which a repeated key has a list."""
+    """Return the pairs as a dictionary, in which a repeated key has a list of values."""
     found: dict[str, list[Any]] = {}
     for key, value in pairs:
         found.setdefault(key, []).append(_record(value) if isinstance(value, list) else value)

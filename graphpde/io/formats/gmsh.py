@@ -23,7 +23,7 @@ _UNREAD = {
 
 
 def read_gmsh(file: Source) -> Simplices:
-    """The cells of the highest dimension. Physical groups are their regions and their sides."""
+    """Read the cells of the highest dimension. Physical groups become regions and sides."""
     mesh = parse_gmsh(file)
     dimension = max(mesh.kinds, default=0)
     kinds = mesh.kinds.get(dimension, set())
@@ -41,7 +41,7 @@ def read_gmsh(file: Source) -> Simplices:
     notes = ("kept only the corners of the higher-order cells",) * (
         kinds != {_SIMPLICES[dimension]}
     )
-    # This leaves out, say, the centre of an arc.
+    # Drop the points that are in no cell, such as the centre of an arc.
     used, corners = np.unique(listed[kept], return_inverse=True)
     facets = _corners(file, mesh, dimension - 1)
     is_on_cells = np.asarray(np.isin(facets, used).all(axis=1))
@@ -62,7 +62,7 @@ def read_gmsh(file: Source) -> Simplices:
 
 
 def _corners(file: Source, mesh: Contents, dimension: int) -> Array:
-    """Return the corners of the elements of one dimension, as places among the points."""
+    """Return the corners of the elements of one dimension, as indices into the points."""
     tags = np.vstack([np.empty((0, dimension + 1), int), *mesh.corners[dimension]])
     if len(unknown := tags[~np.isin(tags, mesh.node_tags)]):
         raise file.error(f"an element has the node {unknown[0]}, which $Nodes lacks; save it again")
@@ -71,7 +71,7 @@ def _corners(file: Source, mesh: Contents, dimension: int) -> Array:
 
 
 def _groups(mesh: Contents, dimension: int) -> dict[str, Array]:
-    """Return the elements in each group. A group without a name gets its number for one."""
+    """Return the elements in each physical group. An unnamed group is named by its number."""
     found: dict[str, list[Array]] = {}
     for tag, parts in mesh.groups[dimension].items():
         found.setdefault(mesh.names.get((dimension, tag), str(tag)), []).extend(parts)

@@ -35,10 +35,11 @@ _START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.M)
 
 
 class Contents:
-    """What a Gmsh file holds. `kinds`, `corners` and `groups` go by the elements' dimension.
+    """The contents of a Gmsh file. `kinds`, `corners` and `groups` are keyed by dimension.
 
-    `corners` has blocks of rows of node tags, and `groups` the places of each physical tag's
-    elements among those rows. `names` goes by dimension and physical tag.
+    `corners` holds blocks of rows of node tags, one row per element. `groups` maps each physical
+    tag to the indices of its elements among those rows. `names` is keyed by dimension and physical
+    tag.
     """
 
     def __init__(self, sections: set[str]) -> None:
@@ -52,7 +53,7 @@ class Contents:
 
 
 class _Numbers:
-    """The numbers in one section, to be taken in turn. In a binary one, sizes have `size_type`."""
+    """A cursor over the numbers in one section. In a binary section, sizes have `size_type`."""
 
     def __init__(self, file: Source, name: str, body: bytes, size_type: str | None) -> None:
         self.file = file
@@ -62,11 +63,11 @@ class _Numbers:
         self._place = 0
         self._body = body
         if not self.is_binary:
-            with warnings.catch_warnings(action="error"):  # older NumPy only warns of a word
+            with warnings.catch_warnings(action="error"):  # older NumPy only warns of a non-number
                 self._numbers = np.fromstring(body.strip(), sep=" ")
 
     def take(self, count: int, dtype: Any) -> Array:
-        """Return the next `count` numbers, if the section has so many."""
+        """Return the next `count` numbers, or raise if the section has too few."""
         if self.is_binary:
             size = count * np.dtype(dtype).itemsize
             if not 0 <= size <= len(self._body) - self._place:
@@ -112,7 +113,7 @@ class _Numbers:
 
 
 def parse_gmsh(file: Source) -> Contents:
-    """Return what the file holds, without trusting any count in it."""
+    """Return the contents of a Gmsh file, without trusting any count in it."""
     content = file.content
     is_binary = isinstance(content, bytes) and content[:100].split()[2:3] == [b"1"]
     data = file.binary if is_binary else file.text.encode()

@@ -31,7 +31,7 @@ _TYPES: dict[str, Callable[[str], Any]] = {
 
 
 def read_graphml(file: Source) -> Draft:
-    """The graph in the file. Graphs nested in its nodes are flattened into it."""
+    """Read a GraphML file. Graphs nested in its nodes are flattened into one graph."""
     document = _Document(file)
     names, ends = numbered(chain.from_iterable(document.ends), document.ids, complete=False)
     if len(names) > len(document.ids) > 0:
@@ -67,7 +67,7 @@ def read_graphml(file: Source) -> Draft:
 
 
 class _Document:
-    """What the parser has seen so far."""
+    """The nodes, edges and attributes of a GraphML file, collected during parsing."""
 
     def __init__(self, file: Source) -> None:
         self.ids: list[str] = []
@@ -88,7 +88,10 @@ class _Document:
 
     @property
     def has_keys(self) -> bool:
-        """networkx and OSMnx write the keys of a multigraph as ids, which then repeat."""
+        """Whether the edge ids are the keys of a multigraph.
+
+        networkx and OSMnx write such keys as ids, which then repeat.
+        """
         return all(self.edge_ids) and len(set(self.edge_ids)) < len(self.edge_ids)
 
     def _start(self, tag: str, attributes: dict[str, str], line: int) -> None:
@@ -122,7 +125,7 @@ class _Document:
         self._text.clear()
 
     def _from_yed(self, tag: str, attributes: dict[str, str]) -> None:
-        """It has a node's corner and size, and an edge's bends."""
+        """Record the geometry that yEd writes: a node's corner and size, or an edge's bend."""
         kind, record = self._owner()
         x, y, width, height = numbers(
             np.array([attributes.get(name, "0") for name in ("x", "y", "width", "height")], object)

@@ -29,7 +29,7 @@ def check_matlab(file: Source) -> None:
 
 
 class _Check:
-    """A walk through the data elements of a file, with what is left of its limits."""
+    """A walk through the data elements of a MATLAB file, with a budget of bytes and arrays."""
 
     def __init__(self, file: Source) -> None:
         self._file = file
@@ -69,7 +69,7 @@ class _Check:
             start += size if kind == _COMPRESSED else size + -size % 8
 
     def _unpacked(self, body: memoryview) -> memoryview:
-        """Return a compressed element, whose own tag says how large it is."""
+        """Decompress an element, after checking the size that its tag declares."""
         tag = zlib.decompressobj().decompress(body, 8)
         size = 8 + struct.unpack(f"{self._order}II", tag)[1]
         self._bytes -= size
@@ -79,7 +79,7 @@ class _Check:
         return memoryview(zlib.decompressobj().decompress(body, size))
 
     def _array(self, parts: list[memoryview], size: int) -> None:
-        """Compare the shape of an array with the `size` in bytes that it has."""
+        """Raise if an array claims far more entries than its `size` in bytes can hold."""
         kind = self._integers(parts[0])[0] & 0xFF
         if kind in (_SPARSE, _OPAQUE):
             return

@@ -22,7 +22,11 @@ from graphpde.topology.attributes import column
 def read_matrix_market(
     file: Source, *, nodes: Any = None, loops: bool | None = None, bipartite: bool | None = None
 ) -> Draft:
-    """`nodes` is a Matrix Market array of coordinates; by default ``NAME_coord.mtx`` beside it."""
+    """Read an adjacency matrix from a Matrix Market file.
+
+    `nodes` is a Matrix Market array of coordinates. By default, ``NAME_coord.mtx`` beside the file
+    is used.
+    """
     matrix = _matrix(file)
     if bipartite or (
         bipartite is None and re.search(r"^%.*kind: *bipartite", file.text[:5000], re.M)
@@ -79,15 +83,17 @@ def _matrix(file: Source) -> Any:
     banner, _, head = text[: size.end()].partition("\n")
     body = re.sub(
         r"(?<=[\d.])[dD](?=[+-]?\d)", "e", re.sub(r"%.*", "", text[size.end() :])
-    )  # Fortran's
+    )  # Fortran writes exponents with a D
     if "," in body:
         raise file.error("Matrix Market has no commas in its entries; write decimal points")
     if odd := re.search(
         r"[^\s\d.eE+-]|[\d.][+-]|\.\d*\.", re.sub("(?i)nan|inf(inity)?", "0", body)
     ):
-        number = line + body.count("\n", 0, odd.start())  # SciPy would read up to there, in silence
+        number = line + body.count("\n", 0, odd.start())  # SciPy would silently stop there
         raise file.error("this entry is no number; mend it", number)
-    banner = _as_it_is(file, banner.lower().replace("%%matrixmarket", "%%MatrixMarket"), body)
+    banner = _corrected_banner(
+        file, banner.lower().replace("%%matrixmarket", "%%MatrixMarket"), body
+    )
     try:
         return mmread(io.BytesIO(f"{banner}\n{head}{body}\n".encode()), spmatrix=False)
     except (ValueError, OverflowError, RuntimeError) as error:
@@ -98,7 +104,10 @@ def _matrix(file: Source) -> Any:
 
 
 def _listed_once(file: Source, matrix: Any) -> Any:
-    """A symmetric file may list both triangles, each of which SciPy has mirrored."""
+    """Remove the duplicate entries of a symmetric file that lists both triangles.
+
+    SciPy mirrors each triangle, so every entry off the diagonal would count twice.
+    """
     entries = np.column_stack([matrix.row, matrix.col, matrix.data.real])
     _, first, counts = np.unique(entries, axis=0, return_index=True, return_counts=True)
     is_off = matrix.row[first] != matrix.col[first]
@@ -112,8 +121,8 @@ def _listed_once(file: Source, matrix: Any) -> Any:
     )
 
 
-def _as_it_is(file: Source, banner: str, body: str) -> str:
-    """The first line, where the entries are not what that says."""
+def _corrected_banner(file: Source, banner: str, body: str) -> str:
+    """Return the file's first line, corrected if the entries are not of the type it declares."""
     if "coordinate" not in banner:
         return banner
     if "pattern" in banner and len(body.lstrip().partition("\n")[0].split()) > 2:
@@ -127,7 +136,10 @@ def _as_it_is(file: Source, banner: str, body: str) -> str:
 
 
 def read_matlab(file: Source, *, loops: bool | None = None) -> Draft:
-    """The square matrix ``A``, or the only one; with ``xy``, ``coord`` or ``pos`` as positions."""
+    """Read an adjacency matrix from a MATLAB file: ``A``, or else the only square matrix.
+
+    A variable called ``xy``, ``coord`` or ``pos`` gives the positions.
+    """
     from scipy.io import loadmat
 
     check_matlab(file)

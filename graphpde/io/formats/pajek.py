@@ -24,7 +24,7 @@ _OBJECTS = ("*network", "*partition", "*vector", "*permutation", "*cluster", "*h
 
 
 class _Block(NamedTuple):
-    """One of the objects in a project, with the number and the words of each of its lines."""
+    """One object in a Pajek project, with the number and the words of each of its lines."""
 
     kind: str
     name: str
@@ -48,9 +48,10 @@ def _blocks(file: Source) -> list[_Block]:
 
 
 def read_pajek(file: Source) -> Draft:
-    """The labels are the vertices' names if all have their own, and else their numbers from 1.
+    """Read a Pajek network or project.
 
-    The partitions and vectors of a project are attributes of the vertices.
+    The labels are the vertices' names if these are all distinct, and otherwise their numbers from
+    1. The partitions and vectors of a project become attributes of the vertices.
     """
     blocks = _blocks(file)
     networks = [block for block in blocks if block.kind == "*network"]
@@ -145,7 +146,7 @@ def _vectors(file: Source, blocks: list[_Block], size: int) -> dict[str, Any]:
 
 
 def _without_times(words: list[str]) -> tuple[list[str], dict[str, str]]:
-    """A line may end with the times at which it holds, as in [1-5,8]."""
+    """Split off the times at which a line holds, as in [1-5,8], and return both parts."""
     start = next((k for k, word in enumerate(words) if k and word.startswith("[")), len(words))
     has_times = re.fullmatch(r"\[[\d,*-]+\]", times := "".join(words[start:]))
     return (words[:start], {"times": times}) if has_times else (words, {})

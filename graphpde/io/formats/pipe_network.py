@@ -1,4 +1,4 @@
-"""The nodes, the links and the map of an EPANET or SWMM file, on their way to a `Draft`."""
+"""Collect the nodes, links and map of an EPANET or SWMM file, and build a `Draft` of them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,14 @@ import numpy as np
 
 from graphpde.graphs.tables import numbered
 from graphpde.io.cells import as_labels
-from graphpde.io.formats.sections import NAMES_NOTHING, Record, Row, Sections, abridged, as_number
+from graphpde.io.formats.sections import (
+    NAMES_NOTHING,
+    Record,
+    SectionRow,
+    Sections,
+    abridged,
+    as_number,
+)
 from graphpde.topology import Draft
 from graphpde.topology.attributes import columns
 from graphpde.topology.crs import WGS84
@@ -17,7 +24,7 @@ from graphpde.topology.curves import Curves
 
 
 class PipeNetwork:
-    """The attributes of the `nodes` and `links` of a file, by the `key` of their ids."""
+    """The attributes of the `nodes` and `links` of a file, in dictionaries keyed by ``key(id)``."""
 
     def __init__(self, sections: Sections, key: Callable[[str], str] = str) -> None:
         self.sections = sections
@@ -25,9 +32,9 @@ class PipeNetwork:
         self.nodes: dict[str, Record] = {}
         self.links: dict[str, Record] = {}
         self._names: list[str] = []
-        self._link_rows: list[Row] = []
+        self._link_rows: list[SectionRow] = []
 
-    def add_node(self, row: Row, record: Record) -> None:
+    def add_node(self, row: SectionRow, record: Record) -> None:
         """Add the node that a row defines."""
         if self.nodes.setdefault(self.key(row.words[0]), record) is not record:
             raise self.sections.file.error(
@@ -35,7 +42,7 @@ class PipeNetwork:
             )
         self._names.append(row.words[0])
 
-    def ends(self, row: Row) -> list[Record]:
+    def ends(self, row: SectionRow) -> list[Record]:
         """Return the two nodes that the row of a link names."""
         if len(row.words) < 3:
             raise self.sections.error(row, "lacks a node; write both ends after the link's id")
@@ -48,7 +55,7 @@ class PipeNetwork:
                 )
         return [self.nodes[self.key(name)] for name in row.words[1:3]]
 
-    def add_link(self, row: Row, record: Record) -> None:
+    def add_link(self, row: SectionRow, record: Record) -> None:
         """Add the link that a row defines. A pipe and a pump share an id in some files."""
         self.ends(row)
         key = self.key(row.words[0])
@@ -56,7 +63,9 @@ class PipeNetwork:
         self.links[key] = {"id": row.words[0], "length": 0.0, **record}
         self._link_rows.append(row)
 
-    def about(self, section: str, items: Mapping[str, Record]) -> Iterator[tuple[Row, Record]]:
+    def about(
+        self, section: str, items: Mapping[str, Record]
+    ) -> Iterator[tuple[SectionRow, Record]]:
         """Yield the rows of a section, each with the node or link that its first word names."""
         for row in self.sections.rows(section):
             if (record := items.get(self.key(row.words[0]))) is not None:
@@ -65,9 +74,10 @@ class PipeNetwork:
                 self.sections.skip(row, NAMES_NOTHING, warn=True)
 
     def draft(self, ranks: Sequence[str]) -> Draft:
-        """Return the network with its map, and note all that was not read.
+        """Return the network with its map, and add notes on everything that was not read.
 
-        `ranks` has the types of node whose attributes hold in a contraction, the last most.
+        `ranks` lists types of node by increasing priority. When nodes are merged, the vertex takes
+        the attributes of the node with the highest priority.
         """
         self._read_tags()
         ends = [self.key(word) for row in self._link_rows for word in row.words[1:3]]
@@ -120,7 +130,10 @@ class PipeNetwork:
     def _points(
         self, section: str, items: Mapping[str, Record]
     ) -> Iterator[tuple[str, tuple[float, float]]]:
-        """Yield the keys and points in a section of the map, whose faults stop neither program."""
+        """Yield the keys and points in a section of the map.
+
+        Faulty rows are skipped, since they stop neither EPANET nor SWMM.
+        """
         for row in self.sections.rows(section):
             x, y = as_number(row.word(1)), as_number(row.word(2))
             if x is None or y is None:

@@ -17,8 +17,8 @@ NAMES_NOTHING = "names nothing in the network"
 _NUMBER = re.compile(r"[+\-−]?(\d+(\.\d*)?|\.\d+)([eE][+\-]?\d+)?", re.ASCII)
 
 
-class Row(NamedTuple):
-    """The words of one line, without its comment."""
+class SectionRow(NamedTuple):
+    """The words of one line of a section, without its comment."""
 
     section: str
     words: list[str]
@@ -31,14 +31,14 @@ class Row(NamedTuple):
     def keyword(self, place: int, keywords: Iterable[str]) -> str:
         """Return the keyword that the word at a place begins with, or an empty string.
 
-        Both programs compare only the start of a word, in any letter case.
+        EPANET and SWMM compare only the start of a word, in any letter case.
         """
         word = self.word(place).upper()
         return next((keyword for keyword in keywords if word.startswith(keyword.upper())), "")
 
 
 def as_number(word: str) -> float | None:
-    """Return the number that a word writes with a decimal point, or None."""
+    """Return the value of a word that is a number (decimal point, not comma), or None."""
     return float(word.replace("−", "-")) if _NUMBER.fullmatch(word) else None
 
 
@@ -57,7 +57,7 @@ class Sections:
     def __init__(self, file: Source, stems: Mapping[str, str]) -> None:
         self.file = file
         self.has_end = False
-        self._rows: dict[str, list[Row]] = defaultdict(list)
+        self._rows: dict[str, list[SectionRow]] = defaultdict(list)
         self._read_sections = {"title"}
         self._read_settings: dict[str, set[int]] = defaultdict(set)
         self._skipped: dict[tuple[str, str, bool], list[int]] = defaultdict(list)
@@ -75,21 +75,21 @@ class Sections:
                     section = next((stems[x] for x in stems if section.startswith(x)), section)
                 self.has_end = section == "end"
             else:
-                self._rows[section].append(Row(section, quoted_words(line), number))
+                self._rows[section].append(SectionRow(section, quoted_words(line), number))
 
-    def rows(self, section: str) -> list[Row]:
+    def rows(self, section: str) -> list[SectionRow]:
         """Return the rows of a section, which then counts as read."""
         self._read_sections.add(section)
         return self.peek(section)
 
-    def peek(self, section: str) -> list[Row]:
+    def peek(self, section: str) -> list[SectionRow]:
         """Return the rows of a section without counting it as read."""
         return self._rows.get(section, [])
 
-    def setting(self, section: str, *keywords: str, unless: str = "") -> Row | None:
-        """Return the last row that begins with the keywords and goes on, or None.
+    def setting(self, section: str, *keywords: str, unless: str = "") -> SectionRow | None:
+        """Return the last row that begins with the keywords and has a value after them, or None.
 
-        A row whose second word begins with `unless` is another setting.
+        A row whose second word begins with `unless` is a different setting, and is ignored.
         """
         rows = [
             row
@@ -102,18 +102,18 @@ class Sections:
         return rows[-1] if rows else None
 
     def option(self, keyword: str, choices: Sequence[str]) -> str:
-        """Return the choice that [OPTIONS] makes for a keyword. The first is the default."""
+        """Return the choice that [OPTIONS] makes for a keyword; by default the first."""
         row = self.setting("options", keyword)
         return self.choice(row, 1, row.words[0].upper(), choices) if row else choices[0]
 
-    def choice(self, row: Row, place: int, name: str, choices: Collection[str]) -> str:
+    def choice(self, row: SectionRow, place: int, name: str, choices: Collection[str]) -> str:
         """Return the keyword at a place of a row, which must be one of the choices."""
         if keyword := row.keyword(place, choices):
             return keyword
         cure = f"write one of {', '.join(choices).upper()}"
         raise self.error(row, f"has {row.word(place)!r} for {name}; {cure}")
 
-    def number(self, row: Row, place: int, name: str) -> float:
+    def number(self, row: SectionRow, place: int, name: str) -> float:
         """Return the number at a place of a row. An error calls the number by its `name`."""
         if place >= len(row.words):
             raise self.error(row, f"lacks its {name}; add that as word {place + 1}")
@@ -123,21 +123,21 @@ class Sections:
         return number
 
     def numbers(
-        self, row: Row, start: int, required: Sequence[str], optional: Sequence[str] = ()
+        self, row: SectionRow, start: int, required: Sequence[str], optional: Sequence[str] = ()
     ) -> Record:
-        """Return the numbers from a place on, by name. A star leaves an optional one out."""
+        """Return the numbers from word `start` on, by name. A ``*`` omits an optional one."""
         return {
             name: self.number(row, place, name)
             for place, name in enumerate((*required, *optional), start)
             if name in required or row.word(place) not in ("", "*")
         }
 
-    def error(self, row: Row, fault: str) -> FileError:
+    def error(self, row: SectionRow, fault: str) -> FileError:
         """Return the error for a fault in a row."""
         message = f"a row of [{row.section.upper()}] {fault}{self.file.cut_off(row.line)}"
         return self.file.error(message, row.line)
 
-    def skip(self, row: Row, reason: str, *, warn: bool = False) -> None:
+    def skip(self, row: SectionRow, reason: str, *, warn: bool = False) -> None:
         """Record that a row is left out, for a note and perhaps a warning."""
         self._skipped[row.section, reason, warn].append(row.line)
 
@@ -166,6 +166,6 @@ class Sections:
             notes.append(f"these sections were not read: {abridged(unread, 60)}")
 
 
-def _setting_name(row: Row) -> str:
+def _setting_name(row: SectionRow) -> str:
     """Return the one or two words that come before the value of a setting."""
     return " ".join(row.words[: 1 + (len(row.words) > 2 and row.words[1].isalpha())]).upper()

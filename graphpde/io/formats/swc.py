@@ -17,9 +17,10 @@ _SOMA = 1
 
 
 def read_swc(file: Source) -> Draft:
-    """An edge from each point's parent to it, with the point's type and their mean radius.
+    """Read an SWC file, with an edge from each point's parent to the point.
 
-    A neurite that starts at the soma has its own radius.
+    An edge has the point's type and the mean radius of its two ends. An edge between the soma and a
+    neurite has the neurite's radius.
     """
     table, lines = _rows(file)
     ids, kinds, parents = table[:, [0, 1, 6]].astype(int).T
@@ -60,7 +61,10 @@ def read_swc(file: Source) -> Draft:
 
 
 def _rows(file: Source) -> tuple[np.ndarray, list[int]]:
-    """Cells may have commas between them and names above them. Further columns are left out."""
+    """Return the first seven columns of an SWC file as numbers, and the line of each row.
+
+    The cells may be separated by commas, and may have a header.
+    """
     rows: list[list[str]] = []
     lines = []
     for number, line in enumerate(file.text.split("\n"), 1):

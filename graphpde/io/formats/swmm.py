@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from graphpde.io.formats.pipe_network import PipeNetwork
-from graphpde.io.formats.sections import Record, Row, Sections, abridged
+from graphpde.io.formats.sections import Record, SectionRow, Sections, abridged
 from graphpde.io.formats.swmm_shapes import read_cross_sections
 from graphpde.io.source import Source
 from graphpde.topology import Draft
@@ -32,7 +32,7 @@ _LEFT_OUT = {
 
 
 def read_swmm(file: Source) -> Draft:
-    """Read a sewer network. Conduits are edges, and the other links join their ends."""
+    """Read a sewer network. Conduits become edges; the two ends of other links are merged."""
     sections = Sections(file, _STEMS)
     if not sections.peek("conduits"):
         raise file.error("it is a SWMM file without [CONDUITS], so it has no network")
@@ -59,7 +59,7 @@ def read_swmm(file: Source) -> Draft:
     return network.draft(("divider", "storage", "outfall"))
 
 
-def _node(sections: Sections, row: Row) -> Record:
+def _node(sections: Sections, row: SectionRow) -> Record:
     """Return the attributes of a junction, outfall, divider or storage unit."""
     record = {"type": row.section.removesuffix("s"), **sections.numbers(row, 1, ["elevation"])}
     names = {"outfalls": (), "storage": _DEPTHS[:2]}.get(row.section, _DEPTHS)

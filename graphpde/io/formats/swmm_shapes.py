@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from graphpde.io.formats.pipe_network import PipeNetwork
-from graphpde.io.formats.sections import Record, Row, Sections, abridged
+from graphpde.io.formats.sections import Record, SectionRow, Sections, abridged
 
 #: The shapes that follow from their height, each with its greatest width over that height.
 _WIDTH_RATIOS = {
@@ -35,7 +35,8 @@ _PARAMETERS = {
     "vert_ellipse": ("width", "size_code"),
     "arch": ("width", "size_code"),
 }
-#: The shapes that another section defines, each with the attribute and the place of that name.
+#: The shapes that another section defines by name. Each has the attribute that stores the name, and
+#: the index of the name in the row.
 _REFERENCES = {"custom": ("shape_curve", 3), "irregular": ("transect", 2), "street": ("street", 2)}
 _SHAPES = (*{**_WIDTH_RATIOS, **_PARAMETERS, **_REFERENCES}, "dummy")
 _CIRCULAR = ("circular", "force_main", "filled_circular")
@@ -53,7 +54,7 @@ _NOTES = {
 
 
 def read_cross_sections(network: PipeNetwork, is_metric: bool) -> None:
-    """Give the links the attributes of their rows in [XSECTIONS], of which the last holds."""
+    """Give each link the attributes of its last row in [XSECTIONS]."""
     sections = network.sections
     rows = {network.key(row.words[0]): row for row, _ in network.about("xsections", network.links)}
     for key, row in rows.items():
@@ -75,8 +76,8 @@ def read_cross_sections(network: PipeNetwork, is_metric: bool) -> None:
         sections.file.notes.append(f"the attribute 'force_main_roughness' is {meaning}")
 
 
-def _geometry(sections: Sections, row: Row) -> Record:
-    """Return the shape of a cross-section, and those of its dimensions that the row tells."""
+def _geometry(sections: Sections, row: SectionRow) -> Record:
+    """Return the shape of a cross-section, and the dimensions that its row gives."""
     shape = sections.choice(row, 1, "the shape", _SHAPES)
     record: Record = {"shape": shape}
     if shape not in ("irregular", "street", "dummy"):

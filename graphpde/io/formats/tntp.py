@@ -11,7 +11,7 @@ from graphpde.graphs.tables import numbered
 from graphpde.io.cells import as_labels, is_numeric
 from graphpde.io.source import Source
 from graphpde.io.tables.edge_list import read_nodes
-from graphpde.io.tables.table import Options
+from graphpde.io.tables.table import TableOptions
 from graphpde.topology import Draft
 from graphpde.topology.attributes import column, plain_name
 
@@ -31,7 +31,10 @@ _COLUMNS = {
 
 
 def read_tntp(file: Source, *, nodes: Any = None) -> Draft:
-    """The links of a network file, as arcs. `nodes` is by default ``NAME_node.tntp`` beside it."""
+    """Read the links of a TNTP network file as directed edges.
+
+    `nodes` is the file of coordinates, by default ``NAME_node.tntp`` beside this one.
+    """
     if re.search(r"<TOTAL OD FLOW>|^[ \t]*Origin\s+\d", file.text, re.I | re.M):
         raise file.error("it is a TNTP file of trips; the network is in the file NAME_net.tntp")
     rows, lines = _rows(file)
@@ -45,7 +48,7 @@ def read_tntp(file: Source, *, nodes: Any = None) -> Draft:
     table = dict(zip(_names(file, len(rows[0])), np.array(rows).T, strict=True))
     if nodes is None:
         nodes = file.positions_beside(r"_net\b", "_node")
-    known, vertices = ([], {}) if nodes is None else read_nodes(file, nodes, Options())
+    known, vertices = ([], {}) if nodes is None else read_nodes(file, nodes, TableOptions())
     ends = np.column_stack([table.pop("init_node"), table.pop("term_node")])
     if (is_odd := ~((ends == np.floor(ends)) & (abs(ends) < 2**53)).all(axis=1)).any():
         raise file.error("expected the numbers of two nodes", lines[is_odd.argmax()])
@@ -68,7 +71,7 @@ def _metadata(file: Source, name: str) -> int | None:
 
 
 def _rows(file: Source) -> tuple[list[list[float]], list[int]]:
-    """Between tabs, a cell may be empty."""
+    """Return the rows as numbers, and the line of each. An empty cell between tabs is NaN."""
     texts = (re.sub(r"[~<;].*", "", line) for line in file.text.split("\n"))
     lines = {number: text for number, text in enumerate(texts, 1) if text.strip()}
     if lines and not is_numeric(next(iter(lines.values())).split()[0]):  # a header without its mark

@@ -1,1 +1,1 @@
-"""Edge lists and tables of vertices, as people really save them."""
+"""Read edge lists, tables of vertices and tables of measurements from text and Excel files."""

@@ -8,7 +8,7 @@ from graphpde.graphs import convert
 from graphpde.graphs.ends import known_ends
 from graphpde.io.cells import MISSING, as_labels, is_numeric
 from graphpde.io.tables.table import Table
-from graphpde.io.tokens import Cells
+from graphpde.io.tokens import TextColumn
 from graphpde.topology import Draft
 from graphpde.topology.attributes import numbers
 
@@ -17,7 +17,11 @@ _CURE = "for that, see MetricGraph.from_scipy, or pass source=0, target=1 if it 
 
 
 def as_matrix(table: Table) -> Draft | None:
-    """A square of numbers with labels above it, and perhaps beside it. A bare one is refused."""
+    """Return the graph of a table that is an adjacency matrix, or None for any other table.
+
+    The matrix must be a square of numbers with labels above it, and perhaps beside it. A square
+    without labels, or what looks like an incidence matrix, raises an error.
+    """
     file = table.source
     columns = table.columns
     header = table.names
@@ -54,11 +58,11 @@ def as_matrix(table: Table) -> Draft | None:
     return None
 
 
-def _is_numbers(cells: Cells) -> bool:
+def _is_numbers(cells: TextColumn) -> bool:
     return all(word in MISSING or is_numeric(word) for word in cells.words)
 
 
 def _is_like_a_matrix(matrix: np.ndarray) -> bool:
-    """An edge list is hardly ever symmetric, or alike along its diagonal."""
+    """Return whether a square is symmetric or has a constant diagonal, as edge lists seldom do."""
     is_hollow = len(matrix) > 3 and len(set(matrix.diagonal().tolist())) == 1
     return len(matrix) > 2 and (is_hollow or bool((matrix == matrix.T).all()))

@@ -1,4 +1,4 @@
-"""Tell from the first lines of a table how it is delimited, and where it starts."""
+"""Detect the delimiter and the first row of a table from its first lines."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ HeaderTest: TypeAlias = Callable[[Row], bool]
 
 
 def split(line: str, delimiter: str) -> Row:
-    """The cells of one line."""
+    """Return the cells of one line."""
     if delimiter == WHITESPACE:
         if comment := _COMMENT.search(line, line.rfind('"') + 1):
             line = line[: comment.start()]
@@ -33,13 +33,13 @@ def split(line: str, delimiter: str) -> Row:
 
 
 def usual_width(rows: Sequence[Row]) -> tuple[int, float]:
-    """The most common number of cells, and the share of the rows that have it."""
+    """Return the most common number of cells, and the share of the rows that have it."""
     width, count = Counter(map(len, rows)).most_common(1)[0]
     return width, count / len(rows)
 
 
 def find_delimiter(lines: Sequence[str], is_header: HeaderTest) -> str:
-    """The delimiter that cuts the lines most evenly, or that shows a header among them."""
+    """Return the delimiter that reveals a header, or else that cuts the lines most evenly."""
     body = lines[len(lines) // 2 :]  # past any title
     words = [split(line, WHITESPACE) for line in body]
     narrowed = [re.sub(" +", " ", line) for line in body]
@@ -66,7 +66,7 @@ def _has_decimal_commas_only(words: Row) -> bool:
 
 
 def numeric_columns(rows: Sequence[Row]) -> list[int]:
-    """The columns that hold numbers in the later rows."""
+    """Return the indices of the columns that hold numbers in the second half of the rows."""
     later = rows[len(rows) // 2 :]
     width = usual_width(later)[0]
     filled = (
@@ -77,14 +77,17 @@ def numeric_columns(rows: Sequence[Row]) -> list[int]:
 
 
 def names_numbers(row: Row, numeric: Sequence[int]) -> bool:
-    """Whether the row has no number, and has words above columns of numbers."""
+    """Return whether a row has no numbers, and has words above the numeric columns."""
     return not any(map(is_numeric, row)) and any(
         i < len(row) and row[i] not in MISSING for i in numeric
     )
 
 
 def find_start(rows: Sequence[Row], is_header: HeaderTest) -> int:
-    """The first row of the table, which may be its header. What stands above is a title."""
+    """Return the index of the table's first row, which may be its header.
+
+    Any rows above that one are a title.
+    """
     width = usual_width(rows[len(rows) // 2 :])[0]
     numeric = numeric_columns(rows)
 
@@ -106,7 +109,8 @@ def find_start(rows: Sequence[Row], is_header: HeaderTest) -> int:
     for i, row in enumerate(rows[: data + 1]):
         if is_header(row) and (len(row) == width or i == data - 1):
             return i
-    if not numeric:  # a title in as many words as there are columns shows only by a header below
+    # Without numbers, a title as wide as the table shows only by the header below it.
+    if not numeric:
         return next(
             (i for i, row in enumerate(rows[:5]) if is_header(row) and i == data + 1),
             data % len(rows),

@@ -1,4 +1,4 @@
-"""Edge lists, and the tables of vertices that go with them."""
+"""Read edge lists, and the tables of vertices that go with them."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from graphpde.graphs.ends import end_columns, known_ends
 from graphpde.io.cells import MISSING, as_labels, is_numeric
 from graphpde.io.source import Source
 from graphpde.io.tables.adjacency import as_matrix
-from graphpde.io.tables.table import Options, Table
+from graphpde.io.tables.table import Table, TableOptions
 from graphpde.io.tables.workbook import is_workbook, sheets
-from graphpde.io.tokens import Cells
+from graphpde.io.tokens import TextColumn
 from graphpde.topology import Draft
 from graphpde.topology.attributes import columns, find_name, plain_name
 from graphpde.topology.labels import number_ends
@@ -45,8 +45,11 @@ def read_edge_list(
     comments: str | None = None,
     bipartite: bool | None = None,
 ) -> Draft:
-    """One edge per row. The rows are arcs, unless a column ``type`` says ``undirected``."""
-    options = Options(delimiter, decimal, header, comments)
+    """Read a table with one edge per row.
+
+    The edges are directed, unless a column ``type`` says ``undirected``.
+    """
+    options = TableOptions(delimiter, decimal, header, comments)
     by_networkx = any(map(_networkx_row, file.text[:2000].split("\n")[:20]))
     if by_networkx and source is None and target is None:
         if header or (decimal == "," and nodes is None):
@@ -70,7 +73,7 @@ def read_edge_list(
             Draft([], numbers, numbers, False, attributes, lines=lines), words[0::2], words[1::2]
         )
     known, vertices = (
-        ([], {}) if nodes is None else read_nodes(file, nodes, Options(decimal=decimal))
+        ([], {}) if nodes is None else read_nodes(file, nodes, TableOptions(decimal=decimal))
     )
     if nodes is not None:
         names, places = tables.numbered(ends.words, known, complete=True)
@@ -85,7 +88,7 @@ def read_edge_list(
     return Draft(labels, tails, heads, directed, attributes, vertices, lines=lines, is_table=True)
 
 
-def _table(file: Source, options: Options, source: Any, target: Any) -> Table:
+def _table(file: Source, options: TableOptions, source: Any, target: Any) -> Table:
     wanted = [name.strip() for name in (source, target) if isinstance(name, str)]
 
     def is_header(row: list[str]) -> bool:
@@ -105,12 +108,12 @@ def _table(file: Source, options: Options, source: Any, target: Any) -> Table:
 
 
 def _table_rows(
-    table: Table, options: Options, source: Any, target: Any, bipartite: bool | None
-) -> tuple[Cells, Any, dict]:
+    table: Table, options: TableOptions, source: Any, target: Any, bipartite: bool | None
+) -> tuple[TextColumn, Any, dict]:
     file = table.source
     cells = table.named(("source", "target", "weight") if source is None else ())
     chosen = end_columns(cells, source, target)
-    tails, heads = (_without_point(cells.pop(name)) for name in chosen)
+    tails, heads = (_restore_integers(cells.pop(name)) for name in chosen)
     for name, labels in zip(chosen, (tails, heads), strict=True):
         gaps = {"", *MISSING} if any(map(is_numeric, labels.words[:2])) else {""}
         if gap := gaps.intersection(labels.words):
@@ -128,7 +131,7 @@ def _table_rows(
     ends = _interleaved(tails, heads)
     numbered = [ends[0], ends[1]] == ["0", "1"] and not any(
         map(is_numeric, ends.words[2:])
-    )  # by pandas
+    )  # the header that pandas writes for unnamed columns
     in_doubt = table.in_doubt or (numbered and options.header is None)
     if in_doubt and len(tails) > 1 and np.isin(ends.codes, ends.codes[:2]).sum() == 2:
         raise file.error(
@@ -141,8 +144,13 @@ def _table_rows(
     return ends, table.lines, table.typed(cells)
 
 
-def _check_kinds(file: Source, names: tuple[str, str], tails: Cells, heads: Cells) -> None:
-    """User 7 and movie 7 are two vertices."""
+def _check_kinds(
+    file: Source, names: tuple[str, str], tails: TextColumn, heads: TextColumn
+) -> None:
+    """Warn if the end columns name two kinds of thing, such as user and movie, but share ids.
+
+    User 7 and movie 7 are probably two vertices, yet are read as one.
+    """
     kinds = {found[0] for name in names if (found := _KINDS.match(plain_name(name)))}
     if len(kinds) == 2 and not set(tails.words).isdisjoint(heads.words):
         file.warn(
@@ -152,7 +160,7 @@ def _check_kinds(file: Source, names: tuple[str, str], tails: Cells, heads: Cell
 
 
 def _has_running_number(table: Table) -> bool:
-    """Whether the first column counts the rows, and the next two could be the ends."""
+    """Return whether the first column counts the rows, and the next two could be the ends."""
     if len(table.columns) < 3 or len(table.columns[0].words) < max(len(table.lines), 3):
         return False
     rows = range(min(len(table.lines), 10_000))
@@ -167,8 +175,11 @@ def _has_running_number(table: Table) -> bool:
     return are_labels and len(set(pairs)) >= 0.9 * len(rows)
 
 
-def _check_guesses(table: Table, ends: Cells) -> None:
-    """Without a header, warn of signs that the first row or the first two columns are no edges."""
+def _check_guesses(table: Table, ends: TextColumn) -> None:
+    """Warn if a table without a header may have been misread.
+
+    Its first row may be a title or a count, or its first two columns may not be the ends.
+    """
     first = (ends[0], ends[1])
     rows = len(table.lines)
     words = ends.words[:100]
@@ -198,14 +209,17 @@ def _check_guesses(table: Table, ends: Cells) -> None:
             )
 
 
-def _interleaved(tails: Cells, heads: Cells) -> Cells:
-    """Tail, head, tail, head, ..., with distinct words in the order in which they appear."""
+def _interleaved(tails: TextColumn, heads: TextColumn) -> TextColumn:
+    """Interleave two columns as tail, head, tail, head, and so on.
+
+    The distinct words are numbered in the order in which they first appear.
+    """
     words, merged = number_ends(tails.words + heads.words)
     codes = merged[np.column_stack([tails.codes, heads.codes + len(tails.words)]).ravel()]
     first = np.full(len(words), len(codes))
     np.minimum.at(first, codes, np.arange(len(codes)))
     order = np.argsort(first)
-    return Cells(list(map(words.__getitem__, order.tolist())), np.argsort(order)[codes])
+    return TextColumn(list(map(words.__getitem__, order.tolist())), np.argsort(order)[codes])
 
 
 def _networkx_row(line: str) -> re.Match[str] | None:
@@ -213,8 +227,11 @@ def _networkx_row(line: str) -> re.Match[str] | None:
     return _NETWORKX_ROW.fullmatch(line) if "{" in line[:_LONGEST_ENDS] else None
 
 
-def _networkx_rows(file: Source, options: Options) -> tuple[Cells, Any, dict]:
-    """Lines like ``a b {'weight': 2}``, as networkx writes them."""
+def _networkx_rows(file: Source, options: TableOptions) -> tuple[TextColumn, Any, dict]:
+    """Return the ends, line numbers and attributes of rows like ``a b {'weight': 2}``.
+
+    networkx writes edge lists in this form.
+    """
     options.check(file)
     mark = "#" if options.comments is None else options.comments
     ends = []
@@ -237,19 +254,22 @@ def _networkx_rows(file: Source, options: Options) -> tuple[Cells, Any, dict]:
             raise file.error(f"the delimiter here is {gap!r}; leave out delimiter=", number)
         ends += [tail, head]
         lines.append(number)
-    return Cells.of(ends), lines, columns(records)
+    return TextColumn.of(ends), lines, columns(records)
 
 
-def _without_point(cells: Cells) -> Cells:
-    """Ids as they were before a data frame made floats of them."""
+def _restore_integers(cells: TextColumn) -> TextColumn:
+    """Turn ids such as 7.0 back into 7, if a data frame has made floats of the whole column."""
     pattern = re.compile(r"-?\d{1,15}\.0|-?\d\.\d+e\+(0\d|1[0-4])")
     if all(pattern.fullmatch(word) and float(word).is_integer() for word in cells.words):
-        return Cells([str(int(float(word))) for word in cells.words], cells.codes)
+        return TextColumn([str(int(float(word))) for word in cells.words], cells.codes)
     return cells
 
 
 def _check_spelling(file: Source, names: list[str]) -> None:
-    """Labels are text, so 7 and 07 are two vertices, as are Mill and mill. That is seldom meant."""
+    """Warn of labels that are probably mistakes, such as 7 beside 07, or Mill beside mill.
+
+    Labels are text, so each of these pairs is two vertices.
+    """
     if commented := next((name for name in names if " # " in name), None):
         file.warn(f"{commented!r} was read as a label; put a comment on a line of its own")
     folded = [name.casefold().removesuffix(".0").lstrip("0") for name in names]
@@ -262,8 +282,10 @@ def _check_spelling(file: Source, names: list[str]) -> None:
             return
 
 
-def read_nodes(edges: Source, nodes: Any, options: Options) -> tuple[list[str], dict[Any, Array]]:
-    """The labels and the attributes in a table of vertices."""
+def read_nodes(
+    edges: Source, nodes: Any, options: TableOptions
+) -> tuple[list[str], dict[Any, Array]]:
+    """Return the labels and the attributes in a table of vertices."""
     file = nodes if isinstance(nodes, Source) else Source.open(nodes, edges.encoding)
     if is_workbook(file):
         file = next(iter(sheets(file).values()))
@@ -279,7 +301,7 @@ def read_nodes(edges: Source, nodes: Any, options: Options) -> tuple[list[str], 
     name = tables.id_column(list(cells)) or next(iter(cells))
     if find_name([name], "x", "y", "lat", "latitude", *LONGITUDE):
         raise file.error("it has no column with the labels; add one called id")
-    labels = _without_point(cells.pop(name)).tolist()
+    labels = _restore_integers(cells.pop(name)).tolist()
     if not all(labels):
         raise file.error(f"the cell for {name!r} is empty", table.lines[labels.index("")])
     if not find_name(cells, "x", "easting", "pos", *LONGITUDE):
@@ -300,7 +322,10 @@ def read_workbook(
     comments: str | None = None,
     bipartite: bool | None = None,
 ) -> Draft:
-    """The edge list on one sheet. Another that is called nodes or vertices is their table."""
+    """Read the edge list on one sheet of an Excel workbook.
+
+    Another sheet that is called nodes or vertices is read as the table of vertices.
+    """
     found = sheets(file)
     of_nodes = [
         name for name in found if re.fullmatch("nodes?|vertices|junctions", plain_name(name))

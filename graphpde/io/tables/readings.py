@@ -1,4 +1,4 @@
-"""Read a table of measurements: steady or in time, with a row or a column for each sensor."""
+"""Read a table of steady or time-dependent measurements, with sensors in rows or in columns."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from graphpde.errors import suggestion
 from graphpde.io.cells import MISSING, is_numeric
 from graphpde.io.source import Source
 from graphpde.io.tables.dialect import Row
-from graphpde.io.tables.table import Options, Table
+from graphpde.io.tables.table import Table, TableOptions
 from graphpde.io.tables.workbook import is_workbook, sheets
 from graphpde.spaces.data.stamps import StampError, past_midnight, read_stamps
 from graphpde.spaces.data.time import TimeGrid
@@ -33,28 +33,31 @@ _LABEL = re.compile(
 _VALUE = re.compile(r"(reading|value|measure(d|ment)|observ(ed|ation))s?([ _(\[/].*)?", re.I)
 
 
-_MOST_STEPS = 2000  # that readings set
+_MOST_STEPS = 2000  # a cap on the time steps chosen for readings, unless there are many readings
 
 
-class Readings(NamedTuple):
-    """The values of a table, each with its sensor, its time and its line. NaN is no reading."""
+class ReadingsTable(NamedTuple):
+    """The readings in a table, each with its sensor, time and line. NaN marks a missing one."""
 
     source: Source
     labels: list[Hashable]
-    sensors: Array  # as places in `labels`
+    sensors: Array  # indices into `labels`
     times: Array | None
     values: Array
     lines: Array
 
     def time_grid(self) -> TimeGrid | None:
-        """Return the steps that end at the last reading, and are as short as the gaps between."""
+        """Return a time grid that ends at the last reading, or None if no reading is after t = 0.
+
+        Its steps are as short as the shortest gap between readings, up to a cap on their number.
+        """
         if self.times is None or not (later := np.unique(self.times[self.times > 0])).size:
             return None
         steps = round(later[-1] / np.diff(later, prepend=0).min())
         return TimeGrid(later[-1], min(steps, max(_MOST_STEPS, 2 * len(later))))
 
     def on(self, time: TimeGrid | None) -> dict[Hashable, Any]:
-        """Return the keyword ``sensors``."""
+        """Return the readings as the value of the keyword ``sensors``, checked against `time`."""
         if self.times is None:
             if (repeats := ranks(self.sensors) > 0).any():
                 label = self.labels[self.sensors[repeats][0]]
@@ -80,20 +83,28 @@ class Readings(NamedTuple):
 
 
 def read_readings(
-    source: Source, options: Options, names: Mapping[str, Hashable], start: str | None = None
-) -> Readings:
-    """Read a table. `names` has the vertex for each text, and `start` is the time of t = 0."""
+    source: Source, options: TableOptions, names: Mapping[str, Hashable], start: str | None = None
+) -> ReadingsTable:
+    """Read a table of measurements.
+
+    `names` maps the text of each label to its vertex, and `start` is the time that counts as t = 0.
+    """
     spellings = Counter(word.casefold() for word in names)
     loosely = {x.casefold(): label for x, label in names.items() if spellings[x.casefold()] == 1}
 
     def find(word: str) -> Hashable | None:
-        """Letter case does not matter, unless it tells two vertices or a heading apart."""
+        """Return the vertex that a word names, or None.
+
+        Letter case is ignored, unless it distinguishes two vertices, or a vertex from a heading.
+        """
         is_heading = _TIME.fullmatch(word) or _LABEL.fullmatch(word) or _VALUE.fullmatch(word)
         return names.get(word, None if is_heading else loosely.get(word.casefold()))
 
     source = next(iter(sheets(source).values())) if is_workbook(source) else source
     table = Table(
-        source, Options(options.delimiter, options.decimal, False, options.comments), _is_header
+        source,
+        TableOptions(options.delimiter, options.decimal, False, options.comments),
+        _is_header,
     )
     first = [cells[0] for cells in table.columns]
     is_wide = (
@@ -102,7 +113,9 @@ def read_readings(
     is_wide = is_wide and any(find(cells[1]) is None for cells in table.columns[:1])
     if is_wide or _is_header(first) or not (is_numeric(first[-1]) or first[-1] in MISSING):
         table = Table(
-            source, Options(options.delimiter, options.decimal, True, options.comments), _is_header
+            source,
+            TableOptions(options.delimiter, options.decimal, True, options.comments),
+            _is_header,
         )
     if not len(table.lines):
         raise source.error("it has a header, but no readings below it")
@@ -177,9 +190,10 @@ def read_readings(
         raise source.error("this reading has no time; give it one", lines[is_lost][0])
     if np.isnan(values).all():
         raise source.error("all of its readings are blank")
-    numbered = {label: k for k, label in enumerate(dict.fromkeys(labels))}  # two spellings are one
+    # Merge two spellings of a label.
+    numbered = {label: k for k, label in enumerate(dict.fromkeys(labels))}
     sensors = np.array([numbered[label] for label in labels])[sensors]
-    return Readings(source, list(numbered), sensors, times, values, lines)
+    return ReadingsTable(source, list(numbered), sensors, times, values, lines)
 
 
 def _since_start(
@@ -205,7 +219,7 @@ def _since_start(
             )
             return times - times[first]
         return times
-    with suppress(StampError, TypeError):  # the latter if only one of them has a time zone
+    with suppress(StampError, TypeError):  # TypeError: only one of the two has a time zone
         given = read_stamps([start])
         if stamps.earliest and given.earliest:
             return stamps.since(given.earliest)

@@ -1,4 +1,4 @@
-"""Read a table as people save them. No row is dropped without a word."""
+"""Read a delimited table despite titles, comments and rows of units. Report any skipped row."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from graphpde.io.source import FileError, Source
 from graphpde.io.tables import dialect
 from graphpde.io.tables.dialect import WHITESPACE, HeaderTest, Row
 from graphpde.io.tables.units import find_units
-from graphpde.io.tables.workbook import Sheet
-from graphpde.io.tokens import Cells, regular_columns
+from graphpde.io.tables.workbook import Worksheet
+from graphpde.io.tokens import TextColumn, regular_columns
 from graphpde.memory import require_memory
 from graphpde.topology.attributes import is_too_sparse
 
@@ -26,7 +26,7 @@ _SPARE_COLUMNS = 16_384  # as many as Excel has
 
 
 @dataclass(frozen=True)
-class Options:
+class TableOptions:
     """The keywords of `read_graph` that settle how a table is read."""
 
     delimiter: str | None = None
@@ -44,12 +44,13 @@ class Options:
 
 
 class Table:
-    """Columns of text, the line of each row, and the `names` of the columns if it has a header.
+    """A table read from a file: its `columns` of text, and the line number of each row.
 
-    `is_header` knows a header by its words. Failing that, words above numbers make one.
+    `names` holds the names of the columns, or None if there is no header. The function `is_header`
+    recognizes a header by its words. Failing that, a row of words above numbers is the header.
     """
 
-    def __init__(self, source: Source, options: Options, is_header: HeaderTest) -> None:
+    def __init__(self, source: Source, options: TableOptions, is_header: HeaderTest) -> None:
         options.check(source)
         require_memory(25 * len(source.text), "this table", "split it", FileError)
         self.source = source
@@ -64,7 +65,7 @@ class Table:
         texts = [
             re.sub(r'"[^"]{1000,}"(?=[,;\t|]|$)', "text", line[0])[:100_000] for _, line in sample
         ]
-        sheet = source if isinstance(source, Sheet) and len(source.values) > 1 else None
+        sheet = source if isinstance(source, Worksheet) and len(source.values) > 1 else None
         given = "," if sheet else options.delimiter or (hint and hint[1])
         self.delimiter = given or dialect.find_delimiter(texts, is_header)
         rows = [dialect.split(text, self.delimiter) for text in texts]
@@ -89,7 +90,7 @@ class Table:
             self.columns = sheet.with_values(self.columns, self.lines)
 
         self.names: list[str] | None = None
-        #: Whether nothing but the user can tell if the first row is a header.
+        #: Whether the first row could be either a header or data, so that the user must say which.
         self.in_doubt = False
         first = [cells[0] for cells in self.columns]
         if options.header or (
@@ -106,8 +107,8 @@ class Table:
         self._report_title([i for i, _ in sample[:start]], rows[:start])
         self._check_comments(text, numeric)
 
-    def named(self, defaults: Sequence[str]) -> dict[str, Cells]:
-        """The columns by name; without a header, by `defaults` and then by number."""
+    def named(self, defaults: Sequence[str]) -> dict[str, TextColumn]:
+        """Return the columns by name. Without a header, use `defaults` and then numbered names."""
         given = [*(self.names or defaults), *repeat("", len(self.columns))]
         names = [name or ("index" if i == 0 else f"column{i + 1}") for i, name in enumerate(given)]
         table = dict(zip(names, self.columns, strict=False))
@@ -115,8 +116,8 @@ class Table:
             raise self.source.error(f"two columns have the same name in {self.names}; rename one")
         return table
 
-    def typed(self, table: dict[str, Cells]) -> dict[Any, Array]:
-        """Columns of this table as numbers, where they are."""
+    def typed(self, table: dict[str, TextColumn]) -> dict[Any, Array]:
+        """Convert the given columns of this table to arrays, with numbers where the text allows."""
 
         def ambiguous(cell: str, row: int) -> Exception:
             message = f"{cell} could have a decimal mark or a thousands mark"
@@ -142,8 +143,8 @@ class Table:
         # A spreadsheet quotes a comment that has a delimiter in it.
         return line.startswith(self._marks) or (line.startswith('"# ') and "#" in self._marks)
 
-    def _cells(self, text: str, start: int) -> tuple[list[Cells], Sequence[int]]:
-        """The columns of a text that has `start` lines above it, and the line of each row."""
+    def _cells(self, text: str, start: int) -> tuple[list[TextColumn], Sequence[int]]:
+        """Return the columns of a text that has `start` lines above it, and each row's line."""
         first = text.partition("\n")[0]
         if len(first) > _SPARE_COLUMNS:
             self._check_width(len(dialect.split(first, self.delimiter)), start + 1)
@@ -181,7 +182,7 @@ class Table:
             numbers.append(number)
         if not numbers:
             raise self.source.error("it has no rows")
-        return [Cells.of(cells[i::width]) for i in range(width)], numbers
+        return [TextColumn.of(cells[i::width]) for i in range(width)], numbers
 
     def _check_width(self, width: int, line: int) -> None:
         limit = _SPARE_COLUMNS + len(self.source.text) // 100
@@ -193,7 +194,7 @@ class Table:
             )
 
     def _rows(self, lines: list[str], start: int) -> Iterator[tuple[int, Row]]:
-        """Each row with the number of its first line. A quoted cell may span lines."""
+        """Yield each row with the number of its first line. A quoted cell may span lines."""
         numbered = enumerate(lines, start + 1)
         for number, line in numbered:
             if not self._has_content(line):
@@ -247,7 +248,7 @@ class Table:
             for cells in self.columns[:2]
         ]
         if not (words_above_numbers or named) or all(above == below for above, below in stems):
-            return False  # node1 above node3 is a label
+            return False  # node1 above node3 is a label, not a heading
         # Words like source and sink are labels if they turn up again below.
         uses = [
             sum(len(cells.rows_with(word)) for cells in self.columns[:2])
@@ -314,7 +315,10 @@ class Table:
                 )
 
     def _check_comments(self, text: str, numeric: Sequence[int]) -> None:
-        """A line like ``#python,#data`` may be a row whose first label starts with the mark."""
+        """Warn or raise if a line that was skipped as a comment looks like a row.
+
+        In ``#python,#data``, for example, the first label may start with the comment mark.
+        """
         if self._options.comments is not None:
             return
         present = tuple(mark for mark in self._marks if mark in self.source.text)

@@ -27,7 +27,7 @@ _LONGEST = 30  # characters in a unit
 
 
 def find_units(rows: Sequence[Row], is_header: HeaderTest) -> int | None:
-    """Return the place of a row of units that stands just below the header, if there is one."""
+    """Return the index of a row of units that stands just below the header, if there is one."""
     for place in range(1, min(len(rows) - 1, 20)):
         above, row, below = rows[place - 1], rows[place], rows[place + 1 :]
         if any(len(cell) > _LONGEST or is_numeric(cell) for cell in row):
@@ -57,7 +57,7 @@ def _holds_units(row: Row, below: Sequence[Row]) -> bool:
     numeric = set(numeric_columns(below))
     dashes = sum(bool(cell and _DASH.fullmatch(cell)) for cell in cells)
     if is_aligned and numeric.intersection(filled) - unknown and (filled[0] >= 2 or dashes >= 2):
-        return True  # whatever stands above the other columns
+        return True  # regardless of what the row holds in its other columns
     used = {cell for other in below for cell in other}
     if any(cell in used for cell in cells if cell not in MISSING and not _DASH.fullmatch(cell)):
         return False

@@ -1,4 +1,4 @@
-"""The sheets of an Excel workbook as text, so that they are read as any other table is."""
+"""Convert the sheets of an Excel workbook to text, so that they are read like any other table."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from graphpde.errors import GraphError
 from graphpde.extras import optional
 from graphpde.files import LARGEST_RATIO, unpacks_too_far
 from graphpde.io.source import FileError, Source
-from graphpde.io.tokens import Cells
+from graphpde.io.tokens import TextColumn
 from graphpde.io.xml import check_xml
 from graphpde.topology.attributes import is_too_sparse
 
@@ -29,19 +29,19 @@ Rows: TypeAlias = dict[int, dict[int, Any]]
 
 
 @dataclass(eq=False)
-class Sheet(Source):
+class Worksheet(Source):
     """A sheet as comma-separated text, with the `values` of its number and boolean cells.
 
-    `values` has a dictionary by line for each column. That of a column of whole numbers and text
-    is empty, since such a column reads the same from its text.
+    For each column, `values` has a dictionary from line numbers to values. The dictionary is empty
+    if the column has only whole numbers and text, since such a column reads the same from its text.
     """
 
     values: list[dict[int, Any]] = field(default_factory=list)
 
-    def with_values(self, columns: Sequence[Cells], lines: Sequence[int]) -> list[Cells]:
+    def with_values(self, columns: Sequence[TextColumn], lines: Sequence[int]) -> list[TextColumn]:
         """Return the columns that were cut from the text, with their values and line breaks."""
         return [
-            Cells(
+            TextColumn(
                 [word.replace(_BREAK, "\n") for word in cells.words],
                 cells.codes,
                 np.array([values.get(line) for line in lines], object) if values else None,
@@ -51,7 +51,7 @@ class Sheet(Source):
 
 
 class _MeteredBytes(io.BytesIO):
-    """The bytes of a workbook, which refuse to be read over and over."""
+    """The bytes of a workbook, with a limit on how many times over they may be read."""
 
     def __init__(self, file: Source) -> None:
         super().__init__(file.binary)
@@ -72,14 +72,14 @@ def is_workbook(file: Source) -> bool:
     return file.is_zip and "xl/workbook.xml" in file.archive.namelist()
 
 
-def sheets(file: Source) -> dict[str, Sheet]:
+def sheets(file: Source) -> dict[str, Worksheet]:
     """Return the visible sheets that have cells. Rows keep their numbers; formulas give values."""
     openpyxl = optional("openpyxl", "an Excel file", GraphError)
     for name in dict.fromkeys(file.archive.namelist()):
         if name.endswith((".xml", ".rels")):
             check_xml(file.member(name))
     try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and other things that it skips
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that it skips
             book = openpyxl.load_workbook(
                 _MeteredBytes(file), read_only=True, data_only=True, keep_links=False
             )
@@ -103,7 +103,7 @@ def _filled_sheets(file: Source, book: Any) -> Iterator[tuple[str, Rows]]:
     for sheet in book.worksheets:
         if sheet.sheet_state != "visible":
             continue
-        sheet.reset_dimensions()  # which a file may overstate
+        sheet.reset_dimensions()  # a file may overstate its dimensions
         rows: Rows = {}
         for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
             size += 4
@@ -130,8 +130,8 @@ def _filled_sheets(file: Source, book: Any) -> Iterator[tuple[str, Rows]]:
             yield sheet.title, rows
 
 
-def _sheet(name: str, rows: Rows) -> Sheet:
-    """Return the rows as a `Sheet`, without the columns that are empty throughout."""
+def _sheet(name: str, rows: Rows) -> Worksheet:
+    """Return the rows as a `Worksheet`, without the columns that are empty throughout."""
     used = sorted(set().union(*rows.values()))
     if is_too_sparse(len(rows), len(used), sum(map(len, rows.values()))):
         raise FileError(
@@ -155,7 +155,7 @@ def _sheet(name: str, rows: Rows) -> Sheet:
             if isinstance(value, int | float):
                 values[i][number] = value
     kept = [x if set(map(type, x.values())) - {int} else {} for x in values.values()]
-    return Sheet(name, text.getvalue(), values=kept)
+    return Worksheet(name, text.getvalue(), values=kept)
 
 
 def _word(value: Any, among_times: bool) -> str:
