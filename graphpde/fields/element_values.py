@@ -1,4 +1,4 @@
-"""A number for each edge or cell, which knows its graph."""
+"""An array with a value for each edge or cell, which remembers its graph."""
 
 from __future__ import annotations
 

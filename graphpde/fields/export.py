@@ -1,4 +1,4 @@
-"""Hand functions on a graph to other programs."""
+"""Export functions on a graph to the formats of other programs."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from graphpde.extras import optional
 from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.spaces.base import Function
 from graphpde.topology import Topology, frames
-from graphpde.topology.attributes import giving_way, records
+from graphpde.topology.attributes import records, without_clashes
 from graphpde.topology.cells import Cells, mean_at
 from graphpde.topology.crs import WGS84
 
@@ -30,7 +30,7 @@ Table: TypeAlias = list[tuple[str, Any]]
 #: Points, blocks of cells, and data at the points and on the cells.
 Mesh: TypeAlias = tuple[Array, list[tuple[str, Array]], dict[str, Array], dict[str, list[Array]]]
 
-#: By dimension: VTK's name, and our corners in its order.
+#: For each dimension, VTK's name for a box, and the order in which VTK lists our corners.
 _VTK_BOXES = {2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 4, 6, 2, 1, 5, 7, 3])}
 
 
@@ -47,7 +47,7 @@ class Layers:
                 raise GraphError(f"{name!r} cannot name a field in an export; choose another name=")
 
     def annotated(self) -> Topology:
-        """The network, with each function's values on the vertices and its means on the edges."""
+        """Return the network with each function's vertex values and edge means as attributes."""
         network = self._network
         means = {
             name: function.along_edges(function.evaluate) / network.lengths
@@ -56,8 +56,8 @@ class Layers:
         values = self._vertex_columns()
         return replace(
             network,
-            vertex_attributes=giving_way(network.vertex_attributes, values) | values,
-            edge_attributes=giving_way(network.edge_attributes, means) | means,
+            vertex_attributes=without_clashes(network.vertex_attributes, values) | values,
+            edge_attributes=without_clashes(network.edge_attributes, means) | means,
         )
 
     def at(self, time: float | None) -> Layers:
@@ -66,7 +66,7 @@ class Layers:
         return self
 
     def to_pandas(self) -> Any:
-        """The values at the vertices."""
+        """Return a data frame of the values at the vertices."""
         pandas = optional("pandas", "a table")
         columns = {
             name: x.astype(float) if x.dtype == object else x
@@ -75,7 +75,7 @@ class Layers:
         return pandas.DataFrame(columns, frames.label_index(self._network.labels.names), copy=True)
 
     def to_geopandas(self, of: str) -> Any:
-        """The edges with the means on them, or a plane's cells; or the vertices."""
+        """Return a GeoDataFrame of the vertices, or of the means on edges or plane cells."""
         network = self._network
         if network.cells and of == "edges":
             means = {
@@ -91,7 +91,7 @@ class Layers:
         )
 
     def export(self, path: PathLike, along_edges: bool) -> None:
-        """Write the format that the end of the name stands for."""
+        """Write a file in the format that the suffix of `path` names."""
         suffix = _suffix(path, STEADY_EXPORTS, along_edges)
         with replacing(path) as scratch:
             if suffix == ".csv":
@@ -112,7 +112,7 @@ class Layers:
         return {**values, **self.at_vertices}
 
     def _nodes(self) -> tuple[Array, Array]:
-        """The edge and the fraction of it for all nodes, edge by edge with both ends."""
+        """Return the edge and the fraction along it of every node, edge by edge with both ends."""
         counts = next(iter(self.functions.values())).space.resolution()
         edge, j = ragged(counts + 1)
         return edge, j / counts[edge]
@@ -207,7 +207,7 @@ class Layers:
         return cells.points, [(kind, cells.corners[:, order])], columns, {}
 
     def _lines(self) -> Mesh:
-        """Lines through the nodes and the curves' corners. The vertices are the last points."""
+        """Return lines through the nodes and the bends. The vertices are the last points."""
         network = self._network
         positions = network.positions
         curves = network.geometry
@@ -235,7 +235,7 @@ class Layers:
 
 @dataclass(frozen=True)
 class Film:
-    """`Layers` at each of several times."""
+    """A sequence of `Layers`, one for each of several times."""
 
     times: Array
     frames: Sequence[Layers]
@@ -244,7 +244,7 @@ class Film:
         raise ProblemError("attributes hold one time; choose it, as in r.state[-1].to_networkx()")
 
     def to_pandas(self) -> Any:
-        """A row for each time and vertex."""
+        """Return a data frame with a row for each time and vertex."""
         tables = [frame.to_pandas() for frame in self.frames]
         index = optional("pandas", "a table").MultiIndex.from_product(
             [self.times, tables[0].index], names=["time", "vertex"]
@@ -252,7 +252,7 @@ class Film:
         return optional("pandas", "a table").concat(tables).set_axis(index)
 
     def at(self, time: float | None) -> Layers:
-        """The layers at one of the times, by default the last."""
+        """Return the layers at one of the times, by default the last."""
         k = -1 if time is None else int(abs(self.times - time).argmin())
         if time is not None and not abs(self.times[k] - time) <= 1e-9 * self.times[-1]:
             raise ProblemError(
@@ -298,7 +298,7 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
 
 
 def simplex_block(points: Array, corners: Array) -> tuple[str, Array]:
-    """Simplices for `write_mesh`, turned the way that VTK wants them."""
+    """Return a block of simplices for `write_mesh`, with the orientation that VTK expects."""
     corners = corners.astype(np.int64)
     if corners.shape[1] == points.shape[1] + 1:
         flipped = np.linalg.det(points[corners[:, 1:]] - points[corners[:, :1]]) < 0
@@ -320,14 +320,17 @@ def _axes(points: Array | None) -> Table:
 
 
 def write_csv(path: Path, labels: Iterable[Any], tables: Iterable[Table]) -> None:
-    """Write tables with the same columns below each other. `labels` are the texts in them."""
+    """Write tables with the same columns below each other.
+
+    `labels` are all the texts in the tables, and decide the encoding.
+    """
     plain = all(str(label).isascii() for label in labels)
     # Without a byte-order mark, Excel takes the text for a code page.
     with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
         writer = csv.writer(file)
         for number, table in enumerate(tables):
             if number == 0:
-                names = [name for name, _ in table]  # a field called y displaces the coordinate
+                names = [name for name, _ in table]  # a coordinate gets _ if a field has its name
                 writer.writerow(_inert(x + "_" * (x in names[i:])) for i, x in enumerate(names, 1))
             columns = (x.tolist() if isinstance(x, np.ndarray) else x for _, x in table)
             writer.writerows(map(_inert, row) for row in zip(*columns, strict=True))
@@ -343,7 +346,10 @@ def _inert(value: Any) -> Any:
 
 
 def _distinct_names(names: Iterable[Any]) -> list[str]:
-    """A GeoPackage's columns have no letter case, and the name fid is its own."""
+    """Return column names that a GeoPackage accepts, by appending underscores.
+
+    A GeoPackage ignores letter case, and reserves the names fid and geom.
+    """
     taken = {"fid": "", "geom": ""}
     for name in map(str, names):
         while name.casefold() in taken:
@@ -353,7 +359,7 @@ def _distinct_names(names: Iterable[Any]) -> list[str]:
 
 
 def _of_one_type(values: list[Any], lists: bool) -> list[Any]:
-    """A column for GIS programs: as it is if they have a type for it, and otherwise as text."""
+    """Return a column for GIS programs: as it is if they have a type for it, or else as text."""
     values = list(map(_plain, values))
 
     def kinds(items: Iterable[Any]) -> set[type]:
@@ -368,7 +374,7 @@ def _of_one_type(values: list[Any], lists: bool) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """A value in JSON's own types."""
+    """Convert a value to the types that JSON has."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -91,7 +91,7 @@ class Field(Habits):
         return self.function.values
 
     def at_vertices(self, vertices: Region | None = None) -> Array:
-        """The values at the given labels, or at all vertices in the order of ``G.vertices``.
+        """Return the values at the given labels, or at all vertices in the order of ``G.vertices``.
 
         Parameters
         ----------
@@ -105,7 +105,7 @@ class Field(Habits):
         return self.function.at_vertices()[self._select(vertices)]
 
     def on_edge(self, edge: Any) -> Array:
-        """The values at the equally spaced nodes of an edge, both ends included.
+        """Return the values at the equally spaced nodes of an edge, both ends included.
 
         An exact solution is sampled at 65 points.
 
@@ -123,7 +123,7 @@ class Field(Habits):
         return np.asarray(self.at(edge, np.linspace(0, self._topology.lengths[index], count + 1)))
 
     def at(self, edge: Any, s: Any = None) -> Any:
-        """The values at ``at(edge, s)`` or at ``at(points)``.
+        """Return the values at places on edges, ``at(edge, s)``, or at points, ``at(points)``.
 
         Parameters
         ----------
@@ -143,7 +143,7 @@ class Field(Habits):
         return values if values.ndim else float(values)
 
     def norm(self, kind: str = "L2") -> float:
-        """The ``"L2"`` norm, or the ``"H1"`` norm (∫ y² + ∇y·∇y)^½, without quadrature error.
+        """Return the L2 norm, or the H1 norm (∫ y² + ∇y·∇y)^½, without quadrature error.
 
         Parameters
         ----------
@@ -158,7 +158,7 @@ class Field(Habits):
         return float(np.sqrt(self.function.square(slopes=kind == "H1")))
 
     def integral(self) -> float:
-        """The integral over the whole graph; for a control, over where it lives.
+        """Return the integral over the whole graph, or for a control, over its region.
 
         Returns
         -------
@@ -167,7 +167,7 @@ class Field(Habits):
         return self.function.integral()
 
     def min(self, *axis: Any, **options: Any) -> Any:
-        """The least of `values`.
+        """Return the least of `values`.
 
         Parameters
         ----------
@@ -183,7 +183,7 @@ class Field(Habits):
         return self.values.min(*axis, **options)
 
     def max(self, *axis: Any, **options: Any) -> Any:
-        """The greatest of `values`.
+        """Return the greatest of `values`.
 
         Parameters
         ----------
@@ -206,10 +206,10 @@ class Field(Habits):
         diffusion: Data | None = None,
         potential: Data | None = None,
     ) -> Array:
-        """The discrete Kirchhoff flux: what flows into the network at each vertex.
+        """Return the discrete Kirchhoff flux: what flows into the network at each vertex.
 
-        It is a(y, φ) − (source, φ) for the vertex's hat function φ, which tends to the sum of
-        diffusion ∂y/∂n over its edges at second order, and conserves mass exactly.
+        The flux is a(y, φ) − (source, φ) for the vertex's hat function φ. It converges at second
+        order to the sum of diffusion ∂y/∂n over the vertex's edges, and conserves mass exactly.
 
         Parameters
         ----------
@@ -241,7 +241,7 @@ class Field(Habits):
         advection: Data | None = None,
         flow: Data | None = None,
     ) -> Array:
-        """The mean of the total flux, (flow or advection) y − diffusion y′, along each edge.
+        """Return the mean along each edge of the total flux, (flow or advection) y − diffusion y′.
 
         Parameters
         ----------
@@ -275,14 +275,14 @@ class Field(Habits):
         return edge_flux(self.function, Carriers.of(sample_terms(self.space, **given)))
 
     def apply(self, function: Callable[..., Any], *others: Field) -> Field:
-        """A function of this field, and of others.
+        """Return the field that results from applying a function to this field and `others`.
 
         Parameters
         ----------
         function : callable
-            It takes an array of values for each field, as numpy's functions do.
+            A function that takes an array of values for each field, as numpy's functions do.
         *others : Field
-            Its further arguments.
+            The further arguments of `function`.
 
         Returns
         -------
@@ -308,8 +308,8 @@ class Field(Habits):
     ) -> Axes:
         """Draw the field.
 
-        A network is coloured along its edges. A field on cells is a curve in 1D, filled contours
-        in 2D, and slices in 3D. A control on their boundary is unrolled.
+        A network is coloured along its edges. A field on cells is a curve in 1D, filled contours in
+        2D, and slices in 3D. A boundary control is drawn on the unrolled boundary.
 
         Parameters
         ----------
@@ -333,7 +333,7 @@ class Field(Habits):
         return draw_function(self.function, ax, raised=raised, **style)
 
     def explore(self, path: PathLike | None = None, **style: Any) -> Any:
-        """An interactive picture, with values on hover and a slider in time. It needs plotly.
+        """Draw an interactive picture, with values on hover and a time slider. This needs plotly.
 
         Parameters
         ----------
@@ -353,12 +353,12 @@ class Field(Habits):
         return explore(self._topology, functions, getattr(self, "times", None), path, **style)
 
     def to_networkx(self, name: str = "value", create_using: Any = None) -> Any:
-        """The graph, with the attribute `name`: the value on vertices, and the mean on edges.
+        """Return a networkx graph with the values on its vertices, and their means on its edges.
 
         Parameters
         ----------
         name : str
-            What the values are called there.
+            The name of the attribute that holds them.
         create_using : networkx graph class, optional
             By default a Graph, or a MultiGraph if there are parallel edges.
 
@@ -369,12 +369,12 @@ class Field(Habits):
         return libraries.to_networkx(self._layers(name).annotated(), create_using)
 
     def to_igraph(self, name: str = "value", directed: bool = False) -> Any:
-        """Like `to_networkx`, for igraph.
+        """Return an igraph graph with the values on its vertices, and their means on its edges.
 
         Parameters
         ----------
         name : str
-            What the values are called there.
+            The name of the attribute that holds them.
         directed : bool
             Whether each edge is an arc from its first vertex to its second.
 
@@ -385,17 +385,17 @@ class Field(Habits):
         return libraries.to_igraph(self._layers(name).annotated(), directed)
 
     def to_pandas(self, name: str = "value") -> Any:
-        """The values at the vertices, by label.
+        """Return the values at the vertices, indexed by label.
 
         Parameters
         ----------
         name : str
-            What the values are called there.
+            The name of the Series.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            In time, a row for each time and a column for each label.
+            For a time-dependent field, a row for each time and a column for each label.
         """
         index = frames.label_index(self._labels)
         return optional("pandas", "a table").Series(self.at_vertices(), index, name=name, copy=True)
@@ -403,16 +403,16 @@ class Field(Habits):
     def to_geopandas(
         self, name: str = "value", *, of: str = "edges", time: float | None = None
     ) -> Any:
-        """The graph as a map, with the mean on each edge, or on each cell of a plane.
+        """Return the graph as a map, with the mean on each edge, or on each cell of a plane.
 
         Parameters
         ----------
         name : str
-            What the values are called there.
+            The name of the column of values.
         of : {"edges", "vertices"}
             What each row is.
         time : float, optional
-            In time, the end of the step to take; by default the last.
+            For a time-dependent field, the time to take; by default the last.
 
         Returns
         -------
@@ -424,14 +424,14 @@ class Field(Habits):
     def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
         """Write a ``.csv``, ``.geojson``, ``.gpkg``, ``.vtu`` or ``.vtk`` file for other programs.
 
-        A field in time goes to ``.csv``, or to ``.pvd``: a series of VTK files.
+        A time-dependent field can be written to ``.csv``, or to ``.pvd``: a series of VTK files.
 
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. If writing fails, an existing file stays intact.
         name : str
-            What the values are called there.
+            The name of the values in the file.
         along_edges : bool
             Whether a CSV file has a row for each node of each edge, and not for each vertex.
         """
@@ -443,8 +443,8 @@ class Field(Habits):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole. The name of a picture gets
-            that of `plot`.
+            The file to write. If writing fails, an existing file stays intact. A name with the
+            suffix of a picture, such as ``.png``, gets the picture of `plot` instead.
         """
         if is_picture(path):
             self.plot(path)
@@ -520,7 +520,7 @@ class Field(Habits):
 
     @property
     def _labels(self) -> Sequence[Hashable]:
-        """Those of `at_vertices`."""
+        """The labels of the vertices whose values `at_vertices` returns."""
         return self._topology.labels.names
 
     def _frame(self, time: float | None) -> Field:

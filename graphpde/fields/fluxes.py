@@ -1,4 +1,4 @@
-"""What a field carries along the edges, and into the vertices."""
+"""The fluxes of a field along the edges and into the vertices."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from graphpde.spaces.transport import upwinding
 
 
 class Carriers(NamedTuple):
-    """The coefficients of the total flux ``wind y − diffusion y'``, as a space sampled them."""
+    """The coefficients of the total flux ``advection y − diffusion y'``, sampled by a space."""
 
     diffusion: Array
-    wind: Array | None
+    advection: Array | None
 
     @classmethod
     def of(cls, terms: Terms) -> Carriers:
@@ -30,7 +30,7 @@ class Carriers(NamedTuple):
 
 
 def vertex_flux(function: Function, equation: dict[str, Any]) -> Array:
-    """The residual at each vertex of a steady equation."""
+    """Return the flux into each vertex, as the residual of a steady equation there."""
     _require_state(function)
     topology = function.space.topology
     system = function.space.assemble(terms := sample_terms(function.space, **equation))
@@ -44,15 +44,15 @@ def vertex_flux(function: Function, equation: dict[str, Any]) -> Array:
 
 
 def edge_flux(function: Function, carriers: Carriers) -> Array:
-    """The mean of the total flux along each edge."""
+    """Return the mean of the total flux along each edge."""
     _require_state(function)
     space = function.space
     topology = space.topology
-    diffusion, wind = carriers
-    if space.is_exact or (wind is None and len(diffusion) == topology.n_edges):
+    diffusion, advection = carriers
+    if space.is_exact or (advection is None and len(diffusion) == topology.n_edges):
         y = function.at_vertices()
         total = diffusion * (y[topology.tails] - y[topology.heads])
-        total += 0.0 if wind is None else wind * function.along_edges(function.evaluate)
+        total += 0.0 if advection is None else advection * function.along_edges(function.evaluate)
         return total / topology.lengths
     elements = space.elements
     starts = offsets(space.resolution())
@@ -60,10 +60,10 @@ def edge_flux(function: Function, carriers: Carriers) -> Array:
     diffusion = space.per_element(diffusion)
     drops = y[:, 0] - y[:, 1]
     total = diffusion * drops
-    if wind is not None:
-        speeds = space.per_corner(wind).mean(axis=1)
+    if advection is not None:
+        speeds = space.per_corner(advection).mean(axis=1)
         total += elements.sizes * speeds * y.mean(axis=1)
-        # The state may jump at the vertex that a stream runs into, after a thin layer.
+        # The state may jump across a thin boundary layer at the downstream vertex of an edge.
         last = np.where(speeds[starts[:-1]] > 0, starts[1:] - 1, starts[:-1])
         swept = abs(speeds * elements.sizes)[last]
         peclet = swept / np.maximum(2 * diffusion[last], 1e-30 * swept + 1e-300)

@@ -15,7 +15,10 @@ from graphpde.topology.locating import coordinates, how_far, nearest
 
 
 def sampler(topology: Topology, edge: Any, s: Any) -> Callable[[Function], Array]:
-    """What gives a function's values at ``(edge, s)``; or, without s, at the points `edge`."""
+    """Return a callable that evaluates a function at the places ``(edge, s)``.
+
+    If `s` is None, `edge` holds the coordinates of points instead.
+    """
     if s is not None:
         edges, s = _along(topology, edge, s)
         return lambda function: function.evaluate(edges.ravel(), s.ravel()).reshape(edges.shape)

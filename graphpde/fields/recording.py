@@ -1,4 +1,4 @@
-"""The history of a state at a few vertices, and its end everywhere."""
+"""The history of a state at a few vertices, with its final values everywhere."""
 
 from __future__ import annotations
 
@@ -34,7 +34,10 @@ class _OnlyLast(Sequence[Field]):
 
 
 class Recording(TimeField):
-    """What `MetricGraph.solve` gives with ``record=``. Its vertices are the recorded ones."""
+    """The result of `MetricGraph.solve` with ``record=``.
+
+    It has the history of the recorded vertices only, and the final state everywhere.
+    """
 
     def __init__(
         self, times: Array, last: Field, vertices: Array, traces: Array, inflows: Array
@@ -60,7 +63,10 @@ class Recording(TimeField):
         vertices: Array,
         last: Array,
     ) -> Recording:
-        """Like `from_values`, with the values at `vertices`, and the `last` ones at all nodes."""
+        """Build a recording from the `traces` at `vertices`, and the `last` values at all nodes.
+
+        The other arguments are as in `TimeField.from_values`.
+        """
         end = TimeField.from_values(
             space, times[-1:], last[None], inlets, flux[-1:].copy(), [carriers]
         )

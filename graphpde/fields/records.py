@@ -1,4 +1,4 @@
-"""Spaces and functions as the contents of a saved file, and back."""
+"""Convert spaces and functions to the contents of a saved file, and back."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ def function_record(function: Function) -> dict[str, Any]:
 def read_function(
     record: Mapping[str, Any], topology: Topology, like: Space | None = None
 ) -> Function:
-    """The space of a function `like` it is used again, if that is the same."""
+    """Rebuild a function from its record. Reuse the space `like` if its mesh is the same."""
     if "parts" in record:
         parts = [(float(factor), read_function(part, topology)) for factor, part in record["parts"]]
         return Combination(parts, float(record["constant"]))

@@ -1,4 +1,4 @@
-"""Make fields again from their records, in a saved file or a pickle."""
+"""Rebuild fields from their records in a saved file or a pickle."""
 
 from __future__ import annotations
 
@@ -21,7 +21,11 @@ from graphpde.topology.records import finite, indices, require
 
 
 def read_field(record: dict[str, Any], topology: Topology, like: Field | None = None) -> Field:
-    """A frame shares its space and its coefficients with the first, which it is `like`."""
+    """Rebuild a field from its record.
+
+    For a later frame of a time-dependent field, `like` is the first frame, whose space and
+    coefficients it shares.
+    """
     if "cylinder" in record:
         return read_on_cylinder(record, read_space_time(record, topology))
     if "traces" in record:
@@ -81,7 +85,10 @@ def read_on_cylinder(record: dict[str, Any], space: SpaceTime) -> SpaceTimeField
 
 @reads("field")
 def _unpickled(topology: Topology, record: dict[str, Any], projections: Packed) -> Field:
-    """A variational control gets its curved bounds back, where its record has their values."""
+    """Rebuild a pickled field.
+
+    A variational control gets back its curved bounds, of which the record has only the values.
+    """
     restored = read_field(record, topology)
     for frame, projection in zip(restored._whole_frames, unpack(projections) or (), strict=False):
         frame.function = Projected(projection, frame.function.trace)  # type: ignore[attr-defined]

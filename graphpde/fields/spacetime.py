@@ -1,4 +1,4 @@
-"""Functions on a space-time mesh, as fields in time."""
+"""Functions on a space-time mesh, presented as time-dependent fields."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 class SpaceTimeField(TimeField):
     """A function that is linear on the simplices of a space-time mesh, or constant on each.
 
-    Its frames are its slices at the times of the grid, and `at_time` cuts it anywhere. A control
-    has one of its `values` for each simplex; the others have a row of them for each frame.
+    The frames are slices at the times of the grid, and `at_time` gives a slice at any time. For a
+    control, `values` has one entry for each simplex. For other fields, it has a row for each frame.
 
     Attributes
     ----------
@@ -62,7 +62,7 @@ class SpaceTimeField(TimeField):
         return frozen(self._space.mesh.simplices.view())
 
     def means(self) -> Array:
-        """The mean on each of `simplices`.
+        """Return the mean on each of `simplices`.
 
         Returns
         -------
@@ -71,7 +71,7 @@ class SpaceTimeField(TimeField):
         return self._own if self._constant else self._own[self._space.mesh.corners].mean(axis=1)
 
     def at_time(self, time: float) -> Field:
-        """The slice at any time. Where a control jumps, it is the one just before.
+        """Return the slice at any time. Where a control jumps, take its value just before.
 
         Parameters
         ----------
@@ -91,7 +91,7 @@ class SpaceTimeField(TimeField):
         )
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
-        """The norm at each time; or, `over_time`, the exact one on the space-time mesh.
+        """Return the norm at each time or, with `over_time`, the exact norm over space and time.
 
         Parameters
         ----------
@@ -118,7 +118,7 @@ class SpaceTimeField(TimeField):
     def plot_mesh(
         self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
     ) -> Axes:
-        """Draw the mesh on the plane of a `time`, by default the middle.
+        """Draw the section of the mesh at a `time`, by default halfway to the end.
 
         For a network or a line, the whole mesh is drawn unless a time is given.
 
@@ -127,7 +127,7 @@ class SpaceTimeField(TimeField):
         ax : Axes or path, optional
             Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         time : float, optional
-            The plane to draw; by default the middle one.
+            The time of the section; by default halfway to the end.
         **style
             ``color``, ``linewidth`` and ``title``.
 
@@ -142,14 +142,14 @@ class SpaceTimeField(TimeField):
         return draw_section(self._space, time, ax, **style)
 
     def export(self, path: PathLike, name: str = "value", *, along_edges: bool = False) -> None:
-        """As for any field in time; or the space-time mesh itself to ``.vtu`` or ``.vtk``.
+        """Write a ``.csv`` or ``.pvd`` file of the frames, or the mesh to ``.vtu`` or ``.vtk``.
 
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. If writing fails, an existing file stays intact.
         name : str
-            What the values are called there.
+            The name of the values in the file.
         along_edges : bool
             Whether a CSV file has a row for each node of each edge, and not for each vertex.
         """
@@ -189,7 +189,7 @@ class SpaceTimeField(TimeField):
 
 
 def export_whole(path: PathLike, layers: dict[str, SpaceTimeField], along_edges: bool) -> bool:
-    """Write fields with their mesh, if the name is that of a single VTK file, and tell if so."""
+    """Write fields with their space-time mesh if `path` is a single VTK file. Return if it was."""
     if Path(path).suffix.lower() not in (".vtu", ".vtk") or along_edges:
         return False
     space = next(iter(layers.values()))._space

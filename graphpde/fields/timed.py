@@ -1,4 +1,4 @@
-"""A function on a graph and in time."""
+"""Time-dependent functions on a graph."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class _Rows(Sequence[Field]):
-    """Fields that are made when they are asked for."""
+    """A sequence of fields, each built from its row of `values` when it is accessed."""
 
     space: Space
     values: Array
@@ -57,7 +57,7 @@ class _Rows(Sequence[Field]):
 class TimeField(Field, Timed):
     """A `Field` at each of several `times`. ``y[k]`` is the one at ``y.times[k]``.
 
-    Whatever gives numbers for a Field gives them here with one more axis in front, for the time.
+    A method that returns numbers for a Field returns them here with a leading axis for the time.
 
     Examples
     --------
@@ -89,7 +89,7 @@ class TimeField(Field, Timed):
         flux: Array,
         carriers: Sequence[Carriers | None] = (None,),
     ) -> TimeField:
-        """The field with a row of `values` for each time. It has a `flux` only at `inlets`."""
+        """Return the field with a row of `values` for each time, and a `flux` only at `inlets`."""
         return cls(times, _Rows(space, frozen(values), inlets, flux, carriers), values)
 
     @property
@@ -100,7 +100,7 @@ class TimeField(Field, Timed):
 
     @property
     def velocity(self) -> TimeField:
-        """∂y/∂t of a wave, as its scheme has it."""
+        """The velocity ∂y/∂t of a wave, as the time-stepping scheme computed it."""
         if self._velocity is None:
             raise AttributeError(
                 "only the whole solution of an equation with inertia= has a velocity"
@@ -109,7 +109,7 @@ class TimeField(Field, Timed):
 
     @property
     def energy(self) -> Array:
-        """That of a wave at each time: kinetic and potential, with point masses and springs."""
+        """A wave's kinetic plus potential energy at each time, with point masses and springs."""
         if self._energy is None:
             raise AttributeError(
                 "only the whole solution of an equation with inertia= has an energy"
@@ -137,7 +137,7 @@ class TimeField(Field, Timed):
         return type(self)(self.times[index], self.frames[index])
 
     def at_time(self, time: float) -> Field:
-        """The field at a time, interpolated linearly between its own.
+        """Return the field at a time, interpolated linearly between the frames.
 
         Parameters
         ----------
@@ -172,7 +172,7 @@ class TimeField(Field, Timed):
         return np.array([sample(frame.function) for frame in self])
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
-        """The norm at each time; or, `over_time`, (τ Σ norm²)^½ over all times but the first.
+        """Return the norm at each time or, with `over_time`, (τ Σ norm²)^½ over all but the first.
 
         Parameters
         ----------
@@ -192,7 +192,7 @@ class TimeField(Field, Timed):
         return np.array([frame.integral() for frame in self])
 
     def flux(self, vertices: Region | None = None, **equation: Any) -> Array:
-        """The inflow during the step that ends at each time; at t₀, during the first step.
+        """Return the inflow during the step that ends at each time; at t₀, during the first step.
 
         Parameters
         ----------
@@ -209,7 +209,7 @@ class TimeField(Field, Timed):
         return np.array([frame.flux(vertices, **equation) for frame in self])
 
     def edge_flux(self, **equation: Any) -> Array:
-        """The mean flux along each edge, at each time.
+        """Return the mean flux along each edge, at each time.
 
         Parameters
         ----------
@@ -242,7 +242,7 @@ class TimeField(Field, Timed):
         ax : Axes or path, optional
             Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         time : float, optional
-            For a problem in time, the time to draw; by default the last.
+            The time to draw; by default the last.
         **style
             As in `Field.plot`.
 
@@ -257,7 +257,7 @@ class TimeField(Field, Timed):
     def animate(
         self, path: PathLike | None = None, *, fps: float = 10, every: int = 1, **style: Any
     ) -> FuncAnimation:
-        """An animation on one colour scale, which plays in a notebook.
+        """Return an animation on one colour scale, which plays in a notebook.
 
         Parameters
         ----------
@@ -307,7 +307,7 @@ class TimeField(Field, Timed):
         return self._by_frame(lambda a, b: a._combined(factor, b, other_factor), (self, other))
 
     def _by_frame(self, operation: Callable[..., Field], operands: Sequence[Any]) -> Field:
-        """An operation on the frames of this field and others. Steady operands serve all times."""
+        """Apply an operation frame by frame. A steady operand is used at every time."""
         for other in (x for x in operands if isinstance(x, TimeField)):
             if len(other) != len(self) or not np.allclose(other.times, self.times, 1e-12, 0):
                 raise ProblemError(
@@ -320,10 +320,10 @@ class TimeField(Field, Timed):
 
 
 class StepField(TimeField):
-    """A control in time. ``u[k]`` holds throughout the step that ends at ``u.times[k]``."""
+    """A time-dependent control. ``u[k]`` holds throughout the step that ends at ``u.times[k]``."""
 
     def at_time(self, time: float) -> Field:
-        """The field of the step that a time belongs to.
+        """Return the field of the step that a time belongs to.
 
         Parameters
         ----------
@@ -341,7 +341,7 @@ class StepField(TimeField):
         return self.frames[int(np.searchsorted(self.times[:-1], time * (1 - 1e-12)))]
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
-        """The norm in each step; or, `over_time`, (τ Σ norm²)^½.
+        """Return the norm in each step or, with `over_time`, (τ Σ norm²)^½.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""The face of the library."""
+"""The public graph classes: networks, grids and meshes."""
 
 from graphpde.graphs.grid import GridGraph
 from graphpde.graphs.mesh import MeshGraph
@@ -12,7 +12,7 @@ __all__ = ["GridGraph", "MeshGraph", "MetricGraph", "graph_of"]
 
 @reads("graph")
 def graph_of(topology: Topology, subclass: type[MetricGraph] | None = None) -> MetricGraph:
-    """The graph of the class that fits a topology, or of the user's own."""
+    """Wrap a topology in the graph class that fits it, or in the user's `subclass`."""
     if subclass:
         return subclass._of(topology)
     if topology.cells is None:

@@ -1,4 +1,4 @@
-"""Data as attributes, and the degrees of the vertices."""
+"""Store data as attributes of a graph, and view the degrees of its vertices."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from graphpde.topology.attributes import column, find_name
 from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.matching import Match, match, match_ids, match_index
 from graphpde.topology.simplify import noting_turned
-from graphpde.topology.splitting import INTERPOLATED, as_given
+from graphpde.topology.splitting import INTERPOLATED, marked_as_given
 
 
 def with_attributes(network: Topology, given: Mapping[str, Any]) -> Topology:
-    """See `MetricGraph.with_attributes`."""
+    """Return the network with more attributes; see `MetricGraph.with_attributes`."""
     on_both = dict(network.edge_attributes), dict(network.vertex_attributes)
     for name, data in given.items():
         if find_name([name], "length", "geometry"):
@@ -31,7 +31,7 @@ def with_attributes(network: Topology, given: Mapping[str, Any]) -> Topology:
         on_both[not by_vertex].pop(name, None)
         on_both[by_vertex][name] = column(values)
         if INTERPOLATED in on_both[1]:
-            on_both[1][INTERPOLATED] = as_given(on_both[1][INTERPOLATED], name)
+            on_both[1][INTERPOLATED] = marked_as_given(on_both[1][INTERPOLATED], name)
         is_labelled = is_table(data) or isinstance(data, Mapping)
         if is_labelled and name not in SIGNED and match(list(data.keys()), network).turned.any():
             network = noting_turned(network, "keys", [name])
@@ -39,7 +39,7 @@ def with_attributes(network: Topology, given: Mapping[str, Any]) -> Topology:
 
 
 def _values(network: Topology, name: str, data: Any) -> tuple[bool, Any]:
-    """Whether they belong to the vertices, and the values."""
+    """Return whether the data belongs to the vertices rather than the edges, and its values."""
     data = by_vertex_if_degrees(data)
     if callable(data) or hasattr(data, "at_vertices"):
         space = space_on(network)
@@ -72,7 +72,7 @@ def _values(network: Topology, name: str, data: Any) -> tuple[bool, Any]:
 
 
 def _matched(found: Match, values: Array, name: str) -> list[Any]:
-    """With None where there is no key."""
+    """Return the value of each vertex or edge, or None for one that has no key."""
     if found.unknown:
         raise GraphError(f"{name} names {listing(found.unknown)}, but the graph has no such place")
     items = [*values.tolist(), None]
@@ -82,7 +82,7 @@ def _matched(found: Match, values: Array, name: str) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class DegreeView:
-    """Like networkx's view: it has pairs (label, degree), and can be indexed or called."""
+    """The degrees as in networkx: pairs (label, degree), which can be indexed or called."""
 
     network: Topology
     degrees: Array

@@ -117,7 +117,10 @@ def from_scipy(matrix: Any, labels: Any = None, loops: bool | None = None) -> Dr
 
 
 def bipartite(draft: Draft, first: Array, second: Array) -> Draft:
-    """The edges between two kinds of vertices, which are numbered apart: u1, u2, ... and v1, ..."""
+    """Return the bipartite graph whose edges join the ids in `first` to those in `second`.
+
+    The two kinds of vertices get separate labels: u1, u2, ... and v1, v2, ...
+    """
     names = (
         f"{kind}{label}"
         for pair in zip(first.tolist(), second.tolist(), strict=True)
@@ -140,7 +143,7 @@ def undirected(draft: Draft) -> Draft:
 
 
 def rows_by_label(pos: Any, labels: Sequence[Any]) -> Any:
-    """Positions in rows as a dictionary by row number, if the labels are such numbers."""
+    """Return rows of positions as a dictionary by row number, if the labels are row numbers."""
     if isinstance(pos, Mapping | str) or hasattr(pos, "iloc") or not hasattr(pos, "__len__"):
         return pos
     numbered = all(is_integer(label) and 0 <= label < len(pos) for label in labels)

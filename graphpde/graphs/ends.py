@@ -31,9 +31,10 @@ _FRACTION = re.compile(r"-?\d+[.,]\d*[1-9]\d*")
 
 
 def known_ends(names: Sequence[Any], surely: bool = False) -> list[tuple[int, int]]:
-    """The pairs of columns whose names suggest ends, as from_node and to_node do; the best first.
+    """Return the pairs of columns whose names suggest ends, like from_node and to_node.
 
-    `surely` leaves out the pairs that could as well be labels, such as J1 and J2.
+    The best pair comes first. `surely` leaves out the pairs that could just as well be labels, such
+    as J1 and J2.
     """
     plain = [plain_name(name) for name in names[:100]]
     found = []
@@ -50,13 +51,13 @@ def known_ends(names: Sequence[Any], surely: bool = False) -> list[tuple[int, in
                     continue
                 if rest not in ("x", "y", "z", "lon", "lat", "time", "date", "year"):
                     found.append((rest not in ("", "v", "n"), rank, i, plain.index(partner)))
-    if surely:  # start_offset and end_offset are no rivals of from and to
+    if surely:  # drop start_offset and end_offset if there are from and to
         found = [pair for pair in found if pair[:2] == min(found)[:2] or not pair[0]]
     return list(dict.fromkeys(pair[2:] for pair in sorted(found)))
 
 
 def find_column(names: Sequence[Any], wanted: Any, keyword: str) -> int:
-    """The place of a column that is given by its name, or else by its number from 0."""
+    """Return the index of a column that is given by its name, or else by its number from 0."""
     name = find_name(names, wanted.strip()) if isinstance(wanted, str) else wanted
     if name is not None and name in names:
         return list(names).index(name)
@@ -68,7 +69,7 @@ def find_column(names: Sequence[Any], wanted: Any, keyword: str) -> int:
 
 
 def end_columns(table: Mapping[Any, Any], source: Any, target: Any) -> tuple[Any, Any]:
-    """The names of the columns with the two ends of each edge."""
+    """Return the names of the two columns that hold the ends of the edges."""
     names = list(table)
     if (source is None) != (target is None):
         raise GraphError("source= and target= name the two ends of an edge; give both, or neither")
@@ -100,7 +101,7 @@ def _sample(values: Any) -> list[str]:
 
 
 def _stem(first: Any, second: Any) -> str:
-    """What two names say beside the side, and beside that they are of vertices."""
+    """Return what is left of two names without their side (from, to) and fillers (node, id)."""
     a, b = plain_name(first), plain_name(second)
     stems = [
         cut(a, one)
@@ -112,7 +113,11 @@ def _stem(first: Any, second: Any) -> str:
 
 
 def _may_be_ends(tails: list[str], heads: list[str], named: bool) -> bool:
-    """Ends are seldom fractions or all loops. Unless they are `named` so, they share labels."""
+    """Return whether two columns could hold the ends of the edges.
+
+    Ends are seldom fractions, and seldom mostly loops. Columns that are not `named` like ends must
+    also share some labels.
+    """
     do_share = not set(tails).isdisjoint(heads)
     has_fractions = any(map(_FRACTION.fullmatch, {*tails, *heads}))
     loops = sum(a == b for a, b in zip(tails, heads, strict=True))
@@ -124,7 +129,7 @@ def _may_be_ends(tails: list[str], heads: list[str], named: bool) -> bool:
 def _by_values(
     names: list[Any], samples: dict[int, list[str]], suggested: list[tuple[int, int]]
 ) -> list[tuple[int, int]]:
-    """The pairs that share labels, or else the only two columns that could hold the ends."""
+    """Return the pairs of columns that share labels, or else the only two that could be ends."""
     labels = {
         i: words
         for i, words in samples.items()

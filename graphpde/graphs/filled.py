@@ -1,4 +1,4 @@
-"""What grids and meshes have beyond a network: cells, and named sides."""
+"""The base class of grids and meshes, which have cells and named sides as well as edges."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class FilledGraph(MetricGraph):
 
     @property
     def cells(self) -> Array:
-        """For each cell, the places in `vertices` of its corners."""
+        """The corners of each cell, as indices into `vertices`."""
         return self._cells.corners
 
     @cached_property
@@ -58,7 +58,9 @@ class FilledGraph(MetricGraph):
         return CellSpace(self.topology).mass.matrix
 
     def refined(self, times: int = 1) -> Self:
-        """The graph with every edge halved, `times` over. A mesh's vertices keep their labels.
+        """Return the graph with every edge halved `times` times.
+
+        The vertices of a mesh keep their labels.
 
         Parameters
         ----------

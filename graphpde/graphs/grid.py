@@ -20,8 +20,9 @@ from graphpde.topology.domains.lattice import Lattice
 class GridGraph(FilledGraph):
     """A uniform grid in one, two or three dimensions, with the PDE posed on its cells.
 
-    Its labels are index tuples, in C order, and the first index runs along x. Its `sides` are left
-    and right (x), bottom and top (y), front and back (z), and inner for what a mask lays bare.
+    The labels are index tuples in C order, and the first index runs along x. The `sides` are left
+    and right (x), bottom and top (y), front and back (z), and inner for the boundary that a mask
+    creates.
 
     Parameters
     ----------
@@ -32,7 +33,7 @@ class GridGraph(FilledGraph):
     element : {"Q1", "P1"}
         Multilinear elements on the boxes, or linear ones on the simplices that they are cut into.
     diagonal : {"rising", "falling"}
-        Along which the boxes are cut for "P1". It is "rising" by default.
+        The diagonal along which the boxes are cut for "P1"; "rising" by default.
     mask
         The boxes to keep: a function of p that is true at their centres, or an array with a truth
         value for each box, or for each vertex if a box needs all of its corners.
@@ -82,7 +83,7 @@ class GridGraph(FilledGraph):
 
     @property
     def extent(self) -> tuple[tuple[float, float], ...]:
-        """(low, high) for each axis."""
+        """The range (low, high) of each axis."""
         return tuple(map(tuple, self._lattice.extent.tolist()))
 
     def __repr__(self) -> str:

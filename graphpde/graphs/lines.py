@@ -28,7 +28,10 @@ _DEEPEST = 32
 
 
 def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bool) -> Draft:
-    """See `MetricGraph.from_lines`. The draft's own `length` stands for the one given."""
+    """Build a draft from lines; see `MetricGraph.from_lines`.
+
+    The draft stores the choice of `length`, so do not pass it to `Draft.build` again.
+    """
     if not (is_number(snap) and 0 <= snap < np.inf):
         raise GraphError(f"snap must be a distance, 0 or more, not {snap!r}")
     top = getattr(source, "__geo_interface__", source)
@@ -51,7 +54,7 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
     geographic, doubt = word == "geodesic", None
     if word not in ("geodesic", "euclidean"):
         geographic, doubt = (
-            is_lonlat(crs, points) if crs else _unlabelled(source, top, geojson, points)
+            is_lonlat(crs, points) if crs else _is_lonlat_without_crs(source, top, geojson, points)
         )
     if doubt:
         warn(doubt)
@@ -102,8 +105,13 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
     )
 
 
-def _unlabelled(source: Any, top: Any, geojson: bool, points: Array) -> tuple[bool, str | None]:
-    """Like `is_lonlat`, without a crs. GeoJSON is then in degrees, and other shapes are planar."""
+def _is_lonlat_without_crs(
+    source: Any, top: Any, geojson: bool, points: Array
+) -> tuple[bool, str | None]:
+    """Return whether points without a reference system are in degrees, and any message of doubt.
+
+    GeoJSON is taken to be in degrees, and other shapes to be planar.
+    """
     if hasattr(source, "crs") or not isinstance(top, Mapping):
         return False, None
     if geojson or top.get("type") in ("Feature", "FeatureCollection"):
@@ -121,7 +129,10 @@ def _unlabelled(source: Any, top: Any, geojson: bool, points: Array) -> tuple[bo
 
 
 def _unused_lengths(attributes: Attributes, feature: Array, sizes: Array) -> list[str]:
-    """A property is no length by its name alone, since it is seldom in the unit of the map."""
+    """Return a note if a property looks like a length, and warn if it differs from the measure.
+
+    Such a property is not used by default, since it is seldom in the unit of the map.
+    """
     for name in length_attributes(attributes)[0][:1]:
         note = f"the property {name!r} is not used, unless you pass length={name!r}"
         if (

@@ -54,7 +54,7 @@ class MeshGraph(FilledGraph):
         Parameters
         ----------
         mesh : skfem.Mesh
-            It is not changed.
+            The mesh to convert. It is not changed.
 
         Returns
         -------
@@ -82,7 +82,7 @@ class MeshGraph(FilledGraph):
 def mesh_of(
     points: Any, cells: Any, sides: Mapping[str, Any], notes: tuple[str, ...] = ()
 ) -> Simplices:
-    """Check the arguments of `MeshGraph`."""
+    """Check the arguments of `MeshGraph`, and return the mesh that they describe."""
     try:
         points = np.array(points, float)
     except (TypeError, ValueError):

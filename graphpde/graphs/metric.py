@@ -91,7 +91,8 @@ class MetricGraph(Problems, Habits):
         reciprocal : {"merge", "keep"}
             Whether opposite arcs of equal length in a directed graph are one edge or two.
         boundary
-            Labels. By default, where the vertex attribute ``boundary`` is True, or the leaves.
+            The labels of the boundary vertices. By default, the vertices whose attribute
+            ``boundary`` is True, or else the leaves.
 
         Returns
         -------
@@ -109,14 +110,14 @@ class MetricGraph(Problems, Habits):
         reciprocal: str = "merge",
         boundary: Region | None = None,
     ) -> Self:
-        """Convert an igraph graph, as in `from_networkx`.
+        """Convert an igraph graph, by the rules of `from_networkx`.
 
         The labels are the vertex attribute ``name`` if its values are distinct, else the indices.
 
         Parameters
         ----------
         graph : igraph.Graph
-            It is not changed.
+            The graph to convert. It is not changed.
         length : optional
             As in `from_networkx`.
         pos : optional
@@ -144,7 +145,7 @@ class MetricGraph(Problems, Habits):
         reciprocal: str = "merge",
         boundary: Region | None = None,
     ) -> Self:
-        """Convert a sparse or dense adjacency matrix, as in `from_networkx`.
+        """Convert a sparse or dense adjacency matrix, by the rules of `from_networkx`.
 
         Each nonzero entry is an arc, row by row, and its value is the attribute ``weight``: pass
         ``length="weight"`` if the entries are lengths. An array of lengths has one for each entry,
@@ -161,7 +162,8 @@ class MetricGraph(Problems, Habits):
         labels
             One for each row; 0, 1, ... by default.
         loops
-            Whether entries on the diagonal are loops. By default they are, unless it is full.
+            Whether entries on the diagonal are loops. By default they are, unless the whole
+            diagonal is nonzero.
         reciprocal : {"merge", "keep"}
             As in `from_networkx`.
         boundary : labels, optional
@@ -188,17 +190,17 @@ class MetricGraph(Problems, Habits):
         reciprocal: str | None = None,
         boundary: Region | None = None,
     ) -> Self:
-        """Build from pairs of labels, keeping their order and direction.
+        """Build a graph from pairs of labels, keeping their order and direction.
 
         Parameters
         ----------
         edges : iterable of pairs
             The labels at the two ends of each edge.
         lengths, pos, boundary
-            As in `from_networkx`. An array `pos` has a row for each of `vertices`; without those,
-            row i is for the label i if the labels are 0, 1, ...
+            As in `from_networkx`. An array `pos` has a row for each of `vertices`. If `vertices` is
+            not given and the labels are 0, 1, ..., row i belongs to the label i.
         vertices
-            The order of the labels; by default, that in which they first appear.
+            All labels, in the order wanted. By default they are ordered by first appearance.
         attributes
             For each name, one value per edge.
         reciprocal : {"merge", "keep"}, optional
@@ -228,7 +230,7 @@ class MetricGraph(Problems, Habits):
         reciprocal: str | None = None,
         boundary: Region | None = None,
     ) -> Self:
-        """Build from a data frame, or a dictionary of columns, with a row for each edge.
+        """Build a graph from a data frame, or a dictionary of columns, with a row for each edge.
 
         Parameters
         ----------
@@ -243,7 +245,8 @@ class MetricGraph(Problems, Habits):
             A frame with the coordinates and attributes of the vertices. Their labels are its index,
             or a column such as ``id``.
         directed
-            Whether the rows are arcs, of which opposite ones with equal lengths are one edge.
+            Whether the rows are directed arcs. Two opposite arcs of equal length then become one
+            edge.
         reciprocal : {"merge", "keep"}, optional
             What to do if most edges are listed from both ends. By default both stay, with a
             warning.
@@ -266,7 +269,7 @@ class MetricGraph(Problems, Habits):
         reciprocal: str | None = None,
         boundary: Region | None = None,
     ) -> Self:
-        """Build from lines, cutting each where another one ends on one of its points.
+        """Build a graph from lines, cutting a line wherever another ends on one of its points.
 
         Parameters
         ----------
@@ -275,7 +278,7 @@ class MetricGraph(Problems, Habits):
             shapely geometry, or a list of those. Properties become attributes.
         length
             By default ``"geodesic"`` for longitude and latitude, and otherwise ``"euclidean"``.
-            A property named here is shared among the pieces of its feature.
+            A property named here gives the length of a feature, which is divided among its pieces.
         snap
             The distance within which an end meets another line; metres for longitude and latitude.
         crossings
@@ -328,22 +331,22 @@ class MetricGraph(Problems, Habits):
 
     @property
     def crs(self) -> Any:
-        """The positions' reference system, if known: a ``pyproj.CRS``, or without pyproj text."""
+        """The reference system of the positions: a ``pyproj.CRS``, text without pyproj, or None."""
         return parsed(self.topology.crs) or self.topology.crs
 
     @property
     def edge_attributes(self) -> Mapping[Any, Array]:
-        """For each name, one value per edge; None where an edge has none."""
+        """The edge attributes by name, with one value per edge, and None for a missing one."""
         return MappingProxyType(self.topology.edge_attributes)
 
     @property
     def vertex_attributes(self) -> Mapping[Any, Array]:
-        """For each name, one value per vertex; None where a vertex has none."""
+        """The vertex attributes by name, with one value per vertex, and None for a missing one."""
         return MappingProxyType(self.topology.vertex_attributes)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """All that was changed or assumed on the way from the input to this graph."""
+        """Notes on everything that was changed or assumed in building the graph from its input."""
         return self.topology.notes
 
     @property
@@ -365,13 +368,13 @@ class MetricGraph(Problems, Habits):
     def degree(self) -> DegreeView:
         """The number of edge ends at each vertex, as in networkx.
 
-        ``G.degree[v]`` and ``G.degree(v)`` are numbers, and ``dict(G.degree)`` has all.
-        ``G.degree(weight="length")`` sums an attribute.
+        ``G.degree[v]`` and ``G.degree(v)`` give the degree of one vertex, and ``dict(G.degree)``
+        all degrees. ``G.degree(weight="length")`` sums an edge attribute.
         """
         return DegreeView(self.topology, self.topology.degrees)
 
     def sample_vertices(self, count: int, seed: Any = 0) -> list[Hashable]:
-        """The labels of `count` distinct random vertices.
+        """Return the labels of `count` distinct random vertices.
 
         Parameters
         ----------
@@ -392,7 +395,7 @@ class MetricGraph(Problems, Habits):
         return list(self.topology.labels.of(np.sort(chosen)))
 
     def largest_component(self) -> Self:
-        """The connected component with the most vertices.
+        """Return the connected component with the most vertices.
 
         Returns
         -------
@@ -401,12 +404,12 @@ class MetricGraph(Problems, Habits):
         return self._of(self.topology.largest_component())
 
     def subgraph(self, vertices: Iterable[Hashable]) -> Self:
-        """The edges between some vertices. Those that are left without an edge are dropped.
+        """Return the graph of the edges between some vertices, without any isolated vertices.
 
         Parameters
         ----------
         vertices : labels
-            Unknown ones are left out, with a warning.
+            The vertices to keep. Unknown labels are left out, with a warning.
 
         Returns
         -------
@@ -434,12 +437,13 @@ class MetricGraph(Problems, Habits):
         Parameters
         ----------
         points : dictionary or GeoSeries, optional
-            For each new label, coordinates or a shapely point. It moves to the nearest place.
+            For each new label, coordinates or a shapely point. The new vertex is at the nearest
+            place on the network.
         at : dictionary, optional
             For each new label, ``(edge, s)`` as in `Field.at`.
         within : float, optional
-            How far a point may move; in metres for longitude and latitude. By default, as far as
-            the nearest edge, or a typical one, is long.
+            How far a point may lie from the network; in metres for longitude and latitude. The
+            default is the length of the nearest edge or of the median edge, whichever is greater.
 
         Returns
         -------
@@ -456,7 +460,7 @@ class MetricGraph(Problems, Habits):
         return self._of(split(self._as_network("split"), points, at, within))
 
     def with_attributes(self, **attributes: Any) -> Self:
-        """The graph with more attributes, which follow `split`, `simplify` and `subgraph`.
+        """Return the graph with more attributes, which survive `split`, `simplify` and `subgraph`.
 
         Parameters
         ----------
@@ -479,8 +483,9 @@ class MetricGraph(Problems, Habits):
     def simplify(self, keep: Any = None, by: str | Iterable[str] = ()) -> Self:
         """Merge each chain of vertices of degree 2 into one curved edge of the same length.
 
-        Where an attribute differs along a chain, numbers are averaged by length, and anything
-        else becomes None. The boundary and one vertex of each bare ring stay.
+        Where an attribute differs along a chain, numbers are averaged by length, and anything else
+        becomes None. The boundary vertices are kept, and so is one vertex of each component that is
+        just a ring.
 
         Parameters
         ----------
@@ -507,8 +512,8 @@ class MetricGraph(Problems, Habits):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole. The name of a picture gets
-            that of `plot`.
+            The file to write. If writing fails, an existing file stays intact. A name with the
+            suffix of a picture, such as ``.png``, gets the picture of `plot` instead.
         """
         if is_picture(path):
             self.plot(path)
@@ -516,9 +521,9 @@ class MetricGraph(Problems, Habits):
         archive.write(path, "graph", {"graph": topology_record(self.topology)})
 
     def to_networkx(self, create_using: Any = None) -> Any:
-        """A networkx graph with the attributes, and ``length``, ``pos`` and ``geometry``.
+        """Return a networkx graph with all attributes, plus ``length``, ``pos`` and ``geometry``.
 
-        A directed one has one arc for each edge.
+        A directed graph has one arc for each edge.
 
         Parameters
         ----------
@@ -532,7 +537,7 @@ class MetricGraph(Problems, Habits):
         return libraries.to_networkx(self.topology, create_using)
 
     def to_igraph(self, directed: bool = False) -> Any:
-        """An igraph graph like that of `to_networkx`, with the labels in the attribute ``name``.
+        """Return an igraph graph with the attributes of `to_networkx`, and the labels in ``name``.
 
         Parameters
         ----------
@@ -546,7 +551,7 @@ class MetricGraph(Problems, Habits):
         return libraries.to_igraph(self.topology, directed)
 
     def to_pandas(self, of: str = "edges") -> Any:
-        """A table of the edges, with ``source``, ``target``, ``length`` and the attributes.
+        """Return a table of the edges, with ``source``, ``target``, ``length`` and the attributes.
 
         Parameters
         ----------
@@ -561,7 +566,7 @@ class MetricGraph(Problems, Habits):
         return frames.to_pandas(self.topology, of)
 
     def to_geopandas(self, of: str = "edges") -> Any:
-        """The table of `to_pandas` with the curves or points, in the graph's reference system.
+        """Return the table of `to_pandas` with curves or points, in the graph's reference system.
 
         Parameters
         ----------
@@ -594,7 +599,7 @@ class MetricGraph(Problems, Habits):
         return draw_graph(self.topology, ax, **style)
 
     def explore(self, path: PathLike | None = None, **style: Any) -> Any:
-        """An interactive picture, with the labels on hover. It needs plotly.
+        """Draw an interactive picture that shows the labels on hover. This needs plotly.
 
         Parameters
         ----------

@@ -46,14 +46,14 @@ class Problems(ABC):
     def extended(
         self, intervals: Data | None = None, *, h: Data | None = None, mass: str = "consistent"
     ) -> ExtendedGraph:
-        """The graph with its edges cut into intervals, and its finite element matrices.
+        """Return the graph with its edges cut into intervals, and its finite element matrices.
 
         Parameters
         ----------
         intervals
             The number of equal intervals on each edge, or one number per edge; 16 by default.
         h
-            In place of that, the greatest length of an interval.
+            The greatest length of an interval, as an alternative to `intervals`.
         mass : {"consistent", "lumped"}
             Whether the mass matrices are diagonal.
 
@@ -87,20 +87,20 @@ class Problems(ABC):
         h: Data | None = None,
         time: TimeGrid | None = None,
     ) -> Field:
-        """Interpolate data, or take the values at all nodes, in the order of `Field.values`.
+        """Return data as a `Field`, interpolated or given as values in the order of `Field.values`.
 
-        Where its edges disagree, a vertex takes the mean of their values.
+        Where the edges at a vertex disagree, the vertex takes the mean of their values.
 
         Parameters
         ----------
         data : Data
             As in `solve`, or an array like `Field.values`.
         intervals : int or one for each edge, default 16
-            The equal intervals on each edge of a network.
+            The number of equal intervals on each edge of a network.
         h : float or one for each edge, optional
-            In place of that, the greatest length of an interval.
+            The greatest length of an interval, as an alternative to `intervals`.
         time : TimeGrid, optional
-            The times at which to take data that changes.
+            The times at which to sample time-dependent data.
 
         Returns
         -------
@@ -148,7 +148,7 @@ class Problems(ABC):
         time : TimeGrid, optional
             Adds ∂y/∂t to the equation. Any data may then read ``p.t``, or have a row for each step.
         record : labels, optional
-            The vertices whose history is kept. Of the rest, only the last state is.
+            The vertices whose history is kept. Elsewhere, only the final state is kept.
         **keywords
 
         Returns
@@ -189,10 +189,10 @@ class Problems(ABC):
         h: Data | None = None,
         mass: str = "consistent",
     ) -> tuple[Array, list[Field]]:
-        """The lowest eigenvalues of −(diffusion y')' + potential y, and their orthonormal modes.
+        """Return the lowest eigenvalues of −(diffusion y')' + potential y, with orthonormal modes.
 
-        They solve K y = λ M y, where M has the `capacity` and the `storage`, and also gives the
-        inner product. A repeated eigenvalue is listed as often as it occurs.
+        They solve K y = λ M y. The mass matrix M includes the `capacity` and the `storage`, and
+        also gives the inner product. A repeated eigenvalue is listed as often as it occurs.
 
         Parameters
         ----------
@@ -205,16 +205,17 @@ class Problems(ABC):
         capacity, storage : Data, default 1 and 0
             As in `solve`.
         inertia, point_mass : Data, optional
-            In their place for an undamped wave. An eigenvalue is then a squared angular frequency.
+            For an undamped wave, these replace `capacity` and `storage`. An eigenvalue is then a
+            squared angular frequency.
         dirichlet : Data
             As in `solve`, with the value 0.
         robin : Data
             As in `solve`.
         intervals : int, one for each edge, or "exact", default 16
-            The equal intervals on each edge of a network. ``"exact"`` gives the spectrum of the
-            continuous problem, for data that is constant on each edge.
+            The number of equal intervals on each edge of a network. ``"exact"`` gives the spectrum
+            of the continuous problem, for data that is constant on each edge.
         h : float or one for each edge, optional
-            In place of that, the greatest length of an interval.
+            The greatest length of an interval, as an alternative to `intervals`.
         mass : {"consistent", "lumped"}
             Whether the mass matrices are diagonal.
 
@@ -313,7 +314,8 @@ class Problems(ABC):
         """Choose the inflow u at some vertices, or through a part of the boundary.
 
         There, diffusion ∂y/∂n + robin y = flux + u. With potential 0 and no fixed value, the inflow
-        balances the source, and the level of the state is chosen with it.
+        must balance the source, and the state's additive constant is optimized together with the
+        control.
 
         Parameters
         ----------
@@ -340,8 +342,8 @@ class Problems(ABC):
     ) -> ControlResult[ControlProblem]:
         """Choose a source u, everywhere or on the region `controls`.
 
-        A region may also be given as labels, for all that lies between them, or on a network as a
-        list of edges.
+        The region may also be given as labels, which select everything between those vertices, or
+        on a network as a list of edges.
 
         Parameters
         ----------
@@ -370,8 +372,9 @@ class Problems(ABC):
     ) -> ControlResult[ControlProblem]:
         """Choose `k` vertices to control, and solve the problem with those alone.
 
-        They are added one by one, and then exchanged for better ones, so the choice need not be
-        the best. It is where the choices are few, and for a linear programme with few candidates.
+        Vertices are added one by one, and then exchanged for better ones, so the choice need not be
+        optimal. It is optimal if there are few possible choices, and for a linear programme with
+        few candidates.
 
         Parameters
         ----------
@@ -410,10 +413,10 @@ class Problems(ABC):
         max_iterations: int | None = None,
         **keywords: Unpack[MisfitKeywords],
     ) -> Fit:
-        """Find positive factors on some coefficients, so that the state meets measurements.
+        """Find positive factors on some coefficients, so that the state matches measurements.
 
-        They minimize the misfit plus ½ beta Σ log²(factor). The coefficients that you give are the
-        first guess, and there is no `target` unless you give one.
+        The factors minimize the misfit plus ½ beta Σ log²(factor). The coefficients that you give
+        are the first guess, and there is no `target` unless you give one.
 
         Parameters
         ----------
@@ -423,10 +426,11 @@ class Problems(ABC):
             Groups with factors of their own: an attribute, or a group for each edge or cell.
             ``"edge"`` or ``"cell"`` puts each in its own. By default each name has one factor.
         beta : float, default 0
-            The cost of a factor's distance from 1. Many factors need some.
+            The weight of the cost of a factor's distance from 1. With many factors, make it
+            positive.
         tol : float, optional
-            The share of the objective that one more step may still promise to gain: by default
-            1e-8, and 1e-6 for more than 40 factors.
+            The fit stops when the next step promises to lower the objective by less than this
+            fraction: by default 1e-8, and 1e-6 for more than 40 factors.
         max_iterations : int, optional
             A limit for the optimizer's steps.
         **keywords

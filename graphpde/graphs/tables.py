@@ -18,14 +18,14 @@ from graphpde.topology.placement import position_attributes
 
 
 def id_column(names: Sequence[Any]) -> Any:
-    """The name of the column with the labels in a table of vertices, if it has a telling one."""
+    """Return the name of the column of labels in a table of vertices, or None if no name fits."""
     plain = {plain_name(name): name for name in reversed(names)}
     telling = ("id", "nodeid", "vertexid", "node", "vertex", "osmid", "name", "label")
     return next((plain[name] for name in telling if name in plain), None)
 
 
 def from_pandas(edges: Any, source: Any, target: Any, nodes: Any) -> Draft:
-    """See `MetricGraph.from_pandas`."""
+    """Build a draft from a table of edges; see `MetricGraph.from_pandas`."""
     if getattr(getattr(edges, "index", None), "nlevels", 1) > 1:  # as OSMnx has (u, v, key)
         edges = edges.reset_index()
     table = _columns(edges, "edges")
@@ -65,9 +65,10 @@ def from_pandas(edges: Any, source: Any, target: Any, nodes: Any) -> Draft:
 
 
 def _points(nodes: Any, crs: Any, attributes: Attributes, has_curves: bool) -> Array | None:
-    """Those of a GeoDataFrame, unless its columns or the curves give them anyway.
+    """Return the points of a GeoDataFrame as positions, or None if columns or curves give them.
 
-    ``to_crs`` moves the points, and leaves any columns x and y behind in the old system.
+    The points win over columns x and y that disagree with them, since ``to_crs`` moves the points
+    and leaves those columns in the old system.
     """
     if not hasattr(nodes, "crs") or set(nodes.geom_type) != {"Point"} or nodes.is_empty.any():
         return None
@@ -83,7 +84,10 @@ def _points(nodes: Any, crs: Any, attributes: Attributes, has_curves: bool) -> A
 
 
 def numbered(ends: Any, known: Sequence[Any], complete: bool) -> tuple[list[Any], Array]:
-    """Number the ends. The `known` vertices come first, and are all if they are `complete`."""
+    """Return the labels, and the index of each end among them.
+
+    The `known` vertices come first. If they are `complete`, any other end raises an error.
+    """
     distinct, places = number_ends(known)
     if len(distinct) < len(known):
         twice = distinct[np.bincount(places).argmax()]

@@ -1,4 +1,4 @@
-"""Plain immutable arrays: vertices, edges, lengths and geometry."""
+"""The structure of a graph as immutable arrays: vertices, edges, lengths and geometry."""
 
 from graphpde.topology.draft import Draft
 from graphpde.topology.network import Topology

@@ -16,7 +16,8 @@ from graphpde.memory import require_memory
 
 Attributes: TypeAlias = Mapping[Any, Array]
 LENGTH_NAMES = ("length", "len", "distance", "dist")
-#: The key of the opposite arc that was merged into an edge, kept if some differ from their own.
+#: The attribute that holds the key of the opposite arc that was merged into each edge. It exists
+#: only if some of these keys differ from the edges' own.
 REVERSE_KEY = "_reverse_key"
 _AMOUNTS = ("demand", "basedemand", "supply", "inflow", "emitter", "load", "population", "storage")
 _SPARE_CELLS = 2 * 10**6
@@ -25,7 +26,7 @@ _TRUTHS = {"true": True, "false": False}
 
 
 def column(values: Iterable[Any]) -> Array:
-    """A copy as a truth, integer or float array if it can be one, else as objects.
+    """Return a read-only copy as a boolean, integer or float array, or else as an object array.
 
     None stands for a missing value.
     """
@@ -43,7 +44,7 @@ def column(values: Iterable[Any]) -> Array:
 
 
 def is_too_sparse(rows: int, width: int, given: int) -> bool:
-    """Return whether a table is out of all proportion to the number of values `given` in it."""
+    """Return whether a table's size is out of all proportion to the `given` number of values."""
     return rows * width > _SPARE_CELLS + _CELLS_PER_VALUE * given
 
 
@@ -55,7 +56,7 @@ def columns(
 ) -> dict[Any, Array]:
     """Turn one dictionary per item into one column per name, with `defaults` in its gaps.
 
-    If they are `limited`, columns that would be nearly all gaps are refused.
+    If `limited` is set, raise an error if the columns would be nearly all gaps.
     """
     defaults = defaults or {}
     distinct = {id(record): record for record in records}.values()
@@ -84,12 +85,12 @@ def records(attributes: Attributes, count: int) -> list[dict[Any, Any]]:
 
 
 def take(attributes: Attributes, indices: Array) -> dict[Any, Array]:
-    """The attributes of some of the items."""
+    """Return the attributes of the items with these indices."""
     return {name: column(values[indices]) for name, values in attributes.items()}
 
 
-def giving_way(attributes: Attributes, taken: Container[Any]) -> dict[Any, Array]:
-    """The attributes, with trailing underscores on the names that are `taken`."""
+def without_clashes(attributes: Attributes, taken: Container[Any]) -> dict[Any, Array]:
+    """Return the attributes, with underscores appended to any names that are `taken`."""
     kept = {}
     for name, values in attributes.items():
         own = name
@@ -100,7 +101,7 @@ def giving_way(attributes: Attributes, taken: Container[Any]) -> dict[Any, Array
 
 
 def equal(values: Array, first: Array, second: Array) -> Array:
-    """Whether a column agrees between two lists of items."""
+    """Return, for each pair of items from `first` and `second`, whether their values are equal."""
     if values.dtype != object:
         return values[first] == values[second]
     pairs = zip(values[first].tolist(), values[second].tolist(), strict=True)
@@ -108,13 +109,13 @@ def equal(values: Array, first: Array, second: Array) -> Array:
 
 
 def differing(attributes: Attributes, first: Array, second: Array) -> list[Any]:
-    """The names, other than of lengths and curves, whose values differ between paired items."""
+    """Return the attributes that differ between paired items, ignoring lengths and curves."""
     names = [name for name in attributes if not find_name([name], "geometry", *LENGTH_NAMES)]
     return [name for name in names if not equal(attributes[name], first, second).all()]
 
 
 def numbers(values: Array) -> Array:
-    """The column as floats. Text is parsed, and what is no number becomes NaN."""
+    """Return a column as floats. Text is parsed, and anything that is not a number becomes NaN."""
     try:
         return values.astype(float)
     except (TypeError, ValueError):
@@ -124,7 +125,7 @@ def numbers(values: Array) -> Array:
 
 
 def truths(values: Array) -> Array | None:
-    """The column as truth values, if all are such, or are written as such in a file."""
+    """Return a column as booleans if all its values are, or spell, true or false; else None."""
     if values.dtype != object:
         return values if values.dtype == bool else None
     flags = []
@@ -136,7 +137,7 @@ def truths(values: Array) -> Array | None:
 
 
 def is_amount(name: Any) -> bool:
-    """Whether a vertex attribute adds up over vertices, as a demand does and an elevation not."""
+    """Return whether a vertex attribute adds up over vertices, like demand but not elevation."""
     return plain_name(name) in _AMOUNTS
 
 
@@ -148,7 +149,10 @@ def _number(value: Any) -> float:
 
 
 def find_name(names: Iterable[Hashable], *wanted: str) -> Any:
-    """The first of `wanted` that is among `names` in any letter case, spelt as it is there."""
+    """Return the first of `wanted` that is among `names` in any letter case, or None.
+
+    The result is spelt as it is in `names`.
+    """
     names = list(names)
     folded = {name.casefold(): name for name in reversed(names) if isinstance(name, str)}
     for name in wanted:
@@ -160,5 +164,5 @@ def find_name(names: Iterable[Hashable], *wanted: str) -> Any:
 
 
 def plain_name(name: Any) -> str:
-    """Its letters and digits, in lower case."""
+    """Return only the letters and digits of a name, in lower case."""
     return re.sub(r"[\W_]+", "", str(name).casefold())

@@ -13,18 +13,18 @@ from graphpde.topology.labels import Labels
 
 
 class PerVertex(np.ndarray):
-    """An array whose last axis is known to run over the vertices, whatever else has its length."""
+    """An array whose last axis is known to run over the vertices, whatever else is as long."""
 
 
 class PerElement(np.ndarray):
-    """An array whose last axis is known to run over the edges of a network, or else the cells."""
+    """An array whose last axis is known to run over a network's edges, or a domain's cells."""
 
 
 class Cells(ABC):
-    """Simplices, or `boxes`, given by the vertices at their corners.
+    """The cells of a grid or mesh, simplices or `boxes`, given by the vertices at their corners.
 
-    Each is an affine image of the unit one. The corners of a box are in the order of binary
-    counting, with the first axis as the highest digit.
+    Each cell is an affine image of the unit simplex or box. The corners of a box are in the order
+    of binary counting, with the first axis as the highest digit.
     """
 
     boxes: bool
@@ -62,34 +62,34 @@ class Cells(ABC):
 
     @abstractmethod
     def locate(self, points: Array) -> tuple[Array, Array]:
-        """For each point, the corners of its cell and their weights, which are NaN outside."""
+        """Return the corners of each point's cell, and their weights, which are NaN outside."""
 
     @abstractmethod
     def record(self) -> dict[str, Any]:
-        """The cells as the contents of a saved file."""
+        """Return the cells as plain values and arrays, for a saved file."""
 
     @abstractmethod
     def skeleton(self) -> tuple[Labels, Array, Array, Array]:
-        """The labels of the vertices; and the tails, heads and lengths of the cells' edges."""
+        """Return the vertices' labels, and the tails, heads and lengths of the cells' edges."""
 
     @abstractmethod
     def part(self, inside: Array) -> Cells:
-        """The cells that a mask keeps, which are whole components."""
+        """Return the cells that the mask `inside` keeps, which must be whole components."""
 
     @abstractmethod
     def finer(self) -> Cells:
-        """The same domain, with every edge halved."""
+        """Return the same domain with every edge halved."""
 
     def flat(self, data: Any) -> Any:
-        """Data in which any array that is shaped like the domain has become a flat one."""
+        """Flatten data that is an array in the shape of the grid. Return other data unchanged."""
         return data
 
     def simplicial(self) -> Cells:
-        """The same points with simplices between them."""
+        """Return the same domain, with any boxes cut into simplices."""
         return self
 
     def coarser(self) -> Cells | None:
-        """The same domain with cells about twice as wide, if that is worth having."""
+        """Return the domain with cells about twice as wide, or None if that is not worthwhile."""
         return None
 
     @property
@@ -99,7 +99,7 @@ class Cells(ABC):
 
     @property
     def inner_sides(self) -> Mapping[str, Array]:
-        """The vertices on each named set of facets that does not touch the boundary with one."""
+        """The vertices of each named set of facets that has no facet on the boundary."""
         return {}
 
     @property
@@ -107,7 +107,7 @@ class Cells(ABC):
         return [*self.sides, *self.inner_sides, *self.regions]
 
     def vertices_of(self, name: str) -> Array:
-        """Those of a named part."""
+        """Return the indices of the vertices on a named side or in a named region."""
         if name not in self.sides:
             return (
                 self.inner_sides[name]
@@ -117,18 +117,18 @@ class Cells(ABC):
         return np.unique(self.facets[self.sides[name]])
 
     def sizes(self) -> Array:
-        """The volumes of the cells, up to a common factor."""
+        """Return the volumes of the cells, up to a common factor."""
         if self.boxes:
             return np.ones(self.count)
         corners = self.points[self.corners]
         return abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
 
     def centres(self, corners: Array, axis: int) -> Array:
-        """One coordinate of the centres of cells or facets."""
+        """Return one coordinate of the centres of the cells or facets with these corners."""
         return mean_at(self.points[:, axis], corners)
 
     def same(self, other: Cells) -> bool:
-        """Whether the two have the same points and cells, in the same order."""
+        """Return whether `other` has the same points and cells, in the same order."""
         return self is other or (
             np.array_equal(self.points, other.points)
             and np.array_equal(self.corners, other.corners)
@@ -136,11 +136,14 @@ class Cells(ABC):
 
 
 def mean_at(values: Array, corners: Array) -> Array:
-    """The mean over each row of `corners` of values at the vertices, exact where they are equal."""
+    """Return the mean of the vertex values over each row of `corners`.
+
+    The mean is exact where the values are equal.
+    """
     first = values[corners[:, 0]]
     return first + sum(values[column] - first for column in corners.T[1:]) / corners.shape[1]
 
 
 def place_name(point: Array) -> str:
-    """How messages speak of a point."""
+    """Format a point for a message."""
     return f"({', '.join(f'{x:.6g}' for x in np.ravel(point))})"

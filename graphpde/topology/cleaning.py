@@ -1,4 +1,4 @@
-"""The three changes that turn any graph into a metric graph."""
+"""Clean a graph: merge opposite arcs, contract zero-length edges, and drop isolated vertices."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _PLACES = ("x", "y", "z", "pos", "lon", "lat", "longitude", "latitude", "geometr
 
 
 def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
-    """Of each pair of opposite arcs with equal lengths, keep the first.
+    """Merge each pair of opposite arcs with equal lengths into one edge, keeping the first arc.
 
     A loop is its own reverse, so two equal loops at one vertex are such a pair.
     """
@@ -44,7 +44,8 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     pairs = network.pairs[arcs[order]]
     lengths = network.lengths[arcs[order]]
     differs = (np.diff(pairs) != 0) | (np.diff(lengths) > _ROUNDING * lengths[1:])
-    group = np.empty_like(order)  # arcs that are alike but for direction: where they start in order
+    # Arcs that differ only in direction form a group, numbered by where it starts in `order`.
+    group = np.empty_like(order)
     group[order] = np.maximum.accumulate(np.concatenate([[0], differs]) * np.arange(len(arcs)))
 
     tails, heads = network.tails[arcs], network.heads[arcs]
@@ -66,7 +67,10 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
 
 
 def _with_reverse_keys(network: Topology, kept: Array, dropped: Array) -> Topology:
-    """Parallel streets need not be numbered alike in both directions."""
+    """Store the keys of the dropped arcs, if any differ from those of the arcs that are kept.
+
+    Parallel streets need not be numbered alike in both directions.
+    """
     if network.keys is None and "key" not in network.edge_attributes:
         return network
     keys = np.array(column(network.edge_keys))
@@ -77,7 +81,7 @@ def _with_reverse_keys(network: Topology, kept: Array, dropped: Array) -> Topolo
 
 
 def is_listed_twice(network: Topology, chosen: Array) -> bool:
-    """Whether most of these edges, and at least four, have an opposite one of the same length."""
+    """Return whether most chosen edges, and at least four, have an opposite of the same length."""
     edges = np.flatnonzero(chosen & (network.tails != network.heads))
     is_forward = network.tails[edges] < network.heads[edges]
     if 4 * min(is_forward.sum(), (~is_forward).sum()) <= max(len(edges), 4):
@@ -88,7 +92,7 @@ def is_listed_twice(network: Topology, chosen: Array) -> bool:
 
 
 def _noting_unmerged(network: Topology, arcs: Array) -> Topology:
-    """Tell of opposite arcs that stay two edges, and warn if only rounding may keep them apart."""
+    """Add a note on opposite arcs that stay two edges, and warn if rounding may be the cause."""
     arcs = arcs[np.lexsort((network.lengths[arcs], network.pairs[arcs]))]
     first, second = arcs[:-1], arcs[1:]
     opposite = network.pairs[first] == network.pairs[second]
@@ -112,7 +116,7 @@ def _noting_unmerged(network: Topology, arcs: Array) -> Topology:
 
 
 def contract_zero_lengths(network: Topology, ranks: Array | None = None) -> Topology:
-    """Make the two ends of every zero-length edge one vertex, which answers to both labels."""
+    """Merge the two ends of every zero-length edge into one vertex, which keeps both labels."""
     zero = network.lengths == 0
     if not zero.any():
         return network
@@ -132,10 +136,11 @@ def contract_zero_lengths(network: Topology, ranks: Array | None = None) -> Topo
 
 
 def _joined_attributes(network: Topology, heirs: Array, ranks: Array | None) -> Attributes:
-    """Each vertex passes its attributes on to its heir, which has one value for each name.
+    """Return the vertex attributes after each vertex has been merged into its entry in `heirs`.
 
-    Amounts add up. Of other values, that of the highest rank holds, and then the first. If that
-    would lose one, the attribute ``contracted`` has the attributes of each former vertex by label.
+    Amounts such as demands add up. For other attributes, the vertex with the highest rank wins, and
+    among those the first. If a value would be lost, the attribute ``contracted`` keeps the
+    attributes of each former vertex by label.
     """
     attributes = network.vertex_attributes
     members = np.flatnonzero(np.bincount(heirs)[heirs] > 1)

@@ -1,4 +1,4 @@
-"""Coordinate reference systems, kept as text. pyproj says what they are, if it is installed."""
+"""Coordinate reference systems, stored as text and interpreted by pyproj if it is installed."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ _DISTORTED = 0.02  # the error of a map's scale that is worth a warning
 
 
 def crs_text(crs: Any) -> str | None:
-    """A pyproj object, a code, WKT, a PROJ string or GeoJSON's member, as text for pyproj."""
+    """Return a reference system as text that pyproj understands, or None if there is none.
+
+    It may be given as a pyproj object, a code, WKT, a PROJ string or GeoJSON's member ``crs``.
+    """
     if isinstance(crs, Mapping):
         named = crs.get("properties") if isinstance(crs.get("properties"), Mapping) else crs
         known = next((named[x] for x in ("name", "code", "init", "href") if x in named), None)  # type: ignore[index,operator]
@@ -33,7 +36,7 @@ def crs_text(crs: Any) -> str | None:
 
 
 def parsed(crs: str | None) -> Any:
-    """The pyproj object, or None if there is no pyproj or it does not know the system."""
+    """Return the system as a pyproj object, or None if pyproj is missing or does not know it."""
     with suppress(ImportError):
         import pyproj
 
@@ -43,7 +46,10 @@ def parsed(crs: str | None) -> Any:
 
 
 def looks_like_degrees(points: Array) -> bool:
-    """Whether points lie in a small patch of the globe, far from where a local plane has its 0."""
+    """Return whether points look like longitudes and latitudes.
+
+    They do if they cover a small patch far from the origin, which local coordinates seldom do.
+    """
     if not could_be_degrees(points):
         return False
     extent = np.ptp(points[:, :2], axis=0).max()
@@ -51,7 +57,10 @@ def looks_like_degrees(points: Array) -> bool:
 
 
 def is_lonlat(crs: str, points: Array) -> tuple[bool, str | None]:
-    """Whether points in a system are longitudes and latitudes in degrees, and any doubt of that."""
+    """Return whether points in a reference system are longitudes and latitudes in degrees.
+
+    The second result is a message if that is in doubt, and otherwise None.
+    """
     doubt = None
     if crs == WGS84 or re.match(r"\+proj=(longlat|latlong)", crs):
         answer = True
@@ -83,7 +92,7 @@ def is_lonlat(crs: str, points: Array) -> tuple[bool, str | None]:
 
 
 def plane_note(crs: str | None, points: Array) -> str:
-    """What lengths in the plane are. It warns if they are not those on the ground."""
+    """Return a note on the unit of Euclidean lengths. Warn if they are not true on the ground."""
     if (system := parsed(crs)) is None or not system.is_projected:
         is_doubtful = crs is None and looks_like_degrees(points)
         if is_doubtful:

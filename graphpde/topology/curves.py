@@ -15,7 +15,7 @@ EARTH_RADIUS = 6_371_008.8  # the mean radius, in metres
 
 
 def distances(start: Array, end: Array, geographic: bool) -> Array:
-    """Euclidean distances, or great-circle metres between (longitude, latitude) points."""
+    """Return Euclidean distances, or great-circle metres between (longitude, latitude) points."""
     if not geographic:
         return np.linalg.norm(end - start, axis=-1)
     half = np.sin(np.radians(end[..., :2] - start[..., :2]) / 2) ** 2
@@ -25,12 +25,12 @@ def distances(start: Array, end: Array, geographic: bool) -> Array:
 
 
 def could_be_degrees(points: Array) -> bool:
-    """Whether the points can be read as (longitude, latitude)."""
+    """Return whether the points lie in the range of (longitude, latitude)."""
     return points.shape[1] >= 2 and not (np.abs(points[:, :2]) > (360, 90)).any()
 
 
 def aspect(points: Array, geographic: bool) -> Array:
-    """Factors for the coordinates that make shapes locally true."""
+    """Return a scale factor for each coordinate, so that shapes are locally undistorted."""
     factors = np.ones(points.shape[1])
     if geographic:
         factors[0] = np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2))
@@ -39,10 +39,11 @@ def aspect(points: Array, geographic: bool) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Edge ``e`` runs through ``points[starts[e]:starts[e + 1]]``, from its tail to its head.
+    """One polyline for each edge, stored in flat arrays.
 
-    An edge's length is spread evenly over its curve, unless `fractions` say how much of it lies
-    before each point.
+    Edge ``e`` runs through ``points[starts[e]:starts[e + 1]]``, from its tail to its head. An
+    edge's length is spread evenly over its curve, unless `fractions` say how much of it lies before
+    each point.
     """
 
     points: Array
@@ -55,13 +56,13 @@ class Curves:
 
     @classmethod
     def straight(cls, tails: Array, heads: Array, geographic: bool = False) -> Curves:
-        """Straight lines between two arrays of points."""
+        """Return the straight lines between two arrays of points."""
         points = np.stack([tails, heads], axis=1).reshape(-1, tails.shape[1])
         return cls(points, np.arange(0, len(points) + 1, 2), geographic)
 
     @classmethod
     def through(cls, paths: Sequence[Any]) -> Curves:
-        """From a list of points for each."""
+        """Return the curves through the given paths, each of which is a list of points."""
         return cls(np.concatenate(paths), offsets(np.fromiter(map(len, paths), int, len(paths))))
 
     def __getitem__(self, edge: int) -> Array:
@@ -78,12 +79,12 @@ class Curves:
         return self.points[np.column_stack([self.starts[:-1], self.starts[1:] - 1])]
 
     def lengths(self, geographic: bool) -> Array:
-        """The length of each curve."""
+        """Return the length of each curve."""
         return np.add.reduceat(self._pieces(geographic), self.starts[:-1])
 
     @cached_property
     def knots(self) -> tuple[Array, Array]:
-        """For each point, its edge and the fraction of that edge which lies before it."""
+        """The edge of each point, and the fraction of that edge which lies before the point."""
         edge, place = ragged(self.counts)
         if self.fractions is not None:
             return edge, self.fractions
@@ -96,7 +97,7 @@ class Curves:
         return edge, fraction
 
     def coordinate(self, axis: int, edge: Array, fraction: Array) -> Array:
-        """One coordinate of the points at the given fractions of the given edges."""
+        """Return one coordinate of the points at the given fractions of the given edges."""
         values = self.points[:, axis]
         if len(values) == 2 * (len(self.starts) - 1):
             return values[::2][edge] * (1 - fraction) + values[1::2][edge] * fraction
@@ -104,12 +105,12 @@ class Curves:
         return np.interp(2 * edge + fraction, 2 * owner + before, values)
 
     def locate(self, edge: Array, fraction: Array) -> Array:
-        """The points at the given fractions of the given edges."""
+        """Return the points at the given fractions of the given edges."""
         axes = range(self.points.shape[1])
         return np.stack([self.coordinate(axis, edge, fraction) for axis in axes], axis=-1)
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
-        """The edge and the fraction of it that lie nearest to each of `points`."""
+        """Return the edge, and the fraction along it, that lie nearest to each of `points`."""
         from scipy.spatial import KDTree
 
         scale = aspect(self.points, self.geographic)[: points.shape[1]]
@@ -121,7 +122,8 @@ class Curves:
         step = corners[first + 1] - corners[first]
         size = np.linalg.norm(step, axis=1)
 
-        # Markers at most `gap` apart: the nearest piece has one within `gap` of the nearest marker.
+        # Put markers on the segments, at most `gap` apart. The nearest segment then has a marker
+        # that is at most `gap` further from the point than the nearest marker is.
         gap = size.mean() or 1.0
         counts = np.floor(size / gap).astype(int) + 1
         piece, place = ragged(counts)
@@ -140,7 +142,7 @@ class Curves:
         return owner[knot], before[knot] + along[best] * (before[knot + 1] - before[knot])
 
     def take(self, edges: Array, backwards: Array | bool = False) -> Curves:
-        """The curves of some edges, reversed where `backwards` is true."""
+        """Return the curves of some edges, reversed where `backwards` is true."""
         counts = self.counts[edges]
         run, place = ragged(counts)
         turned = np.broadcast_to(backwards, len(edges))[run]
@@ -149,7 +151,7 @@ class Curves:
         return Curves(self.points[index], offsets(counts), self.geographic, fractions)
 
     def _pieces(self, geographic: bool) -> Array:
-        """The distance of each point from the one before it on its curve."""
+        """Return the distance of each point from the one before it on its curve."""
         pieces = np.concatenate([[0.0], distances(self.points[:-1], self.points[1:], geographic)])
         pieces[self.starts[:-1]] = 0.0
         return pieces

@@ -1,4 +1,4 @@
-"""A graph as its source gave it, and the one way from there to a `Topology`."""
+"""A graph as its source gave it, and the steps that turn it into a `Topology`."""
 
 from __future__ import annotations
 
@@ -22,12 +22,12 @@ from graphpde.topology.placement import place
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """Vertices, edges and attributes, unchecked.
+    """The vertices, edges and attributes of a graph, before they are checked and cleaned.
 
     `directed` may have one value per edge. `positions`, `curves` and `length` are for sources that
-    have them apart from their attributes, and `lines` tell where in a file each edge stands.
-    `twins` marks undirected edges that are known to stand twice. Where vertices are contracted, the
-    attributes of that with the highest of `ranks` hold.
+    store these apart from their attributes. `lines` gives the line of each edge in a file. `twins`
+    marks undirected edges that are known to be listed twice. Where vertices are contracted, the one
+    with the highest value in `ranks` keeps its attributes.
     """
 
     labels: Sequence[Hashable]
@@ -57,9 +57,10 @@ class Draft:
         *,
         repeats: Literal["ignore", "warn", "merge"] = "ignore",
     ) -> Topology:
-        """Apply the rules for positions, lengths, arcs and isolated vertices.
+        """Return the `Topology`, with positions and lengths settled and the graph cleaned.
 
-        `repeats` is what to do unasked if most undirected edges are listed from both ends.
+        `repeats` says what to do if most undirected edges are listed from both ends and
+        `reciprocal` is not given.
         """
         check_choice("reciprocal", reciprocal or "merge", ("merge", "keep"), GraphError)
         if not len(self.tails):
@@ -78,7 +79,7 @@ class Draft:
         geographic = (isinstance(length, str) and length == "geodesic") or self.geographic
         if pos is None:
             network = place(network, self.positions, self.crs, geographic, self.curves)
-        else:  # other positions, as those of a layout, are in no known system
+        else:  # new positions, such as a layout's, are in no known reference system
             is_own = isinstance(pos, str | tuple | list) and isinstance(pos[:1] and pos[0], str)
             crs = self.crs if is_own or self.crs == WGS84 else None
             network = place(network, pos, crs, geographic)

@@ -1,4 +1,4 @@
-"""A graph with its attributes as a data frame, with or without geometry."""
+"""Convert a graph and its attributes to a data frame, with or without geometry."""
 
 from __future__ import annotations
 
@@ -10,21 +10,24 @@ import numpy as np
 from graphpde.arrays import Array, ragged
 from graphpde.errors import GraphError, check_choice
 from graphpde.extras import optional
-from graphpde.topology.attributes import column, find_name, giving_way, is_amount, numbers
+from graphpde.topology.attributes import column, find_name, is_amount, numbers, without_clashes
 from graphpde.topology.crs import parsed
 from graphpde.topology.network import Topology
 from graphpde.topology.splitting import is_interpolated
 
 
 def label_index(labels: Sequence[Hashable], name: str = "vertex") -> Any:
-    """A tuple stays one label."""
+    """Return labels as a pandas index, in which a tuple stays one label."""
     return optional("pandas", "a table").Index(
         column(labels).copy(), name=name, tupleize_cols=False
     )
 
 
 def to_pandas(topology: Topology, of: str) -> Any:
-    """An attribute gives way to a column of the graph's own by a trailing underscore."""
+    """Return a data frame of the edges or the vertices.
+
+    An attribute that has the name of one of the graph's own columns gets a trailing underscore.
+    """
     pandas = optional("pandas", "a table")
     check_choice("of", of, ("edges", "vertices"), GraphError)
     labels = column(topology.labels.names)
@@ -37,7 +40,8 @@ def to_pandas(topology: Topology, of: str) -> Any:
         if topology.marked is not None and not topology.cells:
             own["boundary"] = np.isin(np.arange(topology.n_vertices), topology.marked)
         attributes = dict(topology.vertex_attributes)
-        for name in filter(is_amount, topology.vertex_attributes):  # so that their sums stay
+        # Blank the interpolated amounts, so that their sums stay the same.
+        for name in filter(is_amount, topology.vertex_attributes):
             if (is_new := is_interpolated(topology, name)).any():
                 attributes[name] = np.where(is_new, np.nan, attributes[name])
         index = label_index(topology.labels.names)
@@ -48,7 +52,7 @@ def to_pandas(topology: Topology, of: str) -> Any:
         attributes = dict(topology.edge_attributes)
         index = pandas.RangeIndex(topology.n_edges, name="edge")
     others = {name: x for name, x in attributes.items() if not _is_same(x, own.get(name))}
-    return pandas.DataFrame(own | giving_way(others, own), index, copy=True).infer_objects()
+    return pandas.DataFrame(own | without_clashes(others, own), index, copy=True).infer_objects()
 
 
 def _is_same(values: Array, own: Array | None) -> bool:
@@ -60,7 +64,7 @@ def _is_same(values: Array, own: Array | None) -> bool:
 
 
 def to_geopandas(topology: Topology, of: str) -> Any:
-    """Lines for the edges, or points for the vertices."""
+    """Return a GeoDataFrame with lines for the edges, or points for the vertices."""
     geopandas, shapely = (optional(name, "a map") for name in ("geopandas", "shapely"))
     frame = to_pandas(topology, of)
     curves = topology.geometry
@@ -77,7 +81,7 @@ def to_geopandas(topology: Topology, of: str) -> Any:
 
 
 def cells_to_geopandas(topology: Topology, values: Mapping[str, Array]) -> Any:
-    """Polygons for the cells of a plane grid or mesh."""
+    """Return a GeoDataFrame with a polygon for each cell of a plane grid or mesh."""
     geopandas, shapely = (optional(name, "a map") for name in ("geopandas", "shapely"))
     cells = topology.cells
     if cells is None or cells.dimension != 2:

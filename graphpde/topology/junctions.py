@@ -14,9 +14,9 @@ from graphpde.topology.network import components
 
 
 def snapped(lines: Curves, tolerance: float) -> Curves:
-    """Move ends within `tolerance` together, and onto another line as near.
+    """Move line ends within `tolerance` of each other together, and onto any line that close.
 
-    A point that this line has is preferred to a new one in the middle of a segment.
+    An existing point of the other line is preferred to a new one in the middle of a segment.
     """
     from scipy.spatial import KDTree
 
@@ -46,7 +46,7 @@ def snapped(lines: Curves, tolerance: float) -> Curves:
 def _onto_segments(
     lines: Curves, ends: Array, group: Array, free: Array, tolerance: float
 ) -> Curves:
-    """Move each `free` group of ends to a new point on a foreign segment, if one is near."""
+    """Move each `free` group of ends to a new point on another line's segment, if one is near."""
     from scipy.spatial import KDTree
 
     def in_space(points: Array) -> Array:
@@ -57,7 +57,7 @@ def _onto_segments(
     first = np.flatnonzero(line[:-1] == line[1:])
     steps = points[first + 1] - points[first]
     sizes = distances(points[first], points[first + 1], lines.geographic)
-    gap = max(sizes.mean(), tolerance)  # between markers along the segments
+    gap = max(sizes.mean(), tolerance)  # the spacing of markers along the segments
     counts = (sizes // gap).astype(int) + 1
     segment, place = ragged(counts)
     markers = points[first[segment]] + steps[segment] * ((place + 0.5) / counts[segment])[:, None]
@@ -109,9 +109,10 @@ def _on_the_sphere(points: Array) -> Array:
 
 
 def cut(lines: Curves, crossings: bool) -> tuple[Curves, Array, Array, Array]:
-    """Cut at every point where some line ends; with `crossings`, at every shared point.
+    """Cut lines at every point where some line ends; with `crossings`, at every shared point.
 
-    Returns the pieces, the line of each, their ends as rows of two vertices, and the positions.
+    Return the pieces, the line of each piece, its ends as a row of two vertices, and the positions
+    of the vertices.
     """
     line = ragged(lines.counts)[0]
     places = lines.points @ [1, 1j]
@@ -138,7 +139,7 @@ def cut(lines: Curves, crossings: bool) -> tuple[Curves, Array, Array, Array]:
 
 
 def repeated(pieces: Curves) -> tuple[Array, Array]:
-    """Which pieces have a twin that runs the other way, and which repeat one that runs theirs."""
+    """Return two masks: pieces with a reversed twin, and exact copies of an earlier piece."""
     keys = [(pieces[k].tobytes(), pieces[k][::-1].tobytes()) for k in range(len(pieces.counts))]
     first = {forward: k for k, (forward, _) in reversed(list(enumerate(keys)))}
     twins = [backward in first and backward != forward for forward, backward in keys]

@@ -1,4 +1,4 @@
-"""The users' names for vertices, and the way from a name to an index."""
+"""The user's labels for vertices, and the lookup from a label to an index."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from graphpde.errors import GraphError, ProblemError, listing
 
 
 def number_ends(ends: Iterable[Hashable], known: Iterable[Hashable] = ()) -> tuple[list, Array]:
-    """Number the `known` labels, then the others as they appear; and give each end its number."""
+    """Return the distinct labels, and the number of each end among them.
+
+    The `known` labels are numbered first, and then the others in the order in which they appear.
+    """
     known = list(known)
     first_seen: dict[Hashable, int] = {}
     try:
@@ -51,15 +54,15 @@ class Labels:
             return False
 
     def index(self, label: Any) -> int:
-        """The index of a label that is known to be there."""
+        """Return the index of a label that is known to exist."""
         return self._index[label]
 
     def of(self, indices: Array) -> tuple[Hashable, ...]:
-        """The names of the vertices with these indices."""
+        """Return the names of the vertices with these indices."""
         return tuple(map(self.names.__getitem__, indices.tolist()))
 
     def find(self, labels: Any, keyword: str, error: type[ValueError] = ProblemError) -> Array:
-        """The indices of one label, of many, or of a mask. A set is put in the vertices' order."""
+        """Return the indices of one label, of many, or of a mask. A set gives sorted indices."""
         if is_mask(labels) and not any(isinstance(name, bool) for name in self.names[:2]):
             if np.shape(labels) != (len(self),):
                 raise error(f"{keyword} is true or false, but not once for each of the vertices")
@@ -83,7 +86,7 @@ class Labels:
     def find_distinct(
         self, labels: Any, keyword: str, error: type[ValueError] = ProblemError
     ) -> Array:
-        """Like `find`, where no vertex may be named twice."""
+        """Return indices as `find` does, and raise if any vertex is named twice."""
         indices = self.find(labels, keyword, error)
         repeated = np.flatnonzero(np.bincount(indices) > 1)
         if len(repeated):
@@ -96,7 +99,10 @@ class Labels:
         return indices
 
     def renumbered(self, new_index: Array, kept: Array) -> Labels:
-        """The labels of the vertices `kept`; `new_index` is -1 for those that are dropped."""
+        """Return the labels of the vertices `kept`, with aliases for those merged into them.
+
+        `new_index` gives each old vertex its new index, or -1 if it is dropped.
+        """
         gone = new_index >= 0
         gone[kept] = False
         merged = {self.names[i]: i for i in np.flatnonzero(gone).tolist()}
@@ -107,7 +113,7 @@ class Labels:
         )
 
     def as_list(self, labels: Any) -> Sequence[Any]:
-        """One label or many, as many."""
+        """Return one label or many as a list."""
         if isinstance(labels, np.ndarray):
             return list(map(tuple, labels.tolist())) if labels.ndim > 1 else labels.ravel().tolist()
         if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):

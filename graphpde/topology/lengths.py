@@ -25,7 +25,10 @@ _NEAR = re.compile(r"leng|distanc|l(ä|ae|a)nge|longueur|(\b|_)(len|dist)(\b|_)"
 def measured(
     network: Topology, length: Any, lines: Sequence[int] | None = None, is_table: bool = False
 ) -> Topology:
-    """The network with the lengths that `length` means. Errors name the edge's entry in `lines`."""
+    """Return the network with the lengths that the keyword `length` selects.
+
+    If an edge's length is invalid, the error names its line in the file, from `lines`.
+    """
     if length is None:
         length, note = _default(network, is_table)
         network = network.noting(note) if note else network
@@ -48,7 +51,7 @@ def measured(
 
 
 def length_attributes(names: Iterable[Any]) -> tuple[list[Any], list[Any]]:
-    """The names that mean a length, as ``dist`` or ``Length (m)``; and others that may."""
+    """Return the names that surely mean a length, such as ``Length (m)``, and those that may."""
     names = list(names)
     if exact := find_name(names, *LENGTH_NAMES):
         return [exact], []
@@ -57,7 +60,7 @@ def length_attributes(names: Iterable[Any]) -> tuple[list[Any], list[Any]]:
 
 
 def _default(network: Topology, is_table: bool) -> tuple[str | float, str | None]:
-    """The one rule for lengths that nobody asked for: an attribute, else the curves, else 1."""
+    """Return the default for ``length``, and a note on it: an attribute, the curves, or else 1."""
     sure, near = length_attributes(network.edge_attributes)
     if len(sure) > 1:
         doubt = f"{listing(sure)} could each be the length; choose one with length="
@@ -66,7 +69,8 @@ def _default(network: Topology, is_table: bool) -> tuple[str | float, str | None
         warn(f"{doubt}. The first was taken")
     if sure:
         return sure[0], None if sure == ["length"] else f"the lengths are the attribute {sure[0]!r}"
-    has_curves = find_name(network.edge_attributes, "geometry")  # and no mere drawing
+    # Only this attribute counts as geometry; other curves are merely drawings.
+    has_curves = find_name(network.edge_attributes, "geometry")
     if has_curves and network.curves and network.geographic:
         return (
             "geodesic",

@@ -1,4 +1,4 @@
-"""A network as a networkx or igraph graph."""
+"""Convert a network to a networkx or igraph graph."""
 
 from __future__ import annotations
 
@@ -14,13 +14,14 @@ from graphpde.topology.crs import WGS84
 from graphpde.topology.network import Topology
 
 #: An undirected graph forgets which end of an edge is the first. So each vertex gets a number, and
-#: each edge that of its first end. Unlike labels, these outlast relabelling and any file format.
+#: each edge gets the number of its first end. Unlike labels, these survive relabelling and any file
+#: format.
 _NUMBER = "_vertex"
 _FIRST = "_first_vertex"
 
 
 def with_directions(network: Topology) -> Topology:
-    """A network that comes back from an undirected graph, with its edges turned as they were."""
+    """Restore the directions of the edges of a network that was exported as an undirected graph."""
     vertices = dict(network.vertex_attributes)
     edges = dict(network.edge_attributes)
     if _NUMBER not in vertices or _FIRST not in edges:
@@ -38,7 +39,7 @@ def with_directions(network: Topology) -> Topology:
 def _exported(
     topology: Topology, directed: bool
 ) -> tuple[dict[Any, Array], dict[Any, Array], dict[str, str]]:
-    """The attributes of the vertices, the edges and the graph, with all that a way back needs."""
+    """Return the attributes of the vertices, edges and graph, with all that a round trip needs."""
     vertices = dict(topology.vertex_attributes)
     edges = dict(topology.edge_attributes)
     edges["length"] = topology.lengths
@@ -83,7 +84,7 @@ def to_igraph(topology: Topology, directed: bool) -> Any:
     import igraph
 
     vertices, edges, graph_attributes = _exported(topology, directed)
-    if "name" in vertices:  # igraph keeps labels of any type here, where "name" is taken
+    if "name" in vertices:  # "name" is taken, so use igraph's attribute for labels of any type
         vertices["_nx_name"] = column(topology.labels.names)
     else:
         vertices["name"] = column(topology.labels.names)

@@ -1,4 +1,4 @@
-"""From points in space to the nearest places on a network."""
+"""Find the places on a network that are nearest to points in space."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from graphpde.topology.placement import position_attributes
 
 
 class Nearest(NamedTuple):
-    """For each point an edge, the share of it that lies before the place, and the distance to it.
+    """The nearest place to each point: its edge, its fraction along the edge, and its distance.
 
-    A point is *far* if that exceeds the sizes of this edge and of a typical one.
+    A point `is_far` if its distance exceeds the lengths of both that edge and the median edge.
     """
 
     edges: Array
@@ -28,7 +28,7 @@ class Nearest(NamedTuple):
 
 
 def coordinates(points: Any, topology: Topology) -> Array:
-    """Pairs, arrays, shapely points or a GeoSeries as an array with the coordinates last."""
+    """Return pairs, arrays, shapely points or a GeoSeries as an array with the coordinates last."""
     positions = topology.positions
     if positions is None:
         raise ProblemError(
@@ -74,7 +74,10 @@ def _plain(points: Any) -> Any:
 
 
 def nearest(topology: Topology, points: Array) -> Nearest:
-    """For rows of coordinates. Distances from longitudes and latitudes are in metres."""
+    """Return the nearest place on the network to each row of coordinates.
+
+    For longitudes and latitudes, the distances are in metres.
+    """
     curves = topology.geometry
     assert curves is not None
     edges, fractions = curves.nearest(points)
@@ -87,7 +90,7 @@ def nearest(topology: Topology, points: Array) -> Nearest:
 
 
 def how_far(topology: Topology, point: Array, distance: float) -> str:
-    """Words for a point that is far from the network, with the likely reason."""
+    """Describe how far a point is from the network, and the likely reason, for a message."""
     assert topology.positions is not None
     low, high = topology.positions.min(axis=0), topology.positions.max(axis=0)
     unit = " m" if topology.geographic else ""

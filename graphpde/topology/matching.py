@@ -14,10 +14,11 @@ from graphpde.topology.network import Topology
 
 
 class Match(NamedTuple):
-    """For each vertex or edge, the place of its key among all keys, or −1.
+    """The result of matching keys to the vertices, or `by_edge` to the edges.
 
-    An edge is `turned` if its key names it from head to tail. `twins` are the other keys for the
-    same places, as rows (vertex or edge, key, turned). `unknown` keys name nothing in the graph.
+    `entries` has the index of each vertex's or edge's key among all keys, or −1. An edge is
+    `turned` if its key names it from head to tail. `twins` are further keys for the same places, as
+    rows (vertex or edge, key, turned). `unknown` keys name nothing in the graph.
     """
 
     by_edge: bool
@@ -28,7 +29,10 @@ class Match(NamedTuple):
 
 
 def match(keys: Sequence[Any], topology: Topology) -> Match:
-    """Keys that could be vertices or edges, as tuples may, are whichever more of them name."""
+    """Match keys to the vertices or to the edges, whichever leaves fewer keys unknown.
+
+    A tuple, for example, may be either a label or an edge.
+    """
     vertices = _match_vertices(keys, topology)
     if not vertices.unknown or topology.cells:
         return vertices
@@ -37,7 +41,10 @@ def match(keys: Sequence[Any], topology: Topology) -> Match:
 
 
 def match_index(data: Any, topology: Topology) -> Match:
-    """Like `match` for a dictionary or a pandas object, whose index may be that of `to_pandas`."""
+    """Match the keys of a dictionary or the index of a pandas object, as `match` does.
+
+    An index may also hold the edge numbers that `to_pandas` writes.
+    """
     index = data.axes[-1] if hasattr(data, "axes") else data
     keys = list(index)
     is_numbered = getattr(index, "name", None) == "edge" and all(
@@ -51,9 +58,10 @@ def match_index(data: Any, topology: Topology) -> Match:
 
 
 def match_ids(keys: Sequence[Any], topology: Topology) -> Match | None:
-    """Keys that have every edge's attribute ``id``, as the tables of a hydraulic solver do.
+    """Match keys to the edge attribute ``id``, or return None unless every edge has a key.
 
-    Further keys are no slips, since they may be pumps and valves, which have become vertices.
+    The tables of a hydraulic solver have such keys. Further keys are not mistakes, since they may
+    be pumps and valves, which have become vertices.
     """
     ids = topology.edge_attributes.get("id")
     if ids is None or not all(isinstance(x, str) for x in (*keys, *ids.tolist())):
@@ -66,7 +74,7 @@ def match_ids(keys: Sequence[Any], topology: Topology) -> Match | None:
 
 
 def _match_vertices(keys: Sequence[Any], topology: Topology) -> Match:
-    """A label wins over the aliases that contracted edges left."""
+    """Match keys to vertices. A label wins over the aliases that contracted edges left."""
     labels = topology.labels
     known = np.array([key in labels for key in keys], bool)
     places = np.flatnonzero(known)
@@ -81,7 +89,10 @@ def _match_vertices(keys: Sequence[Any], topology: Topology) -> Match:
 
 
 def _match_edges(keys: Sequence[Any], topology: Topology) -> Match:
-    """(u, v) names all parallel edges, or if repeated, each in turn. (u, v, key) names one."""
+    """Match keys to edges.
+
+    A key (u, v) names all parallel edges, or each in turn if it is repeated. (u, v, key) names one.
+    """
     labels = topology.labels
     named: dict[tuple[Any, ...], list[int]] = defaultdict(list)
     unknown = []
@@ -134,7 +145,10 @@ def _is_in_order(keys: Sequence[Hashable], topology: Topology) -> bool:
 def matched_values(
     found: Match, values: Array, keyword: str, topology: Topology, is_signed: bool = False
 ) -> Array:
-    """Values by key, along the last axis, as values by vertex or edge. A missing one is NaN."""
+    """Reorder values from the order of their keys to that of the vertices or edges.
+
+    This acts on the last axis. A vertex or edge without a key gets NaN.
+    """
     kind = "edge" if found.by_edge else "vertex"
     signs = np.where(found.turned & is_signed, -1.0, 1.0)
     result = np.where(found.entries < 0, np.nan, signs * values[..., found.entries])

@@ -21,19 +21,21 @@ from graphpde.topology.labels import Labels
 
 
 def components(size: int, tails: Array, heads: Array) -> Array:
-    """For each of `size` vertices, the number of its connected component."""
+    """Return the number of the connected component of each of `size` vertices."""
     links = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size, size))
     return csgraph.connected_components(links, directed=False)[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """Edge ``e`` runs from vertex ``tails[e]`` to vertex ``heads[e]``, and is ``lengths[e]`` long.
+    """The vertices, edges, geometry and attributes of a graph, as immutable arrays.
 
-    `curves` is None where all edges are straight, and `marked` where the boundary is the leaves.
-    `geographic` positions are (longitude, latitude). `notes` tell how the input was changed.
-    `cells` fill a grid or a mesh, and are None on a network. `keys` are those of a multigraph.
-    `reference` names the reference system of the positions, if the source did.
+    Edge ``e`` runs from vertex ``tails[e]`` to vertex ``heads[e]``, and is ``lengths[e]`` long.
+    `curves` is None if all edges are straight. `marked` lists the boundary vertices, and is None if
+    those are the leaves. `geographic` positions are (longitude, latitude). `notes` tell how the
+    input was changed. `cells` fill a grid or a mesh, and are None on a network. `keys` are the edge
+    keys of a multigraph. `reference` names the reference system of the positions, if the source
+    did.
     """
 
     labels: Labels
@@ -58,7 +60,7 @@ class Topology:
 
     @classmethod
     def of_cells(cls, cells: Cells) -> Topology:
-        """The vertices and edges of a grid or mesh."""
+        """Return the topology made of the vertices and edges of a grid or mesh."""
         boundary = np.unique(cells.facets)
         return cls(*cells.skeleton(), cells.points, marked=boundary, notes=cells.notes, cells=cells)
 
@@ -105,7 +107,7 @@ class Topology:
 
     @cached_property
     def edge_keys(self) -> list[Any]:
-        """What tells parallel edges apart: the source's keys, or else 0, 1, ... in their order."""
+        """The keys that tell parallel edges apart: the source's, or else 0, 1, ... in order."""
         keys = self.edge_attributes.get("key") if self.keys is None else self.keys
         if keys is None:
             keys = ranks(np.unique(self.pairs, return_inverse=True)[1])
@@ -113,23 +115,26 @@ class Topology:
 
     @cached_property
     def reverse_keys(self) -> list[Any]:
-        """The `edge_keys` by which the edges go when they are named from head to tail."""
+        """The keys that identify the edges when they are named from head to tail."""
         keys = self.edge_attributes.get(REVERSE_KEY)
         return self.edge_keys if keys is None else list(keys.tolist())
 
     def select(self, vertices: Any, keyword: str) -> Array:
-        """The indices of some labels, or of the vertices on a named side or region."""
+        """Return the indices of some labels, or of the vertices on a named side or region."""
         if self.cells and isinstance(vertices, str) and vertices in self.cells.names:
             return self.cells.vertices_of(vertices)
         return self.labels.find(vertices, keyword)
 
     def edge_name(self, edge: int) -> str:
-        """How messages speak of an edge."""
+        """Format an edge for a message."""
         tail, head = self.labels.names[self.tails[edge]], self.labels.names[self.heads[edge]]
         return f"edge ({tail!r}, {head!r})"
 
     def find_edge(self, edge: Any) -> tuple[int, bool]:
-        """The edge that an index, ``(u, v)`` or ``(u, v, key)`` names, and if it is turned."""
+        """Return the index of an edge, and whether it was named from head to tail.
+
+        The edge is given as an index, as ``(u, v)`` or as ``(u, v, key)``.
+        """
         if is_integer(edge):
             if not -self.n_edges <= edge < self.n_edges:
                 raise ProblemError(f"there is no edge {edge}; the graph has {self.n_edges} edges")
@@ -156,7 +161,7 @@ class Topology:
         return found[0], bool(self.tails[found[0]] != u)
 
     def same_network(self, other: Topology) -> bool:
-        """Whether the two have the same labels, edges and lengths, in the same order."""
+        """Return whether `other` has the same labels, edges and lengths, in the same order."""
         if self.cells or other.cells:
             return bool(self.cells and other.cells and self.cells.same(other.cells))
         return self is other or (
@@ -168,17 +173,17 @@ class Topology:
 
     @cached_property
     def simplicial(self) -> Topology:
-        """The same vertices, with any boxes cut into simplices."""
+        """The topology with the same vertices, and any boxes cut into simplices."""
         return (
             Topology.of_cells(self.cells.simplicial()) if self.cells and self.cells.boxes else self
         )
 
     def flat(self, data: Any) -> Any:
-        """See `Cells.flat`."""
+        """Flatten data that is an array in the shape of the grid; see `Cells.flat`."""
         return self.cells.flat(data) if self.cells else data
 
     def with_edges(self, edges: Array) -> Topology:
-        """Keep these edges, and all vertices."""
+        """Return the topology with only these edges, and all vertices."""
         return replace(
             self,
             tails=self.tails[edges],
@@ -190,7 +195,7 @@ class Topology:
         )
 
     def with_vertices(self, kept: Array, new_index: Array | None = None) -> Topology:
-        """Keep these vertices. `new_index` may merge the others into them."""
+        """Return the topology with the vertices `kept`. `new_index` may merge others into them."""
         if new_index is None:
             new_index = np.full(self.n_vertices, -1)
             new_index[kept] = np.arange(len(kept))
@@ -208,13 +213,16 @@ class Topology:
         )
 
     def largest_component(self) -> Topology:
-        """The component with the most vertices."""
+        """Return the connected component with the most vertices."""
         inside = self.components == np.bincount(self.components).argmax()
         edges = np.flatnonzero(inside[self.tails])
         return self.with_edges(edges).with_vertices(np.flatnonzero(inside))
 
     def record(self) -> dict[str, Any]:
-        """The graph as plain values and arrays, but for the user's own labels and attributes."""
+        """Return the graph as plain values and arrays.
+
+        The user's labels and attributes are included as they are, and may be any objects.
+        """
         if self.cells:
             return self.cells.record()
         curves = self.curves
@@ -242,5 +250,5 @@ class Topology:
         )
 
     def noting(self, note: str) -> Topology:
-        """The same network, with one more note."""
+        """Return the same network with one more note."""
         return replace(self, notes=(*self.notes, note))

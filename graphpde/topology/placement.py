@@ -27,9 +27,10 @@ def place(
     geographic: bool | None,
     curves: Curves | None = None,
 ) -> Topology:
-    """Give `network` the positions that `pos` means, and `curves` or those in its attributes.
+    """Return the network with the positions that the keyword `pos` selects, and with curves.
 
-    Whether they are `geographic` is by default told from their `crs` or their names.
+    The curves are `curves`, or else those in the edge attributes. Whether the positions are
+    `geographic` is by default inferred from `crs` or from the names of their attributes.
     """
     source = position_attributes(network.vertex_attributes) if pos is None else pos
     if source is None and (source := _ends_of_curves(network)) is not None:
@@ -68,7 +69,7 @@ def place(
 
 
 def position_attributes(attributes: Iterable[Any]) -> Any:
-    """The one among some names that holds positions, or those that hold coordinates; or None."""
+    """Return the name of the attribute with positions, a tuple of names of coordinates, or None."""
     if name := find_name(attributes, "pos", "position", "coords", "coordinates"):
         return name
     x, y, z = (
@@ -82,7 +83,10 @@ def position_attributes(attributes: Iterable[Any]) -> Any:
 
 
 def _ends_of_curves(network: Topology) -> Array | None:
-    """Positions, if each edge has a curve and those at a vertex all have an end in one place."""
+    """Return the positions of the vertices, taken from the ends of the edges' curves.
+
+    Return None unless every edge has a curve, and the curves at each vertex end in one place.
+    """
     if (name := find_name(network.edge_attributes, "geometry")) is None:
         return None
     try:
@@ -111,7 +115,7 @@ def _are_names(pos: Any) -> bool:
 
 
 def _positions(network: Topology, pos: Any) -> Array:
-    """One row for each vertex, with NaN where there is no usable position."""
+    """Return a row of coordinates for each vertex, with NaN where there is no usable position."""
     attributes = network.vertex_attributes
 
     def named(name: str) -> Array:
@@ -151,7 +155,7 @@ def _point(value: Any) -> Array:
 
 
 def _curves(network: Topology, positions: Array) -> Curves | None:
-    """The polylines in the attribute ``geometry``, each turned to run from tail to head."""
+    """Return the polylines in the attribute ``geometry``, each running from tail to head."""
     if (name := find_name(network.edge_attributes, "geometry")) is None:
         return None
     lines = []
@@ -186,7 +190,7 @@ def _polyline(shape: Any) -> Array | None:
 
 
 def _between(ends: Array, line: Array | None) -> Array:
-    """`line` in the direction of `ends`, and with as many coordinates."""
+    """Return `line` in the direction of `ends`, and with as many coordinates as they have."""
     if line is None:
         return ends
     line = line[:, : ends.shape[1]]

@@ -1,4 +1,4 @@
-"""A network as the contents of a saved file, and back."""
+"""Convert a topology to the contents of a saved file, and back."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from graphpde.topology.network import Topology
 
 
 def topology_record(network: Topology) -> dict[str, Any]:
-    """The record with nothing in it that would need pickle."""
+    """Return the record of a topology, with nothing in it that would need pickle."""
     record = network.record()
     if network.cells:
         return record
@@ -54,20 +54,20 @@ def _storable(attributes: Attributes) -> dict[Any, Any]:
 
 
 def require(condition: Any, what: str) -> None:
-    """Check a part of a saved file."""
+    """Raise if a condition on the part `what` of a saved file does not hold."""
     if not condition:
         raise ValueError(f"its {what} do not fit the rest")
 
 
 def finite(values: Any, shape: tuple[int, ...], what: str) -> Array:
-    """An array of floats from a saved file, checked."""
+    """Return an array of floats from a saved file, after checking its shape and finiteness."""
     array = np.asarray(values, float)
     require(array.shape == shape and np.isfinite(array).all(), what)
     return array
 
 
 def indices(values: Any, size: int, what: str) -> Array:
-    """An array of indices from a saved file, checked."""
+    """Return an array of indices from a saved file, after checking that they are below `size`."""
     array = np.asarray(values)
     require(array.ndim == 1 and array.dtype.kind in "iu", what)
     require(((array >= 0) & (array < size)).all(), what)
@@ -97,7 +97,7 @@ def _read_simplices(
 
 @reads("topology")
 def read_topology(record: Mapping[str, Any], coarser: Topology | None = None) -> Topology:
-    """A mesh may be the refinement of a `coarser` one."""
+    """Rebuild a topology from its record. For a refined mesh, `coarser` is the one it refines."""
     if "mesh" in record:
         mesh = _read_simplices(**record["mesh"])
         parent: Any = coarser and coarser.cells

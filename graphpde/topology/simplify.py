@@ -31,7 +31,10 @@ _SIZES = re.compile("diam|radius|width|area|length|lanes|rough|conductance|resis
 
 
 def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
-    """See `MetricGraph.simplify`. End ``2e`` of edge e is its tail, and end ``2e + 1`` its head."""
+    """Merge each chain of vertices of degree 2 into one edge; see `MetricGraph.simplify`.
+
+    The ends of the edges are numbered: ``2e`` is the tail of edge e, and ``2e + 1`` its head.
+    """
     vertex = np.column_stack([network.tails, network.heads]).ravel()
     by_vertex = np.argsort(vertex, kind="stable")
     first = offsets(network.degrees)[:-1]
@@ -48,7 +51,8 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
             raise GraphError(f"by={name!r}, but no edge attribute has that name; {advice}")
         values = network.edge_attributes[found]
         inside &= equal(values, one // 2, other // 2)
-        # A number may be a speed, and the same speed on edges that meet head on is two winds.
+        # A number may be an advection velocity. Equal values on two edges that point at each other,
+        # or away from each other, are then opposite velocities, so the vertex stays.
         if not _SIZES.search(str(found)):
             inside &= (one % 2 != other % 2) | ~_may_be_signed(values)[one // 2]
     rings = np.bincount(network.components, ~inside) == 0
@@ -59,7 +63,7 @@ def simplify(network: Topology, keep: Any, by: str | Iterable[str]) -> Topology:
     attributes = {name: x for name, x in network.edge_attributes.items() if name != REVERSE_KEY}
     network = replace(network, edge_attributes=attributes)
 
-    onward = np.full(len(vertex), -1)  # the other end at the same vertex, if that goes
+    onward = np.full(len(vertex), -1)  # the other end at the same vertex, if that vertex is removed
     onward[one[inside]] = other[inside]
     onward[other[inside]] = one[inside]
     entered, starts = _chains(onward)
@@ -107,14 +111,17 @@ def _warn_of_lost_amounts(network: Topology, inside: Array) -> None:
 
 
 def noting_turned(network: Topology, what: str, names: Iterable[Any]) -> Topology:
-    """Note that the signs of some attributes may be wrong, for `has_lost_signs`."""
+    """Add a note that edges or keys were reversed, so these attributes may have wrong signs.
+
+    `has_lost_signs` looks for this note.
+    """
     return network.noting(
         f"{_TURNED} {what}, without a change of sign in {', '.join(map(repr, names))}"
     )
 
 
 def has_lost_signs(network: Topology, name: str) -> bool:
-    """Whether edges or their keys were turned, where this attribute was not 0."""
+    """Return whether edges or their keys were reversed where this attribute was not 0."""
     found = repr(find_name(network.edge_attributes, name))
     return any(note.startswith(_TURNED) and found in note for note in network.notes)
 
@@ -124,7 +131,7 @@ def _may_be_signed(values: Array) -> Array:
 
 
 def _chains(onward: Array) -> tuple[Array, Array]:
-    """The ends through which each chain enters its edges, and where each chain starts in those."""
+    """Return the end by which each edge is entered, chain by chain, and where each chain starts."""
     outer = np.flatnonzero(onward < 0)
     following = onward.tolist()
     entered = []
@@ -162,7 +169,7 @@ def _attribute(network: Topology, name: Any, edges: Array, starts: Array, length
 def _curves(
     network: Topology, edges: Array, backwards: Array, starts: Array, lengths: Array
 ) -> Curves | None:
-    """The joined polylines, on which every old vertex keeps its distance along the chain."""
+    """Return the joined polylines, on which each old vertex keeps its distance along the chain."""
     if network.geometry is None:
         return None
     pieces = network.geometry.take(edges, backwards)

@@ -16,13 +16,13 @@ from graphpde.topology.labels import Labels
 from graphpde.topology.locating import coordinates, how_far, nearest
 from graphpde.topology.network import Topology
 
-#: The vertex attribute that names, with commas, those that `split` has interpolated there.
+#: The vertex attribute that lists, with commas, the attributes that `split` interpolated there.
 INTERPOLATED = "_interpolated"
-_SAME = 1e-9  # places that differ by this share of their edge are one
+_SAME = 1e-9  # places closer than this fraction of their edge count as one
 
 
 def split(network: Topology, points: Any, at: Any, within: Any) -> Topology:
-    """See `MetricGraph.split`."""
+    """Insert new vertices near `points` or `at` places on edges; see `MetricGraph.split`."""
     if points is None and (at is None or within is not None):
         raise GraphError(
             "give the places as split({label: (x, y)}, within=...) or split(at={label: (edge, s)})"
@@ -89,7 +89,11 @@ def _along_edges(network: Topology, at: Any) -> list[tuple[Hashable, int, float]
 
 
 def _cut(network: Topology, labels: Sequence[Hashable], edges: Array, fractions: Array) -> Topology:
-    """The new vertices come last, in the order of their labels. An edge's parts take its place."""
+    """Cut edges at the given fractions, and label the new vertices.
+
+    The new vertices come last, in the order of their labels. An edge's parts take its place in the
+    order of the edges.
+    """
     n = network.n_vertices
     inside = np.flatnonzero((fractions > _SAME) & (fractions < 1 - _SAME))
     inside = inside[np.lexsort((fractions[inside], edges[inside]))]
@@ -140,7 +144,10 @@ def _parts(curves: Curves, parent: Array, start: Array, stop: Array) -> Curves:
 
 
 def _edge_attributes(network: Topology, parent: Array, shares: Array) -> dict[Any, Array]:
-    """Lengths are shared out, and the curves replace an attribute ``geometry``."""
+    """Return the attributes of the parts of the edges.
+
+    A length is divided among the parts. An attribute ``geometry`` is dropped if there are curves.
+    """
     attributes = {}
     for name, values in network.edge_attributes.items():
         is_length = find_name([name], *LENGTH_NAMES) and np.isfinite(numbers(values)).all()
@@ -152,7 +159,10 @@ def _edge_attributes(network: Topology, parent: Array, shares: Array) -> dict[An
 
 
 def _vertex_attributes(network: Topology, edges: Array, fractions: Array) -> dict[Any, Array]:
-    """Numbers are linear along an edge, and anything else is kept where both ends agree."""
+    """Return the vertex attributes, extended to the new vertices.
+
+    Numbers are interpolated linearly along an edge. Anything else is kept where both ends agree.
+    """
     if not network.vertex_attributes or not len(edges):
         return dict(network.vertex_attributes)
     attributes = {}
@@ -172,7 +182,7 @@ def _vertex_attributes(network: Topology, edges: Array, fractions: Array) -> dic
 
 
 def _axis(network: Topology, values: Array) -> int | None:
-    """The coordinate that an attribute is, if any."""
+    """Return the axis whose coordinates equal these values, or None."""
     columns = () if network.positions is None else network.positions.T
     return next((k for k, x in enumerate(columns) if np.array_equal(x, numbers(values))), None)
 
@@ -188,19 +198,19 @@ def _between(first: Any, second: Any, fraction: float) -> Any:
 
 
 def at_own_vertices(network: Topology, name: Any) -> Array:
-    """A vertex attribute as amounts: 0 where there is none, or `split` has interpolated it."""
+    """Return a vertex attribute as amounts: 0 where it is missing or `split` interpolated it."""
     values = network.vertex_attributes[name]
     is_missing = np.array([x is None or x != x for x in values.tolist()])
     return np.where(is_missing | is_interpolated(network, name), 0.0, numbers(values))
 
 
 def is_interpolated(network: Topology, name: Any) -> Array:
-    """The vertices at which `split` has made up the value of an attribute."""
+    """Return a mask of the vertices at which `split` interpolated an attribute."""
     marks = network.vertex_attributes.get(INTERPOLATED, np.full(network.n_vertices, None))
     return np.array([str(name) in str(x or "").split(",") for x in marks.tolist()])
 
 
-def as_given(marks: Array, name: Any) -> Array:
-    """The attribute `INTERPOLATED`, once another has been set anew."""
+def marked_as_given(marks: Array, name: Any) -> Array:
+    """Return the column `INTERPOLATED` without `name`, for an attribute that was set anew."""
     kept = ([x for x in str(mark or "").split(",") if x != str(name)] for mark in marks.tolist())
     return column(",".join(names) or None for names in kept)

@@ -14,11 +14,12 @@ from graphpde.topology.domains.simplices import Simplices
 
 @dataclass(frozen=True, eq=False)
 class Cylinder:
-    """Simplices between `points` whose last coordinate is the time.
+    """A simplicial mesh of space and time. The last coordinate of its `points` is the time.
 
-    A network is cut open into one sheet for each edge, and the copies of a point on the borders of
-    several sheets share one of the `unknowns`. Elsewhere each point is its own unknown. A simplex
-    lies over the spatial cell `roots`, and comes from as many bisections as its `generations` say.
+    A network is cut open into one sheet for each edge. A point on the borders of several sheets has
+    a copy in each, and the copies share one of the `unknowns`. Elsewhere each point has its own
+    unknown. For each simplex, `roots` gives the spatial cell that it lies over, and `generations`
+    the number of bisections that made it.
     """
 
     points: Array
@@ -29,7 +30,11 @@ class Cylinder:
 
     @classmethod
     def over(cls, points: Array, cells: Array, nodes: Array, times: Array) -> Cylinder:
-        """Split each prism by its sorted corners, which neighbours do alike in any dimension."""
+        """Return the mesh over a spatial mesh and some `times`.
+
+        Each prism, a cell times a time step, is split by the sorted order of its corners, so that
+        neighbouring prisms fit together in any dimension.
+        """
         n = len(points)
         k = cells.shape[1]
         steps = np.arange(len(times))
@@ -50,7 +55,7 @@ class Cylinder:
 
     @property
     def dimension(self) -> int:
-        """That of space and time together."""
+        """The number of coordinates, including the time."""
         return self.points.shape[1]
 
     @cached_property
@@ -69,7 +74,7 @@ class Cylinder:
 
     @cached_property
     def copies(self) -> Array:
-        """A point for each unknown."""
+        """The index of one point for each unknown."""
         copies = np.empty(self.size, np.intp)
         copies[self.unknowns] = np.arange(len(self.unknowns))
         return copies
@@ -80,14 +85,17 @@ class Cylinder:
         return np.minimum.reduce(times), np.maximum.reduce(times)
 
     def crossing(self, time: float) -> tuple[Array, float]:
-        """The simplices that a plane of time cuts, and that time, moved off any plane of points."""
+        """Return the simplices that the plane at a time cuts, and the time that was used.
+
+        The time is shifted slightly, so that the plane passes through no mesh point.
+        """
         first, last = self._lifetimes
         end = float(self.points[:, -1].max())
         time = max(time - 1e-11 * end, 1e-11 * end)
         return np.flatnonzero((first < time) & (time <= last)), time
 
     def locate(self, places: Array, time: float) -> tuple[Array, Array]:
-        """The simplex of each place at one time, and the weights of its corners; NaN outside."""
+        """Return the simplex of each place at one time, and its corners' weights (NaN outside)."""
         chosen, time = self.crossing(time)
         first, last = (x[chosen] for x in self._lifetimes)
         used, corners = np.unique(self.simplices[chosen], return_inverse=True)
@@ -102,7 +110,10 @@ class Cylinder:
         return chosen[cell], weights
 
     def section(self, time: float) -> tuple[Array, Array]:
-        """The simplices that a plane of time cuts, and where it cuts their edges, or NaN."""
+        """Return the simplices that the plane at a time cuts, and where it cuts their edges.
+
+        An edge that is not cut has NaN.
+        """
         chosen, time = self.crossing(time)
         ends = self.points[
             self.simplices[chosen][:, list(combinations(range(self.dimension + 1), 2))]
@@ -114,10 +125,10 @@ class Cylinder:
         return chosen, start + part[..., None] * (stop - start)
 
     def bisected(self, marked: Array, times: int) -> tuple[Cylinder, list[Array]]:
-        """Bisect some simplices so many `times`, and others until no point hangs on an edge.
+        """Bisect the `marked` simplices `times` times, and others until no node is left hanging.
 
-        This is Maubach's rule, which keeps to a few shapes. Also returns, in batches, the two
-        unknowns between which each new one lies.
+        This is Maubach's rule, which produces only a few shapes. Return the new mesh, and in
+        batches, the two unknowns between which each new unknown lies.
         """
         work = _Bisection(self)
         wanted = np.zeros(len(self.simplices), np.int8)
@@ -131,7 +142,7 @@ class Cylinder:
 
 
 class _Midpoints:
-    """Numbers for the middles of pairs of numbers, given out as the pairs first occur."""
+    """A numbering of the midpoints of edges, each numbered when its edge's key first occurs."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -146,7 +157,7 @@ class _Midpoints:
         )
 
     def of(self, keys: Array) -> tuple[Array, Array]:
-        """The numbers, and the places in `keys` of those that are new."""
+        """Return the number for each key, and the indices in `keys` of the new ones."""
         fresh = np.flatnonzero(~self.has(keys))
         distinct, first = np.unique(keys[fresh], return_index=True)
         places = np.searchsorted(self._keys, distinct)
@@ -174,13 +185,13 @@ class _Bisection:
         self._glued = mesh.corners is not mesh.simplices
 
     def hanging(self) -> Array:
-        """Which simplices have an edge that has been halved."""
+        """Return a mask of the simplices that have a hanging node: an edge that was halved."""
         near = np.flatnonzero(self._touched[self.unknowns][self.simplices].sum(axis=1) > 1)
         hanging = np.zeros(len(self.simplices), bool)
         corners = self.simplices[near].T
         for first, second in combinations(corners, 2):
             hanging[near] |= self._of_unknowns.has(self._shared(first, second))
-        self._touched[:] = False  # children of these are looked at next, since they hold new points
+        self._touched[:] = False  # next, check the children of these, which hold new points
         self._touched[self.unknowns[self.simplices[hanging]]] = True
         return hanging
 
@@ -209,8 +220,8 @@ class _Bisection:
         ]
 
     def _shared(self, first: Array, second: Array) -> Array:
-        """Keys for edges, which those on the borders of several sheets have in common."""
-        if not self._glued:  # so that each new point is its own unknown
+        """Return a key for each edge. Copies of an edge on the borders of sheets share a key."""
+        if not self._glued:  # without shared points, each new point is its own unknown
             return _keys(first, second)
         upright = (self.points[first, :-1] == self.points[second, :-1]).all(axis=1)
         return np.where(

@@ -22,7 +22,7 @@ SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 @dataclass(frozen=True, eq=False)
 class Lattice(Cells):
-    """`shape` points along the axes, which span the rows (low, high) of `extent`.
+    """A uniform grid, with `shape` points along axes that span the rows (low, high) of `extent`.
 
     With a `diagonal`, each box is cut into the simplices around that diagonal. `mask` says which
     boxes exist, and is None if all do.
@@ -65,12 +65,12 @@ class Lattice(Cells):
 
     @cached_property
     def kept(self) -> Array:
-        """Whether each box exists."""
+        """A mask of the boxes that exist."""
         return np.ones([n - 1 for n in self.shape], bool) if self.mask is None else self.mask
 
     @cached_property
     def numbers(self) -> Array:
-        """The index of the vertex at each point, or −1."""
+        """The index of the vertex at each grid point, or −1 where the mask leaves none."""
         present = self._touched((0,) * self.dimension)
         return frozen(np.where(present, np.cumsum(present).reshape(self.shape) - 1, -1))
 
@@ -209,7 +209,10 @@ class Lattice(Cells):
         return frozen(np.concatenate(parts)), sides
 
     def _touched(self, direction: tuple[int, ...]) -> Array:
-        """Whether the vertex, edge or diagonal with this direction is part of a box, by place."""
+        """Return a mask of the edges with this direction that belong to some box.
+
+        The direction may be diagonal. The zero direction gives a mask of the vertices.
+        """
         touched = self.kept
         for axis in np.flatnonzero(np.array(direction) == 0):
             padded = np.insert(touched, 0, False, axis)
@@ -221,7 +224,10 @@ class Lattice(Cells):
         return np.array([self.numbers[window][chosen] for window in windows]).T
 
     def _cut(self, boxes: Array) -> Array:
-        """Each simplex follows one order of the axes from the first corner to the last."""
+        """Cut boxes or their faces into simplices, if the lattice has a diagonal.
+
+        Each simplex follows one order of the axes from the first corner to the last.
+        """
         if self.boxes:
             return boxes
         digits = 2 ** np.arange(boxes.shape[1].bit_length() - 1)
@@ -277,7 +283,7 @@ class _GridIndex(Mapping[Any, int]):
 
 @dataclass(frozen=True, eq=False)
 class GridLabels(Labels):
-    """Index tuples. In one dimension, a bare index is understood too."""
+    """The labels of a grid, which are index tuples. In one dimension, a bare index works too."""
 
     names: _IndexTuples
 
@@ -290,5 +296,5 @@ class GridLabels(Labels):
 
 
 def _marked(values: Array, kind: type[np.ndarray]) -> Array:
-    """A masked array keeps its mask instead."""
+    """Return the values viewed as `kind`. A masked array is returned as is, to keep its mask."""
     return values if np.ma.isMA(values) else values.view(kind)

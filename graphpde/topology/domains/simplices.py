@@ -16,7 +16,8 @@ from graphpde.memory import require_memory
 from graphpde.topology.cells import Cells
 from graphpde.topology.labels import Labels
 
-#: The children of a simplex. Its corners come first, then the middles of their pairs in order.
+#: The children of a refined simplex, by its number of corners. The indices count its corners first,
+#: and then the midpoints of the pairs of corners in order.
 _CHILDREN = {
     1: [[0]],
     2: [[0, 2], [2, 1]],
@@ -32,7 +33,7 @@ _CORES = [
 
 
 def row_numbers(rows: Array) -> Array:
-    """For rows of integers ≥ 0, numbers that are equal where the rows are equal as sets."""
+    """Return a number for each row of integers ≥ 0, equal where the rows are equal as sets."""
     rows = np.sort(rows, axis=1).astype(np.int64)
     keys = rows[:, 0]
     size = int(rows.max(initial=0)) + 1
@@ -44,15 +45,16 @@ def row_numbers(rows: Array) -> Array:
 
 
 def faces(corners: Array, size: int) -> Array:
-    """All sets of `size` corners of each cell, as (cell, face, corner)."""
+    """Return all sets of `size` corners of each cell, indexed by (cell, face, corner)."""
     return corners[:, list(combinations(range(corners.shape[1]), size))]
 
 
 @dataclass(frozen=True, eq=False)
 class Simplices(Cells):
-    """`named` has rows of corners for each side, and `subdomains` the cells of each region.
+    """A mesh of segments, triangles or tetrahedra.
 
-    `parent` is the mesh that this one refines.
+    `named` holds the facets of each side as rows of corners, and `subdomains` the cells of each
+    region. `parent` is the mesh that this one refines.
     """
 
     coordinates: Array
@@ -68,10 +70,10 @@ class Simplices(Cells):
     def checked(
         cls, points: Array, corners: Array, named: Mapping[str, Array], notes: Sequence[str] = ()
     ) -> Simplices:
-        """Refuse flat and overlapping cells, and drop the points that no cell has."""
+        """Build a mesh. Raise for flat or overlapping cells, and drop the points in no cell."""
         spans = points[corners[:, 1:]] - points[corners[:, :1]]
-        reach = np.abs(spans).max(axis=1).prod(axis=1)
-        if len(flat := np.flatnonzero(np.abs(np.linalg.det(spans)) <= 1e-13 * reach)):
+        box_volumes = np.abs(spans).max(axis=1).prod(axis=1)
+        if len(flat := np.flatnonzero(np.abs(np.linalg.det(spans)) <= 1e-13 * box_volumes)):
             raise GraphError(
                 f"{'cells' if len(flat) > 1 else 'cell'} {listing(flat.tolist())} of the mesh "
                 f"{'are' if len(flat) > 1 else 'is'} degenerate: the corners "
@@ -144,7 +146,7 @@ class Simplices(Cells):
         return {name: rows for name, rows in found.items() if len(rows)}
 
     def _among(self, facets: Array) -> dict[str, Array]:
-        """Return the place among some facets of each row of each name, or −1."""
+        """Return, for each named side, the index in `facets` of each of its rows, or −1."""
         parts = [facets, *self.named.values()]
         numbers = np.unique(row_numbers(np.vstack(parts)), return_inverse=True)[1]
         own, *named = np.split(numbers, np.cumsum([len(x) for x in parts[:-1]]))
@@ -156,7 +158,7 @@ class Simplices(Cells):
         return self.simplices[cell], weights
 
     def find(self, points: Array) -> tuple[Array, Array]:
-        """Like `locate`, with the numbers of the cells."""
+        """Return the index of each point's cell, and its corners' weights (NaN outside)."""
         from scipy.spatial import KDTree
 
         cell = np.zeros(len(points), int)
@@ -253,7 +255,7 @@ class Simplices(Cells):
 
     @cached_property
     def _edges(self) -> tuple[Array, Array]:
-        """Their ends, and a sorted key for each."""
+        """The two ends of each edge, and a key for each edge in ascending order."""
         pairs = np.sort(faces(self.simplices, 2).reshape(-1, 2), axis=1)
         n = len(self.coordinates)
         keys = np.unique(pairs[:, 0] * np.int64(n) + pairs[:, 1])
@@ -267,7 +269,7 @@ class Simplices(Cells):
 
     @cached_property
     def _trees(self) -> list[tuple[Array, Any, float]]:
-        """The centres of the cells, in groups of about one radius."""
+        """The cells in groups of similar size: indices, a k-d tree of centres, and a radius."""
         from scipy.spatial import KDTree
 
         corners = self.coordinates[self.simplices]
