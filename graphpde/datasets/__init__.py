@@ -1,4 +1,4 @@
-"""Generated and real networks. Each has a boundary that reaches all of its components."""
+"""Generated and real example networks. Each has boundary vertices in every component."""
 
 from graphpde.datasets.generators import erdos_renyi, l_shape, star
 from graphpde.datasets.real import facebook_ego, minnesota

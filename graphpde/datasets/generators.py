@@ -1,4 +1,4 @@
-"""Networks that are computed. All have unit lengths, and the labels 0, 1, ..."""
+"""Generated networks. All have unit lengths, and the labels 0, 1, ..."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def _check_memory(items: float) -> None:
 
 
 def star(leaves: int = 12) -> MetricGraph:
-    """The centre 0, joined to the leaves 1 to `leaves`, which are the boundary.
+    """Return a star: the centre 0, joined to the leaves 1 to `leaves`, which are the boundary.
 
     Parameters
     ----------
@@ -50,10 +50,11 @@ def star(leaves: int = 12) -> MetricGraph:
 
 
 def l_shape(n: int = 13) -> MetricGraph:
-    """The finite difference graph of an L-shaped domain, as MATLAB's ``numgrid('L', n)``.
+    """Return the finite difference graph of an L-shaped domain, as MATLAB's ``numgrid('L', n)``.
 
-    Its vertices are the inner points of an n x n grid on [−1, 1]² that have x > 0 or y > 0,
-    numbered down each column from the left. The boundary is those with fewer than four neighbours.
+    The vertices are the inner points of an n x n grid on [−1, 1]² that have x > 0 or y > 0,
+    numbered down each column from the left. Vertices with fewer than four neighbours form the
+    boundary.
 
     Parameters
     ----------
@@ -85,10 +86,10 @@ def l_shape(n: int = 13) -> MetricGraph:
 
 
 def erdos_renyi(n: int = 150, p: float = 0.1, seed: Any = 0) -> MetricGraph:
-    """A random graph on `n` vertices, in which each pair is joined with probability `p`.
+    """Return a random graph on `n` vertices, in which each pair is joined with probability `p`.
 
-    Isolated vertices are dropped. The boundary is the leaves, filled up to a tenth of the
-    vertices with those of lowest degree, and one vertex of any component that is then left out.
+    Isolated vertices are dropped. The boundary consists of the leaves, the tenth of the vertices
+    with the lowest degrees, and one vertex of any component that would otherwise have none.
 
     Parameters
     ----------

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from graphpde.datasets.sources import Network, Source
+from graphpde.datasets.sources import Network, PublishedNetwork
 from graphpde.errors import GraphError, check_choice
 from graphpde.graphs import MetricGraph
 from graphpde.topology import Draft
 
 
 def minnesota(length: str = "unit") -> MetricGraph:
-    """The roads of Minnesota: 2642 vertices, numbered from 0, and 3303 edges in two components.
+    """Return Minnesota's roads: 2642 vertices, numbered from 0, and 3303 edges in two components.
 
     The positions are longitude and latitude, and the boundary is the dead ends.
 
@@ -43,9 +43,10 @@ def minnesota(length: str = "unit") -> MetricGraph:
 
 
 def facebook_ego() -> MetricGraph:
-    """Ten Facebook users and their friends: 4039 vertices, numbered from 0, and 88234 unit edges.
+    """Return the network of ten Facebook users and their friends.
 
-    The boundary is the people with a single friend in the network.
+    It has 4039 vertices, numbered from 0, and 88234 edges of length 1. The boundary is the people
+    with a single friend in the network.
 
     Returns
     -------
@@ -84,7 +85,7 @@ def _inside_pygsp() -> list[Path]:
     return list(Path(spec.origin).parent.glob("data/pointclouds/minnesota.mat"))
 
 
-MINNESOTA = Source(
+MINNESOTA = PublishedNetwork(
     "the Minnesota road network",
     "https://sparse.tamu.edu/MM/Gleich/minnesota.tar.gz",
     ("minnesota.tar.gz", "minnesota.mat", "minnesota.mtx", "minnesota_rebuilt.mtx"),
@@ -94,7 +95,7 @@ MINNESOTA = Source(
     "; or install graphpde's 'data' extra (pip install pygsp), which has a copy",
 )
 
-FACEBOOK = Source(
+FACEBOOK = PublishedNetwork(
     "the Facebook ego network",
     "https://snap.stanford.edu/data/facebook_combined.txt.gz",
     ("facebook_combined.txt.gz", "facebook_combined.txt"),

@@ -21,7 +21,7 @@ _FILES = {
 
 
 def sample_path(name: str) -> Path:
-    """Where a sample file is, to try `graphpde.read_graph` on.
+    """Return the path of a sample file, to try `graphpde.read_graph` on.
 
     Parameters
     ----------
@@ -37,12 +37,13 @@ def sample_path(name: str) -> Path:
 
 
 def sample(name: str) -> MetricGraph:
-    """A small invented network, which needs no download.
+    """Return a small invented network, which needs no download.
 
     Parameters
     ----------
     name : {"town", "mains", "pyramidal", "village", "waterworks", "neuron", "lanes"}
-        Streets, water pipes and a neuron to work on; or one of four tiny ones.
+        The first three are streets, water pipes and a neuron of a realistic size. The other four
+        are tiny.
 
     Returns
     -------

@@ -21,12 +21,12 @@ _LARGEST_DOWNLOAD = 2**26
 
 
 def fingerprint(edges: Array) -> str:
-    """A hash of a sorted edge list, which is the same however the network was packed."""
+    """Return a hash of a sorted edge list, which does not depend on the file's format."""
     return hashlib.sha256(np.ascontiguousarray(edges, "<i8").tobytes()).hexdigest()
 
 
 def cache_folder() -> Path:
-    """Where downloads are kept: ``GRAPHPDE_CACHE``, or the user's cache folder."""
+    """Return the folder for downloads: ``GRAPHPDE_CACHE``, or the user's cache folder."""
     from platformdirs import user_cache_path
 
     folder = os.environ.get("GRAPHPDE_CACHE")
@@ -34,8 +34,11 @@ def cache_folder() -> Path:
 
 
 @dataclass(frozen=True)
-class Source:
-    """A published network. `names` are the files that may hold it; the first is that of `url`."""
+class PublishedNetwork:
+    """A published network, and where to find it.
+
+    `names` are the names of the files that may hold it. The download from `url` gets the first.
+    """
 
     title: str
     url: str
@@ -46,7 +49,7 @@ class Source:
     advice: str = ""
 
     def load(self) -> Network:
-        """Look in ``GRAPHPDE_DATA``, the cache and installed packages, and then download."""
+        """Return the network from ``GRAPHPDE_DATA``, the cache, a package or a download."""
         faults = []
         for path in self._candidates():
             try:
