@@ -1,4 +1,4 @@
-"""The furniture of a picture: its axes, frame, marks and legend."""
+"""The common parts of all pictures: axes, frames, markers and legends."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def new_axes(
     width: float = 7.2,
     view: tuple[float, float] = (36, -68),
 ) -> Any:
-    """The user's axes, or new ones in a figure of the shape of the points."""
+    """Return the user's axes, or new ones in a figure whose shape fits the points."""
     if ax is not None:
         if three and ax.name != "3d":
             raise ProblemError(
@@ -94,13 +94,13 @@ def _resized(ax: Any, figsize: tuple[float, float] | None) -> Any:
 
 
 def zoom(axes: Any) -> float:
-    """The size of some axes beside those of a whole figure, for lines and marks."""
+    """Return the size of some axes relative to a whole figure, for scaling lines and markers."""
     box = axes.get_window_extent()
     return float(np.clip(np.sqrt(box.width * box.height) / axes.figure.dpi / 3.8, 0.3, 1.0))
 
 
 def fitted(axes: Any, points: Array) -> Array:
-    """The points with as many coordinates as the axes have."""
+    """Return the points with as many coordinates as the axes have."""
     return np.pad(points, ((0, 0), (0, 1)))[:, : 3 if axes.name == "3d" else 2]
 
 
@@ -123,7 +123,10 @@ def mark(
 
 
 def add_scale_bar(axes: Any, width: float, per_unit: float, unit: str) -> None:
-    """About a fifth of the `width` of a map, one of whose coordinates is so many units long."""
+    """Add a scale bar that is about a fifth of the `width` of a map.
+
+    One unit of the map's coordinates is `per_unit` times the `unit` long.
+    """
     wanted = width * per_unit / 5
     power = 10 ** np.floor(np.log10(wanted))
     size = power * max(step for step in (1, 2, 5) if step * power <= wanted * (1 + 1e-9))
@@ -177,7 +180,7 @@ def frame(axes: Any, points: Array, scale: Array, title: str | None, heights: bo
 
 
 def add_legend(axes: Any, drop: float = 0.0) -> None:
-    """Explain the marks, if there are any, `drop` points below the picture."""
+    """Add a legend `drop` points below the picture, if anything in it has a label."""
     if axes.get_legend_handles_labels()[0]:
         below = offset_copy(axes.transAxes, axes.figure, y=-drop, units="points")
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
@@ -200,7 +203,7 @@ def chart(
     figsize: tuple[float, float] | None = None,
     **labels: str,
 ) -> Axes:
-    """Axes for curves or points."""
+    """Return axes for a line or scatter chart."""
     axes = ax or plt.figure(figsize=size, layout="constrained").add_subplot()
     _resized(axes, figsize)
     axes.set(**labels)
@@ -209,7 +212,7 @@ def chart(
 
 
 def side_legend(axes: Axes, handles: list[Any], labels: list[str]) -> None:
-    """The labels are the user's, and so no mathematics."""
+    """Add a legend to the right of the axes. The user's labels are not parsed as mathematics."""
     legend = axes.legend(handles, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     for text in legend.get_texts():
         text.set_parse_math(False)

@@ -26,7 +26,10 @@ from graphpde.topology.domains.lattice import Lattice
 
 
 class Sheet(NamedTuple):
-    """Triangles between plane points, or else a raster of them, and a way to values there."""
+    """A flat surface to draw on: points `x`, `y`, and the `triangles` between them.
+
+    If `triangles` is None, the points form a raster. `values` evaluates a function at the points.
+    """
 
     x: Array
     y: Array
@@ -35,12 +38,12 @@ class Sheet(NamedTuple):
 
 
 def triangles_of(corners: Array) -> Array:
-    """Triangles, or boxes cut in two."""
+    """Return the corners of triangles unchanged, and cut plane boxes into two triangles each."""
     return corners if corners.shape[1] == 3 else corners[:, [[0, 2, 3], [0, 3, 1]]].reshape(-1, 3)
 
 
 def polygons_of(corners: Array) -> Array:
-    """The corners of triangles or plane boxes, in their order around them."""
+    """Return the corners of triangles or plane boxes, in order around each cell."""
     return corners[:, [0, 2, 3, 1]] if corners.shape[1] == 4 else corners
 
 
@@ -49,7 +52,7 @@ def region_cells(patch: Subdomain, cells: Cells) -> Array:
 
 
 def plane_sheet(function: Function, cells: Cells) -> Sheet:
-    """The whole of a plane domain, or the region that a function is confined to."""
+    """Return the sheet of a whole plane domain, or of the region that a function is confined to."""
     x, y = cells.points.T
     if isinstance(function, Confined) and isinstance(function.patch, Subdomain):
         triangles = triangles_of(region_cells(function.patch, cells))
@@ -63,7 +66,7 @@ def plane_sheet(function: Function, cells: Cells) -> Sheet:
 
 
 class Contours(Scene):
-    """Filled contours on one sheet, with the `outline` of what it is part of."""
+    """A scene of filled contours on one sheet, with the `outline` of the domain."""
 
     scale: Scale
     legend_drop = 34.0
@@ -118,7 +121,7 @@ class Contours(Scene):
         span = self._levels[-1] - self._levels[0]
         exact = values(function)
         z = exact
-        if isinstance(self.scale.norm, BoundaryNorm):  # or rounding would speckle a plateau
+        if isinstance(self.scale.norm, BoundaryNorm):  # otherwise rounding would speckle a plateau
             z = np.clip(z, self._levels[0] + 1e-9 * span, self._levels[-1] - 1e-9 * span)
             z = np.round(z / span, 9) * span + 1e-10 * span
         mesh = (x, y) if triangles is None else (Triangulation(x, y, triangles),)
@@ -153,7 +156,7 @@ def _levels(levels: Any, low: float, high: float) -> Array:
         slack = 1e-9 * (high - low)
         locator = MaxNLocator(levels, steps=[1, 2, 2.5, 4, 5, 10])
         edges = np.array(locator.tick_values(low + slack, high - slack))
-        if low == -high:  # 0 gets the middle of a diverging scale, not the colour of one sign
+        if low == -high:  # put 0 in the middle of a diverging scale, not in the colour of one sign
             step = edges[1] - edges[0]
             count = np.ceil((high - slack) / step + 0.5)
             return step * (np.arange(-count, count) + 0.5)
@@ -164,7 +167,7 @@ def _levels(levels: Any, low: float, high: float) -> Array:
 
 
 def draw_patch(axes: Any, patch: Patch, cells: Cells) -> None:
-    """Outline a region of the plane unless it is everything, or stress a part of the boundary."""
+    """Outline a control region unless it is the whole domain, or highlight a boundary part."""
     if isinstance(patch, Border):
         lines = cells.facets[patch.facets]
         style = {"linewidths": 3.0, "capstyle": "projecting"}
@@ -184,7 +187,7 @@ def draw_patch(axes: Any, patch: Patch, cells: Cells) -> None:
 
 
 class Relief(Scene):
-    """A function on a plane domain as a surface."""
+    """A scene that shows a function on a plane domain as a surface in 3D."""
 
     scale: Scale
 

@@ -15,7 +15,10 @@ _RANGE = 2.0  # of the repulsion, in ideal edge lengths
 
 
 def untangled(points: Array, ends: Array, sweeps: int, temperature: float) -> Array:
-    """Move the points, each by the temperature at most, which falls to 0 over the sweeps."""
+    """Return the points after some sweeps of the force-directed layout.
+
+    In a sweep, no point moves further than the temperature, which falls linearly to 0.
+    """
     points = points.copy()
     for limit in np.linspace(temperature, 0, sweeps, endpoint=False):
         boxes = ((points - points.min(axis=0)) / _RANGE).astype(np.int64) + 1
@@ -35,7 +38,10 @@ def untangled(points: Array, ends: Array, sweeps: int, temperature: float) -> Ar
 
 @kernel
 def _repulsion(points: Array, boxes: Array, height: int) -> Array:
-    """The points are sorted by their boxes, which are numbered up each column in turn."""
+    """Return the repulsive force on each point from the points in neighbouring boxes.
+
+    The points must be sorted by their boxes, which are numbered up each column in turn.
+    """
     forces = np.zeros_like(points)
     for i in range(len(points)):
         for column in (boxes[i] - height, boxes[i], boxes[i] + height):

@@ -1,4 +1,4 @@
-"""Interactive pictures by plotly, with zoom, values on hover, and a slider in time."""
+"""Interactive pictures by plotly, with zoom, values on hover, and a time slider."""
 
 from __future__ import annotations
 
@@ -26,13 +26,14 @@ from graphpde.topology.cells import Cells
 from graphpde.topology.curves import aspect
 
 Trace = dict[str, Any]
-#: The traces of a function with its controls. What they leave out stays as in the first frame.
+#: A function that returns the traces for one function and its controls. Any property that they omit
+#: stays as in the first frame.
 Painter = Callable[[Function, Marks | None], list[Trace]]
 
 _STYLE = ("cmap", "norm", "vmin", "vmax", "label", "title", "pos")
 _MOST_FRAMES = 101
 _MOST_STROKES = 600_000  # in all frames; beyond that, only the vertices change their colours
-_MOST_POINTS = 20_000  # that are drawn without WebGL
+_MOST_POINTS = 20_000  # the most points that are drawn without WebGL
 _SHADES = 24
 
 
@@ -44,7 +45,10 @@ def explore(
     controls: Sequence[Marks] | None = None,
     **style: Any,
 ) -> Any:
-    """A figure of the functions, or without any of the graph. It is also written to any `path`."""
+    """Return a plotly figure of the functions, or of the bare graph if there are none.
+
+    The figure is also written to `path`, if that is given.
+    """
     plotly = optional("plotly.graph_objects", "explore")
     check_style(style, _STYLE if functions else _STYLE[-2:])
     if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
@@ -92,7 +96,7 @@ def explore(
 
 
 def _text(label: Any) -> str:
-    """plotly would take tags, entities and dollars in a label for markup."""
+    """Escape a label, since plotly would take its tags, entities and dollar signs for markup."""
     return escape(str(label), quote=False).replace("$", "&#36;")
 
 
@@ -132,7 +136,7 @@ def _shades(scale: Scale, values: Array) -> Array:
 
 
 def _colour_axis(scale: Scale, look: Look) -> dict[str, Any]:
-    """Traces give it shades from 0 to 1, so that any norm serves."""
+    """Return the layout of the colour axis, which runs from 0 to 1 so that any norm works."""
     from matplotlib.ticker import MaxNLocator
 
     ticks = scale.ticks()
@@ -151,7 +155,7 @@ def _colour_axis(scale: Scale, look: Look) -> dict[str, Any]:
 
 
 def _path(strokes: Strokes, chosen: Array | slice = slice(None)) -> Trace:
-    """One line with gaps. Strokes that follow each other share their point."""
+    """Return the chosen strokes as one line with gaps. Consecutive strokes share a point."""
     first = strokes.first[chosen]
     is_last = np.diff(first, append=-1) != 1
     points = np.stack(
@@ -166,7 +170,7 @@ def _path(strokes: Strokes, chosen: Array | slice = slice(None)) -> Trace:
 def _on_network(
     topology: Topology, functions: list[Function], look: Look, pos: Any
 ) -> tuple[tuple[list[Trace], list[Trace]], Painter, dict[str, Any]]:
-    """The traces that stay and those that change, the painter of the latter, and the layout."""
+    """Return a network's fixed and changing traces, the painter of the latter, and the layout."""
     positions, curves = flattened(drawing(topology, pos))
     width = float(np.median(line_widths(topology, curves, np.ones(topology.n_edges) * 100, 1.5)))
     axis = {"visible": False}
@@ -210,9 +214,10 @@ def _on_network(
     )
     size /= (
         2 if has_lines and topology.n_edges > 5 * topology.n_vertices else 1.4
-    )  # the lines show it
+    )  # smaller dots, since the lines show the values
     levels = np.linspace(0, 1, _SHADES)
-    order = np.argsort(abs(levels - _shades(scale, np.array([scale.usual]))))  # the unusual on top
+    # Draw unusual values on top.
+    order = np.argsort(abs(levels - _shades(scale, np.array([scale.usual]))))
     colours = (
         {-1: ZERO, **{k: to_hex(scale.cmap(levels[k])) for k in order.tolist()}}
         if has_lines
@@ -285,7 +290,10 @@ def _on_network(
 def _on_cells(
     topology: Topology, cells: Cells, functions: list[Function], look: Look
 ) -> tuple[tuple[list[Trace], list[Trace]], Painter, dict[str, Any]]:
-    """A curve on a line, a raster on a plane, and slices through a solid."""
+    """Return the traces, painter and layout for a grid or mesh, as `_on_network` does.
+
+    The picture is a curve in 1D, a raster in 2D, and slices in 3D.
+    """
     scale = Scale.of((x.at_vertices() for x in functions), look, on_lines=False)
     points = cells.points
     if cells.dimension == 1:

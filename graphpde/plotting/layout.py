@@ -1,4 +1,4 @@
-"""Where to draw the vertices and edges of a network."""
+"""Choose where to draw the vertices and edges of a network."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _drawings: WeakKeyDictionary[Topology, Drawing] = WeakKeyDictionary()
 
 
 def drawing(topology: Topology, pos: Any = None) -> Drawing:
-    """The user's positions, the graph's own, or else a layout that is the same every time."""
+    """Return a drawing at the positions `pos`, the graph's own, or else a reproducible layout."""
     if pos is not None:
         bare = replace(topology, curves=None, edge_attributes={}, positions=None)
         topology = place(bare, pos, None, None)
@@ -40,12 +40,14 @@ def drawing(topology: Topology, pos: Any = None) -> Drawing:
         elif positions.shape[1] == 1:
             positions, points = (np.pad(x, ((0, 0), (0, 1))) for x in (positions, curves.points))
             curves = Curves(points, curves.starts)
-        _drawings[topology] = Drawing(positions, _untangled(topology, positions, curves))
+        _drawings[topology] = Drawing(
+            positions, _with_hidden_edges_bent(topology, positions, curves)
+        )
     return _drawings[topology]
 
 
 def flattened(found: Drawing) -> Drawing:
-    """A drawing in space from above; or from a side, if it is far taller than it is wide."""
+    """Project a 3D drawing onto a plane: from above, or from a side if it is tall and narrow."""
     positions, curves = found
     if positions.shape[1] == 2:
         return found
@@ -75,7 +77,7 @@ def _layout(topology: Topology) -> Array:
 
 
 def _component_layout(graph: Any) -> Array:
-    """Positions that lie along their principal axes, with edges of about unit length."""
+    """Return positions for a connected graph, along its principal axes, with edges of about 1."""
     size = graph.vcount()
     if size <= 2:
         return np.column_stack([np.arange(size), np.zeros(size)])
@@ -106,9 +108,9 @@ def _component_layout(graph: Any) -> Array:
 
 
 def _landmark_layout(graph: Any, landmarks: int = 30) -> tuple[Array, float]:
-    """Multidimensional scaling of the distances to a few spread-out vertices, at unit size.
+    """Return a layout of unit size, by multidimensional scaling of distances to landmarks.
 
-    Also returns the greatest of those distances.
+    The landmarks are a few vertices that lie far apart. Also return the greatest of the distances.
     """
     rows = []
     nearest = np.full(graph.vcount(), np.inf)
@@ -141,7 +143,7 @@ def _packed(layouts: list[Array]) -> Array:
     return np.concatenate(placed)
 
 
-def _untangled(topology: Topology, positions: Array, curves: Curves) -> Curves:
+def _with_hidden_edges_bent(topology: Topology, positions: Array, curves: Curves) -> Curves:
     """Bend the straight edges that would hide each other, and open the loops into circles."""
     straight = np.flatnonzero(curves.counts == 2)
     _, group, sizes = np.unique(topology.pairs[straight], return_inverse=True, return_counts=True)
@@ -180,7 +182,7 @@ def _untangled(topology: Topology, positions: Array, curves: Curves) -> Curves:
 
 
 def _open_side(topology: Topology, plane: Array) -> Array:
-    """For each vertex, the one of twelve directions in which its edges leave most room."""
+    """Return, for each vertex, which of twelve directions is least crowded by its edges."""
     ends = np.concatenate([topology.tails, topology.heads])
     away = plane[np.concatenate([topology.heads, topology.tails])] - plane[ends]
     away = np.divide(away, np.abs(away), out=np.zeros_like(away), where=away != 0)

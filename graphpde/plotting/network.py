@@ -55,7 +55,7 @@ def draw_network(
         raise ProblemError(
             "color is one colour; to show data on the edges, use G.field(data).plot()"
         )
-    positions, curves = _seen(topology, pos, ax, raised=False)
+    positions, curves = _drawing_for_axes(topology, pos, ax, raised=False)
     axes = new_axes(ax, curves.points, curves.geographic, False, figsize)
     strokes = Strokes.along(curves, fine=False)
     points = fitted(axes, strokes.points)
@@ -86,13 +86,16 @@ def draw_network(
     return axes
 
 
-def _seen(topology: Topology, pos: Any, ax: Axes | None, raised: bool) -> Drawing:
+def _drawing_for_axes(topology: Topology, pos: Any, ax: Axes | None, raised: bool) -> Drawing:
     found = drawing(topology, pos)
     return found if ax is not None and ax.name == "3d" and not raised else flattened(found)
 
 
 def _add_labels(axes: Any, topology: Topology, positions: Array, labels: Any) -> bool:
-    """True for all vertices; or some labels, or a dictionary of their texts."""
+    """Write labels at vertices, and return whether there are any.
+
+    `labels` is True for all vertices, a list of labels, or a dictionary of texts by label.
+    """
     if labels is None or isinstance(labels, bool | np.bool_):
         labels = topology.labels.names if labels else ()
     names = topology.labels.as_list(list(labels) if isinstance(labels, Mapping) else labels)
@@ -101,7 +104,7 @@ def _add_labels(axes: Any, topology: Topology, positions: Array, labels: Any) ->
     above = offset_copy(axes.transData, axes.figure, y=7, units="points")
     style = {"ha": "center", "va": "bottom", "fontsize": 9, "bbox": box, "transform": above}
     points = positions[topology.labels.find(names, "labels")]
-    if 0 < len(points) < len(positions):  # or it is not clear which vertex is meant
+    if 0 < len(points) < len(positions):  # mark the vertices, to show which ones are meant
         axes.plot(*points.T, "o", ms=4.5, color=INK, mec="white", mew=0.6, zorder=3.5)
     for text, point in zip(texts, points, strict=True):
         axes.text(*point, str(text), parse_math=False, zorder=6, **style)
@@ -111,7 +114,7 @@ def _add_labels(axes: Any, topology: Topology, positions: Array, labels: Any) ->
 def _add_scale_bar(
     axes: Any, topology: Topology, curves: Curves, wanted: bool | None, pos: Any
 ) -> None:
-    """By default on a map, and where the positions have the unit of real lengths."""
+    """Add a scale bar if it is `wanted`: by default, on a map or a drawing that is to scale."""
     own = topology.geometry if pos is None else None
     if wanted is None:
         is_to_scale = own is not None and topology.n_edges > 30 and np.ptp(topology.lengths) > 0
@@ -131,7 +134,7 @@ def _add_scale_bar(
 
 
 class NetworkScene(Scene):
-    """The edges in the colours of a function."""
+    """A scene that colours the edges of a network by the values of a function."""
 
     scale: Scale
 
@@ -148,7 +151,7 @@ class NetworkScene(Scene):
         scalebar: bool | None = None,
     ) -> None:
         topology = functions[0].space.topology
-        positions, curves = _seen(topology, pos, ax, raised)
+        positions, curves = _drawing_for_axes(topology, pos, ax, raised)
         self.axes = axes = new_axes(ax, curves.points, curves.geographic, raised, look.figsize)
         self.raised = raised = raised or (axes.name == "3d" and positions.shape[1] == 2)
         self._strokes = strokes = Strokes.along(curves, fine=True)
@@ -223,4 +226,4 @@ def _lifted(points: Array, heights: Array | float) -> Array:
 
 
 def _add(axes: Any, lines: Any) -> None:
-    axes.add_collection(lines, autolim=False)  # the frame is set apart, and paths hold NaN
+    axes.add_collection(lines, autolim=False)  # `frame` sets the limits; paths hold NaN

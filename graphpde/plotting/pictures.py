@@ -100,11 +100,11 @@ def draw_function(
 def scene_for(
     functions: Sequence[Function], ax: Any = None, raised: bool = False, **style: Any
 ) -> Scene:
-    """A scene for functions that live in the same place."""
+    """Return the scene that suits some functions, which must all be defined on the same domain."""
     first = functions[0]
     cells = functions[0].space.topology.cells
     if cells is None:
-        return _made(partial(NetworkScene, functions, raised), ax, style)
+        return _build_scene(partial(NetworkScene, functions, raised), ax, style)
     border = (
         first.patch if isinstance(first, Confined) and isinstance(first.patch, Border) else None
     )
@@ -145,14 +145,14 @@ def scene_for(
             )
         else:
             make = partial(solids.Solid, functions, solids.slices(cells, cuts))
-    scene = _made(make, ax, style)
+    scene = _build_scene(make, ax, style)
     for name, middle in names.items():
         box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": "none", "alpha": 0.75}
         scene.axes.text(*middle, name, ha="center", va="center", fontsize=9, bbox=box, zorder=5)
     return scene
 
 
-def _made(make: partial[Any], ax: Any, style: dict[str, Any]) -> Scene:
+def _build_scene(make: partial[Any], ax: Any, style: dict[str, Any]) -> Scene:
     shared = [field.name for field in fields(Look)]
     if make.func is Profile:
         shared = [name for name in shared if name not in ("cmap", "norm", "colorbar")]

@@ -22,7 +22,10 @@ from graphpde.topology.cells import Cells
 
 
 class Track(NamedTuple):
-    """Segments between vertices, with the places of their ends along the axis of a picture."""
+    """The segments along which a function is drawn as a curve.
+
+    `ends` are their vertices, and `places` the positions of those on the horizontal axis.
+    """
 
     ends: Array
     places: Array
@@ -39,7 +42,10 @@ def line_track(function: Function, cells: Cells) -> Track:
 
 
 def boundary_track(cells: Cells, facets: Array) -> Track:
-    """Each loop of the boundary runs anticlockwise from its lowest vertex on the left."""
+    """Return the track of some boundary facets, unrolled by arc length.
+
+    Each loop of the boundary runs anticlockwise from its lowest vertex on the left.
+    """
     order, ends = map(np.concatenate, zip(*_loops(cells), strict=True))
     lengths = np.linalg.norm(np.diff(cells.points[ends], axis=1)[:, 0], axis=1)
     stops = np.cumsum(lengths)
@@ -79,7 +85,7 @@ def _loops(cells: Cells) -> list[tuple[Array, Array]]:
 
 
 class Profile(Scene):
-    """A curve over a track."""
+    """A scene that shows a function as a curve over a `Track`."""
 
     legend_drop = 34.0
 

@@ -1,4 +1,4 @@
-"""A model beside its measurements."""
+"""Draw a model's predictions beside the measurements."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ def draw_readings(
     curves: tuple[Array, Array] | None,
     ax: Axes | None,
 ) -> Axes:
-    """Draw a few sensors in time with the model's `curves`, or else each reading as a point."""
+    """Draw readings over time with the model's `curves`, or else the model against the readings.
+
+    The first form needs `curves`, several times, and only a few sensors.
+    """
     if curves is None or len(times) < 2 or len(labels) > _MOST_TRACES:
         axes = chart(ax, (4.4, 4.2), xlabel="reading", ylabel="model")
         size = float(np.clip(60 / readings.size**0.5, 2, 6))

@@ -14,16 +14,17 @@ from graphpde.arrays import Array
 from graphpde.errors import ProblemError
 
 ZERO = "#dcdfe4"
-#: From a grey that recedes on white paper, for values of which most are near one end.
+#: Colour maps for values that mostly lie near one end. That end is a grey, which recedes on white
+#: paper.
 _RISING = LinearSegmentedColormap.from_list(
     "rising", ["#d3d8df", "#f6d46b", "#f08a2c", "#c62a3c", "#4a0d4e"]
 )
 _FALLING = LinearSegmentedColormap.from_list(
     "falling", ["#101c50", "#1f62ab", "#3fb1c9", "#a5dcc3", "#d3d8df"]
 )
-_SIGNED = 0.03  # the share of the range on each side of 0, from which a scale diverges
-_CROWDED = 0.04  # the share of the range that holds half of the values, below which it is stretched
-_DENSE = 100_000  # values, among which a few could not be seen
+_SIGNED = 0.03  # a scale diverges if more than this share of the range is on each side of 0
+_CROWDED = 0.04  # a scale is stretched if half of the values lie within this share of the range
+_DENSE = 100_000  # among more values than this, a few outliers cannot be seen
 _SAMPLES = 400_000
 
 
@@ -43,7 +44,10 @@ class Look:
 
 
 class Scale(NamedTuple):
-    """Most values lie near `usual`. If it `has_zeros`, the exact ones are drawn in `ZERO`."""
+    """A colour scale: a colour map, a norm, and the `span` of the values.
+
+    Most values lie near `usual`. If `has_zeros` is set, exact zeros are drawn in the colour `ZERO`.
+    """
 
     cmap: Colormap
     norm: Normalize
@@ -53,7 +57,11 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, frames: Iterable[Array], look: Look, on_lines: bool) -> Scale:
-        """One for all frames. On lines, 0 must show on white, and the scale may be stretched."""
+        """Return one scale that suits all frames.
+
+        If the values are drawn `on_lines`, 0 must be visible on white, and the scale may be
+        stretched.
+        """
         span, sample, count = _summary(frames)
         quartiles = np.quantile(sample, [0.25, 0.5, 0.75])
         low, high = limits(span, look.vmin, look.vmax)
@@ -89,7 +97,7 @@ class Scale(NamedTuple):
         )
 
     def ticks(self) -> Array | None:
-        """Round values at about equal distances, if the scale is stretched."""
+        """Return round, about evenly spaced ticks for a stretched scale, and None for any other."""
         if not isinstance(self.norm, FuncNorm):
             return None
         places = np.asarray(self.norm.inverse(np.linspace(0, 1, 8)))
@@ -99,7 +107,7 @@ class Scale(NamedTuple):
 
 
 def _summary(frames: Iterable[Array]) -> tuple[Array, Array, int]:
-    """The range of the values, some of them, and the number of frames."""
+    """Return the range of the values, a sample of them, and the number of frames."""
     ends = []
     samples = []
     for frame in frames:
@@ -129,20 +137,23 @@ def _given(look: Look, span: Array, sample: Array) -> Normalize:
 
 
 def _stretched(centre: float, width: float, low: float, high: float) -> Normalize:
-    """Linear within `width` of the centre, and logarithmic beyond."""
+    """Return a norm that is linear within `width` of the centre, and logarithmic beyond."""
     functions = lambda x: np.arcsinh((x - centre) / width), lambda t: centre + width * np.sinh(t)
     return FuncNorm(functions, low, high)
 
 
 def span_of(samples: Iterable[Array]) -> Array:
-    """The least and the greatest value in several arrays."""
+    """Return the least and the greatest value in several arrays."""
     return _summary(samples)[0]
 
 
 def limits(
     span: Array, vmin: float | None = None, vmax: float | None = None
 ) -> tuple[float, float]:
-    """The ends of a scale for `span`, unless the user set them. Mere rounding is widened."""
+    """Return the ends of a scale: `vmin` and `vmax` if given, and otherwise those of `span`.
+
+    A span that is no wider than rounding errors is widened.
+    """
     low, high = span.tolist()
     if high - low <= 1e-7 * max(abs(low), abs(high)):
         margin = 0.05 * abs(low) or 1.0

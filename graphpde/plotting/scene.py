@@ -26,9 +26,10 @@ _CONTROL_MARKS = (
 
 
 class Marks(NamedTuple):
-    """Where a control lives, and for each of its nodes −1, 0 or +1: the bound that it is at.
+    """What a picture shows of a control: its `patch`, and the bound that each node is at.
 
-    Its `sizes` are shares of the greatest. The `sensors` are vertices.
+    `sides` is −1 at the lower bound, +1 at the upper bound, and 0 elsewhere. `sizes` are the
+    magnitudes as fractions of the greatest. `sensors` are the vertices that have sensors.
     """
 
     patch: Patch
@@ -38,7 +39,7 @@ class Marks(NamedTuple):
 
     @property
     def points(self) -> tuple[Array, Array, Array]:
-        """The controls at separate vertices, their sides and their sizes."""
+        """The vertices of the point controls, with their `sides` and `sizes`."""
         if not isinstance(self.patch, Border):
             return np.empty(0, int), np.empty(0, int), np.empty(0)
         alone = self.patch.alone | (self.patch.dimension == 0)
@@ -46,7 +47,10 @@ class Marks(NamedTuple):
         return self.patch.vertices[alone], self.sides[alone], sizes[alone]
 
     def draw_points(self, axes: Any, positions: Array) -> None:
-        """The area of a mark grows with its control. Those at 0 are small and grey."""
+        """Draw the sensors and the point controls.
+
+        The area of a marker grows with its control. Controls at 0 are small and grey.
+        """
         vertices, sides, sizes = self.points
         if len(seen := positions[self.sensors]):
             style = {"c": INK, "marker": "s", "linewidths": 0, "zorder": 3.6}
@@ -88,7 +92,7 @@ class Scene(ABC):
     _shown: tuple[Any, ...] = ()
 
     def show(self, function: Function, controls: Marks | None = None) -> None:
-        """Draw a function in place of the last."""
+        """Draw a function in place of the previous one."""
         for artist in self._shown:
             artist.remove()
         before = set(self.axes.get_children())
@@ -96,7 +100,7 @@ class Scene(ABC):
         self._shown = tuple(artist for artist in self.axes.get_children() if artist not in before)
 
     def colours(self) -> Array:
-        """The colours of the marks and of the scale, as rows (red, green, blue)."""
+        """Return the colours of the markers and of the scale, as rows (red, green, blue)."""
         marks = to_rgba_array([colour for *_, colour in _CONTROL_MARKS])
         scale = ScalarMappable(
             Normalize(0, 1), self.scale.cmap if self.scale else "viridis"
@@ -107,7 +111,7 @@ class Scene(ABC):
     def _draw(self, function: Function, controls: Marks | None) -> None: ...
 
     def _add_colorbar(self, scale: Scale, look: Look, pad: float) -> None:
-        """It is pointed at an end that cuts off a part of the values."""
+        """Add a colour bar, with a pointed end wherever the scale cuts off some values."""
         if look.colorbar is not None and not look.colorbar:
             return
         norm = scale.norm

@@ -28,7 +28,10 @@ def draw_section(
     linewidth: float | None = None,
     title: str | None = None,
 ) -> Axes:
-    """A plane of time through the mesh; or, over a network or a line, the whole of it."""
+    """Draw the section of a space-time mesh at one time.
+
+    Over a network or a line, draw the whole mesh if no time is given.
+    """
     mesh = space.mesh
     if mesh.dimension > 3:
         raise ProblemError(
@@ -60,7 +63,7 @@ def draw_section(
 
 
 def _in_order(cuts: Array) -> Array:
-    """The three or four points where a plane cuts each tetrahedron, in their order around it."""
+    """Return the three or four points where a plane cuts each tetrahedron, in cyclic order."""
     offsets = cuts - np.nanmean(cuts, axis=1, keepdims=True)
     order = np.argsort(np.arctan2(offsets[..., 1], offsets[..., 0]), axis=1)[:, :4]
     polygons = np.take_along_axis(cuts, order[..., None], axis=1)
@@ -68,7 +71,7 @@ def _in_order(cuts: Array) -> Array:
 
 
 def _unrolled(space: SpaceTime, axes: Axes) -> Array:
-    """The points of the sheets, laid side by side at their true lengths."""
+    """Return the mesh points, with the edges' sheets laid side by side at their true lengths."""
     points = space.mesh.points
     topology = space.base.topology
     axes.set(xlabel="x", ylabel="time")
@@ -93,7 +96,7 @@ def _on_network(
     linewidth: float | None,
     title: str,
 ) -> Axes:
-    """The graph, with a dot wherever the plane cuts an edge of the mesh."""
+    """Draw the graph, with a dot wherever the plane of the section cuts an edge of the mesh."""
     axes = draw_network(
         space.base.topology, ax, color="#c2c6cc", linewidth=linewidth, labels=False, title=title
     )

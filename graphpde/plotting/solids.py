@@ -22,7 +22,10 @@ from graphpde.topology.domains.lattice import Lattice
 
 
 class Tiles(NamedTuple):
-    """Small polygons in space, as (polygon, corner, coordinate), and a way to a value for each."""
+    """Small polygons in space, indexed by (polygon, corner, coordinate).
+
+    `values` evaluates a function on each polygon.
+    """
 
     polygons: Array
     values: Callable[[Function], Array]
@@ -31,7 +34,7 @@ class Tiles(NamedTuple):
 def read_cuts(
     cells: Cells, given: Mapping[str, Any], functions: Sequence[Function]
 ) -> list[tuple[int, float]]:
-    """The axis and the place of each slice; by default, three through the peak."""
+    """Return the axis and the position of each slice; by default, three through the peak."""
     low, high = cells.points.min(axis=0), cells.points.max(axis=0)
     if not given:
         sizes = np.max(
@@ -50,7 +53,7 @@ def read_cuts(
 
 
 def raster(cells: Cells, cut: tuple[int, float], count: int) -> Array:
-    """Points on a slice, as (row, column, coordinate)."""
+    """Return a raster of points on a slice, indexed by (row, column, coordinate)."""
     low, high = cells.points.min(axis=0), cells.points.max(axis=0)
     axes = [
         np.array([cut[1]]) if a == cut[0] else np.linspace(low[a], high[a], count) for a in range(3)
@@ -74,7 +77,7 @@ def flat_slice(cells: Cells, cut: tuple[int, float]) -> Sheet:
 
 
 def slices(cells: Cells, cuts: Sequence[tuple[int, float]]) -> Tiles:
-    """They are one set of tiles, so that each hides what is behind it."""
+    """Return all slices as one set of tiles, so that each hides what is behind it."""
     rasters = np.array([raster(cells, cut, 65) for cut in cuts])
     corners = rasters[:, :-1, :-1], rasters[:, 1:, :-1], rasters[:, 1:, 1:], rasters[:, :-1, 1:]
     polygons = np.stack(corners, axis=-2).reshape(-1, 4, 3)
@@ -88,7 +91,7 @@ def surface(cells: Cells, facets: Array) -> Tiles:
 
 
 def unfolded(box: Lattice, facets: Array) -> tuple[Sheet, Array, dict[str, Array]]:
-    """The net of a box around its front: the sheet, its outline, and the middle of each side."""
+    """Unfold a box around its front. Return the sheet, its outline, and the middle of each side."""
     a, b, c = np.ptp(box.extent, axis=1)
     placings: dict[str, Callable[..., tuple[Array, Array]]] = {
         "front": lambda x, y, z: (x, y),
@@ -121,7 +124,7 @@ def unfolded(box: Lattice, facets: Array) -> tuple[Sheet, Array, dict[str, Array
 
 
 def frame_solid(axes: Any, points: Array, title: str | None) -> None:
-    """Labelled axes around the bounding box."""
+    """Set up labelled 3D axes around the bounding box of the points."""
     low, high = points.min(axis=0), points.max(axis=0)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     axes.set(xlabel="x", ylabel="y", zlabel="z", title=title or "")
@@ -133,7 +136,7 @@ def frame_solid(axes: Any, points: Array, title: str | None) -> None:
 
 
 class Solid(Scene):
-    """Coloured tiles in space."""
+    """A scene that shows a function as coloured tiles in space."""
 
     scale: Scale
 

@@ -30,7 +30,7 @@ class Strokes(NamedTuple):
 
     @classmethod
     def along(cls, curves: Curves, fine: bool, most: int = _STROKES) -> Strokes:
-        """Follow the curves; if `fine`, in steps short enough for a colour to change smoothly."""
+        """Return strokes along the curves; if `fine`, short enough for smooth changes of colour."""
         edge, fraction = curves.knots
         if fine:
             wanted = np.clip(
@@ -54,10 +54,11 @@ class Strokes(NamedTuple):
         scale: Scale | None = None,
         **style: Any,
     ) -> LineCollection:
-        """The strokes through `points`, with a width for each edge, and coloured by any `values`.
+        """Return the strokes as a collection of lines, coloured by `values` if these are given.
 
-        The unusual values lie on top. Matplotlib's cost is per path, so when strokes are many,
-        those of one shade and width share a path.
+        The lines run through `points`, and `widths` has one entry for each edge. Unusual values are
+        drawn on top. Matplotlib's cost is per path, so if there are many strokes, those of one
+        shade and width share a path.
         """
         first = self.first
         colours = (
@@ -99,9 +100,11 @@ class Strokes(NamedTuple):
 
 
 def line_widths(topology: Topology, curves: Curves, given: Any, factor: float) -> Array:
-    """By default thinner for many edges and for long ones, and in step with any ``diameter``.
+    """Return the width of each edge's line, in points.
 
-    Numbers that could be widths in points are that. Other data is scaled.
+    By default, lines are thinner if the edges are many or long, and vary with an attribute
+    ``diameter``. `given` numbers that could be widths in points are used as they are. Other data is
+    scaled.
     """
     if is_number(given):
         return np.full(topology.n_edges, float(given))

@@ -1,4 +1,4 @@
-"""Pictures in time: animations, and controls as curves."""
+"""Pictures of time-dependent fields: animations, and controls as curves over time."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Animation(FuncAnimation):
 
 
 class _GifWriter(AbstractMovieWriter):
-    """Writes all frames with one palette. With one for each, the colours would flicker."""
+    """A GIF writer with one palette for all frames. A palette per frame would flicker."""
 
     def __init__(self, fps: Any, colours: Array) -> None:
         super().__init__(fps)
@@ -114,7 +114,7 @@ def animate(
             writer = _GifWriter(fps, scene.colours())
             animation.save(scratch, writer, dpi=90, progress_callback=lambda *_: bar.step())
     if style.get("ax") is None and (path is not None or "ipykernel" in sys.modules):
-        plt.close(figure)  # or a notebook would show a still beside it
+        plt.close(figure)  # otherwise a notebook would also show a still picture
     return animation
 
 

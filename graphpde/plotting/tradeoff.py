@@ -1,4 +1,4 @@
-"""The L-curve of a sweep."""
+"""Draw the results of a parameter sweep: its L-curve, and its objectives."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from graphpde.plotting.canvas import chart, to_axes_or_file
 def draw_tradeoff(
     beta: Array, sparsity: Array, norm: Array, misfit: Array, *, ax: Axes | None
 ) -> Axes:
-    """A curve along beta for each sparsity; or, with only one beta, along the sparsity."""
+    """Draw the misfit against the control's norm, with one curve along beta for each sparsity.
+
+    If there is only one beta, the curve runs along the sparsity.
+    """
     axes = chart(ax, (5.6, 4.0), xlabel="norm of the control", ylabel="misfit")
     along_beta = len(set(beta)) > 1 or len(set(sparsity)) == 1
     name, along, across = ("β", beta, sparsity) if along_beta else ("sparsity", sparsity, 0 * beta)
@@ -44,7 +47,7 @@ def draw_tradeoff(
 
 @to_axes_or_file
 def draw_objectives(rows: list[dict[str, Any]], names: list[str], *, ax: Axes | None) -> Axes:
-    """Against the last of the named columns, with a series for each value of the rest."""
+    """Draw the objective against the last of `names`, with a series per value of the others."""
     axes = chart(ax, (5.6, 4.0), xlabel=names[-1], ylabel="objective")
     along = names[-1]
     places = list(dict.fromkeys(row[along] for row in rows))
