@@ -7,6 +7,7 @@ import pytest
 
 import graphpde as gp
 from tests.helpers import draws, qp
+from tests.helpers.campaign import keep_first
 
 
 def check(seed, forced=None, **solver):
@@ -28,38 +29,38 @@ def check(seed, forced=None, **solver):
     return result
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", keep_first(15, range(80)))
 def test_the_default(seed):
     check(seed)
 
 
 @pytest.mark.parametrize("method", ["newton", "interior-point"])
-@pytest.mark.parametrize("seed", range(100, 140))
+@pytest.mark.parametrize("seed", keep_first(8, range(100, 140)))
 def test_each_method(seed, method):
     check(seed, method=method)
 
 
 @pytest.mark.parametrize("solver", ["direct", "minres", "gmres"])
-@pytest.mark.parametrize("seed", range(200, 220))
+@pytest.mark.parametrize("seed", keep_first(4, range(200, 220)))
 def test_each_solver(seed, solver):
     check(seed, solver=solver)
 
 
 @pytest.mark.parametrize("inner", ["factorization", "amg"])
 @pytest.mark.parametrize("name", ["simple", "two-term", "matching", "robust", "scaled", "permuted"])
-@pytest.mark.parametrize("seed", range(400, 405))
+@pytest.mark.parametrize("seed", keep_first(1, range(400, 405)))
 def test_each_preconditioner(seed, name, inner):
     check(seed, {"beta": 1e-2, "penalty": 1e-2}, preconditioner=name, inner=inner)
 
 
-@pytest.mark.parametrize("seed", range(500, 515))
+@pytest.mark.parametrize("seed", keep_first(5, range(500, 515)))
 def test_without_beta(seed):
     G, kind, ours, theirs = draws.problem(seed, beta=0.0, bounds=(-0.7, 0.9), state_bounds=None)
     result = G.control_problem(kind, **ours).solve()
     assert result.objective == pytest.approx(qp.solve(G, kind, **theirs).objective, rel=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(600, 630))
+@pytest.mark.parametrize("seed", keep_first(8, range(600, 630)))
 def test_results_survive_saving_and_pickling(seed, tmp_path):
     G, kind, ours, _ = draws.problem(seed, penalty=1e-2)
     result = G.control_problem(kind, **ours).solve()

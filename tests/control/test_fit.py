@@ -194,6 +194,7 @@ def test_an_unfinished_fit_is_an_error():
         G.fit("diffusion", sensors={"a": 1}, bounds=(0, 1))
 
 
+@pytest.mark.campaign
 def test_a_neuron_from_three_noisy_traces():
     data = peer("neuron_ca1.npz")
     neuron = gp.MetricGraph.from_edges(data["edges"], data["length"])

@@ -6,10 +6,11 @@ import pytest
 import graphpde as gp
 from graphpde import TimeGrid
 from tests.helpers import oracle
+from tests.helpers.campaign import keep_first
 from tests.helpers.problems_in_time import l_shape, random_problem
 
 
-@pytest.mark.parametrize("solver", ["auto", "minres", "gmres"])
+@pytest.mark.parametrize("solver", keep_first(1, ["auto", "minres", "gmres"]))
 @pytest.mark.parametrize(
     ("bounds", "objective", "low", "high"),
     [(None, 21.246193, 1.083362, 2.999384), ((0, 2), 21.6377387, 1.084399, 2.0)],
@@ -23,7 +24,7 @@ def test_reference_values(solver, bounds, objective, low, high):
     assert (result.control.shape, result.state.values.shape) == ((10, 20), (11, 4673))
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", keep_first(8, range(36)))
 def test_random_problems_match_a_dense_solve(seed):
     G, keywords = random_problem(seed)
     expected, problem = (

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign, keep_first
 
 DATA = {"potential": 1, "source": 0.5, "target": 1}
 L_SHAPE = {"beta": 1e-2, "controls": range(2, 82, 4), **DATA}
@@ -30,7 +31,7 @@ def test_knot(knot, solver):
     check(problem.solve(intervals=8), 0.429086685, 1.008629, 1.391303)
 
 
-@pytest.mark.parametrize("solver", ["auto", "direct", "minres"])
+@pytest.mark.parametrize("solver", keep_first(1, ["auto", "direct", "minres"]))
 def test_minnesota(solver):
     G = gp.datasets.minnesota()
     result = G.dirichlet_control(
@@ -39,6 +40,7 @@ def test_minnesota(solver):
     check(result, 119.931388, 0.805209, 1.715286)
 
 
+@pytest.mark.campaign
 @pytest.mark.parametrize("solver", ["auto", "direct", "minres"])
 def test_facebook(real_data, solver):
     G = gp.datasets.facebook_ego()
@@ -46,6 +48,7 @@ def test_facebook(real_data, solver):
     check(result, 2208.30433, 0.884066, 1.848182)
 
 
+@pytest.mark.campaign
 def test_orders_of_convergence_on_the_bounded_l_shape():
     problem = gp.datasets.l_shape(13).control_problem("dirichlet", bounds=(None, 1.4), **L_SHAPE)
     exact = problem.solve(intervals="exact", tol=1e-13)
@@ -95,7 +98,7 @@ SPARSE = {"beta": 1e-4, "sparsity": 1e-2, "bounds": (-2, 1.5)}
             SPARSE | {"bounds": (-1, 15), "state_bounds": (-0.1, 0.8)},
             (0.0584023182, 0, 15),
         ),
-        ("distributed", SPARSE | {"time": gp.TimeGrid(1, 5)}, (0.109141261, 0, 1.5)),
+        in_campaign("distributed", SPARSE | {"time": gp.TimeGrid(1, 5)}, (0.109141261, 0, 1.5)),
     ],
 )
 def test_the_square(kind, keywords, expected, method, solver):

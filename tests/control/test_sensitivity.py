@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign
 
 EDGES = [(0, 1), (1, 2), (3, 2), (1, 3), (2, 4), (3, 5), (5, 5)]
 RNG = np.random.default_rng(0)
@@ -78,7 +79,11 @@ def assert_matches(found, objective, values):
     assert found @ direction == pytest.approx((up - down) / 2e-4, abs=1e-6 * abs(found).max())
 
 
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+@pytest.mark.parametrize(
+    "case",
+    [in_campaign(x) if name in ("final", "reaction in time") else x for name, x in CASES.items()],
+    ids=CASES,
+)
 def test_on_a_network(case):
     r = solved(case)
     for name in DATA.keys() - (set() if "time" in case else {"capacity"}):

@@ -8,6 +8,7 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign, keep_first
 
 CUBIC = Polynomial.fromroots([0, 0.25, -1])
 PI = np.pi
@@ -46,7 +47,7 @@ def manufactured(shape, eigenvalue):
     return state, data | {"source": source, "target": target, "dirichlet": 0}
 
 
-@pytest.mark.parametrize("name", ["line", "square", "network"])
+@pytest.mark.parametrize("name", ["line", in_campaign("square"), "network"])
 def test_the_state_has_order_two(name):
     shape, eigenvalue = {
         "line": (lambda p: np.sin(PI * p.x), PI**2),
@@ -91,8 +92,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize(("n", "refine"), [(64, 0), (16, 4)])
+@pytest.mark.parametrize("name", keep_first(1, CASES))
+@pytest.mark.parametrize(("n", "refine"), [(64, 0), in_campaign(16, 4)])
 def test_the_objective_is_that_of_time_stepping(name, n, refine):
     build, keywords = CASES[name]
     data = {"beta": 1e-2, "sparsity": 0.02, "target": bump, "reaction": CUBIC} | keywords

@@ -9,6 +9,7 @@ import pytest
 import graphpde as gp
 from graphpde.optimizers.active_set import ActiveSetMethod
 from tests.helpers import oracle
+from tests.helpers.campaign import keep_first
 
 
 def random_problem(seed):
@@ -46,7 +47,7 @@ def random_problem(seed):
 
 
 @pytest.mark.parametrize("solver", ["reduced", "direct", "minres", "gmres"])
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", keep_first(10, range(40)))
 def test_random_problems_match_a_dense_solve(seed, solver):
     G, keywords = random_problem(seed)
     expected = oracle.control(G, **keywords)

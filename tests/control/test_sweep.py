@@ -95,6 +95,7 @@ def test_on_threads(name, tmp_path):
     assert gp.load(tmp_path / "result.gpde").objective == sweep.rows[2].objective
 
 
+@pytest.mark.campaign
 def test_on_processes_and_when_they_die():
     here = os.getpid()
     fatal = problem("H1", source=lambda p: 0.0 if os.getpid() == here else os._exit(1))

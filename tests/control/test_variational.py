@@ -10,6 +10,7 @@ import graphpde as gp
 VARIATIONAL = {"discretization": "variational"}
 
 
+@pytest.mark.campaign
 @pytest.mark.parametrize(
     ("example", "diagonal", "expected"),
     [

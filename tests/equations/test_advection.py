@@ -4,6 +4,7 @@ from numpy import cos, pi, sin
 
 import graphpde as gp
 from tests.helpers import oracle
+from tests.helpers.campaign import in_campaign
 
 
 def wind(p):
@@ -98,7 +99,7 @@ CASES = {
 
 @pytest.mark.parametrize("time", [None, gp.TimeGrid(1, 3)])
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "distributed"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [in_campaign(x) if x == "grid" else x for x in CASES])
 def test_adjoints_are_exact_and_solvers_agree(case, kind, time):
     G, keywords = CASES[case]
     target = (lambda p: p.x * p.y) if case.endswith("grid") else (lambda p: p.s)

@@ -71,6 +71,7 @@ def water_day(repeat):
     )
 
 
+@pytest.mark.campaign
 def test_two_days_as_in_epanet():
     data, G, pipes = water_day(repeat=4)
     time = gp.TimeGrid(48 * 3600, 4 * 576)

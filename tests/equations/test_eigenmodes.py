@@ -5,6 +5,7 @@ from scipy.linalg import eigh
 
 import graphpde as gp
 from tests.helpers import oracle
+from tests.helpers.campaign import in_campaign, keep_first
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_the_exact_spectrum_of_a_loop():
     np.testing.assert_allclose(values, (2 * np.pi * np.array([0, 1, 1, 2, 2])) ** 2, atol=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [in_campaign(0), *keep_first(2, range(1, 8))])
 def test_exact_spectra_are_the_limits_of_meshes_and_ignore_cuts(seed):
     rng = np.random.default_rng(seed)
     G = oracle.random_graph(rng, n=8 if seed else 500, extra=4)

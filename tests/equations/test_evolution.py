@@ -7,6 +7,7 @@ import graphpde as gp
 from graphpde import TimeGrid
 from graphpde.spaces.network import stepping
 from tests.helpers import oracle
+from tests.helpers.campaign import in_campaign
 from tests.helpers.examples import GRAPHS, STAR
 from tests.helpers.problems_in_time import random_problem
 
@@ -25,7 +26,7 @@ def test_the_adjoint_is_exact(seed):
 @pytest.mark.parametrize("mass", ["consistent", "lumped"])
 @pytest.mark.parametrize(
     ("lengths", "seen", "intervals"),
-    [((1, 1), 1, 6), ((1, 1), 3, 2), ((0.3, 3), 3, 7), ((0.01, 5), 3, 40)],
+    [((1, 1), 1, 6), ((1, 1), 3, 2), ((0.3, 3), 3, 7), in_campaign((0.01, 5), 3, 40)],
 )
 def test_the_modes_of_the_edges_give_the_hessian(lengths, seen, intervals, mass, rule):
     G = oracle.random_graph(np.random.default_rng(1), lengths=lengths)
@@ -147,9 +148,9 @@ def keywords_for(G, variant):
 @pytest.mark.parametrize(
     "variant", ["plain", "changing", "periodic", "periodic, changing", "wave", "periodic wave"]
 )
-@pytest.mark.parametrize("kind", ["dirichlet", "neumann", "distributed"])
+@pytest.mark.parametrize("kind", ["dirichlet", "neumann", in_campaign("distributed")])
 @pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize(("name", "steps"), [("network", 11), ("grid", 3), ("grid", 10)])
+@pytest.mark.parametrize(("name", "steps"), [("network", 11), ("grid", 3), in_campaign("grid", 10)])
 def test_gradients_are_exact_and_problems_are_saved(name, steps, order, kind, variant, tmp_path):
     G = GRAPHS[name]
     time = gp.TimeGrid(1, steps, order=order, periodic="periodic" in variant)

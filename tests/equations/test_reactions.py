@@ -9,6 +9,7 @@ from numpy.polynomial import Polynomial
 from scipy.optimize import brentq
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign
 from tests.helpers.examples import FORK
 from tests.helpers.reactions import BISTABLE, CUBE, EXP, STAR
 
@@ -59,13 +60,13 @@ def test_implicit_euler_in_each_step():
     "keywords",
     [
         {"reaction": Polynomial([0, 0, -1]), "initial": 2, "time": gp.TimeGrid(1, 50)},
-        {"reaction": -CUBE, "initial": 2, "time": gp.TimeGrid(1, 20)},
-        {"reaction": (lambda y: -10 * np.exp(y),) * 3, "dirichlet": 0},
-        {"reaction": Polynomial([1, 0, 1])},
+        in_campaign({"reaction": -CUBE, "initial": 2, "time": gp.TimeGrid(1, 20)}),
+        in_campaign({"reaction": (lambda y: -10 * np.exp(y),) * 3, "dirichlet": 0}),
+        in_campaign({"reaction": Polynomial([1, 0, 1])}),
         {"reaction": (np.log, np.reciprocal, lambda y: -(y**-2.0)), "potential": 1},
     ],
 )
-@pytest.mark.parametrize("G", [STAR, gp.GridGraph((9, 9))], ids=["network", "grid"])
+@pytest.mark.parametrize("G", [STAR, in_campaign(gp.GridGraph((9, 9)))], ids=["network", "grid"])
 def test_a_state_that_blows_up(G, keywords):
     with pytest.raises(gp.ConvergenceError):
         G.solve(**keywords)

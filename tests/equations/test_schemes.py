@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign
 from tests.helpers.examples import STAR
 from tests.helpers.problems_in_time import order_of
 
@@ -53,7 +54,7 @@ def test_the_adjoint_and_the_optimality_system_agree_with_the_state(kind, keywor
 @pytest.mark.parametrize("changes", [False, True])
 @pytest.mark.parametrize("wave", [False, True])
 @pytest.mark.parametrize(
-    "G", [gp.GridGraph(9), gp.MetricGraph.from_edges([(0, 1)], pos=[[0.0], [1.0]])]
+    "G", [in_campaign(gp.GridGraph(9)), gp.MetricGraph.from_edges([(0, 1)], pos=[[0.0], [1.0]])]
 )
 def test_manufactured_states_have_order_two(G, wave, changes):
     """The state is linear in space, so all of the error is that of the steps."""

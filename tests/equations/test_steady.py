@@ -6,6 +6,7 @@ import pytest
 
 import graphpde as gp
 from tests.helpers import oracle
+from tests.helpers.campaign import keep_first
 
 
 def interval(length=1.0):
@@ -62,6 +63,7 @@ def test_the_exact_solution_on_an_interval(c):
         assert y.flux("a")[0] == pytest.approx(-float(slope(0)), rel=1e-12)
 
 
+@pytest.mark.campaign
 def test_fine_meshes_tend_to_the_exact_optimum(knot):
     data = {"potential": [0, 1, 9, 1e-9, 2, 0.3], "diffusion": [1, 2, 0.5, 1, 3, 1], "source": 2}
     problem = knot.control_problem("dirichlet", beta=0.1, target=[1, 2, 3, 1, 0, -1], **data)
@@ -101,7 +103,7 @@ def precise_control(G, beta, controls, potential, n):
 
 
 @pytest.mark.parametrize("potential", [0, 1e-12, 1])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", keep_first(3, range(8)))
 def test_lengths_from_a_millionth_to_a_million(seed, potential):
     rng = np.random.default_rng(seed)
     edges = oracle.random_graph(rng, n=8, extra=3).edges

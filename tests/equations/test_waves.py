@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign
 from tests.helpers.examples import FORK, STAR
 from tests.helpers.problems_in_time import order_of
 
@@ -50,7 +51,7 @@ def test_a_wave_from_a_moving_end():
     assert order_of(error, 100) > 1.9
 
 
-@pytest.mark.parametrize("kind", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("kind", ["dirichlet", in_campaign("neumann")])
 def test_all_leaves_but_one_bring_a_tree_to_rest(kind):
     G = gp.MetricGraph.from_edges(
         [("root", 0), (0, 1), (0, 2), (2, 3), (2, 4)], [1, 0.8, 0.6, 0.9, 0.7]
@@ -100,7 +101,7 @@ def test_the_energy_of_a_pluck_is_its_work(G):
     np.testing.assert_allclose(y.energy, 2 * plucked.at_vertices([place])[0], rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("kind", [in_campaign("dirichlet"), "neumann"])
 def test_the_least_final_energy(kind, tmp_path):
     plucked = LOADED.solve(diffusion=40, dirichlet=0, flux={"m": 3.0}, intervals=8)
     model = STRINGS | {"initial": plucked, "time": gp.TimeGrid(0.2, 20, order=2), "intervals": 8}

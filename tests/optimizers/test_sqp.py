@@ -5,12 +5,13 @@ import pytest
 from scipy.optimize import minimize
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign
 from tests.helpers.reactions import BISTABLE, CUBE, EXP, STAR
 
 
 @pytest.mark.parametrize("time", [None, gp.TimeGrid(0.4, 2)])
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "distributed"])
-@pytest.mark.parametrize("name", ["network", "grid"])
+@pytest.mark.parametrize("name", ["network", in_campaign("grid")])
 def test_optima_match_a_general_optimizer(name, kind, time):
     G, data = (STAR, {"intervals": 2}) if name == "network" else (gp.GridGraph((3, 3)), {})
     problem = G.control_problem(
@@ -52,7 +53,9 @@ def test_newton_converges_quadratically_on_every_mesh():
     "keywords",
     [
         {"reaction": CUBE},
-        {"reaction": BISTABLE, "time": gp.TimeGrid(1, 6), "sparsity": 1e-3, "bounds": (-3, 3)},
+        in_campaign(
+            {"reaction": BISTABLE, "time": gp.TimeGrid(1, 6), "sparsity": 1e-3, "bounds": (-3, 3)}
+        ),
         {"reaction": BISTABLE, "dirichlet": 0, "regularization": "H1"},
         {"reaction": CUBE, "dirichlet": 0, "state_bounds": (None, 0.6)},
         {"reaction": CUBE, "dirichlet": 0, "state_bounds": (None, 0.6), "penalty": 1e-4},

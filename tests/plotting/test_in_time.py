@@ -5,9 +5,10 @@ import pytest
 from PIL import Image
 
 from graphpde import TimeGrid
+from tests.helpers.campaign import in_campaign
 
 
-@pytest.mark.parametrize("raised", [False, True])
+@pytest.mark.parametrize("raised", [False, in_campaign(True)])
 def test_pictures(knot, tmp_path, raised):
     result = knot.dirichlet_control(0.01, time=TimeGrid(1, 3), bounds=(None, 1.4))
     assert result.plot(time=0.5, raised=raised).get_title() == "t = 0.5"

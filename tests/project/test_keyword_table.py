@@ -153,6 +153,7 @@ OF_THE_METHOD = {"method", "barrier", "solver", "preconditioner", "inner", "rest
 OF_THE_METHOD |= {"tol", "max_iterations", "progress"}
 
 
+@pytest.mark.campaign
 @pytest.mark.parametrize(("entries", "cells"), TABLE, ids=[row[0][0] for row in TABLE])
 def test_no_keyword_of_the_problem_is_ignored(entries, cells):
     for entry in entries:

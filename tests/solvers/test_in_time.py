@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import graphpde as gp
 from graphpde import TimeGrid
+from tests.helpers.campaign import keep_first
 from tests.helpers.problems_in_time import l_shape
 
 
@@ -61,7 +62,7 @@ def test_all_solvers_agree(keywords):
     )
 
 
-@pytest.mark.parametrize(("intervals", "steps"), [(4, 10), (64, 10), (16, 20)])
+@pytest.mark.parametrize(("intervals", "steps"), keep_first(1, [(4, 10), (64, 10), (16, 20)]))
 @pytest.mark.parametrize("beta", [1e-1, 1e-4])
 def test_iterations_are_flat(beta, intervals, steps):
     problem = l_shape(beta=beta, intervals=intervals, time=TimeGrid(1, steps))

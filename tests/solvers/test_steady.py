@@ -5,12 +5,15 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 import graphpde as gp
+from tests.helpers.campaign import in_campaign
 from tests.helpers.steady_problems import l_shape
 
 
 @pytest.mark.parametrize("bounds", [None, (1.28, 1.4)])
 @pytest.mark.parametrize("inner", ["factorization", "amg"])
-@pytest.mark.parametrize("preconditioner", ["simple", "two-term", "matching", "scaled"])
+@pytest.mark.parametrize(
+    "preconditioner", ["simple", in_campaign("two-term"), "matching", "scaled"]
+)
 @pytest.mark.parametrize("solver", ["minres", "gmres"])
 def test_all_solvers_agree(solver, preconditioner, inner, bounds):
     problem = l_shape(intervals=4, bounds=bounds)

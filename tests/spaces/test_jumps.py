@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import graphpde as gp
+from tests.helpers.campaign import keep_first
 
 PATH = gp.MetricGraph.from_edges([("a", "b"), ("b", "c"), ("c", "d")], [100.0, 1.0, 100.0])
 HEATER = np.array([0.0, 1.0, 0.0])
@@ -127,7 +128,7 @@ def random_equation(graph, rng):
 
 @pytest.mark.filterwarnings("ignore:.*piles up")
 @pytest.mark.parametrize("region", REGIONS)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", keep_first(3, range(8)))
 def test_a_distributed_control_as_the_source_gives_its_state(region, seed, tmp_path):
     graph, controls, mesh = REGIONS[region]
     equation = random_equation(graph, np.random.default_rng([seed, len(region)])) | mesh
@@ -151,7 +152,7 @@ def test_a_distributed_control_as_the_source_gives_its_state(region, seed, tmp_p
 
 @pytest.mark.parametrize("graph", [KNOT, SQUARE, MESH], ids=["network", "boxes", "triangles"])
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann"])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", keep_first(3, range(6)))
 def test_a_boundary_control_as_a_condition_gives_its_state(graph, kind, seed, tmp_path):
     equation = random_equation(graph, np.random.default_rng([seed, len(kind)]))
     equation.pop("robin", None)
