@@ -10,8 +10,9 @@ from graphpde.arrays import Array, LinearMap
 def chebyshev(
     apply: LinearMap, inverse_diagonal: Array, spectrum: tuple[float, float], error: float
 ) -> LinearMap:
-    """Approximate the inverse to a relative `error`, given the `spectrum` of diagonal⁻¹ · matrix.
+    """Return a map that applies the inverse of a matrix, up to a relative `error`.
 
+    `apply` multiplies by the matrix, and `spectrum` bounds the eigenvalues of diagonal⁻¹ · matrix.
     Where `inverse_diagonal` is 0, the row and the column are left out.
     """
     low, high = spectrum

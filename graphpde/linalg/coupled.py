@@ -14,11 +14,11 @@ from graphpde.linalg.direct.factorization import lu
 from graphpde.linalg.multigrid import for_pyamg
 
 _SMALL = 1500  # nodes
-_STEEPEST = 1.0  # the skew part of a row, against its diagonal, that the smoother can stand
+_STEEPEST = 1.0  # the largest ratio of a row's skew part to its diagonal that the smoother can take
 
 
 class Pattern:
-    """The entries that the elements of a mesh can fill. A matrix on it is an array of values."""
+    """The sparsity pattern of a mesh. A matrix with this pattern is an array of its values."""
 
     def __init__(self, mass: sparse.csr_array) -> None:
         mass.sort_indices()
@@ -36,29 +36,32 @@ class Pattern:
         return sparse.csr_array((values, self.columns, self.starts), (self.size, self.size))
 
     def of_means(self, corners: Array, weights: Array) -> Array:
-        """The matrix of Σ weights mean(y) mean(w), over the elements with these corners."""
+        """Return the matrix of Σ weights mean(y) mean(w), summed over the elements `corners`."""
         values = np.zeros(len(self.columns))
         _add_elements(self.starts, self.columns, corners, weights / corners.shape[1] ** 2, values)
         return values
 
     def blocks(self, values: Array, free: Array) -> sparse.bsr_array:
-        """The matrix with these 2 x 2 `values`, and the identity where an unknown is not `free`."""
+        """Return the matrix of 2 x 2 blocks `values`, with the identity for unknowns not `free`."""
         _clear(self.starts, self.columns, free, values)
         return sparse.bsr_array((values, self.columns, self.starts), (2 * self.size,) * 2)
 
 
 def means(corners: Array, values: Array) -> Array:
-    """The mean over each row of `corners` of values at the nodes."""
+    """Return the mean of the nodal `values` over each element, which is a row of `corners`."""
     return _means(corners, np.ascontiguousarray(values))
 
 
 def spread(corners: Array, amounts: Array, size: int) -> Array:
-    """The transpose of `means`."""
+    """Share each element's amount equally among its corners. This is the transpose of `means`."""
     return _spread(corners, amounts, size)
 
 
 class _Level(NamedTuple):
-    """The way to the next coarser level. `free` marks unknowns here, and `kept` there."""
+    """The transfer operators between one multigrid level and the next coarser one.
+
+    `free` marks the unknowns of the fine level, and `kept` those of the coarse level.
+    """
 
     up: sparse.csr_array
     down: sparse.csr_array
@@ -103,7 +106,7 @@ class CoupledMultigrid:
             used = np.arange(len(kept))
 
     def cycle(self, matrix: sparse.bsr_array) -> LinearMap:
-        """A V-cycle for a matrix with these unknowns."""
+        """Return a V-cycle for a matrix on the pattern and unknowns given to the constructor."""
         smoothers = []
         for up, down, free, kept, pattern in self._levels:
             parts = matrix.indptr, matrix.indices, matrix.data
@@ -132,14 +135,14 @@ class CoupledMultigrid:
 
 
 def factored(matrix: sparse.bsr_array) -> LinearMap:
-    """The sparse LU factorization, with as little pivoting as will do."""
+    """Return a solver from a sparse LU factorization with very little pivoting."""
     entries = sparse.csr_array(matrix)
     entries.eliminate_zeros()
     return lu(entries, 1e-4)
 
 
 def _plain(matrix: sparse.sparray) -> sparse.csr_array:
-    """Without the entries that are mere rounding, and with PyAMG's 32-bit indices."""
+    """Return the matrix without entries at rounding level, and with PyAMG's 32-bit indices."""
     rows = sparse.csr_array(matrix)
     rows.data[
         abs(rows.data)
@@ -195,7 +198,7 @@ def _galerkin(
     up_starts: Array, up_columns: Array, up: Array,
     coarse_starts: Array, coarse_columns: Array,
 ) -> Array:  # fmt: skip
-    """The values of down · matrix · up on the coarse pattern, from the free unknowns."""
+    """Return the values of down · matrix · up on the coarse pattern, using only free unknowns."""
     result = np.zeros((len(coarse_columns), 2, 2))
     place = np.empty(len(coarse_starts), np.int64)
     for row in range(len(coarse_starts) - 1):
@@ -261,7 +264,7 @@ def _relax(
     x: Array,
     backwards: bool,
 ) -> None:
-    """A sweep of block Gauss-Seidel."""
+    """Make one sweep of block Gauss-Seidel, updating `x` in place."""
     for count in range(len(inverse)):
         row = len(inverse) - 1 - count if backwards else count
         first, second = rhs[2 * row], rhs[2 * row + 1]

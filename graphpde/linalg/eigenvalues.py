@@ -1,4 +1,4 @@
-"""The low end of a symmetric pencil's spectrum, with every repeated eigenvalue."""
+"""The lowest eigenpairs of a symmetric pencil, including every copy of a repeated eigenvalue."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _DENSE_SIZE = 200
 def lowest_eigenpairs(
     apply: LinearMap, mass: sparse.csr_array, inverse: LinearMap, count: int
 ) -> tuple[Array, Array]:
-    """The `count` lowest eigenpairs of A x = λ mass x.
+    """Return the `count` lowest eigenvalues of A x = λ mass x, and their eigenvectors.
 
     `apply` multiplies by A, and `inverse` solves with A − σ mass, for a σ below the spectrum. The
     mass is positive definite but for rows that are 0.
@@ -31,7 +31,10 @@ def lowest_eigenpairs(
 def _without_massless(
     apply: LinearMap, mass: sparse.csr_array, inverse: LinearMap, count: int, heavy: Array
 ) -> tuple[Array, Array]:
-    """The pencil is condensed to the nodes with mass, and one more solve fills in the rest."""
+    """Return the lowest eigenpairs of a pencil in which only the nodes `heavy` have mass.
+
+    The pencil is condensed to these nodes, and one more solve fills in the others.
+    """
 
     def solve(load: Array) -> Array:
         whole = np.zeros(mass.shape[0])
@@ -64,7 +67,11 @@ def _rayleigh_ritz(apply: LinearMap, mass: sparse.csr_array, basis: Array) -> tu
 
 
 def _lanczos(mass: sparse.csr_array, inverse: LinearMap, count: int) -> Array:
-    """Lanczos can miss copies of an eigenvalue, so it searches what is left until nothing is."""
+    """Return the `count` lowest eigenvectors, found by shift-and-invert Lanczos iterations.
+
+    Lanczos can miss copies of an eigenvalue. So the search is repeated in the orthogonal complement
+    of the vectors found, until it finds no lower eigenvalue.
+    """
     size = mass.shape[0]
     generator = np.random.default_rng(0)
     operator = partial(LinearOperator, (size, size), dtype=float)

@@ -27,7 +27,7 @@ R = TypeVar("R", bound=Result)
 
 @dataclass
 class Method(Generic[T]):
-    """A `solver`, with the iterations that it may take in one solve, and those left in all."""
+    """A named `solver` with limits on its iterations: `patience` per solve, `budget` in total."""
 
     name: str
     solver: T
@@ -36,16 +36,17 @@ class Method(Generic[T]):
 
 
 class Escalation(Generic[T]):
-    """Solves by the first of some `methods` that has not yet run out of iterations."""
+    """A sequence of `methods`, of which the first that has iterations left is used to solve."""
 
     def __init__(self, methods: Iterator[Method[T]]) -> None:
         self._methods = methods
         self.method = next(methods)
 
     def solve(self, attempt: Callable[[T, float], R], limit: float = np.inf) -> tuple[R, int]:
-        """Call ``attempt(solver, iterations allowed)``. Also returns those of all attempts.
+        """Call ``attempt(solver, iterations allowed)`` with one method after another.
 
-        The result is unconverged if the last method fails, or one that took the whole `limit`.
+        Return the last result, and the iterations of all attempts together. The result is
+        unconverged if the last method fails, or if an attempt uses the whole `limit`.
         """
         spent = 0
         while True:

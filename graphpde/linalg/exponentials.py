@@ -12,7 +12,7 @@ _TERMS = 19
 
 
 def over_simplex(*rates: Array) -> Array:
-    """∫ exp(−rates · t) over t ≥ 0 with Σ t ≤ 1, for arrays of rates that rise from 0 or more.
+    """Return ∫ exp(−rates · t) over t ≥ 0 with Σ t ≤ 1, for arrays 0 ≤ rates[0] ≤ rates[1] ≤ ...
 
     By Hermite and Genocchi, that is a divided difference of the exponential at 0 and the rates.
     It comes from the recurrence where they lie apart, and else from Taylor's series.

@@ -12,11 +12,13 @@ _SINGULAR = 1e-11
 
 
 class FixedPoints:
-    """Solves x = Φ x + b by generalized conjugate residuals (Eisenstat, Elman and Schultz, 1983).
+    """A solver of x = Φ x + b by generalized conjugate residuals.
 
-    Its unknown is x − b. That lies in the range of Φ, which after a period of diffusion or flow has
-    few dimensions, so later solves mostly need no new direction. Sizes are measured in the
-    `units`, of which each entry has one.
+    The method is that of Eisenstat, Elman and Schultz (1983).
+
+    The unknown of the iteration is x − b. It lies in the range of Φ, which after a period of
+    diffusion or flow has few dimensions, so later solves mostly need no new direction. Norms are
+    taken after dividing each entry by its unit in `units`.
     """
 
     def __init__(self, apply: LinearMap, units: Array, most: int) -> None:
@@ -25,10 +27,13 @@ class FixedPoints:
         self._units = units
         self._most = min(most, size)
         self._directions = np.empty((0, size))
-        self._images = np.empty((0, size))  # under I − Φ; they are orthonormal
+        self._images = np.empty((0, size))  # the orthonormal images of the directions under I − Φ
 
     def __call__(self, rhs: Array) -> Array | None:
-        """None if it has run out of directions. A `SingularError` if Φ has the eigenvalue 1."""
+        """Return the fixed point for b = `rhs`, or None if the directions run out.
+
+        Raise `SingularError` if Φ has the eigenvalue 1.
+        """
         if not rhs.any():
             return rhs
         x = rhs / self._units
@@ -43,12 +48,12 @@ class FixedPoints:
                 return x * self._units
             if len(self._images) == self._most:
                 return None
-            # If the residual has not moved, its image would add nothing, and the last image's does.
+            # A residual that has not moved gives no new direction, so use the last image instead.
             is_stuck = newest is not None and abs(weights[-1]) < 1e-2 * size
             newest = self._extend(self._images[-1] if is_stuck else residual)
 
     def _extend(self, direction: Array) -> Array:
-        """Returns the new image."""
+        """Add a search direction, and return its orthonormalized image under I − Φ."""
         direction = direction / np.linalg.norm(direction)
         image = direction - self._apply(direction)
         for _ in range(2):

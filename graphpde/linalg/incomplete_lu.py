@@ -1,7 +1,8 @@
 """ILU(0), the LU factorization that keeps the pattern of its matrix.
 
-Under a strong wind a node depends mostly on those upwind of it. The factors are then nearly exact,
-where the coarse levels of multigrid do little (Saad, Iterative Methods, 2003, section 10.3.2).
+Under strong advection a node depends mostly on the nodes upstream. The factors are then nearly
+exact, while the coarse levels of multigrid do little (Saad, Iterative Methods, 2003, section
+10.3.2).
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from graphpde.linalg.direct.triangular import solve
 
 
 class IncompleteLU:
-    """Call it to solve roughly."""
+    """The ILU(0) factors of a matrix. Call the object to solve approximately."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         rows = sparse.csr_array(matrix, copy=True)
@@ -38,7 +39,7 @@ class IncompleteLU:
 
 @kernel
 def _factor(starts: Array, columns: Array, values: Array) -> None:
-    """In place, row by row."""
+    """Overwrite the values of a CSR matrix with its ILU(0) factors, row by row."""
     size = len(starts) - 1
     places = np.full(size, -1)
     diagonal = np.zeros(size, np.int64)

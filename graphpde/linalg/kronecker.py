@@ -20,9 +20,11 @@ _SHORT_AXIS = 80  # nodes, up to which a product with all modes beats the fast t
 
 @dataclass(frozen=True)
 class Axis:
-    """Linear elements on `size` nodes at distance `h`. Beyond an end that is `held` lies a 0.
+    """One axis of a uniform grid: linear elements on `size` nodes with the spacing `h`.
 
-    `overlap` is that of two hat functions per length: 1/6, or 0 for finite differences.
+    If an end is `held`, a node with the value 0 lies beyond it (a Dirichlet condition). `overlap`
+    is the integral of the product of two neighbouring hat functions, per length: 1/6, or 0 for
+    finite differences.
     """
 
     size: int
@@ -32,7 +34,7 @@ class Axis:
 
     @property
     def stiffness(self) -> tuple[float, float]:
-        """The entries on and beside the diagonal."""
+        """The entries on and beside the diagonal of the stiffness matrix."""
         return 2 / self.h, -1 / self.h
 
     @property
@@ -42,13 +44,13 @@ class Axis:
 
     @cached_property
     def shares(self) -> Array:
-        """The part of its two elements that each node has."""
+        """The weight of each node: 1 if it has two elements, and ½ at an end that is not held."""
         shares = np.ones(self.size)
         shares[[end for end, held in zip((0, -1), self.held, strict=True) if not held]] = 0.5
         return shares
 
     def eigenvalues(self, stencil: tuple[float, float]) -> Array:
-        """Those of a matrix divided by `shares`, in the order of the transform."""
+        """Return the eigenvalues of a stencil's matrix divided by `shares`, in transform order."""
         return stencil[0] + 2 * stencil[1] - 4 * stencil[1] * np.sin(self._angles / 2) ** 2
 
     @cached_property
@@ -71,7 +73,10 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Kronecker(Separable):
-    """`diffusion` times the stiffness matrix plus `potential` times the mass, perhaps `lumped`."""
+    """The operator ``diffusion · stiffness + potential · mass`` on a uniform grid.
+
+    The mass matrix of the second term may be `lumped`.
+    """
 
     axes: tuple[Axis, ...]
     diffusion: float
@@ -126,7 +131,7 @@ class Kronecker(Separable):
         return Assembled(self.matrix + matrix, self.dimension, like=self)
 
     def separable_part(self, nodes: Array) -> Kronecker | None:
-        """The block of these nodes, if they are what is left after whole sides are cut off."""
+        """Return the block of these nodes if they form a box of the grid, and else None."""
         if len(nodes) and (np.diff(nodes) > 0).all():
             low, high = np.transpose(np.unravel_index(nodes[[0, -1]], self._shape))
             box = np.arange(self._size).reshape(self._shape)[tuple(map(slice, low, high + 1))]
@@ -223,12 +228,18 @@ class Kronecker(Separable):
         return math.prod(axis.h for axis in self.axes) * self._shares
 
     def _symbol(self, masses: Any, rates: Any) -> Any:
-        """An eigenvalue or diagonal entry, from the mass's and the stiffness's ratio to it."""
+        """Return eigenvalues or diagonal entries of the operator.
+
+        `masses` are those of the mass matrix, and `rates` the ratios of stiffness to mass.
+        """
         own = math.prod(axis.h for axis in self.axes) if self.lumped else masses
         return self.potential * own + self.diffusion * masses * rates
 
     def _product(self, mass: Array, potential: float) -> Array:
-        """Each factor is scaled to have ones beside its diagonal, which saves passes."""
+        """Multiply an array in the shape of the grid by diffusion · stiffness + potential · mass.
+
+        Each axis's matrix is scaled to have ones beside its diagonal, which saves passes.
+        """
         whole = None
         scale = 1.0
         for number, axis in enumerate(self.axes):
@@ -251,7 +262,10 @@ class Kronecker(Separable):
         return whole
 
     def _along(self, number: int, x: Array, stencil: tuple[float, float], unit: float) -> Array:
-        """Multiply by an axis's matrix over `unit`, which has 0 or 1 beside its diagonal."""
+        """Multiply `x` along one axis by the matrix of a `stencil`, divided by `unit`.
+
+        That quotient must have 0 or 1 beside its diagonal.
+        """
         axis = self.axes[number]
         before = (slice(None),) * number
         out = x * (stencil[0] / unit * axis.shares).reshape(-1, *[1] * (x.ndim - 1 - number))
@@ -262,13 +276,16 @@ class Kronecker(Separable):
 
 
 def along_axes(x: Array, matrices: Sequence[Array]) -> Array:
-    """The flat array x times a matrix along each axis. An axis beyond those ends up first."""
+    """Multiply the flattened array `x` by one matrix along each of its leading axes.
+
+    If `x` has a further axis, that axis comes first in the result.
+    """
     for matrix in matrices:
         x = x.reshape(len(matrix), -1).T @ matrix
     return x.ravel()
 
 
 def _outer(operation: np.ufunc, first: Array, second: Array) -> Array:
-    """Row by row."""
+    """Return the flattened outer `operation` of each row of `first` with that row of `second`."""
     shape = len(first), first.shape[1] * second.shape[1]
     return operation(first[:, :, None], second[:, None]).reshape(shape)

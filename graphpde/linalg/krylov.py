@@ -20,7 +20,7 @@ from graphpde.arrays import Array, LinearMap
 
 
 class Iterate(NamedTuple):
-    """The state of an iteration. `solution` is valid until the next one is drawn."""
+    """The state of a Krylov iteration. `solution` is valid only until the next iterate is drawn."""
 
     residual: float
     solution: Callable[[], Array]
@@ -42,7 +42,7 @@ def solve(
 ) -> Solution:
     """Draw iterates until their residual is at most `tolerance`, or they end, or `limit` are drawn.
 
-    Calling it again goes on from there. `watch` is told each residual.
+    A second call with the same `iterates` continues the iteration. `watch` gets each residual.
     """
     last = Iterate(1.0, partial(np.zeros, size))
     count = 0
@@ -55,12 +55,15 @@ def solve(
 
 
 def identity(vector: Array) -> Array:
-    """The absence of a preconditioner."""
+    """Return the vector unchanged, as the preconditioner that does nothing."""
     return vector
 
 
 def _squared_norm(residual: Array, preconditioned: Array) -> float:
-    """Rounding may make it negative once nothing is left, and then the iteration ends."""
+    """Return the squared norm of a residual in the metric of the preconditioner.
+
+    Rounding can make a tiny value negative. It is then returned as 0, which ends the iteration.
+    """
     return max(float(residual @ preconditioned), 0.0)
 
 
@@ -70,7 +73,11 @@ def cg(
     precondition: LinearMap = identity,
     enough: Callable[[Array, Array], bool] | None = None,
 ) -> Iterator[Iterate]:
-    """Conjugate gradients. Once the plain and the preconditioned residual are `enough`, it is 0."""
+    """Yield the iterates of preconditioned conjugate gradients.
+
+    Once ``enough(residual, preconditioned residual)`` is true, the residual is reported as 0 and
+    the iteration ends.
+    """
     x = np.zeros_like(rhs)
     r = rhs.copy()
     direction = precondition(r).copy()
@@ -94,7 +101,7 @@ def cg(
 
 
 def minres(apply: LinearMap, rhs: Array, precondition: LinearMap = identity) -> Iterator[Iterate]:
-    """MINRES. The residual is measured in the norm of the preconditioner's inverse."""
+    """Yield the iterates of MINRES, with residuals in the norm of the preconditioner's inverse."""
     x, v_old, w_old, w = (np.zeros_like(rhs) for _ in range(4))
     v = rhs
     z = precondition(rhs)
@@ -133,7 +140,7 @@ def minres(apply: LinearMap, rhs: Array, precondition: LinearMap = identity) -> 
 def gmres(
     apply: LinearMap, rhs: Array, precondition: LinearMap = identity, restart: int = 100
 ) -> Iterator[Iterate]:
-    """Restarted GMRES, preconditioned from the left, so the residual is the preconditioned one."""
+    """Yield the iterates of restarted GMRES, with residuals preconditioned from the left."""
     x = np.zeros_like(rhs)
     r = precondition(rhs)
     first = norm = float(np.linalg.norm(r))

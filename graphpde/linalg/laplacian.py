@@ -17,15 +17,15 @@ from graphpde.linalg.direct.factorization import Cholesky, Triangular, separator
 from graphpde.linalg.escalation import Escalation, Method
 from graphpde.linalg.operators import Operator
 
-_CHEAP_BLOCK = 1000  # the order of a dense block that is factored in a blink
-_WORTH_COMPILING = 30_000  # nodes, from which exact factors beat loading numba and refining
-_SMALL_GRAPH = 10_000  # too few nodes for many such blocks
+_CHEAP_BLOCK = 1000  # the order up to which a dense block takes negligible time to factor
+_WORTH_COMPILING = 30_000  # nodes, above which exact factors are worth the time to load numba
+_SMALL_GRAPH = 10_000  # nodes; a graph this small cannot have many such blocks
 
 
 def symmetric_matrix(
     first: Array, second: Array, between: Array, diagonal: Array
 ) -> sparse.csr_array:
-    """The matrix with this diagonal, to which `between` adds at (first, second) and its mirror."""
+    """Return the matrix with this `diagonal`, and `between` at (first, second) and its mirror."""
     size = len(diagonal)
     nodes = np.arange(size)
     index = np.int32 if size + 2 * len(first) < 2**31 else np.int64
@@ -66,7 +66,7 @@ class Laplacian(Operator):
         return None if fills_in(self.matrix) else self.exact_factors(self.rough_factors())
 
     def rough_factors(self) -> Cholesky:
-        """Those of the assembled matrix, with the diagonal raised to keep the pivots positive."""
+        """Factor the assembled matrix, with its diagonal raised to keep the pivots positive."""
         matrix = self.matrix.copy()
         matrix.setdiag(matrix.diagonal() * (1 + 4 * np.finfo(float).eps))
         return Cholesky(matrix)
@@ -99,7 +99,10 @@ class Laplacian(Operator):
 
 
 def fills_in(matrix: sparse.csr_array) -> bool:
-    """Road-like graphs have separators of about the root of their size, and factor well."""
+    """Return whether the Cholesky factor of a graph's matrix would fill in too much.
+
+    Road-like graphs factor well: their separators have about the square root of their size.
+    """
     size = matrix.shape[0]
     return size > _CHEAP_BLOCK and separator_size(matrix) > max(
         _CHEAP_BLOCK * (size <= _SMALL_GRAPH), 3 * size**0.5
@@ -107,7 +110,7 @@ def fills_in(matrix: sparse.csr_array) -> bool:
 
 
 class LaplacianSolver:
-    """Solve with a positive definite `Laplacian` to nearly full precision.
+    """A solver for a positive definite `Laplacian`, accurate to nearly full precision.
 
     The matrix is factored unless its factor would fill in. Then CG is used, with the diagonal as
     its preconditioner, and with a sampled factor from the moment that this proves slow.
@@ -173,7 +176,7 @@ class LaplacianSolver:
         operator = self._operator
         factors = operator.rough_factors()
         solver: LinearMap = factors
-        # The constant vector is the one on which lost shunts show.
+        # Shunts that rounding has lost show up in the solve whose exact solution is 1.
         self._is_exact = largest(solver(operator.shunts) - 1) < 1e-12
         if not self._is_exact and len(operator.shunts) > _WORTH_COMPILING:
             from graphpde.linalg.direct.triangular import solve

@@ -14,7 +14,7 @@ COARSEST = 300  # unknowns, which are factored
 
 
 class Multigrid:
-    """Approximates the inverse of a matrix by a number of V-cycles.
+    """An approximate inverse of a matrix, made of a fixed number of V-cycles.
 
     Classical coarsening is nearly exact along edges, and its set-up draws no random numbers. Most
     of that set-up is saved by taking the interpolations of a hierarchy that is `like` this one.
@@ -67,14 +67,17 @@ class Multigrid:
 
 
 def _sweeps(matrix: sparse.csr_array) -> int:
-    """Under advection the coarse levels do less, and more smoothing pays for itself."""
+    """Return the number of smoothing sweeps: 1 for a symmetric matrix, and else 3.
+
+    Under advection the coarse levels do less, and more smoothing pays for itself.
+    """
     probe = np.cos(np.arange(matrix.shape[0]))
     image = matrix @ probe
     return 1 if np.linalg.norm(image - probe @ matrix) <= 1e-8 * np.linalg.norm(image) else 3
 
 
 def for_pyamg(matrix: sparse.sparray) -> sparse.csr_array:
-    """A copy with 32-bit indices."""
+    """Return a CSR copy of the matrix with the 32-bit indices that PyAMG needs."""
     rows = sparse.csr_array(matrix)
     indices = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
     return sparse.csr_array((rows.data.copy(), *indices), rows.shape)

@@ -28,7 +28,7 @@ Steps: TypeAlias = Generator[Report[T], None, str]
 
 
 def run(steps: Steps[T], start: T, limit: int, patience: float = np.inf) -> tuple[T, str | None]:
-    """The last iterate, and why it is no solution if it is none.
+    """Run a method, and return its last iterate with the reason for failure, or None on success.
 
     The method gets `limit` steps, of which `patience` in a row may make no progress.
     """
@@ -52,7 +52,7 @@ def at_limit(limit: int) -> str:
 
 
 class Record:
-    """Tells whether a measure of error is below `factor` times the last one that was."""
+    """The record low of an error measure. An error below `factor` times the record breaks it."""
 
     def __init__(self, factor: float = 1.0) -> None:
         self._factor = factor
@@ -67,7 +67,10 @@ class Record:
 def line_search(
     attempt: Callable[[float], T | None], trials: int, first: float = 1.0, factor: float = 0.5
 ) -> tuple[T | None, float]:
-    """Backtrack until `attempt` accepts a length and gives the iterate; else None and length 0."""
+    """Shorten a step until `attempt` returns an iterate, and return that iterate and the length.
+
+    If `attempt` returns None for all `trials`, the result is None and the length 0.
+    """
     for length in first * factor ** np.arange(trials):
         if (iterate := attempt(float(length))) is not None:
             return iterate, float(length)
@@ -75,5 +78,8 @@ def line_search(
 
 
 def decreases_enough(change: float, length: float, predicted: float, noise: float = 0.0) -> bool:
-    """Armijo's condition on the `change` of a merit function, given that of the full step."""
+    """Test Armijo's condition on the `change` of a merit function over a step of this `length`.
+
+    `predicted` is the change that the full step is expected to make.
+    """
     return change <= 1e-4 * length * predicted + noise

@@ -14,7 +14,7 @@ from graphpde.arrays import Array, LinearMap
 from graphpde.linalg.direct.factorization import Cholesky, Triangular
 from graphpde.linalg.sparse_solver import SparseSolver
 
-SMALL = 20_000  # entries, up to which the calls around a product cost more than it does
+SMALL = 20_000  # entries, up to which the call overhead of a product exceeds its arithmetic
 
 
 class Operator(ABC):
@@ -22,7 +22,7 @@ class Operator(ABC):
 
     dimension: int
     symmetric: bool = True
-    is_small: bool = False  # and so is best used as its `matrix`
+    is_small: bool = False  # a small operator is fastest as an assembled `matrix`
 
     @property
     @abstractmethod
@@ -34,41 +34,41 @@ class Operator(ABC):
 
     @abstractmethod
     def inverse(self) -> LinearMap:
-        """Solve to nearly full precision, given that no eigenvalue is negative or 0."""
+        """Return a solver accurate to nearly full precision. All eigenvalues must be positive."""
 
     @property
     def T(self) -> Any:
         return self if self.symmetric else self.matrix.T
 
     def rough_inverse(self) -> LinearMap:
-        """A fixed linear approximation to `inverse`, where that is much cheaper."""
+        """Return a fixed linear approximation to `inverse`, if one is much cheaper."""
         return self.inverse()
 
     def factors(self) -> Triangular | None:
-        """Those of a positive definite operator, unless they would fill in."""
+        """Return the factors of a positive definite operator, or None if they would fill in."""
         return Cholesky(self.matrix).factors()
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
     def restricted(self, nodes: Array) -> Operator:
-        """The block of these rows and columns."""
+        """Return the square block of the rows and columns `nodes`."""
         return Assembled(self.matrix[nodes][:, nodes], self.dimension, self.symmetric)
 
     def between(self, rows: Array, columns: Array) -> Any:
-        """The block between two sets of nodes. Only those of a `Separable` may overlap."""
+        """Return the block between two sets of nodes, which may overlap only in a `Separable`."""
         return self.matrix[rows][:, columns]
 
     def plus(self, matrix: sparse.sparray) -> Operator:
-        """The sum with a symmetric matrix."""
+        """Return this operator plus a symmetric matrix."""
         return Assembled(sparse.csr_array(self.matrix + matrix), self.dimension, self.symmetric)
 
     def plus_diagonal(self, diagonal: Array) -> Operator:
-        """The sum with a diagonal matrix."""
+        """Return this operator plus a diagonal matrix."""
         return self.plus(sparse.diags_array(diagonal)) if diagonal.any() else self
 
     def grounded(self, pins: Array) -> Operator:
-        """An operator whose inverse solves with this one for all loads in its range.
+        """Return an operator whose inverse solves this singular one for every load in its range.
 
         `pins` has one node of each component on which this one is singular.
         """
@@ -83,24 +83,28 @@ class Separable(Operator):
     @property
     @abstractmethod
     def modes(self) -> list[Array]:
-        """A matrix for each axis. Their Kronecker product V makes Vᵀ operator V diagonal."""
+        """The eigenvectors of each axis. Their Kronecker product V diagonalizes Vᵀ operator V."""
 
     @property
     @abstractmethod
     def eigenvalues(self) -> Array:
-        """That diagonal, in the shape of the grid."""
+        """The diagonal of Vᵀ operator V for the `modes` V, in the shape of the grid."""
 
     @abstractmethod
     def inverse(self, regular: bool = False) -> LinearMap:
-        """A mode with the eigenvalue 0 is dropped, or if `regular` gets the next one."""
+        """Return a solver that uses fast transforms.
+
+        A mode with the eigenvalue 0 is dropped. If `regular`, it gets the lowest positive
+        eigenvalue instead.
+        """
 
     @abstractmethod
     def separable_part(self, nodes: Array) -> Separable | None:
-        """The block of these nodes, if that is separable too."""
+        """Return the block of these nodes if it is separable too, and else None."""
 
 
 class Assembled(Operator):
-    """A sparse matrix. An operator that is `like` it may precondition it."""
+    """An operator stored as a sparse matrix. `like` is a similar one that may precondition it."""
 
     def __init__(
         self,
@@ -139,7 +143,7 @@ class Assembled(Operator):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Some rows and columns of a symmetric operator of order `size`, never assembled if unasked."""
+    """Some rows and columns of a symmetric operator of order `size`, assembled only on request."""
 
     operator: Any
     size: int
@@ -175,12 +179,12 @@ class Block:
 
 
 def assembled(operator: Any) -> sparse.csr_array:
-    """An operator, a block or a sparse matrix as the last of these."""
+    """Return an `Operator`, a `Block` or a sparse matrix as a CSR matrix."""
     return operator.tocsr() if sparse.issparse(operator) else operator.matrix
 
 
 def each(operator: Any, rows: Array) -> Array:
-    """The operator times each row."""
+    """Apply the operator to each of the `rows`, and return the results as rows."""
     if len(rows) == 1:
         return (operator @ rows[0])[None]
     if getattr(operator, "is_small", False) or (
@@ -191,9 +195,9 @@ def each(operator: Any, rows: Array) -> Array:
 
 
 def quadratic_forms(matrix: sparse.csr_array, rows: Array) -> Array:
-    """y · matrix y for each row y, without the cancellation that a large mean of y would cause."""
+    """Return y · matrix y for each row y, avoiding the cancellation that a large mean causes."""
     means = rows.mean(axis=1)
     rest = rows - means[:, None]
     sums = matrix.sum(axis=1)
-    sums[abs(sums) <= 1e-15 * abs(matrix).sum(axis=1)] = 0.0  # all that is left of a stiffness
+    sums[abs(sums) <= 1e-15 * abs(matrix).sum(axis=1)] = 0.0  # a stiffness row sums to 0
     return np.einsum("tn,tn->t", rest @ matrix, rest) + means * ((rows + rest) @ sums)

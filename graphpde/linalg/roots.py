@@ -1,4 +1,4 @@
-"""The roots of several falling, piecewise smooth functions of one variable each."""
+"""The roots of several decreasing, piecewise smooth functions of one variable each."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from graphpde.linalg.newton import Report, Steps, run
 def falling_roots(
     function: Callable[[Array], tuple[Array, Array, Array]], guess: Array, steepest: Array
 ) -> Array:
-    """By Newton's method in a bracket. Across a plateau, the steps grow.
+    """Return a root of each decreasing function, found by Newton's method with a bracket.
+
+    Where a function is flat, the steps grow until they have crossed the plateau.
 
     `function` gives the values, the sizes of their slopes, which are at most `steepest`, and the
     sizes of the terms that the values were summed from.

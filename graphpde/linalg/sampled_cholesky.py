@@ -31,7 +31,10 @@ def sampled_cholesky(first: Array, second: Array, weights: Array, shunts: Array)
 def _factor(
     owner: Array, weights: Array, shunts: Array, waiting: Array, draws: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Link ``k`` has the halves ``2k`` and ``2k + 1``, each in the linked list of its `owner`."""
+    """Eliminate all nodes, and return their order, the pivots, and the columns of the factor.
+
+    Link ``k`` has the halves ``2k`` and ``2k + 1``, each in the linked list of its `owner`.
+    """
     size = len(shunts)
     top = np.full(size, -1)
     below = np.empty(len(owner), np.int64)

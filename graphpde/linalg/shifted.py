@@ -16,8 +16,9 @@ _SLACK = 1.5  # the ratio within which one shift may stand for another
 class ShiftedSolvers:
     """Preconditioners for ``matrix(shift)``, where a shift is an array of numbers ≥ 0.
 
-    One that was made for about the same shift, in this request or the last, is used again. `factor`
-    makes them exact. Without it they are multigrid cycles, on the interpolations of the first.
+    A solver that was made for about the same shift, in this call or the last, is reused. With
+    `factor` the solvers are exact. Without it they are multigrid cycles, which all share the
+    interpolations of the first.
     """
 
     def __init__(
@@ -33,7 +34,10 @@ class ShiftedSolvers:
         self._first: Multigrid | None = None
 
     def __call__(self, shifts: Array, floor: Array | float = 0.0) -> list[tuple[Array, LinearMap]]:
-        """For each row of `shifts`, one that is near it and its solver. `floor` is negligible."""
+        """Return a nearby shift and its solver for each row of `shifts`.
+
+        Differences between shifts that are below `floor` are ignored.
+        """
         older = self._kept
         self._kept = []
         for number, shift in enumerate(shifts):

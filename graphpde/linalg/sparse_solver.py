@@ -20,15 +20,18 @@ _WORTH_CONDENSING = 10_000  # nodes of a network
 # Costs in seconds on a typical core. Only their ratios matter.
 _PER_CUBED_SEPARATOR = 1e-8  # to factor
 _PER_ENTRY = 1.3e-8  # for an iteration with multigrid
-_TRIFLE = 0.25  # not worth avoiding
-# In such iterations:
+_TRIFLE = 0.25  # a time too short to be worth avoiding
+# Costs in units of one multigrid iteration:
 _TRANSFORM = 0.3
 _INCOMPLETE = 0.3
 _SUBSTITUTION = 1  # a solve with the factor, which the iteration has spared
 
 
 def factoring_cost(size: int, dimension: int, fields: int = 1) -> float:
-    """A forecast for `fields` unknowns at each of `size` nodes; infinite if it would not fit."""
+    """Estimate the seconds to factor a matrix with `fields` unknowns at each of `size` nodes.
+
+    The estimate is infinite if the factor would not fit into memory.
+    """
     if not fits(4 * _factor_bytes(size, dimension) * fields**2):
         return np.inf
     return _PER_CUBED_SEPARATOR * (fields * size ** (1 - 1 / dimension)) ** 3
@@ -39,7 +42,10 @@ def _factor_bytes(size: int, dimension: int) -> float:
 
 
 def factored(matrix: sparse.sparray, dimension: int, symmetric: bool) -> LinearMap:
-    """Factor a positive definite matrix. Sparse factors favour QDLDL, and dense blocks fronts."""
+    """Factor a positive definite matrix by the method that suits it, and return the solver.
+
+    QDLDL is best for sparse factors, and the multifrontal method for factors with dense blocks.
+    """
     size = matrix.shape[0]
     if dimension == 1 and size > _WORTH_CONDENSING:
         from graphpde.linalg.direct.chains import ChainSolver  # numba takes a moment to load
@@ -58,7 +64,7 @@ def factored(matrix: sparse.sparray, dimension: int, symmetric: bool) -> LinearM
 
 
 class SparseSolver:
-    """Solve with a positive definite matrix, which need not be `symmetric`, to full precision.
+    """A solver to full precision for a positive definite matrix, which need not be `symmetric`.
 
     A matrix that is not cheap to factor is solved by an iteration, until that has cost as much as
     the factorization would, or fails. Its preconditioner is multigrid, or first the inverse of a
@@ -83,7 +89,7 @@ class SparseSolver:
 
     @property
     def roughly(self) -> LinearMap:
-        """The factor, or the preconditioner."""
+        """An approximate solver: the current preconditioner, or the factors once they exist."""
         return self._escalation.method.solver
 
     def __call__(self, rhs: Array) -> Array:
@@ -123,7 +129,7 @@ def _methods(
         transforms = Method("transforms", like, patience=30, budget=cycles / _TRANSFORM)
         yield transforms
         cycles = _TRANSFORM * transforms.budget
-    if cycles >= 1 and not symmetric and _is_windy(matrix):
+    if cycles >= 1 and not symmetric and _advection_dominates(matrix):
         from graphpde.linalg.incomplete_lu import IncompleteLU
 
         budget = cycles / _INCOMPLETE
@@ -135,7 +141,7 @@ def _methods(
     yield Method("factorization", factored(matrix, dimension, symmetric))
 
 
-def _is_windy(matrix: sparse.csr_array) -> bool:
-    """Whether advection outweighs diffusion on most cells."""
+def _advection_dominates(matrix: sparse.csr_array) -> bool:
+    """Return whether advection outweighs diffusion on most cells."""
     skew = abs(matrix - matrix.T).sum(axis=1)
     return bool(np.median(skew / abs(matrix.diagonal())) > 0.5)

@@ -6,11 +6,11 @@ from typing import Any
 
 
 def overlap(lumped: bool) -> float:
-    """The integral of the product of two neighbouring hat functions, per length."""
+    """Return the integral of the product of two neighbouring hat functions, per length."""
     return 0.0 if lumped else 1 / 6
 
 
 def interval_mass(overlap: float, left: Any, right: Any) -> tuple[Any, Any]:
-    """The mass matrix of an interval of length 1, times the values at its ends."""
+    """Multiply the mass matrix of an interval of length 1 by the values at its two ends."""
     shared = overlap * (right - left)
     return left / 2 + shared, right / 2 - shared

@@ -27,7 +27,10 @@ LONGEST = 32  # nodes; a longer chain is cut, so that a few long ones still fill
 
 
 class Chains(NamedTuple):
-    """Tile t has the rows ``tiles[t]`` to ``tiles[t + 1]``. Entries are those of the pattern."""
+    """The layout of chains in tiles. Tile t has the rows ``tiles[t]`` to ``tiles[t + 1]``.
+
+    `own`, `onward` and `back` hold indices into the entries of the sparsity pattern.
+    """
 
     tiles: Array
     nodes: Array  # (row, lane)
@@ -38,7 +41,7 @@ class Chains(NamedTuple):
 
 
 def find_chains(pattern: sparse.csr_array, candidates: int) -> Chains:
-    """Those among the first nodes, in which each node follows the one with the number before."""
+    """Find the chains of consecutively numbered nodes among the first `candidates` nodes."""
     starts, columns = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
     firsts, lengths = runs(starts, columns, candidates, LONGEST)
     order = np.argsort(-lengths, kind="stable")
@@ -76,7 +79,7 @@ def _laid_out(
 
 @kernel(inline=True)
 def _product(work: Array, b: int, left: int, right: int, i: int, j: int, lane: int) -> float:
-    """The entry (i, j) of leftᵀ right, for two of the blocks in `work`."""
+    """Return the entry (i, j) of leftᵀ right, for two of the blocks in `work`."""
     total = 0.0
     for k in range(b):
         total += (
@@ -88,7 +91,10 @@ def _product(work: Array, b: int, left: int, right: int, i: int, j: int, lane: i
 
 @kernel(inline=True)
 def _invert(work: Array, b: int, lane: int) -> int:
-    """Invert the first block, symmetric and of order 2 or 3. Returns its negative eigenvalues."""
+    """Invert the first block of `work` in place, and return its number of negative eigenvalues.
+
+    The block is symmetric, and of order 2 or 3.
+    """
     uy, up = (b - 2) * LANES + lane, (b - 1) * LANES + lane
     yu, pu = (b - 2) * b * LANES + lane, (b - 1) * b * LANES + lane
     yy, yp, py, pp = yu + uy - lane, yu + up - lane, pu + uy - lane, pu + up - lane
@@ -110,7 +116,7 @@ def _invert(work: Array, b: int, lane: int) -> int:
     return negative
 
 
-#: The blocks of `factor`'s work: a row's factors, its links, and a tile's updates.
+#: The blocks in the work array of `factor`: a row's factors, its links, and a tile's updates.
 _INVERSE, _TO_TAIL, _TO_NEXT, _BACK, _ONWARD, _AT_TAIL, _ACROSS, _CARRIED = range(8)
 
 
@@ -181,7 +187,11 @@ def eliminate(
     rank: tuple[int, ...], share: Array, tiles: Array, nodes: Array, factors: Array,
     rhs: Array, offsets: Array, loads: Array,
 ) -> None:  # fmt: skip
-    """Move `rhs` onto the `loads` of (tail, head) by tile, and keep ``inverse · load`` by row."""
+    """Eliminate the chains from `rhs` by forward substitution.
+
+    `loads` gets by tile what the chains add to the right-hand side at their tails and heads.
+    `offsets` gets ``inverse · load`` by row.
+    """
     b = len(rank)
     size = b * LANES
     work = np.empty(4 * size)  # the load of a row, its offset, and the loads of tail and head
@@ -220,7 +230,7 @@ def substitute(
     size = b * LANES
     work = np.empty(3 * size)  # the values at the tails, in the next row, and in this one
     stored, kept = factors.ravel(), offsets.ravel()
-    for tile in range(share[1] - 1, share[0] - 1, -1):  # the last are still in the cache
+    for tile in range(share[1] - 1, share[0] - 1, -1):  # the last tiles are still in the cache
         for lane in range(LANES):
             for i in range(b):
                 work[i * LANES + lane] = x[i, ends[tile, lane, 0]]

@@ -1,4 +1,4 @@
-"""A symmetric matrix of blocks, which is factored again and again with other diagonals."""
+"""A symmetric block matrix that is factored many times, each time with a new diagonal added."""
 
 from __future__ import annotations
 
@@ -19,10 +19,12 @@ _WORTH_A_THREAD = 20_000  # nodes in chains
 
 
 class BlockMatrix:
-    """``parts[i, j]`` couples unknown i of all nodes with their unknown j, for i ≤ j.
+    """A symmetric matrix with up to b unknowns at each node, and its LDLᵀ factorization.
 
-    Each node has the last `sizes` of b unknowns. Among the first `inner` nodes, those that form
-    chains are eliminated first, with all b. Vectors have a row for each of the b.
+    ``parts[i, j]`` couples unknown i of all nodes with their unknown j, for i ≤ j.
+
+    Node n has only the last ``sizes[n]`` of the b unknowns. Chains among the first `inner` nodes
+    are eliminated first, and their nodes have all b. A vector has one row for each of the b.
     """
 
     def __init__(
@@ -61,7 +63,7 @@ class BlockMatrix:
         return Fronts(self._condensed, minimum_degree(self._condensed), self._sizes)
 
     def factor(self, diagonal: Array) -> int:
-        """Factor the sum with a diagonal. Returns the number of negative eigenvalues."""
+        """Factor the matrix plus `diagonal`, and return the number of negative eigenvalues."""
         factors, updates = self._storage[:2]
         layout = self._chains[:5]
         counts = in_parallel(
@@ -99,7 +101,7 @@ class BlockMatrix:
         return x
 
     def residual(self, diagonal: Array, rhs: Array, x: Array) -> tuple[Array, Array]:
-        """That for the sum with a diagonal, and for each entry the size of its terms."""
+        """Return ``rhs − (matrix + diagonal) x``, and each entry's sum of absolute terms."""
         pattern = self._pattern
         return _residual(
             self._rank, pattern.indptr, pattern.indices, self._blocks, diagonal, rhs, x
@@ -107,7 +109,7 @@ class BlockMatrix:
 
     @cached_property
     def _blocks(self) -> Array:
-        """One for each entry of the pattern."""
+        """The b x b block of each entry of the pattern."""
         pattern = self._pattern
         blocks = np.zeros((pattern.nnz, self._b, self._b))
         for (i, j), part in self._parts.items():
@@ -140,7 +142,7 @@ class BlockMatrix:
 
 
 def _union(parts: list[sparse.csr_array]) -> sparse.csr_array:
-    """A symmetric pattern with all their entries, and the diagonal."""
+    """Return a symmetric pattern that holds the entries of all `parts` and the diagonal."""
     union = sparse.eye_array(parts[0].shape[0], dtype=bool, format="csr")
     for part in parts:
         union += sparse.csr_array((np.ones(part.nnz, bool), part.indices, part.indptr), part.shape)
@@ -151,7 +153,7 @@ def _union(parts: list[sparse.csr_array]) -> sparse.csr_array:
 
 @kernel
 def _entries(starts: Array, columns: Array, rows: Array, wanted: Array) -> Array:
-    """The places of some entries in a pattern with sorted rows."""
+    """Return the positions of the entries (`rows`, `wanted`) in a pattern with sorted rows."""
     places = np.empty(len(rows), np.int64)
     for k in range(len(rows)):
         low, high = starts[rows[k]], starts[rows[k] + 1] - 1

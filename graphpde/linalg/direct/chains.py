@@ -18,7 +18,10 @@ from graphpde.linalg.direct.factorization import compressed, transposed
 
 
 class ChainSolver:
-    """The matrix need not be symmetric. `factor` takes the condensed one."""
+    """A direct solver that eliminates the chains of a matrix, which need not be symmetric.
+
+    The function `factor` factors the condensed matrix that remains.
+    """
 
     def __init__(
         self, matrix: sparse.csr_array, symmetric: bool, factor: Callable[[Any], LinearMap]
@@ -52,7 +55,10 @@ class ChainSolver:
 
 
 def _with_symmetric_pattern(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Under full upwinding, a node's row lacks the entry downwind. It becomes an explicit 0."""
+    """Return the matrix with explicit zeros that make its pattern symmetric.
+
+    Under full upwinding, the row of a node has no entry for its downstream neighbour.
+    """
     entries = matrix.tocoo()
     places = np.r_[entries.row, entries.col], np.r_[entries.col, entries.row]
     return sparse.csr_array((np.r_[entries.data, np.zeros(entries.nnz)], places), matrix.shape)
@@ -60,7 +66,7 @@ def _with_symmetric_pattern(matrix: sparse.csr_array) -> sparse.csr_array:
 
 @kernel
 def runs(starts: Array, columns: Array, candidates: int, longest: int) -> tuple[Array, Array]:
-    """The first node and the length of each chain among the first nodes."""
+    """Return the first node and the length of each chain among the first `candidates` nodes."""
     firsts = np.empty(candidates, np.int64)
     lengths = np.zeros(candidates, np.int64)
     is_taken = np.zeros(len(starts), np.bool_)
@@ -97,10 +103,11 @@ def _entry(starts: Array, columns: Array, values: Array, row: int, column: int) 
 def _factor(
     starts: Array, columns: Array, values: Array, firsts: Array, lengths: Array
 ) -> tuple[Array, Array, Array]:
-    """The tail and head of each chain, the factors by node, and what the chains add to their ends.
+    """Factor the chains. Return their ends, the factors by node, and the updates of the ends.
 
-    The factors are 1 / pivot; and over the pivot, the node's column in the rows of the tail and of
-    the next node, and its row in their columns.
+    The five rows of factors are: 1 / pivot; the entries of the node's column in the rows of the
+    tail and of the next node; and the entries of its row in their columns. The last four are
+    divided by the pivot.
     """
     ends = np.empty((len(firsts), 2), np.int64)
     factors, updates = np.zeros((5, len(starts) - 1)), np.empty((4, len(firsts)))

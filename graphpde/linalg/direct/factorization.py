@@ -17,7 +17,10 @@ _SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
 
 
 class SingularError(ProblemError):
-    """A matrix is singular to working precision. A caller that knows why says so in its place."""
+    """The error for a matrix that is singular to working precision.
+
+    A caller that knows the cause catches it, and raises a more specific error.
+    """
 
     def __init__(self, cure: str = "check the coefficients and the conditions") -> None:
         super().__init__(
@@ -30,7 +33,7 @@ class SingularError(ProblemError):
 
 
 class Triangular(NamedTuple):
-    """``A[rows][:, columns] = (I + L) D (I + U)``, as arrays for compiled loops.
+    """The factors of ``A[rows][:, columns] = (I + L) D (I + U)``, as arrays for compiled loops.
 
     `lower` has the starts, indices and values of the columns of L, and `upper` those of U's rows.
     """
@@ -47,7 +50,10 @@ class Triangular(NamedTuple):
 
 
 def compressed(matrix: Any) -> tuple[Array, Array, Array]:
-    """The arrays of a CSR or CSC matrix. Unsigned indices spare compiled loops a test."""
+    """Return the starts, indices and values of a CSR or CSC matrix.
+
+    The indices are unsigned, which spares compiled loops the test for negative ones.
+    """
     return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
 
 
@@ -79,15 +85,16 @@ class Cholesky:
 
 
 def cholesky(matrix: sparse.sparray) -> LinearMap:
-    """A `Cholesky` factorization, also of a matrix without rows."""
+    """Return a solver from a `Cholesky` factorization. The matrix may be empty."""
     return Cholesky(matrix) if matrix.shape[0] else np.copy
 
 
 class LU:
     """The factors of a regular matrix whose pattern is about symmetric. Call it to solve.
 
-    A pivot is taken off the diagonal where that is below `threshold` times its column's largest
-    entry. Each such pivot spoils the ordering, and on graphs with hubs that soon fills the factor.
+    A pivot is taken off the diagonal if the diagonal entry is below `threshold` times the largest
+    entry of its column. Each such pivot spoils the ordering, and on graphs with hubs that soon
+    fills the factor.
     """
 
     def __init__(self, matrix: sparse.sparray, threshold: float = 0.1) -> None:
@@ -138,12 +145,15 @@ class LU:
 
 
 def lu(matrix: sparse.sparray, threshold: float = 0.1) -> LinearMap:
-    """An `LU` factorization, also of a matrix without rows."""
+    """Return a solver from an `LU` factorization. The matrix may be empty."""
     return LU(matrix, threshold) if matrix.shape[0] else np.copy
 
 
 def stable_lu(matrix: sparse.sparray, threshold: float) -> LinearMap | None:
-    """Like `lu` for a matrix with rows of about unit size, or None if its pivots lose digits."""
+    """Return a solver from an `LU` factorization, or None if it is singular or loses digits.
+
+    The rows of the matrix must be scaled to about unit size.
+    """
     try:
         solve = lu(matrix, threshold)
     except SingularError:
@@ -155,12 +165,12 @@ def stable_lu(matrix: sparse.sparray, threshold: float) -> LinearMap | None:
 
 
 def transposed(solve: LinearMap) -> LinearMap:
-    """Solve with the transpose. A solver that does not say how is symmetric."""
+    """Return the solver for the transposed matrix. One without `transposed` counts as symmetric."""
     return getattr(solve, "transposed", solve)
 
 
 def checked_lu(matrix: sparse.sparray, factor: Callable[[Any], LinearMap] = lu) -> LinearMap:
-    """Like `lu`, but also refuse a matrix that only rounding keeps from being singular."""
+    """Factor a matrix, and raise `SingularError` if only rounding keeps it from being singular."""
     solve = factor(matrix)
     row_sizes = abs(matrix).sum(axis=1)
     probe = np.random.default_rng(0).standard_normal(len(row_sizes))
@@ -170,10 +180,10 @@ def checked_lu(matrix: sparse.sparray, factor: Callable[[Any], LinearMap] = lu) 
 
 
 def minimum_degree(pattern: sparse.csr_array) -> Array:
-    """An order of the rows of a symmetric pattern that keeps its factor sparse.
+    """Return an order of the rows of a symmetric pattern that keeps its factor sparse.
 
-    SciPy gives SuperLU's ordering only with a factorization, so this asks for one that drops all.
-    Hubs would make it quadratic, and go last.
+    SciPy gives SuperLU's ordering only with a factorization, so this asks for an incomplete one
+    that drops every entry. Hubs would make the cost quadratic, so they are left out and go last.
     """
     degrees = np.diff(pattern.indptr)
     is_hub = degrees > _hub_degree(len(degrees))

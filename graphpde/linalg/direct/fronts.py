@@ -23,18 +23,24 @@ from graphpde.linalg.direct.tree import assembly_tree, inverse_of
 
 
 class Fronts:
-    """The factors of matrices on one `pattern`, whose nodes have the last `sizes` of b unknowns."""
+    """The multifrontal factors of matrices that share one sparsity `pattern`.
+
+    Node n has the last ``sizes[n]`` of b unknowns, and the nodes are eliminated in about `order`.
+    """
 
     def __init__(self, pattern: sparse.csr_array, order: Array, sizes: Array) -> None:
         self._pattern = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
         self.tree = assembly_tree(pattern, order, sizes)
 
     def factor(self, blocks: Array) -> int:
-        """Take a b x b block for each entry of the pattern. Returns the negative eigenvalues."""
+        """Factor the matrix with these `blocks`, and return its number of negative eigenvalues.
+
+        There is one b x b block for each entry of the pattern.
+        """
         return int(_factor(*self._pattern, blocks, *self.tree, *self._storage))
 
     def solve(self, x: Array) -> None:
-        """Overwrite a right-hand side that has a row for each node."""
+        """Overwrite the right-hand side `x`, which has a row for each node, with the solution."""
         factor, inverse = self._storage[:2]
         order, firsts, pivots, _, starts, members = self.tree
         _solve(order, firsts, pivots, starts, members, factor, inverse, x)
@@ -191,7 +197,10 @@ def _pivot(
     dense: Array, factor: Array, stored: int, scaled: Array, inverse: Array,
     place: int, size: int, j: int, is_pair: bool,
 ) -> int:  # fmt: skip
-    """Make the finished column j, or two, part of L. Returns the pivot's negative eigenvalues."""
+    """Store the finished column j, or a pair of columns, in L.
+
+    Return the number of negative eigenvalues of the pivot.
+    """
     one = j * size
     two = one + size
     a = dense[one + j]
@@ -220,7 +229,11 @@ def _solve(
     order: Array, firsts: Array, pivots: Array, starts: Array, members: Array,
     factor: Array, inverse: Array, rhs: Array,
 ) -> None:  # fmt: skip
-    """`inverse` has each unknown's diagonal entry of D⁻¹, and the one that joins it to the next."""
+    """Overwrite `rhs` with the solution, by forward and backward substitution.
+
+    `inverse` holds two entries of D⁻¹ for each unknown: the diagonal one, and the one that couples
+    it to the next unknown.
+    """
     b = rhs.shape[1]
     x = np.zeros(firsts[-1] + 1)
     local = np.empty(firsts[-1])

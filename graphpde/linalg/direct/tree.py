@@ -15,16 +15,17 @@ from graphpde.compiled import kernel
 
 
 class Tree(NamedTuple):
-    """Fronts in postorder. Nodes and unknowns are numbered in the order of their elimination.
+    """An assembly tree, with its fronts in postorder.
 
-    Front f eliminates the nodes ``pivots[f]`` to ``pivots[f + 1]``, which have `widths` unknowns.
-    ``members[starts[f] : starts[f + 1]]`` are all of its unknowns, those first.
+    Nodes and unknowns are numbered in the order of their elimination. Front f eliminates the nodes
+    ``pivots[f]`` to ``pivots[f + 1]``, which have ``widths[f]`` unknowns.
+    ``members[starts[f] : starts[f + 1]]`` are all unknowns of the front, the eliminated ones first.
     """
 
     order: Array  # the nodes as the matrix numbers them
-    firsts: Array  # the first unknown of each node, followed by their number
+    firsts: Array  # the first unknown of each node, followed by the number of unknowns
     pivots: Array
-    children: Array  # how many each front has
+    children: Array  # the number of children of each front
     starts: Array
     members: Array
 
@@ -34,12 +35,15 @@ class Tree(NamedTuple):
 
     @property
     def entries(self) -> int:
-        """The numbers in the factor."""
+        """The number of entries stored in the factor."""
         return int(self.widths @ np.diff(self.starts))
 
 
 def assembly_tree(pattern: sparse.csr_array, order: Array, sizes: Array) -> Tree:
-    """That of a symmetric pattern whose nodes have `sizes` unknowns, for about this `order`."""
+    """Return the assembly tree of a symmetric pattern whose nodes have `sizes` unknowns.
+
+    The nodes are eliminated in `order`, rearranged into a postorder of the elimination tree.
+    """
     parts = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
     order = order[_postorder(_parents(*parts, order))]
     parents = _parents(*parts, order)
@@ -58,7 +62,7 @@ def inverse_of(order: Array) -> Array:
 
 @kernel
 def _parents(starts: Array, columns: Array, order: Array) -> Array:
-    """The elimination tree, with −1 at its roots."""
+    """Return each node's parent in the elimination tree, or −1 for a root."""
     rank = inverse_of(order)
     parents = np.full(len(order), -1)
     highest = np.full(len(order), -1)  # a shortcut towards the root so far
@@ -76,7 +80,7 @@ def _parents(starts: Array, columns: Array, order: Array) -> Array:
 
 @kernel
 def _postorder(parents: Array) -> Array:
-    """The nodes so that each subtree is contiguous, with its root last."""
+    """Order the nodes so that each subtree is contiguous, with its root last."""
     size = len(parents)
     descendants = np.ones(size + 1, np.int64)  # the last entry stands above the roots
     for node in range(size):
@@ -94,7 +98,7 @@ def _postorder(parents: Array) -> Array:
 
 @kernel
 def _counts(starts: Array, columns: Array, order: Array, parents: Array) -> Array:
-    """The entries of each column of the factor, below its diagonal."""
+    """Count the entries below the diagonal in each column of the factor."""
     rank = inverse_of(order)
     counts = np.zeros(len(order), np.int64)
     seen = np.full(len(order), -1)
@@ -110,7 +114,10 @@ def _counts(starts: Array, columns: Array, order: Array, parents: Array) -> Arra
 
 @kernel
 def _supernodes(parents: Array, counts: Array) -> Array:
-    """A node joins the front of its last child if that stores few more zeros."""
+    """Group the nodes into fronts, and return the first node of each, followed by the node count.
+
+    A node joins the front of its last child if that adds few stored zeros.
+    """
     pivots = np.zeros(len(parents) + 1, np.int64)
     fronts = zeros = 0
     for node in range(1, len(parents)):
@@ -128,7 +135,11 @@ def _supernodes(parents: Array, counts: Array) -> Array:
 def _members(
     starts: Array, columns: Array, order: Array, parents: Array, pivots: Array, firsts: Array
 ) -> tuple[Array, Array, Array]:
-    """A front has its pivots' neighbours in the matrix, and what its children have left."""
+    """Return the `children`, `starts` and `members` of a `Tree`.
+
+    A front holds its pivots, their neighbours in the matrix, and the unknowns that its children
+    have not eliminated.
+    """
     rank = inverse_of(order)
     fronts = len(pivots) - 1
     children = np.zeros(fronts, np.int64)
@@ -169,7 +180,7 @@ def _members(
 
 @kernel
 def _sort(values: Array) -> None:
-    """Shell's method, which compiles in a tenth of the time of numba's own."""
+    """Sort in place by Shell's method, which compiles ten times as fast as numba's own sort."""
     gap = len(values)
     while gap > 1:
         gap = gap // 3 + 1
