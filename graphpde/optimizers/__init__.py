@@ -1,1 +1,1 @@
-"""The methods that minimize an objective, and the certificate that they have."""
+"""The methods that minimize an objective, and the certificate that proves a minimum."""

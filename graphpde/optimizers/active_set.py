@@ -17,17 +17,17 @@ from graphpde.optimizers.feasibility import refuse_if_infeasible
 from graphpde.optimizers.outcome import Outcome, Step, unconverged
 from graphpde.solvers.system import LinearSolver, NewtonStep, NewtonSystem
 
-_PATIENCE = 3  # steps in which the changes of the sets do not become fewer
+_PATIENCE = 3  # steps allowed in a row without a new low in the number of changed statuses
 _STEPS_TO_TRY = 15
 _UNSETTLED = 0.03  # the share of the active sets that may still change when an early stage ends
 _FIRST_PROXIMAL = 1e-2
-_REFINEMENT = 1e-6  # the least forcing of solves that only the duality gap still asks for
+_REFINEMENT = 1e-6  # the least forcing of the solves that only refine the duality gap
 _REFINEMENTS = 5
-_LAST_PENALTY = 1e-8  # of exact state bounds
+_LAST_PENALTY = 1e-8  # the final penalty parameter of state bounds that must hold exactly
 
 
 class Sets(NamedTuple):
-    """The status of each control, and the side of each state, that a step assumes."""
+    """The active sets of a step: each control's status, and the bound that each state is at."""
 
     statuses: Array
     sides: Array = np.empty(0, np.int8)
@@ -49,7 +49,7 @@ class Start(NamedTuple):
 
     @classmethod
     def at(cls, objective: ReducedObjective, control: Array, multipliers: Array) -> Start:
-        """The guess that holds what is at a bound there, or has a multiplier."""
+        """Return the guess in which controls at a bound and states with a multiplier are held."""
         admissible = objective.admissible
         statuses = admissible.loosened(admissible.statuses(control))
         if (bounds := objective.bounds) is None:
@@ -61,7 +61,7 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The problem with ½ (u − centre) · damping (u − centre) added, and state bounds penalized."""
+    """A proximal subproblem: ½ (u − centre) · damping (u − centre) added, state bounds soft."""
 
     centre: Array
     damping: Array | None
@@ -75,7 +75,7 @@ class Stage:
 
 
 class ActiveSetMethod:
-    """Each step guesses which bounds hold, and minimizes with those as equations.
+    """An optimizer that guesses the active bounds in each step, and imposes them as equations.
 
     That takes few steps, but converges for certain only from nearby, or if the Hessian is about
     diagonal. So it is run on the stages of the proximal method of multipliers, which converges
@@ -114,7 +114,11 @@ class ActiveSetMethod:
     def minimize(
         self, max_steps: int, start: Start | None = None, retries: float = np.inf
     ) -> Outcome:
-        """With a limit on `retries`, it gives up once more stages fail, or they take long."""
+        """Minimize the objective in at most `max_steps` steps.
+
+        If `retries` is finite, give up once more stages than that have failed, or after
+        `_STEPS_TO_TRY` steps.
+        """
         objective = self._objective
         floor = min(self._undamped, self._least_penalty)
         is_cold = start is None and (objective.cost.is_function or objective.bounds)
@@ -172,9 +176,10 @@ class ActiveSetMethod:
         return Outcome(self._feasible(reached), tuple(self._history), self._failure)
 
     def _certified(self, stage: Stage, point: Point, sets: Sets) -> Outcome | None:
-        """The result, if the duality gap is small or becomes so under iterative refinement.
+        """Return the outcome if the duality gap is small, or iterative refinement makes it so.
 
-        Mostly the refined point only has to supply a sharper lower bound for this one.
+        Return None otherwise. Usually the refined point only supplies a sharper lower bound, and
+        `point` stays the result.
         """
         objective = self._objective
         tol = self._tol
@@ -231,7 +236,7 @@ class ActiveSetMethod:
     def _run(
         self, stage: Stage, point: Point, sets: Sets, max_steps: int
     ) -> tuple[Point, Sets, bool]:
-        """Step until the sets settle, which on an early stage they need only nearly do."""
+        """Take steps until the active sets settle. On an early stage, nearly settled is enough."""
         steps = self._steps(stage, point, sets, max_steps)
         (point, sets), failure = run(
             steps, (point, sets), max_steps - len(self._history), _PATIENCE
@@ -298,7 +303,7 @@ class ActiveSetMethod:
         if not admissible.is_everything:
             held = np.where(free, held, admissible.corners(sets.statuses))
             held = admissible.restored(held, free, objective.curvature)
-        # In time, a product with the Hessian is much cheaper than the state and its adjoint.
+        # For a time-dependent equation, a Hessian product is much cheaper than state and adjoint.
         is_rough = forcing and objective.equation.time and not stage.lagrangian
         if stage.lagrangian:
             point = objective.at(held, point.multipliers * (sets.sides != 0))
@@ -317,7 +322,7 @@ class ActiveSetMethod:
     def _newton(
         self, solve: LinearSolver, stage: Stage, point: Point, sets: Sets, forcing: float
     ) -> tuple[NewtonStep, Array]:
-        """The step of the free controls, and the multipliers after it."""
+        """Return the Newton step of the free controls, and the multipliers after it."""
         free = sets.statuses % 2 == 1
         gradient = self._admissible.on_face(stage.gradient(point), sets.statuses)
         system = NewtonSystem(point.control, gradient, free, stage.damping, forcing=forcing)
@@ -325,7 +330,8 @@ class ActiveSetMethod:
             loads = stage.lagrangian.multipliers(point.states, sets.sides) - point.multipliers
             diagonal = stage.lagrangian.diagonal(sets.sides)
             newton = solve(system._replace(state_diagonal=diagonal, loads=loads))
-            # They follow the step, as the penalty would magnify the rounding in a new state.
+            # Update the multipliers from the step: the penalty would magnify rounding in a new
+            # state.
             return newton, point.multipliers + loads + diagonal * newton.states(self._objective)
         if not gradient[free].any():
             return NewtonStep(np.zeros(len(free)), 0, True), point.multipliers

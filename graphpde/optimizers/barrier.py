@@ -29,7 +29,7 @@ _REFINEMENTS = 2  # of each direction, at most
 
 
 class Parts(NamedTuple):
-    """For each part, the quantity that owns it, and its sign, bounds and linear cost."""
+    """The parts of the bounded quantities: each part's owner, sign, bounds and linear cost."""
 
     owner: Array
     sign: Array
@@ -39,9 +39,10 @@ class Parts(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """An iterate, or a step. Each finite bound of a part has a slack and a dual.
+    """An interior-point iterate, or a step. Each finite bound of a part has a slack and a dual.
 
-    A step also has that of the `states`, and the share of the residuals that it removes.
+    `ties` are the multipliers π. A step also holds the change of the `states`, and the `share` of
+    the residuals that it removes.
     """
 
     control: Array
@@ -60,13 +61,16 @@ class Variables(NamedTuple):
 
 
 def _compact(indices: Array) -> Array | slice:
-    """Sorted indices as a slice, if they have no gaps."""
+    """Return sorted indices as a slice if they have no gaps, and else unchanged."""
     is_run = len(indices) and indices[-1] - indices[0] == len(indices) - 1
     return slice(indices[0], indices[-1] + 1) if is_run else indices
 
 
 class Barrier:
-    """The quantities are the bounded controls, and then the bounded states."""
+    """The bounded quantities of a problem, with their parts and slacks.
+
+    The bounded controls are numbered first, and then the bounded states.
+    """
 
     def __init__(self, objective: ReducedObjective) -> None:
         self.objective = objective
@@ -94,15 +98,15 @@ class Barrier:
         self.parts = parts = parts._replace(owner=parts.owner.astype(np.uint32))
         lower = np.flatnonzero(np.isfinite(parts.low))
         upper = np.flatnonzero(np.isfinite(parts.high))
-        self.part = np.r_[lower, upper].astype(np.uint32)  # that each slack belongs to
+        self.part = np.r_[lower, upper].astype(np.uint32)  # the part of each slack
         self.facing = np.r_[np.ones(len(lower)), -np.ones(len(upper))]
         self._limit = np.r_[parts.low[lower], parts.high[upper]]
 
     def start(self) -> tuple[Variables, Array]:
-        """A first iterate, and its products of slack and dual, which carry mesh and units.
+        """Return a first iterate, and its products of slack and dual, which scale with the mesh.
 
-        Its slacks should be larger than those of the optimum, since they fall faster than they
-        grow.
+        The products also carry the units of the problem. The slacks should start larger than those
+        of the optimum, since they fall faster than they grow.
         """
         objective = self.objective
         parts = self.parts
@@ -118,7 +122,7 @@ class Barrier:
         return Variables(control, ties, values, slacks, products / slacks), products
 
     def imposed(self, iterate: Variables, approached: Array) -> Start:
-        """The iterate with the bounds of the slacks `approached` as equations."""
+        """Return a start for the active set method, with the `approached` bounds made active."""
         objective = self.objective
         admissible = self.objective.admissible
         parts = iterate.parts.copy()
@@ -139,7 +143,7 @@ class Barrier:
         return Start.at(objective, control, self.on_states(iterate.ties * held))
 
     def closer_than_duals(self, iterate: Variables) -> Array:
-        """Which slacks are smaller than their duals, in the metric of the residual."""
+        """Return a mask of the slacks that are below their duals, in the residual's metric."""
         metric = self.objective.curvature[self.controls]
         if self.objective.bounds:
             metric = np.r_[metric, self.objective.state_stiffness * self.state_weights]
@@ -185,7 +189,7 @@ class Barrier:
             yield Parts(len(owner) + np.arange(len(low)), ones, low, high, 0 * ones)
 
     def _scales(self) -> tuple[Array, Array]:
-        """For each quantity, how far inside its parts start, and their products."""
+        """Return each quantity's starting distance from its bounds, and its slack × dual."""
         objective = self.objective
         admissible = self.objective.admissible
         controls = self.controls
@@ -216,7 +220,7 @@ class Barrier:
 class Linearization:
     """The Newton equations at an iterate. `counts` gathers the iterations of their solves.
 
-    While all solves are `exact`, and the caller `trusts` that, they are not checked.
+    The solves are not checked as long as all of them are `exact` and the caller `trusts` that.
     """
 
     def __init__(
@@ -232,7 +236,7 @@ class Linearization:
         parts = barrier.parts
         self._layout = parts.owner, parts.sign, barrier.part, barrier.facing
 
-        # What is left of stationarity in the controls and the parts, and of the ties.
+        # The residuals of stationarity in the controls and the parts, and those of the ties.
         self.gradient = point.gradient + barrier.on_controls(iterate.ties)
         self._tie_residual = barrier.quantities(point.control, point.states)
         self._tie_residual -= barrier.constant + barrier.compliance * iterate.ties
@@ -259,7 +263,7 @@ class Linearization:
         )
 
     def direction(self, products: Array, share: float, forcing: float, refine: bool) -> Variables:
-        """The step that adds `products` to slacks × duals, and removes a `share` of residuals."""
+        """Return the step that adds `products` to slacks × duals and cuts residuals by `share`."""
         slacks, duals = self._iterate[3:5]
         residuals = self._part_residual, self._tie_residual
         push, ties = complementarity.eliminate(
@@ -272,14 +276,17 @@ class Linearization:
         return Variables(step, ties, moves, slacks, duals, states, np.array([share]))
 
     def against_residuals(self, step: Variables) -> float:
-        """The step times the residuals, with the signs that they have in the duality gap."""
+        """Return the step times the residuals, with the signs that they have in the duality gap."""
         primal = dot(step.control, self.gradient) + dot(step.parts, self._part_residual)
         return primal - dot(step.ties, self._tie_residual)
 
     def _solved(
         self, share: float, ties: Array, forcing: float, refine: bool
     ) -> tuple[Array, Array, Array]:
-        """The steps in controls, ties and states, refined because stiff bounds magnify errors."""
+        """Return the steps in controls, ties and states.
+
+        They are refined iteratively, because stiff bounds magnify the errors of a solve.
+        """
         barrier = self._barrier
         objective = barrier.objective
         gradient = share * self.gradient

@@ -22,13 +22,17 @@ RADIUS = 1e6
 #: The relative error of a number that was summed from a few others.
 ROUNDING = 1e-14
 
-#: An objective below this share of the one without control counts as that large. Else the relative
+#: The least size of an objective, as a share of the objective without control. Without this floor,
+#: the relative gap of a target that can be met exactly would be 0/0.
 #: gap of a target that can be met exactly would be 0/0.
 NEGLIGIBLE = 1e-6
 
 
 def relative_gap(objective: ReducedObjective, point: Point, dual: Point | None = None) -> float:
-    """The gap over the size of the objective. The lower bound may come from another point."""
+    """Return the duality gap relative to the size of the objective.
+
+    The lower bound comes from the point `dual` if one is given, and else from `point`.
+    """
     gap = duality_gap(objective, dual or point)
     if dual is not None:
         gap += point.value - dual.value + _gain_from_violations(objective, point, dual.multipliers)
@@ -38,20 +42,20 @@ def relative_gap(objective: ReducedObjective, point: Point, dual: Point | None =
 
 
 def share_of_objective(objective: ReducedObjective, point: Point, gap: float) -> float:
-    """A difference of objectives, over the sum of the sizes of the objective's terms."""
+    """Return a difference of objectives divided by the sum of the sizes of their terms."""
     if not gap > 0:
         return 0.0 if gap <= 0 else np.inf
     return gap / (_objective_size(objective, point) or gap)
 
 
 def duality_gap(objective: ReducedObjective, point: Point) -> float:
-    """The objective at a point, minus the lower bound that its gradient and multipliers give."""
+    """Return the objective minus the lower bound from the point's gradient and multipliers."""
     gradient, gap = _without_levels(objective, point)
     return gap + _gap_of_controls(objective, point, gradient) + _gap_of_states(objective, point)
 
 
 def _without_levels(objective: ReducedObjective, point: Point) -> tuple[Array, float]:
-    """The gradient along the balance once all floating levels are optimal, and what that gains."""
+    """Minimize over the floating levels. Return the gradient along the balance, and the gain."""
     admissible = objective.admissible
     if admissible.balance is None:
         return point.gradient, 0.0
@@ -66,7 +70,7 @@ def _without_levels(objective: ReducedObjective, point: Point) -> tuple[Array, f
 
 
 def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array) -> float:
-    """The most that the minorant falls when each control moves on its own."""
+    """Return the most that the minorant can fall when each control moves on its own."""
     cost = objective.cost
     admissible = objective.admissible
     own = slice(cost.count)
@@ -96,7 +100,7 @@ def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array)
             gap += _descent(fall + price, convexity, first).sum()
             gap += _descent(fall - price - convexity * first, convexity, room - first).sum()
             slopes -= sign * (room > 0) * np.maximum(fall + np.where(first > 0, price, -price), 0)
-    if cost.smooths and gap > 0:  # a diagonal knows nothing of the H1 cost of rough errors
+    if cost.smooths and gap > 0:  # a diagonal bound misses the H1 cost of rough errors
         slopes = _beyond(gradient, noise) if is_free else slopes
         image = cost.by_step(cost.smoother, cost.padded(cost.rows(slopes)))[own]
         gap = min(gap, slopes @ image / (cost.beta * cost.tau))  # twice, as the smoother is rough
@@ -104,7 +108,10 @@ def _gap_of_controls(objective: ReducedObjective, point: Point, gradient: Array)
 
 
 def _limits_as_states(objective: ReducedObjective) -> tuple[Array, Array] | None:
-    """A Dirichlet control is a state too, so exact state bounds confine it from below and above."""
+    """Return the limits that exact state bounds put on a Dirichlet control, or None.
+
+    A Dirichlet control is also the value of the state, so it must meet the state bounds.
+    """
     bounds = objective.bounds
     controlled = objective.equation.nodes.controlled
     if bounds is None or bounds.penalty or not len(controlled):
@@ -113,7 +120,7 @@ def _limits_as_states(objective: ReducedObjective) -> tuple[Array, Array] | None
 
 
 def _descent(slope: Array, convexity: Array, room: Array | float) -> Array:
-    """The maximum of ``slope t − convexity t² / 2`` over 0 ≤ t ≤ room."""
+    """Return the maximum of ``slope t − convexity t² / 2`` over 0 ≤ t ≤ room."""
     slope = np.maximum(slope, 0)
     stops = slope < convexity * room
     distance = np.where(stops, slope / np.where(stops, convexity, 1.0), room)
@@ -121,7 +128,10 @@ def _descent(slope: Array, convexity: Array, room: Array | float) -> Array:
 
 
 def _gap_of_states(objective: ReducedObjective, point: Point) -> float:
-    """Complementarity under exact bounds, and the Fenchel-Young gap of a penalty."""
+    """Return the part of the duality gap that is due to the state bounds.
+
+    This is complementarity for exact bounds, and the Fenchel-Young gap for a penalty.
+    """
     bounds = objective.bounds
     if bounds is None:
         return 0.0
@@ -140,7 +150,7 @@ def _gap_of_states(objective: ReducedObjective, point: Point) -> float:
 
 
 def _gain_from_violations(objective: ReducedObjective, point: Point, multipliers: Array) -> float:
-    """To first order, how much lower the objective is because states are outside exact bounds."""
+    """Return, to first order, what the objective gains by violating exact state bounds."""
     if objective.bounds is None or objective.bounds.penalty:
         return 0.0
     excess = _beyond(objective.bounds.excess(point.states), ROUNDING * largest(point.states))
@@ -148,12 +158,12 @@ def _gain_from_violations(objective: ReducedObjective, point: Point, multipliers
 
 
 def _beyond(values: Array, noise: Array | float) -> Array:
-    """The part of each value that is more than noise."""
+    """Return the part of each value that exceeds the `noise` in magnitude."""
     return values - clip(values, -noise, noise)
 
 
 def _objective_size(objective: ReducedObjective, point: Point) -> float:
-    """The sum of the sizes of the terms, none of which changes if a constant is added to y."""
+    """Return the sum of the sizes of the objective's terms, unaffected by an offset in y."""
     cost = objective.cost
     reference = objective.reference
     prices = 0.0

@@ -17,7 +17,7 @@ def linearize(
     owner: Array, sign: Array, cost: Array, part: Array, facing: Array,
     ties: Array, parts: Array, slacks: Array, duals: Array, tie_residual: Array, compliance: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """Each part's residual of stationarity, and its compliance: 1 / Σ dual / slack.
+    """Return each part's residual of stationarity, and its compliance 1 / Σ dual / slack.
 
     The parts are subtracted from `tie_residual`, and their compliances are added to `compliance`.
     """
@@ -39,7 +39,7 @@ def eliminate(
     owner: Array, sign: Array, part: Array, facing: Array, slacks: Array, products: Array,
     share: float, part_residual: Array, tie_residual: Array, own: Array, stiffness: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """The right-hand side of each part; and the step of each tie, if its quantity stays."""
+    """Return the right-hand side of each part, and each tie's step if its quantity is fixed."""
     push = share * part_residual
     ties = share * tie_residual
     for k in range(len(part)):
@@ -56,7 +56,7 @@ def substitute(
     owner: Array, sign: Array, part: Array, facing: Array, slacks: Array, duals: Array,
     products: Array, push: Array, own: Array, ties: Array,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The steps of the parts, the slacks and the duals, from that of the ties."""
+    """Return the steps of the parts, the slacks and the duals, given the step of the ties."""
     moves, slack_steps, dual_steps = np.empty(len(owner)), np.empty(len(part)), np.empty(len(part))
     for j in range(len(owner)):
         moves[j] = (sign[j] * ties[owner[j]] - push[j]) * own[j]
@@ -69,7 +69,7 @@ def substitute(
 
 @kernel
 def falls(slacks: Array, duals: Array, slack_steps: Array, dual_steps: Array) -> Array:
-    """For each pair, the greater share that a step takes from its slack or its dual."""
+    """Return for each pair of slack and dual the larger of their relative decreases in a step."""
     result = np.empty(len(slacks))
     for k in range(len(slacks)):
         result[k] = -min(slack_steps[k] / slacks[k], dual_steps[k] / duals[k])

@@ -20,7 +20,10 @@ from graphpde.solvers.system import Monitor, NewtonStep, NewtonSystem
 def minimize(
     objective: ReducedObjective, options: Options, monitor: Monitor, limit: int, near: Point | None
 ) -> Outcome:
-    """It takes at most `limit` steps, from a point that is `near` the optimum if one is known."""
+    """Minimize a convex objective in at most `limit` steps.
+
+    The search starts from `near`, a point near the optimum, if one is known.
+    """
     if near is None and policy.may_presolve(options) and (smaller := presolve.relaxed(objective)):
         found = minimize(smaller, options, monitor, limit, None)
         if whole := presolve.lifted(objective, found, monitor.tol):

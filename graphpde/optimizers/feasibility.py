@@ -13,9 +13,10 @@ _FARTHEST = 1e7  # times the size that the data suggests, for controls without b
 
 
 def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
-    """Raise if the multipliers weigh the states so that every control leaves them out of bounds.
+    """Raise `ProblemError` if the multipliers prove that no control meets the state bounds.
 
-    This is Farkas's lemma. Where there is no solution, the multipliers grow towards such weights.
+    The proof is Farkas's lemma: a weighted sum of the states is out of bounds for every admissible
+    control. If there is no solution, the multipliers grow towards such weights.
     """
     bounds = objective.bounds
     admissible = objective.admissible

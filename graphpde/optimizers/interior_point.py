@@ -1,8 +1,8 @@
 """A primal-dual interior-point method that follows an infeasible path.
 
-It is that of Pearson, Porcelli and Stoll (2020), section 3, with Mehrotra's (1992) steps. Where
-they become short, because the optimum lies far away or there is none, they are taken in the
-homogeneous embedding of Andersen and Ye (1999). That costs one more linear solve a step, and lets
+The method is that of Pearson, Porcelli and Stoll (2020), section 3, with Mehrotra's (1992) steps.
+If the steps become short, because the optimum lies far away or there is none, they are taken in the
+homogeneous embedding of Andersen and Ye (1999). That costs one more linear solve per step, and lets
 the whole iterate grow a hundredfold in each.
 """
 
@@ -38,7 +38,9 @@ _PATIENCE = 40  # steps in which the gap does not halve
 
 
 class InteriorPoint:
-    """With a `reduction`, the barrier falls by that factor; otherwise by Mehrotra's rule.
+    """The primal-dual interior-point optimizer, for bounds on controls and states and L1 costs.
+
+    Each step lowers the barrier by the factor `reduction`, or without one by Mehrotra's rule.
 
     The iterates never reach a bound. So at the end the bounds that they approach are imposed, or
     active set steps finish the work. The linear systems are solved to the relative `forcing`.
@@ -82,7 +84,7 @@ class InteriorPoint:
         return Outcome(objective.at(start.control, start.multipliers), tuple(history), failure)
 
     def _steps(self, history: list[Step], max_steps: int) -> Steps[Outcome | Array | None]:
-        """Each gives the result, or else which slacks approach 0."""
+        """Take steps, and yield after each the final outcome or a mask of the slacks nearing 0."""
         objective = self._objective
         least_gap = Record(factor=0.5)
         next_crossover = _FIRST_CROSSOVER
@@ -138,7 +140,10 @@ class InteriorPoint:
         self._point = self._objective.at(self._point.control, self._point.multipliers)
 
     def _smoothed(self, point: Point) -> Point:
-        """A point with a sharper bound: steepest descent damps the gradient's stiffest errors."""
+        """Return a nearby point that gives a sharper lower bound on the optimum.
+
+        Two steps of steepest descent damp the stiffest errors of the gradient.
+        """
         objective = self._objective
         barrier = self._barrier
         if objective.admissible.balance or relative_gap(objective, point) <= self._tol:
@@ -152,7 +157,7 @@ class InteriorPoint:
         return point
 
     def _certified(self, approached: Array, dual: Point) -> Outcome | None:
-        """The result, if the iterate is optimal with some of its bounds imposed."""
+        """Return the outcome if imposing some bounds makes the iterate optimal, and else None."""
         objective = self._objective
         barrier = self._barrier
         if self._is_tracked:
@@ -170,7 +175,7 @@ class InteriorPoint:
         return None
 
     def _step(self) -> tuple[tuple[int, ...], float]:
-        """Returns the linear iterations, and the length of the step."""
+        """Take one step, and return the iterations of its linear solves and its length."""
         barrier = self._barrier
         point = self._point
         equations = Linearization(barrier, self._iterate, point, self._solve, self._is_tracked)
@@ -195,7 +200,7 @@ class InteriorPoint:
         return tuple(equations.counts), length
 
     def _plain_step(self, equations: Linearization) -> tuple[Variables | None, float]:
-        """A step and its length, unless it would be short or would raise the barrier."""
+        """Return a step and its length, or None and 0 if it is short or raises the barrier."""
         now = self._iterate
         weights = self._weights
         products = now.slacks * now.duals
@@ -205,24 +210,28 @@ class InteriorPoint:
         else:
             rough = max(self._forcing, self._forcing**0.5 / 10)
             affine = equations.direction(-products, 1.0, rough, refine=False)
-            length = min(_reach(_falls(now, affine)), 1.0)
+            length = min(_max_length(_falls(now, affine)), 1.0)
             centring = (_products(now, affine, length, weights).mean() / mean) ** 3
             goal = min(max(centring, _LEAST_CENTRING), 1) * mean * weights
             goal -= length * affine.slacks * affine.duals
         direction = equations.direction(goal - products, 1.0, self._forcing, refine=True)
         falls = _falls(now, direction)
-        if _reach(falls) < _BRAKE and not self._objective.bounds:
-            length = min(_TO_BOUNDARY * _reach(falls, _SPARED), 1.0)
+        if _max_length(falls) < _BRAKE and not self._objective.bounds:
+            length = min(_TO_BOUNDARY * _max_length(falls, _SPARED), 1.0)
             step = self._braked(direction, length)
         else:
-            length = _central_length(now, direction, _reach(falls), weights)
+            length = _central_length(now, direction, _max_length(falls), weights)
             step = direction.times(length)
         if length < _SHORT or _products(now, step, 1.0, weights).mean() > mean:
             return None, 0.0
         return step, length
 
     def _homogeneous_step(self, equations: Linearization) -> tuple[Variables, float]:
-        """The step in (τ x, τ, κ) from τ = 1, as one in x. (τ, κ) is one more slack and dual."""
+        """Return a step in the homogeneous embedding, and its length.
+
+        The step is taken in (τ x, τ, κ) from τ = 1, and converted into a step in x. The pair (τ, κ)
+        counts as one more slack and dual.
+        """
         now = self._iterate
         products = now.slacks * now.duals
         weights = np.append(self._weights, self._weights.mean())
@@ -233,7 +242,7 @@ class InteriorPoint:
         pivot = max(total - equations.against_residuals(per_tau), kappa)
 
         def towards(goal: Array, share: float) -> tuple[Variables, Variables]:
-            """The direction in x, and that in the embedding."""
+            """Return the direction in x, and the direction in the embedding."""
             direction = equations.direction(goal[:-1] - products, share, self._forcing, share < 1)
             tau = (
                 (share - 1) * total + goal.sum() + equations.against_residuals(direction)
@@ -248,18 +257,18 @@ class InteriorPoint:
         second_order = 0 * weights
         if not self._reduction:
             affine = towards(0 * weights, 1.0)[1]
-            length = min(_reach(_falls(here, affine)), 1.0)
+            length = min(_max_length(_falls(here, affine)), 1.0)
             centring = max((1 - length) ** 3, _LEAST_CENTRING)
             second_order = length * affine.slacks * affine.duals
         goal = centring * total / weights.sum() * weights - second_order
         direction, embedded = towards(goal, 1 - centring)
-        length = _central_length(here, embedded, _reach(_falls(here, embedded)), weights)
+        length = _central_length(here, embedded, _max_length(_falls(here, embedded)), weights)
         tau = 1 + length * embedded.slacks[-1]
         self._kappa = (kappa + length * embedded.duals[-1]) / tau
         return direction.times(length / tau), length
 
     def _braked(self, direction: Variables, length: float) -> Variables:
-        """A step in which the parts and duals that would cross their bounds stop before them."""
+        """Return a step in which parts and duals that would cross a bound stop short of it."""
         now = self._iterate
         part = self._barrier.part
         lengths = np.full(len(now.parts), length)
@@ -272,15 +281,15 @@ class InteriorPoint:
         )
 
     def _mean(self, iterate: Variables) -> float:
-        """The barrier parameter, which is 1 at the start of every problem."""
+        """Return the barrier parameter, which is 1 at the start of every problem."""
         return float(np.mean(iterate.slacks * iterate.duals / self._weights))
 
 
-def _central_length(now: Variables, direction: Variables, reach: float, weights: Array) -> float:
-    """About the longest step after which no product of slack and dual is far below their mean."""
+def _central_length(now: Variables, direction: Variables, limit: float, weights: Array) -> float:
+    """Return about the longest step that leaves no slack × dual far below their mean."""
     products = _products(now, direction, 0.0, weights)
     least = min(_CENTRALITY, products.min() / products.mean() / 2)
-    longest = min(_TO_BOUNDARY * reach, 1.0)
+    longest = min(_TO_BOUNDARY * limit, 1.0)
 
     def if_central(length: float) -> float | None:
         products = _products(now, direction, length, weights)
@@ -290,7 +299,7 @@ def _central_length(now: Variables, direction: Variables, reach: float, weights:
 
 
 def _products(now: Variables, step: Variables, length: float, weights: Array) -> Array:
-    """Those of slacks and duals after a step, over their `weights`."""
+    """Return the products of slacks and duals after a step, divided by their `weights`."""
     return complementarity.products_after(*now[3:5], *step[3:5], float(length), weights)
 
 
@@ -298,8 +307,8 @@ def _falls(now: Variables, step: Variables) -> Array:
     return complementarity.falls(*now[3:5], *step[3:5])
 
 
-def _reach(falls: Array, spared: float = 0.0) -> float:
-    """How far the slacks and the duals stay positive, but for the share `spared` of them."""
+def _max_length(falls: Array, spared: float = 0.0) -> float:
+    """Return the longest step that keeps all but the share `spared` of slacks and duals > 0."""
     fall = falls.max()
     if spared:
         rank = int((1 - spared) * len(falls) - 1e-9)

@@ -1,4 +1,4 @@
-"""What an optimizer gives back."""
+"""The result of an optimizer, and the history of its steps."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from graphpde.portable import pickled_by_fields
 
 @pickled_by_fields("step")
 class Step(NamedTuple):
-    """One step of the optimizer."""
+    """The record of one step of an optimizer."""
 
     objective: float
     residual: float
@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The last iterate, which is admissible, and why it is no solution if it is none."""
+    """An optimizer's last iterate, which is admissible, and the reason if it has failed."""
 
     point: Point
     history: tuple[Step, ...]

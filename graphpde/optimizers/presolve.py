@@ -1,7 +1,8 @@
-"""State bounds at the vertices alone, which mostly hold inside the edges too.
+"""A presolve that first imposes the state bounds at the vertices alone.
 
-That is the maximum principle. The relaxed problem condenses, and is many times cheaper. If its
-optimum meets all bounds, it is the optimum, and has the same certificate.
+By the maximum principle, the bounds then usually hold inside the edges too. The relaxed problem
+condenses, and is many times cheaper. If its optimum meets all bounds, it is the optimum of the
+whole problem, and has the same certificate.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from graphpde.optimizers.outcome import Outcome
 
 
 def relaxed(objective: ReducedObjective) -> ReducedObjective | None:
-    """The problem without the bounds at the inner nodes, if that is worth trying."""
+    """Return the problem without bounds at the inner nodes, or None if it is not worth trying."""
     bounds = objective.bounds
     equation = objective.equation
     inner = equation.nodes.first_vertex
@@ -38,7 +39,7 @@ def relaxed(objective: ReducedObjective) -> ReducedObjective | None:
 
 
 def lifted(objective: ReducedObjective, outcome: Outcome, tol: float) -> Outcome | None:
-    """The outcome of the `relaxed` problem as one of the whole, if it is certified there."""
+    """Return the `relaxed` problem's outcome for the whole one, or None if not optimal there."""
     if outcome.failure:
         return None
     inner = objective.equation.nodes.first_vertex

@@ -27,12 +27,12 @@ from graphpde.solvers.system import Monitor
 
 _ROUGH = 1e-4  # the tolerance of the first models
 _NEAR = 0.5  # the relative change up to which a model's state is a better guess than the last one
-_WATCHDOGS = 2  # that may fail
+_WATCHDOGS = 2  # watchdog attempts that may fail before no more are made
 _PATIENCE = 5  # steps in which the residual stands still
 _MODEL_ITERATIONS = 2000  # of a linear solve; a model that needs more is not convex
 
 
-class Iterate(NamedTuple):
+class SQPIterate(NamedTuple):
     """A point, the states of its solves, and the problem with the equation linearized there."""
 
     point: Point
@@ -40,8 +40,11 @@ class Iterate(NamedTuple):
     objective: ReducedObjective
 
 
-class Model(NamedTuple):
-    """A quadratic model with its minimum. The last one that is tried `is_convex` for certain."""
+class QuadraticModel(NamedTuple):
+    """A quadratic model of the problem, and its minimizer `goal`.
+
+    `is_convex` says that the model is certain to be convex, as the last one of a step is.
+    """
 
     objective: ReducedObjective
     goal: Point
@@ -49,7 +52,7 @@ class Model(NamedTuple):
 
 
 class Curvature(QuadraticTerm):
-    """½ (y − states) · hessian (y − states): what the reactions add to a model."""
+    """The term ½ (y − states) · hessian (y − states), which the reactions add to a model."""
 
     def __init__(self, equation: StateEquation, states: Array, hessian: sparse.csr_array) -> None:
         super().__init__(equation)
@@ -63,7 +66,11 @@ class Curvature(QuadraticTerm):
 
 @dataclass
 class SQP:
-    """`inner` solves a linear problem from a point, or from nothing; `judge` gives a residual."""
+    """The SQP optimizer, for an objective whose state equation is semilinear.
+
+    `inner` solves a problem with a linear equation, from a starting point or from None. `judge`
+    returns the optimality residual of a point.
+    """
 
     objective: ReducedObjective
     equation: Semilinear
@@ -83,7 +90,7 @@ class SQP:
         last, failure = run(self._steps(first), first, max_steps, _PATIENCE)
         return Outcome(last.point, tuple(self._history), failure, linearized=last.objective)
 
-    def _steps(self, now: Iterate) -> Steps[Iterate]:
+    def _steps(self, now: SQPIterate) -> Steps[SQPIterate]:
         tol = self.monitor.tol
         residual = self.judge(now.objective, now.point)
         while True:
@@ -104,7 +111,7 @@ class SQP:
             if not following:
                 return "no step lowers the objective any further"
 
-    def _step(self, now: Iterate, tol: float) -> Iterate | None:
+    def _step(self, now: SQPIterate, tol: float) -> SQPIterate | None:
         adjoints = _adjoints(now.objective, now.point)
         for model in self._models(now, adjoints, tol, warm=bool(self._history)):
             following, length = self._search(now, model)
@@ -118,10 +125,10 @@ class SQP:
                 return following
         return None
 
-    def _has_arrived(self, now: Iterate, gained: float) -> bool:
-        """Whether a small residual is no mere effect of a large control.
+    def _has_arrived(self, now: SQPIterate, gained: float) -> bool:
+        """Return whether a small residual means an optimum, and not merely a large control.
 
-        It is not if the last step `gained` nothing, or if the linearized problem can gain nothing.
+        It does if the last step `gained` nothing, or if the linearized problem can gain nothing.
         """
         point, _, objective = now
         if (
@@ -131,8 +138,12 @@ class SQP:
             return True
         return relative_gap(objective, point) <= self.monitor.tol
 
-    def _first(self, start: Point) -> Iterate:
-        """If the first control has no state, full steps from the state 0 may find one that has."""
+    def _first(self, start: Point) -> SQPIterate:
+        """Return the first iterate.
+
+        If the state equation cannot be solved for the starting control, full steps from the state 0
+        may find a control for which it can.
+        """
         try:
             return self._at(start, None)
         except ConvergenceError:
@@ -143,8 +154,13 @@ class SQP:
                     return found
             raise
 
-    def _models(self, now: Iterate, adjoints: Array, tol: float, warm: bool) -> Iterator[Model]:
-        """The exact model may have no minimum, so those with less negative curvature follow."""
+    def _models(
+        self, now: SQPIterate, adjoints: Array, tol: float, warm: bool
+    ) -> Iterator[QuadraticModel]:
+        """Yield solved quadratic models, each with less negative curvature than the last.
+
+        The exact model comes first, but it may have no minimum.
+        """
         limit = min(self.monitor.max_iterations, _MODEL_ITERATIONS)
         monitor = replace(self.monitor, tol=tol, max_iterations=limit)
         start = now.point if warm else None
@@ -164,15 +180,16 @@ class SQP:
             self._active = outcome.history[-1].active
             if not (concave and outcome.failure):
                 self._concave = self._concave if concave == 1 else (1 + concave) / 2
-                yield Model(model, outcome.point, not concave)
+                yield QuadraticModel(model, outcome.point, not concave)
 
-    def _watchdog(self, model: Model) -> Iterate | None:
-        """Full steps that follow the models' states, and solve the state equation only at the end.
+    def _watchdog(self, model: QuadraticModel) -> SQPIterate | None:
+        """Take full steps along the models' states, and solve the state equation only at the end.
 
-        They get on where the state is so sensitive to the control that a line search creeps.
+        Such steps make progress where the state is so sensitive to the control that a line search
+        creeps. The result is None if they do not converge.
         """
 
-        def steps(model: Model) -> Steps[tuple[Point, Array] | None]:
+        def steps(model: QuadraticModel) -> Steps[tuple[Point, Array] | None]:
             states = State(model.objective.equation, model.goal.control).values
             last_change = np.inf
             while True:
@@ -192,10 +209,10 @@ class SQP:
         except (ConvergenceError, ProblemError):
             return None
 
-    def _linearized(self, point: Point, states: Array) -> Iterate:
-        return Iterate(point, states, self.objective.on(self.equation.linearized(states)))
+    def _linearized(self, point: Point, states: Array) -> SQPIterate:
+        return SQPIterate(point, states, self.objective.on(self.equation.linearized(states)))
 
-    def _at(self, point: Point, guess: Array | None) -> Iterate:
+    def _at(self, point: Point, guess: Array | None) -> SQPIterate:
         near = self._linearized(point, self.equation.solve(point.control, guess))
         if point.trace.size:  # a variational control carries its cost
             value = near.objective.misfit(point.control) + point.cost
@@ -204,7 +221,7 @@ class SQP:
         return near._replace(point=near.objective.at(point.control, multipliers))
 
     def _merit(self, point: Point, goal: Point) -> float:
-        """The objective, with an exact L1 penalty on leaving exact state bounds."""
+        """Return the objective plus an exact L1 penalty on violations of exact state bounds."""
         bounds = self.objective.bounds
         if bounds is None or bounds.penalty:
             return point.value
@@ -213,8 +230,8 @@ class SQP:
             np.vdot(bounds.weights, abs(bounds.excess(point.states)))
         )
 
-    def _search(self, now: Iterate, model: Model) -> tuple[Iterate | None, float]:
-        """An iterate with a lower merit, and the length of the step to it."""
+    def _search(self, now: SQPIterate, model: QuadraticModel) -> tuple[SQPIterate | None, float]:
+        """Search towards the model's minimum. Return a better iterate or None, and the length."""
         goal = model.goal
         merit = self._merit(now.point, goal)
         predicted = self._merit(goal, goal) - merit
@@ -225,7 +242,7 @@ class SQP:
         moves = State(model.objective.equation, goal.control).values - now.states
         is_near = largest(moves) <= _NEAR * largest(now.states)
 
-        def attempt(length: float) -> Iterate | None:
+        def attempt(length: float) -> SQPIterate | None:
             blend = {
                 name: (1 - length) * getattr(now.point, name) + length * getattr(goal, name)
                 for name in ("control", "multipliers", "trace", "cost")

@@ -1,4 +1,4 @@
-"""Starts near the optimum: from a coarser mesh, or from the optima for other costs."""
+"""Starting points near the optimum: from a coarser mesh, or from optima for other costs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ _BASIS = 16  # vectors, at most
 
 
 def prolonged(point: Point, coarse: ReducedObjective, fine: ReducedObjective) -> Point | None:
-    """The optimum of a problem on a coarser mesh, unless its controls are others."""
+    """Interpolate a coarse mesh's optimum to a fine one, or return None if the controls differ."""
     space = fine.equation.space
     coarser = coarse.equation.space
     patch = coarse.cost.patch
@@ -49,7 +49,7 @@ class Span:
         self._images: list[Array] = []
 
     def minimum(self, objective: ReducedObjective, latest: Array) -> Point | None:
-        """That of an objective without constraints, in the span of the `latest` optimum too."""
+        """Add the `latest` optimum to the span, and minimize an unconstrained objective over it."""
         self._extend(objective, latest)
         if not self._basis:
             return None

@@ -33,7 +33,10 @@ _PATIENCE = 30  # steps in which the residual does not fall
 
 
 class Integrated(NamedTuple):
-    """The control of a trace, for all steps. Under a balance, the trace has its multiplier."""
+    """The control P(trace) of all steps, integrated exactly: its load, inactive mass and cost.
+
+    Under a balance, `trace` includes the multiplier of the balance.
+    """
 
     trace: Array
     load: Array
@@ -42,10 +45,11 @@ class Integrated(NamedTuple):
 
 
 class VariationalNewton:
-    """Each step is CG on the inactive set, and a line search on the dual function.
+    """The semismooth Newton optimizer for a variationally discretized control.
 
-    That function is convex, so the steps converge from anywhere. A small beta makes them short,
-    and is approached from larger ones, unless there is a good start.
+    Each step runs CG on the inactive set, and a line search on the dual function. That function is
+    convex, so the steps converge from anywhere. A small beta makes them short, so it is approached
+    from larger values unless there is a good start.
     """
 
     def __init__(self, objective: ReducedObjective, projections: Sequence[Projection]) -> None:
@@ -98,7 +102,7 @@ class VariationalNewton:
                 return STALLED
 
     def integrated(self, trace: Array, beta: float | None = None) -> Integrated:
-        """Integrate the control of a trace; under a balance, with the constant that keeps that."""
+        """Integrate the control of a trace, shifted by the constant that keeps any balance."""
         beta = beta or self._cost.beta
         if self._balance is None:
             return self._integrated(trace, beta)
@@ -125,7 +129,7 @@ class VariationalNewton:
         return found[-1]
 
     def residual(self, point: Point) -> float:
-        """How far a control is from the projection of its adjoint, relative to its size."""
+        """Return the relative distance of a control from the projection of its adjoint."""
         cost = self._cost
         load = each(cost.patch.mass, cost.rows(point.control)).ravel()
         gap = (
@@ -153,7 +157,7 @@ class VariationalNewton:
         return np.concatenate([self._unmass(row) for row in self._cost.rows(load)])
 
     def _adjoint(self, load: Array, homogeneous: bool = False) -> tuple[Point, Array]:
-        """The nodal control of a load, with any levels at their best, and the adjoint's trace."""
+        """Return the nodal control of a load, with optimal levels, and the adjoint's trace."""
         cost = self._cost
         objective = self._objective
         control = cost.padded(cost.rows(self._nodal(load)))
@@ -180,7 +184,7 @@ class VariationalNewton:
         return error / (self._cost.beta + objective.gain) / objective.size(point.control)
 
     def _gap(self, point: Point, adjoint: Array) -> float:
-        """The dual function has the curvature 1/beta at most, which bounds the duality gap."""
+        """Return a bound on the relative duality gap, from the dual's curvature ≤ 1/beta."""
         cost = self._cost
         errors = cost.rows(self._without_multiplier(point.trace - adjoint))
         gap = cost.tau * np.vdot(errors, each(cost.patch.mass, errors)) / (2 * cost.beta)
@@ -193,7 +197,7 @@ class VariationalNewton:
         return self._nodal(self._balance.shares)
 
     def multipliers(self, point: Point) -> Array:
-        """Those of the balance, from the part of the trace that no adjoint explains."""
+        """Return the balance's multipliers: the part of the trace that no adjoint explains."""
         return self._means(point.trace - self._nodal(point.gradient))
 
     def _means(self, trace: Array) -> Array:
@@ -211,7 +215,9 @@ class VariationalNewton:
     def _newton(
         self, projected: Integrated, error: Array, beta: float, monitor: Monitor
     ) -> tuple[Array, Array, int]:
-        """The step in the trace and the new load, by CG on the inactive set (equation 4.16).
+        """Return the step in the trace, the new load and the number of CG iterations.
+
+        CG runs on the inactive set (equation 4.16 of Hinze and Matthes).
 
         The preconditioner is the map from a trace to its load, whose inverse is not at hand. So a
         vector holds a load, and before it the trace that has this load.
@@ -255,7 +261,7 @@ class VariationalNewton:
     def _search(
         self, projected: Integrated, step: Array, dual: Array, change: Array, beta: float
     ) -> tuple[Integrated, float]:
-        """A step that does not end far beyond the minimum of the dual function along it."""
+        """Return a step that ends not far beyond the dual function's minimum, and its length."""
         first = float(step @ (dual - projected.load))
 
         def attempt(length: float) -> Integrated | None:
