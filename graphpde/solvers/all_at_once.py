@@ -17,11 +17,11 @@ _EPS = float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class AllAtOnce:
-    """MINRES or GMRES on the optimality system.
+    """A linear solver that runs MINRES or GMRES on the whole optimality system.
 
-    It runs until the preconditioned residual meets the tolerance, and from there on for as long
-    as the gradient, computed afresh, does not. If that stops falling, the assembled matrix is at
-    the end of its accuracy, and the optimizer's next step refines the result.
+    It runs until the preconditioned residual meets the tolerance, and then until a freshly computed
+    gradient does too. If that gradient stops falling, the accuracy of the assembled matrix is
+    exhausted, and the optimizer's next step refines the result.
     """
 
     system: OptimalitySystem
@@ -72,7 +72,7 @@ class AllAtOnce:
         return result._replace(converged=False)
 
     def _excess(self, newton: NewtonSystem, result: NewtonStep) -> float:
-        """How many times too large the step's error is, by new solves of the state equation."""
+        """Return the ratio of the step's error to what is allowed, from new state solves."""
         objective = self.system.objective
         tol = self.monitor.tol
         rough = newton.forcing**0.5

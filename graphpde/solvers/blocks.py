@@ -21,9 +21,10 @@ from graphpde.spaces.patches.inputs import Inputs
 
 BLOCKS = "block factorization of the optimality system"
 
-#: A diagonal entry that holds its unknown at 0.
+#: A diagonal entry so large that it holds its unknown at 0.
 _HELD = 1e100
-#: Once small pivots have lost digits, that of a control is at least this share of its curvature.
+#: The least pivot of a control as a share of its curvature, once small pivots have lost digits.
+#: Iterative refinement corrects the error of raising a pivot.
 #: Refinement makes up for it.
 _LEAST_PIVOT = 1e-13
 _ACCURATE = 1e-11  # backward error
@@ -34,9 +35,10 @@ _Y, _P = -2, -1  # the rows of the state and the adjoint
 
 
 def block_order(objective: ReducedObjective) -> int | None:
-    """The unknowns of a node, or None if the problem has no such form.
+    """Return the number of unknowns per node, or None if the problem has no block form.
 
     There are two if the control is the state's value, or a load that acts and costs node by node.
+    Otherwise there are three.
     """
     equation = objective.equation
     cost = objective.cost
@@ -49,7 +51,10 @@ def block_order(objective: ReducedObjective) -> int | None:
 
 
 class BlockSolver:
-    """A step is unconverged if the problem is not convex, or if the pivots lose its digits."""
+    """A linear solver that factors the optimality system with one block for each node.
+
+    Its step is unconverged if the problem is not convex, or if small pivots lose too many digits.
+    """
 
     def __init__(self, objective: ReducedObjective, monitor: Monitor) -> None:
         from graphpde.linalg.direct.block_matrix import BlockMatrix
@@ -174,13 +179,13 @@ class BlockSolver:
 
     @cached_property
     def _least_pivots(self) -> Array:
-        """What the diagonal must have beside the cost."""
+        """The least diagonal that each control needs in addition to its cost."""
         objective = self._objective
         least = _LEAST_PIVOT * objective.sensitivity - objective.cost.row_sums
         return least[: objective.cost.count] * (not self._is_value)
 
     def _solve(self, rhs: Array, load: Array) -> tuple[Array, Array]:
-        """The solution and its control. Only an eliminated control has a `load` of its own."""
+        """Return the solution and its control. `load` is used only for an eliminated control."""
         if not self._is_eliminated:
             x = self._matrix.solve(rhs)
             return x, x[self._row, self._driven]
@@ -191,7 +196,10 @@ class BlockSolver:
         return x, (load + weights * x[_P, self._driven]) / self._raised
 
     def _refined(self, rhs: Array, load: Array) -> tuple[Array, Array, int, float]:
-        """Iterative refinement. Factors that have needed none are trusted from then on."""
+        """Solve with iterative refinement. Return the solution, control, solve count and error.
+
+        Factors that have needed no refinement are trusted from then on.
+        """
         x, control = self._solve(rhs, load)
         previous = np.inf
         for solves in range(1, _REFINEMENTS + 2):
@@ -211,7 +219,7 @@ class BlockSolver:
     def _residual(
         self, rhs: Array, load: Array, x: Array, control: Array
     ) -> tuple[Array, Array, float]:
-        """What is left of `rhs` and of `load`, and the backward error."""
+        """Return the residuals of `rhs` and of `load`, and the backward error."""
         left = load
         error = 0.0
         if self._is_eliminated:
@@ -226,5 +234,5 @@ class BlockSolver:
 
 
 def _backward_error(residual: Array, sizes: Array) -> float:
-    """Entry by entry, except where all terms are negligible."""
+    """Return the largest entrywise backward error, discounting entries with negligible terms."""
     return largest(residual / (sizes + (1e-6 * sizes.max() or 1.0)))

@@ -19,7 +19,10 @@ from graphpde.solvers.system import NewtonSystem
 
 
 class BoundaryValues:
-    """Systems without a barrier on the state, or with held controls, go to the `fallback`."""
+    """A preconditioner that works in the state's values on the boundary.
+
+    Systems without a barrier on the state go to the `fallback`.
+    """
 
     def __init__(self, objective: ReducedObjective, fallback: Preconditioner) -> None:
         self._objective = objective

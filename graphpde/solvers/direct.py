@@ -20,12 +20,12 @@ DIRECT = "factorization of the optimality system"
 
 
 def direct_solver(system: OptimalitySystem, monitor: Monitor) -> AllAtOnce:
-    """GMRES with the factors as its preconditioner. Mostly one iteration does."""
+    """Return a solver that preconditions GMRES with LU factors. One iteration usually suffices."""
     return AllAtOnce(system, partial(krylov.gmres, restart=30), Factored(system), monitor)
 
 
 def direct_seconds(equation: StateEquation) -> float:
-    """A forecast for one factorization, which is infinite if it would not fit."""
+    """Estimate the seconds for one factorization, or return infinity if it would not fit."""
     space = equation.space
     solves = len(equation.by_solve)
     if not fits(3 * direct_memory(equation) * space.n_nodes):
@@ -35,7 +35,7 @@ def direct_seconds(equation: StateEquation) -> float:
 
 
 def direct_memory(equation: StateEquation) -> float:
-    """A forecast of the bytes per node that the factors of the optimality system take."""
+    """Estimate the bytes per node that the factors of the optimality system take."""
     space = equation.space
     steps = len(equation.by_solve)
     if space.dimension == 1:
@@ -44,7 +44,7 @@ def direct_memory(equation: StateEquation) -> float:
 
 
 class Factored:
-    """Maps a Newton system to the inverse of its optimality system, by sparse LU.
+    """A preconditioner that inverts the optimality system of each Newton system by sparse LU.
 
     Pivots on the diagonal of K keep the factors sparse. They are unstable where a nearly free
     control meets a stiff state bound, and from then on the factorization searches for pivots.
@@ -99,7 +99,7 @@ class Factored:
         return apply
 
     def _scale(self, matrix: sparse.csr_array) -> Array:
-        """A diagonal that takes the units out of the matrix, and leaves no entry far above 1."""
+        """Return a diagonal scaling that removes the units, and leaves no entry far above 1."""
         system = self._system
         objective = self._objective
         stiffness = objective.state_stiffness if objective.bounds else 1.0

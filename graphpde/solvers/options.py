@@ -1,4 +1,4 @@
-"""What a user may prescribe about the method. Its parts must suit each other."""
+"""The keywords with which a user chooses the method, and checks that they fit together."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ INNER_SOLVERS = ("factorization", "amg")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The keywords of these names. ``"auto"`` and None leave the choice to the policy."""
+    """The user's keywords for the method. ``"auto"`` and None leave the choice to the policy."""
 
     method: str = "auto"
     barrier: float | None = None
@@ -53,11 +53,11 @@ class Options:
 
     @property
     def name(self) -> str | None:
-        """The preconditioner's, if it has one."""
+        """The name of the preconditioner, or None if it is not given by name."""
         return self.preconditioner if isinstance(self.preconditioner, str) else None
 
     def implied_solver(self, n_controls: int) -> str:
-        """The solver that is named, or that the other options belong to."""
+        """Return the solver that the options name or imply, and raise if they conflict."""
         solver = self.solver
         name = self.name
         if solver == "auto":
@@ -86,7 +86,7 @@ class Options:
 
 
 def guarded(preconditioner: Any, size: int, acts_on: str, definite: bool = True) -> LinearMap:
-    """Guard a function or matrix that the user gave."""
+    """Wrap a user's preconditioner, a function or a matrix, in checks of its results."""
     if preconditioner is None:
         return krylov.identity
     function = preconditioner if callable(preconditioner) else preconditioner.__matmul__

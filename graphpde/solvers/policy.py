@@ -29,10 +29,13 @@ from graphpde.solvers.system import LinearSolver, Monitor, NewtonStep, NewtonSys
 
 # ---- Optimizers
 
-#: The ratio of the misfit's curvature to beta from which a control that is a function is nearly
+#: The ratio of the misfit's curvature to beta above which a control that is a function is nearly
+#: bang-bang. Active sets then move by only one layer of nodes per step, while interior points are
+#: not slowed down.
 #: bang-bang. Active sets then move by a layer of nodes in a step; interior points do not mind.
 NEARLY_LINEAR = 3000
-#: Stages that may fail before active sets hand over. Each failure has cost several steps.
+#: The failed stages that the active set method is allowed before the interior-point method takes
+#: over. Each failure has cost several steps.
 ACTIVE_SET_RETRIES = 2
 #: The relative errors of linear solves that do not slow the optimizer down. Sets that still
 #: change need only a rough step, while the multipliers of state bounds magnify any error.
@@ -49,7 +52,7 @@ DENSE_RESPONSES = 10**8
 #: CG gets at least so many iterations, since set-ups have fixed costs that the forecasts lack.
 BEFORE_DENSE = 100
 BEFORE_DIRECT = 30
-#: Seconds for a Hessian product, by node and by step; as in `factoring_cost`, only ratios matter.
+#: Seconds for a Hessian product, per node and per step. As in `factoring_cost`, only ratios matter.
 PRODUCT_PER_NODE = 1e-7
 PRODUCT_PER_STEP = 1e-4
 #: GMRES with the robust preconditioner: its cost for one system in each dimension of space, and
@@ -67,7 +70,7 @@ BLOCKS_PER_ENTRY = 2e-8
 BLOCKS_PER_OPERATION = 1.5e-10
 BLOCKS_PER_SYSTEM = 5e-4
 BLOCKS_SETUP = 3
-#: The Newton systems among which a constrained problem shares a set-up.
+#: The number of Newton systems that are expected to share a set-up in a constrained problem.
 SYSTEMS = 10
 #: The Hessian products that CG soon takes for a step of the interior-point method, under bounds
 #: on the controls and on the states.
@@ -78,17 +81,19 @@ STATE_BOUND_PRODUCTS = 100
 
 #: The seconds of factoring up to which blocks are inverted exactly, and not by multigrid.
 AFFORDABLE_FACTOR = 2.0
-#: The ratio of the misfit's curvature to beta from which two shifted solves in each iteration
+#: The ratio of the misfit's curvature to beta above which two shifted solves in each iteration of
+#: CG save more than they cost, for each norm of the control.
 #: of CG save more than they cost, by the control's norm.
 DAMPING_PAYS = {"L2": 100, "H1": 1e5}
-#: The steps from which a preconditioner by frequency saves more than its one Hessian product.
+#: The number of time steps from which `ByFrequency` saves more than the one Hessian product that it
+#: costs.
 FREQUENCY_PAYS = 8
 
 
 def choose_optimizer(
     objective: ReducedObjective, options: Options, is_warm: bool
 ) -> tuple[str, str]:
-    """``"interior point"`` or ``"active sets"``, and the reason."""
+    """Return ``"interior point"`` or ``"active sets"``, and the reason for the choice."""
     cost = objective.cost
     if objective.admissible.is_everything and not objective.bounds:
         return "active sets", "without constraints, one Newton step does"
@@ -107,7 +112,7 @@ def choose_optimizer(
 
 
 def may_presolve(options: Options) -> bool:
-    """Whether no keyword asks for a method that needs the optimality system on all nodes."""
+    """Return whether the options allow a presolve: no method needs the system on all nodes."""
     return (
         options.solver in ("auto", "reduced")
         and options.name == "auto"
@@ -116,7 +121,10 @@ def may_presolve(options: Options) -> bool:
 
 
 def wants_coarse_start(objective: ReducedObjective, options: Options, is_variational: bool) -> bool:
-    """Whether active sets would creep by a layer of nodes at a time, unless they start nearby."""
+    """Return whether to start from the optimum on a coarser mesh.
+
+    That pays where the active sets would otherwise move by one layer of nodes at a time.
+    """
     if options.own_preconditioner or options.wants_interior_point:
         return False
     if objective.bounds:
@@ -125,7 +133,7 @@ def wants_coarse_start(objective: ReducedObjective, options: Options, is_variati
 
 
 def forcing(objective: ReducedObjective, optimizer: str, solve: LinearSolver) -> float:
-    """The relative error that an optimizer leaves in its linear solves, or 0 for none."""
+    """Return the relative error that an optimizer leaves in its linear solves, or 0 for none."""
     is_rough = isinstance(solve, Automatic) and not objective.bounds
     if optimizer == "interior point":
         exact = STATE_BOUND_FORCING if objective.bounds else NAMED_SOLVER_FORCING
@@ -136,7 +144,7 @@ def forcing(objective: ReducedObjective, optimizer: str, solve: LinearSolver) ->
 
 
 def choose_blocks(objective: ReducedObjective, options: Options) -> str:
-    """The name of the block preconditioner."""
+    """Return the name of the block preconditioner to use."""
     if options.name in BLOCK_PRECONDITIONERS:
         return str(options.name)
     is_function = objective.cost.is_function
@@ -150,7 +158,10 @@ def choose_blocks(objective: ReducedObjective, options: Options) -> str:
 def block_preconditioner(
     system: OptimalitySystem, name: str, inner: str | None, triangular: bool = False
 ) -> BlockPreconditioner:
-    """Its blocks are factored if that is cheap, or if multigrid needs a definiteness they lack."""
+    """Build a block preconditioner, and choose its inner solver unless `inner` names one.
+
+    The blocks are factored if that is cheap, or if they are not definite as multigrid requires.
+    """
     if inner is None:
         seconds = factoring_cost(system.n_free, system.equation.space.dimension)
         inner = "factorization" if seconds < AFFORDABLE_FACTOR or not system.definite else "amg"
@@ -160,7 +171,7 @@ def block_preconditioner(
 def linear_solver(
     objective: ReducedObjective, options: Options, monitor: Monitor, optimizer: str
 ) -> LinearSolver:
-    """The solver for the Newton systems of one optimization."""
+    """Return the solver for the Newton systems of one optimization."""
     solver = options.implied_solver(objective.cost.count)
     if solver == "reduced" and options.name == "auto":
         return Automatic(objective, monitor, optimizer == "interior point")
@@ -197,16 +208,17 @@ class Candidate(NamedTuple):
 
 
 class Automatic:
-    """Conjugate gradients on the controls, until they have cost as much as something stronger.
+    """The default linear solver: CG on the controls, until it has cost as much as a stronger one.
 
-    That may be the dense Hessian, if there are few controls, which is paid for once. Or it is GMRES
-    on the optimality system, or its factorization, which each step pays for again.
+    If the controls are few, the stronger solver may be the dense Hessian, which is computed once.
+    Otherwise it is GMRES on the optimality system, or its factorization, whose cost recurs in each
+    step.
     """
 
     def __init__(
         self, objective: ReducedObjective, monitor: Monitor, is_stiff: bool = False
     ) -> None:
-        """The systems are stiff if a barrier adds to their diagonals."""
+        """Set up the solver. `is_stiff` says that a barrier adds to the systems' diagonals."""
         self._is_stiff = is_stiff
         self._objective = objective
         self._monitor = monitor
@@ -290,7 +302,7 @@ class Automatic:
             if equation.is_condensed:  # CG is then so quick that loading the kernels would show
                 blocks = max(blocks, BEFORE_DIRECT if is_constrained else BEFORE_DENSE)
             yield Candidate(BLOCKS, blocks, 0.0, partial(BlockSolver, objective, self._monitor))
-        if equation.is_condensed or not equation.has_matrices:  # none could match the first
+        if equation.is_condensed or not equation.has_matrices:  # none would beat the above
             return
         if (seconds := direct_seconds(equation)) < np.inf:
             cost = max(seconds / product, BEFORE_DIRECT, 2 * blocks)
@@ -310,7 +322,7 @@ class Automatic:
 
 
 def _is_stationary(objective: ReducedObjective) -> bool:
-    """Whether all times count about alike."""
+    """Return whether the problem treats all times about alike, as `ByFrequency` assumes."""
     is_plain = objective.is_convex and objective.equation.has_matrices
     return is_plain and not any(isinstance(x, FinalState) for x in objective.state_terms)
 

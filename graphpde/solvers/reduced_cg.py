@@ -20,7 +20,10 @@ _EPS = float(np.finfo(float).eps)
 
 
 class ReducedCG:
-    """If the preconditioner is `calibrated`, what it gives is an estimate of the error."""
+    """A linear solver that runs preconditioned CG on the controls.
+
+    A `calibrated` preconditioner is so near the inverse that its result estimates the error.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ def with_levels(objective: ReducedObjective, preconditioner: Preconditioner) -> 
 
 
 def jacobi(objective: ReducedObjective) -> Preconditioner:
-    """The diagonal `ReducedObjective.curvature`."""
+    """Return the preconditioner that divides by the diagonal `ReducedObjective.curvature`."""
 
     def precondition(system: NewtonSystem) -> LinearMap:
         diagonal = system.with_diagonal(objective.curvature)
@@ -85,10 +88,11 @@ def jacobi(objective: ReducedObjective) -> Preconditioner:
 
 
 class ByFrequency:
-    """For controls at vertices in time: the Hessian's row sums in space, at each frequency.
+    """A preconditioner for time-dependent controls at vertices, diagonal in frequency.
 
-    The state follows a slow control farther than a quick one. Away from the ends of time the
-    Hessian is Toeplitz, so one impulse shows by how much, and cosine transforms undo that.
+    It uses the Hessian's row sums in space at each frequency, since the state responds more to a
+    slow control than to a quick one. Away from the first and last steps the Hessian is Toeplitz, so
+    one impulse measures this response, and cosine transforms invert it.
     """
 
     def __init__(self, objective: ReducedObjective) -> None:
@@ -111,7 +115,7 @@ class ByFrequency:
 
     @cached_property
     def _symbol(self) -> Array:
-        """A row for each frequency."""
+        """The Hessian's row sums in space, with a row for each frequency."""
         from scipy import fft
 
         objective = self._objective
@@ -126,7 +130,7 @@ class ByFrequency:
 
 
 class ByCost:
-    """For controls that are functions: the inverse of their cost.
+    """A preconditioner for controls that are functions: the inverse of the matrix of their cost.
 
     That leaves the few smooth controls to which the state responds strongly. If there are many, as
     with a small beta, and the control is a source everywhere, they are damped too. With S the map
@@ -189,7 +193,10 @@ class ByCost:
 
 
 class Dense:
-    """For few controls: a triangular factor of the Hessian, which is computed column by column."""
+    """A preconditioner for few controls: the Cholesky factor of the dense Hessian.
+
+    The Hessian is computed column by column.
+    """
 
     def __init__(self, objective: ReducedObjective, fallback: Preconditioner) -> None:
         self._objective = objective
@@ -213,7 +220,7 @@ class Dense:
         return apply
 
     def _factored(self, system: NewtonSystem) -> Array | None:
-        """The upper factor, unless the Hessian is not positive definite."""
+        """Return the upper Cholesky factor, or None if the Hessian is not positive definite."""
         free = system.free
         hessian = self._hessian[np.ix_(free, free)]
         if system.control_diagonal is not None:
@@ -224,7 +231,8 @@ class Dense:
             held = np.flatnonzero(diagonal)
             rows = self._responses[np.ix_(free, held)]
             rows *= np.sqrt(diagonal[held])
-            # In the sum, the rows of stiff bounds would round away the rest, so they join by a QR
+            # Added to the Hessian, the rows of stiff bounds would round away the rest. So they
+            # enter the factor by a QR update.
             # update.
             is_stiff = (1 / self._objective.curvature[free]) @ rows**2 > 1 / len(held)
             stiff = rows[:, is_stiff].T

@@ -1,4 +1,4 @@
-"""What passes between an optimizer and its linear solver."""
+"""The Newton systems and steps that an optimizer exchanges with its linear solver."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ from graphpde.progress import Progress
 
 
 class NewtonSystem(NamedTuple):
-    """Hessian · step = −`gradient`, for a step in the entries `free` that keeps any balance.
+    """The system Hessian · step = −`gradient`, for a step in `free` that keeps any balance.
 
-    The two diagonals are added to the Hessians by the controls and by the states, as Θ is in
-    equation (3.6) of Pearson, Porcelli and Stoll (2020). The gradient is to get that of `loads` on
-    the states. The step is taken from `control`, and is good enough once its error has fallen by
-    the factor `forcing`, if there is one.
+    `control_diagonal` and `state_diagonal` are added to the Hessians with respect to the controls
+    and the states, as Θ is in equation (3.6) of Pearson, Porcelli and Stoll (2020). `loads` is a
+    further gradient with respect to the states, which `rhs` pulls back to the controls. The step is
+    taken from `control`. If `forcing` is not 0, the step is good enough once its error has fallen
+    by that factor.
     """
 
     control: Array
@@ -32,23 +33,23 @@ class NewtonSystem(NamedTuple):
     forcing: float = 0.0
 
     def has_matrix_of(self, other: NewtonSystem | None) -> bool:
-        """Whether the two differ in their right-hand sides at most, so factors can be kept."""
+        """Return whether `other` has the same matrix, so that its factors can be reused."""
         return other is not None and all(
             a is b or (a is not None and b is not None and np.array_equal(a, b))
             for a, b in zip(self[2:5], other[2:5], strict=True)
         )
 
     def with_diagonal(self, diagonal: Array) -> Array:
-        """A diagonal that stands for the Hessian, plus `control_diagonal`."""
+        """Return `diagonal`, which stands for the Hessian, plus `control_diagonal`."""
         return diagonal if self.control_diagonal is None else diagonal + self.control_diagonal
 
     def rhs(self, objective: ReducedObjective) -> Array:
-        """The right-hand side, with the loads moved to the controls."""
+        """Return the right-hand side, with the loads pulled back to the controls."""
         moved = 0.0 if self.loads is None else objective.equation.pull_back(self.loads)
         return self.free * -(self.gradient + moved)
 
     def apply(self, objective: ReducedObjective, step: Array) -> Array:
-        """The matrix times a step."""
+        """Multiply a step by the matrix of the system."""
         image = objective.hessian(step, self.state_diagonal)
         if self.control_diagonal is not None:
             image += self.control_diagonal * step
@@ -57,10 +58,10 @@ class NewtonSystem(NamedTuple):
 
 
 class NewtonStep(NamedTuple):
-    """The solution of a `NewtonSystem`, and what it took.
+    """The solution of a `NewtonSystem`, and the iterations that it took.
 
-    A solver that has the states' own step gives it too. A large `state_diagonal` would magnify the
-    error of one that is computed from an inexact `step`.
+    A solver that computes the step of the states also returns it, as `state_step`. Recomputed from
+    an inexact `step`, it would have an error that a large `state_diagonal` magnifies.
     """
 
     step: Array
@@ -80,7 +81,7 @@ LinearSolver: TypeAlias = Callable[[NewtonSystem], NewtonStep]
 
 @dataclass(frozen=True)
 class Monitor:
-    """When an iteration ends, who is told of its steps, and the `methods` that have run."""
+    """The tolerance, iteration limit and progress bar of a solve, and the `methods` it has run."""
 
     tol: float
     max_iterations: int
