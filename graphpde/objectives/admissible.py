@@ -1,4 +1,4 @@
-"""What makes the objective kink in the control: bounds, the L1 cost, and sums that must balance.
+"""The nonsmooth parts of a problem: control bounds, the L1 cost, and sums that must balance.
 
 Each control has one of five *statuses*, which are numbered from left to right: at its lower bound,
 below its kink, at the kink, above it, and at its upper bound. The kink is the admissible value
@@ -25,7 +25,7 @@ LOW, BELOW, KINK, ABOVE, HIGH = range(5)
 
 @dataclass(frozen=True, eq=False)
 class Admissible(Term):
-    """low ≤ u ≤ high with the cost Σ slopes |u|, and perhaps a `balance`."""
+    """The constraints low ≤ u ≤ high, with the L1 cost Σ slopes |u| and an optional `balance`."""
 
     low: Array
     high: Array
@@ -87,7 +87,7 @@ class Admissible(Term):
         return 0.0 if self.slopes is None else dot(self.slopes, np.abs(control))
 
     def statuses(self, control: Array) -> Array:
-        """The status of each entry, as if it were clipped."""
+        """Return the status of each control. One beyond a bound counts as at that bound."""
         statuses = (
             (control > self.kink).astype(np.int8)
             + (control >= self.kink)
@@ -98,23 +98,26 @@ class Admissible(Term):
         return clip(statuses, first, last)
 
     def possible(self, statuses: Array) -> Array:
-        """The nearest statuses that exist."""
+        """Return the nearest statuses that the controls can have, given their bounds and kinks."""
         statuses = clip(statuses, *self._range)
         at_infinity = (statuses % 2 == 0) & np.isinf(self.corners(statuses))
         return statuses + at_infinity * np.where(statuses == HIGH, np.int8(-1), np.int8(1))
 
     def corners(self, statuses: Array) -> Array:
-        """The value that each held status stands for."""
+        """Return the value at which each even status holds its control: a bound or the kink."""
         return np.where(statuses == KINK, self.kink, np.where(statuses < KINK, self.low, self.high))
 
     def on_face(self, gradient: Array, statuses: Array) -> Array:
-        """The gradient with that of the L1 cost on these statuses."""
+        """Return `gradient` plus the gradient of the L1 cost for controls with these statuses."""
         return (
             gradient if self.slopes is None else gradient + self.slopes * np.sign(statuses - KINK)
         )
 
     def loosened(self, statuses: Array) -> Array:
-        """The statuses with a free control in each sum, as its multiplier needs one."""
+        """Return the statuses with one control freed in each balanced sum that has no free one.
+
+        The multiplier of a sum is determined only if one of its controls is free.
+        """
         if self.balance is None:
             return statuses
         shares, group, _ = self.balance
@@ -128,13 +131,13 @@ class Admissible(Term):
         return statuses
 
     def move(self, control: Array, gradient: Array, metric: Array) -> Array:
-        """What a proximal gradient step in a diagonal `metric` takes away from the control."""
+        """Return what a proximal gradient step in a diagonal `metric` subtracts from a control."""
         if self.balance:
             gradient = self.with_multiplier(gradient, self.multiplier(control, gradient, metric))
         return self._move(control, gradient / metric, metric)
 
     def step(self, control: Array, gradient: Array, metric: Array) -> Array:
-        """Where that step ends: exactly on a bound or on 0, if it ends there."""
+        """Return the control after a proximal gradient step, hitting bounds and 0 exactly."""
         move = self.move(control, gradient, metric)
         if self.is_everything:
             return control - move
@@ -142,13 +145,13 @@ class Admissible(Term):
         return np.select(ends, [self.low, self.high], control - move)
 
     def project(self, control: Array, metric: Array) -> Array:
-        """The nearest admissible control."""
+        """Return the nearest admissible control in a diagonal `metric`."""
         if self.balance is None:
             return clip(control, self.low, self.high)
         return replace(self, slopes=None).step(control, np.zeros(len(control)), metric)
 
     def restored(self, control: Array, free: Array, metric: Array) -> Array:
-        """The nearest control that keeps the sums, if the entries `free` move without bounds."""
+        """Return the nearest control that keeps the sums, moving only `free`, ignoring bounds."""
         if self.balance is None:
             return control
         shares, group, goal = self.balance
@@ -165,9 +168,10 @@ class Admissible(Term):
     def multiplier(
         self, control: Array, gradient: Array, metric: Array, is_kept: bool = False
     ) -> Array:
-        """The multiplier of each sum that makes `step` keep it.
+        """Return the multiplier of each balanced sum with which `step` keeps that sum.
 
-        If the control `is_kept` to its sums already, their rounding errors are left out.
+        `is_kept` says that the control already keeps its sums, whose rounding errors are then
+        ignored.
         """
         assert self.balance is not None
         balance = self.balance
@@ -185,7 +189,7 @@ class Admissible(Term):
         return guess if self.is_everything else falling_roots(excess, guess, balance.sums(drift))
 
     def dual_feasible(self, multiplier: Array, gradient: Array) -> Array:
-        """The nearest multiplier under which no control gains from going to infinity."""
+        """Return the nearest multiplier under which no control gains from going to infinity."""
         assert self.balance is not None
         shares, group, goal = self.balance
         least, most = np.full(len(goal), -np.inf), np.full(len(goal), np.inf)
@@ -197,7 +201,7 @@ class Admissible(Term):
         return clip(multiplier, np.minimum(least, most), np.maximum(least, most))
 
     def tangent(self, scale: Array, free: Array) -> tuple[LinearMap, LinearMap]:
-        """A projection onto the steps that keep the sums, along `scale`, and its transpose."""
+        """Return a projection along `scale` onto steps that keep the sums, and its transpose."""
         assert self.balance is not None
         shares, group, _ = balance = self.balance
         total = balance.sums(scale * shares)

@@ -17,7 +17,7 @@ from graphpde.spaces.patches.patch import Subdomain
 
 
 class ControlCost(Term):
-    """½ u · R u + linear · u, where R is the matrix of beta ‖u‖² for all steps.
+    """The cost ½ u · R u + linear · u, where R is the matrix of beta ‖u‖² for all steps.
 
     The H1 norm is that of Barker, Rees and Stoll (2016), equation (7). R is 0 on the levels of
     floating components. `weights` are its row sums for beta = 1, and so the weights of the L1 norm.
@@ -31,7 +31,7 @@ class ControlCost(Term):
         prices: Array | None = None,
         corner_prices: Array | None = None,
     ) -> None:
-        """`prices` are the loads of a linear cost, with a row for each step or one for all.
+        """Set up the cost. `prices` are the loads of its linear part, by step or one row for all.
 
         A price that jumps also has `corner_prices`, its values at the corners of the elements.
         """
@@ -59,7 +59,10 @@ class ControlCost(Term):
         total.by_control = gradient if state.homogeneous else gradient + self.linear
 
     def stretching(self, state: State) -> Array | float:
-        """The integral of a squared slope falls as the others rise."""
+        """Return the derivative of the cost with respect to the length of each edge.
+
+        Stretching an edge raises the integrals of values, and lowers that of a squared slope.
+        """
         patch = self.patch
         if not isinstance(patch, Subdomain):
             return 0.0
@@ -74,7 +77,7 @@ class ControlCost(Term):
 
     @cached_property
     def block(self) -> Operator:
-        """One step's matrix for beta = 1 and τ = 1."""
+        """The matrix R of one step, for beta = 1 and τ = 1."""
         return self.patch.sobolev() if self.smooths else self.patch.mass
 
     @cached_property
@@ -95,25 +98,25 @@ class ControlCost(Term):
         return self.by_step(self.block.__matmul__, control, self.beta * self.tau)
 
     def by_step(self, apply: LinearMap, control: Array, factor: float = 1.0) -> Array:
-        """A multiple of a map of one step's values, applied to each step."""
+        """Apply a linear map to the values of each step, and multiply the result by `factor`."""
         result = np.zeros(self.size)
         for out, row in zip(self.rows(result), self.rows(control), strict=True):
             np.multiply(apply(row), factor, out=out)
         return result
 
     def rows(self, control: Array) -> Array:
-        """A view with a row for each step."""
+        """Return a view of the control with a row for each step, without the levels."""
         return control[: self.count].reshape(self.steps, -1)
 
     def padded(self, rows: Array) -> Array:
-        """The vector with these rows, or with this one at each step."""
+        """Return the control vector with these rows, or this row at each step, and levels 0."""
         result = np.zeros(self.size)
         self.rows(result)[:] = rows
         return result
 
     @cached_property
     def smoother(self) -> LinearMap:
-        """Roughly the inverse of `block`, under H1."""
+        """An approximate inverse of `block`, for the H1 norm."""
         return self.block.rough_inverse()
 
     def inverse(

@@ -23,8 +23,8 @@ EMPTY = np.empty(0)
 class Point(NamedTuple):
     """A control, with what was computed from it.
 
-    The gradient leaves out the L1 cost. Under state bounds, it has the part of their `multipliers`.
-    A variational control is the projection of a `trace`, and has a `cost` of its own.
+    The gradient leaves out the L1 cost. Under state bounds, it includes the contribution of their
+    `multipliers`. A variational control is the projection of a `trace`, and has its own `cost`.
     """
 
     control: Array
@@ -38,14 +38,14 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The *misfit* is the sum of the `state_terms`."""
+    """An objective as a function of the control. Its *misfit* is the sum of the `state_terms`."""
 
     equation: StateEquation
     state_terms: tuple[Term, ...]
     cost: ControlCost
     admissible: Admissible
     bounds: StateBounds | None
-    is_convex: bool = True  # for certain; a model of a nonlinear problem may not be
+    is_convex: bool = True  # known to be convex; a model of a nonlinear problem may not be
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -54,22 +54,25 @@ class Objective:
 
     @property
     def quadratics(self) -> list[Quadratic]:
-        """The forms of the misfit's terms beside the tracking."""
+        """The quadratic forms of the misfit's terms, other than the tracking term."""
         return [term.quadratic for term in self.state_terms if isinstance(term, QuadraticTerm)]
 
     def on(self, equation: StateEquation) -> Self:
-        """The same objective for another form of the equation."""
+        """Return this objective on another form of the state equation."""
         if equation is self.equation:
             return self
         terms = tuple(term.on(equation) for term in self.state_terms)
         return replace(self, equation=equation, state_terms=terms)
 
     def value(self, control: Array) -> float:
-        """Solve the state equation alone."""
+        """Return the objective's value for a control. This solves no adjoint equation."""
         return _value(self.terms, State(self.equation, control))
 
     def at(self, control: Array, multipliers: Array | LinearMap | None = None) -> Point:
-        """Solve the state and the adjoint equation. The multipliers may depend on the states."""
+        """Return the point of a control, by solving the state and the adjoint equation.
+
+        `multipliers` are those of the state bounds, or a function that gives them from the states.
+        """
         state = State(self.equation, control)
         value = _value(self.terms, state)
         if self.bounds is None:
@@ -81,7 +84,7 @@ class Objective:
         return Point(control, value, gradient, states, multipliers)
 
     def change(self, step: Array, multipliers: Array) -> tuple[Array, Array]:
-        """How the gradient and the states change with steps in the control and the multipliers."""
+        """Return the changes of gradient and states for steps in control and multipliers."""
         state = State(self.equation, step, homogeneous=True)
         if self.bounds is None:
             return self._gradient(self.terms, state), EMPTY
@@ -94,10 +97,10 @@ class Objective:
         multipliers: Array,
         change: tuple[Array, Array] | None = None,
     ) -> Point:
-        """Like `at` for a point nearby, with rounding errors that shrink with the step.
+        """Return the point after a `step`, by updating `point` instead of solving anew.
 
-        Those of a new solve would not, and they grow with an offset in the data. The `change` may
-        be known already.
+        The rounding errors of an update shrink with the step. Those of `at` do not, and they grow
+        with an offset in the data. Pass the result of the method `change` if it is already known.
         """
         control = point.control + step
         image, states = change or self.change(step, multipliers - point.multipliers)
@@ -110,7 +113,7 @@ class Objective:
         return Point(control, float(value), gradient, point.states + states, multipliers)
 
     def hessian(self, direction: Array, state_diagonal: Array | None = None) -> Array:
-        """The Hessian times a vector, with a diagonal added to that by the states."""
+        """Multiply `direction` by the Hessian, with `state_diagonal` added for the states."""
         state = State(self.equation, direction, homogeneous=True)
         loads = None if state_diagonal is None else state_diagonal * state.at_steps
         return self._gradient(self.terms, state, loads)
@@ -119,7 +122,7 @@ class Objective:
         return _value(self.state_terms, State(self.equation, control))
 
     def misfit_at(self, control: Array) -> Point:
-        """Like `at`, for the misfit alone."""
+        """Return the point of a control, with the value and gradient of the misfit alone."""
         state = State(self.equation, control)
         misfit = _value(self.state_terms, state)
         return Point(control, misfit, self._gradient(self.state_terms, state))
@@ -128,7 +131,7 @@ class Objective:
         return self._gradient(self.state_terms, State(self.equation, direction, homogeneous=True))
 
     def adjoint_data(self, point: Point) -> tuple[State, Array | None]:
-        """The state, and the loads that drive the adjoint beside the tracking."""
+        """Return the state, and the loads that drive the adjoint in addition to the tracking."""
         state = State(self.equation, point.control)
         loads = point.multipliers if self.bounds else None
         return state, derivative(self.state_terms, state, loads).by_states
@@ -145,7 +148,7 @@ def _value(terms: Iterable[Term], state: State) -> float:
 
 
 def derivative(terms: Iterable[Term], state: State, loads: Array | None = None) -> Derivative:
-    """That of some terms, with more loads on the state at each step."""
+    """Return the derivative of the sum of `terms`, plus `loads` on the state at each step."""
     total = Derivative(by_states=None if loads is None else state.equation.on_solves(loads))
     for term in terms:
         term.differentiate(state, total)
@@ -159,7 +162,10 @@ def lagrangian(
     multipliers: Array | None = None,
     levels: Array | None = None,
 ) -> Lagrangian:
-    """That of a misfit, with the `multipliers` of state bounds and the `levels` of a balance."""
+    """Return the Lagrangian of the misfit that is the sum of `terms`.
+
+    `multipliers` are those of the state bounds, and `levels` those of a balance.
+    """
     equation = state.equation
     trajectory = equation.trajectory(state, derivative(terms, state, multipliers).by_states, levels)
     weights = trajectory.adjoints

@@ -23,21 +23,21 @@ class ReducedObjective(Objective):
     """An objective with its scales, which depend on neither the units nor an offset."""
 
     def moved(self, point: Point, step: Array, multipliers: Array) -> Point:
-        """The point after a step: `advanced` if the step is small, and else solved for anew."""
+        """Return the point after a step: by `advanced` if the step is small, and else by `at`."""
         if largest(step) <= _SMALL_STEP * self.size(point.control):
             return self.advanced(point, step, multipliers)
         return self.at(point.control + step, multipliers)
 
     def project(self, control: Array) -> Array:
-        """The nearest admissible control."""
+        """Return the nearest admissible control."""
         if self.admissible.balance is None:
             return np.clip(control, self.admissible.low, self.admissible.high)
         return self.admissible.project(control, self.curvature)
 
     def tangent(self, free: Array, added: Array | None) -> tuple[LinearMap, LinearMap]:
-        """The projection onto the `free` steps that keep any balance, and its transpose.
+        """Return the projection onto the `free` steps that keep any balance, and its transpose.
 
-        It suits a Hessian with a diagonal `added`.
+        The projection is scaled to suit a Hessian to which the diagonal `added` is added.
         """
         if self.admissible.balance is None:
             return identity, identity
@@ -48,7 +48,7 @@ class ReducedObjective(Objective):
 
     @cached_property
     def origin(self) -> Point:
-        """The point without control, or with the least that has a state."""
+        """The point with the control 0, or under a balance with the least control that keeps it."""
         control = np.zeros(self.cost.size)
         if self.admissible.balance:
             control = self.admissible.project(control, self.cost.weights + (self.cost.weights == 0))
@@ -62,8 +62,8 @@ class ReducedObjective(Objective):
     def reference(self) -> Point:
         """The admissible point nearest to doing nothing, from which all scales are measured.
 
-        A floating level, or a value that is controlled, does nothing at the best constant. So if a
-        constant is added to all data, it is added to this state too, and the scales stay.
+        For a floating level or a Dirichlet control, doing nothing means taking the best constant.
+        So if a constant is added to all data, it is added to this state too, and the scales stay.
         """
         origin = self.origin
         direction = np.ones(self.cost.size)
@@ -85,12 +85,15 @@ class ReducedObjective(Objective):
 
     @cached_property
     def level_column(self) -> Array:
-        """The Hessian times 1 on all levels. Each belongs to a component of its own."""
+        """The Hessian times the vector that is 1 on all levels. Levels do not couple each other."""
         return self.misfit_hessian((np.arange(self.cost.size) >= self.cost.count).astype(float))
 
     @cached_property
     def local_curvature(self) -> Array:
-        """See `StateEquation.local_curvature`. For a level, it is the Hessian's diagonal."""
+        """A diagonal of the misfit's Hessian, counting only the state next to each control.
+
+        See `StateEquation.local_curvature`. For a level, it is the Hessian's diagonal entry.
+        """
         local = self.equation.local_curvature()
         if self.cost.size == self.cost.count:
             return local
@@ -112,13 +115,13 @@ class ReducedObjective(Objective):
 
     @cached_property
     def least_curvature(self) -> Array:
-        """A positive diagonal that lies about below the Hessian if everything is observed."""
+        """A positive diagonal that is roughly below the Hessian if everything is observed."""
         least = self.cost.row_sums + self.local_curvature / 2
         return np.where(least > 0, least, 1e-9 * self.curvature)
 
     @cached_property
     def gain(self) -> float:
-        """About the largest ratio of the misfit's Hessian to the control's mass matrix."""
+        """An estimate of the largest ratio of the misfit's Hessian to the control's mass matrix."""
         weights = self.cost.weights
         scale = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
         if not self._needs_probes:
@@ -136,7 +139,7 @@ class ReducedObjective(Objective):
 
     @cached_property
     def sensitivity(self) -> Array:
-        """A positive diagonal about above the misfit's Hessian: at vertices, its row sums."""
+        """A positive diagonal roughly above the misfit's Hessian: at vertices, its row sums."""
         cost = self.cost
         above = (
             self.gain * cost.weights if cost.is_function or self._needs_probes else self._row_sums
@@ -148,7 +151,7 @@ class ReducedObjective(Objective):
 
     @cached_property
     def _price_curvature(self) -> Array:
-        """The linear costs over the size of control that the bounds suggest.
+        """A stand-in for curvature: the linear costs divided by the size that the bounds suggest.
 
         A linear programme has no curvature of its own, and this takes its place in all metrics.
         """
@@ -176,7 +179,7 @@ class ReducedObjective(Objective):
 
     @cached_property
     def curvature(self) -> Array:
-        """A diagonal about above the whole Hessian."""
+        """A diagonal that is roughly above the whole Hessian."""
         return self.sensitivity + np.maximum(self.cost.row_sums, self.cost.diagonal)
 
     @cached_property
@@ -206,7 +209,7 @@ class ReducedObjective(Objective):
         return np.abs(self._on_constants)
 
     def scaled(self, gradient: Array) -> Array:
-        """A gradient in the units of the control."""
+        """Return a gradient converted to the units of the control."""
         cost = self.cost
         scaled = gradient / self.curvature
         if cost.smooths:  # a diagonal would hide smooth errors on a fine mesh
@@ -217,7 +220,7 @@ class ReducedObjective(Objective):
 
     @cached_property
     def gross_misfit(self) -> float:
-        """About the misfit of the state 0, with any offset in the target."""
+        """An estimate of the misfit of the state 0, including any offset in the target."""
         return float(self.curvature[: self.cost.count].sum()) * self._gross_size**2
 
     @cached_property
@@ -227,7 +230,7 @@ class ReducedObjective(Objective):
 
     @cached_property
     def _wanted_size(self) -> float:
-        """That of the move from the reference that the misfit asks for."""
+        """The size of the move from the reference point that the misfit asks for."""
         return largest(self.scaled(self.reference.gradient - self.cost.linear)[: self.cost.count])
 
     @cached_property
@@ -245,11 +248,11 @@ class ReducedObjective(Objective):
         return max(sizes) or largest(self.scaled(self.cost.linear))
 
     def size(self, control: Array) -> float:
-        """The scale on which errors in the control are judged."""
+        """Return the scale on which errors in the control are judged."""
         return max(largest(control[: self.cost.count]), self._data_size) or 1.0
 
     def _resolved_size(self, control: Array) -> float:
-        """`size`, or less for controlled values that lie near each other and the target."""
+        """Return `size`, or less if Dirichlet controls lie near each other and the target."""
         size = self.size(control)
         if self.equation.actuator.kind != "dirichlet":
             return size
@@ -278,20 +281,24 @@ class ReducedObjective(Objective):
 
     @cached_property
     def state_stiffness(self) -> float:
-        """About the objective's curvature by the bounded states. That of the misfit is 1."""
+        """An estimate of the objective's curvature in the bounded states. The misfit's is 1."""
         assert self.bounds is not None
         volume = float(np.vdot(self.bounds.weights, self.bounds.is_bounded))
         curvature = float((self.sensitivity + self.cost.row_sums)[: self.cost.count].sum())
         return curvature / (volume * self._response**2) if self._response else 1.0
 
     def stiffness_at(self, point: Point) -> float:
-        """`state_stiffness`, or more if the multipliers have grown beyond what that suggests."""
+        """Return `state_stiffness`, or more if the multipliers have outgrown that estimate."""
         assert self.bounds is not None
         pressure = largest(point.multipliers / self.bounds.weights)
         return max(self.state_stiffness, pressure / self.state_size)
 
     def residual(self, point: Point) -> float:
-        """The largest relative move of a scaled proximal gradient step, or a state's error."""
+        """Return the optimality residual of a point, relative to the scales of the problem.
+
+        This is the largest move of a scaled proximal gradient step, or the largest error in the
+        condition of the state bounds if that is larger.
+        """
         move = self.admissible.move(point.control, point.gradient, self.curvature)
         if self.cost.smooths:
             move = self.scaled(move * self.curvature)

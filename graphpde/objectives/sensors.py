@@ -1,4 +1,7 @@
-"""Readings at vertices: ½ Σ weight (y(label) − reading)², in time τ times that sum."""
+"""The misfit of readings at vertices: ½ Σ weight (y(label) − reading)².
+
+In a time-dependent problem, the term is τ times that sum over all readings.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +73,7 @@ class Sensors(KeywordTerm):
 
     @property
     def is_counted(self) -> Array:
-        """Which entries of `readings` are numbers with a positive weight."""
+        """A mask of the entries of `readings` that are numbers with a positive weight."""
         return ~np.isnan(self.readings) & (self.weights > 0)
 
     def form(self) -> Quadratic:
@@ -214,7 +217,7 @@ def _numbers(given: Any, name: str, time: TimeGrid | None) -> Array:
 
 
 def _keys(places: Array) -> list[tuple[float, int]]:
-    """Return each time with how often it occurred before, which tells repeats apart."""
+    """Return each time with the number of its earlier occurrences, to tell repeats apart."""
     repeats = ranks(np.unique(places, return_inverse=True)[1])
     return list(zip(np.round(places, 9).tolist(), repeats.tolist(), strict=True))
 
@@ -255,7 +258,7 @@ def _table(
         is_read = ~np.isnan(values)
         if time.periodic and not (is_read & (places == time.steps)).any():
             places = np.where(places == 0, time.steps, places)
-        # The state at t = 0 is given, so a reading there has no say.
+        # The state at t = 0 is given, so a reading there has no effect.
         is_read &= places > 0
         if (places[is_read] > time.steps).any():
             raise ProblemError(

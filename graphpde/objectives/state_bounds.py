@@ -18,7 +18,10 @@ from graphpde.objectives.term import Term
 
 @dataclass(frozen=True, eq=False)
 class StateBounds(Term):
-    """Its arrays have a row for each step and a column for each node. `penalty` is 0 if exact."""
+    """The bounds low ≤ y ≤ high on the state. `penalty` is 0 if they must hold exactly.
+
+    The arrays have a row for each step and a column for each node.
+    """
 
     low: Array
     high: Array
@@ -27,11 +30,11 @@ class StateBounds(Term):
 
     @property
     def is_bounded(self) -> Array:
-        """Which states have a finite bound."""
+        """A mask of the states that have a finite bound."""
         return np.isfinite(self.low) | np.isfinite(self.high)
 
     def excess(self, states: Array) -> Array:
-        """How far the states lie outside."""
+        """Return the signed distance by which each state lies outside its bounds."""
         return states - clip(states, self.low, self.high)
 
     def value(self, state: State) -> float:
@@ -50,13 +53,16 @@ class StateBounds(Term):
         return float(dot(self.weights, self.excess(states) ** 2)) / (2 * self.penalty)
 
     def error(self, states: Array, multipliers: Array, stiffness: float) -> float:
-        """How far the condition is from holding. `stiffness` turns multipliers into states."""
+        """Return the largest violation of the condition on the states and their multipliers.
+
+        `stiffness` converts multipliers into the units of the states.
+        """
         density = multipliers / self.weights
         z = states - self.penalty * density if self.penalty else states
         return largest(clip(density / -stiffness, z - self.high, z - self.low))
 
     def sides(self, states: Array, multipliers: Array | None = None) -> Array:
-        """−1 where the lower bound is to be held next, and +1 for the upper."""
+        """Return −1 where the lower bound is to be held next, +1 for the upper, and else 0."""
         above, below = states > self.high, states < self.low
         if multipliers is not None:  # a held node is let go once it pulls the wrong way
             held = multipliers != 0
@@ -69,7 +75,7 @@ class StateBounds(Term):
 
 @dataclass(frozen=True, eq=False)
 class AugmentedLagrangian:
-    """The bounds as a smooth `penalty`, shifted by an `estimate` of their multipliers.
+    """The state bounds as a smooth `penalty`, shifted by an `estimate` of their multipliers.
 
     If `penalty` is the bounds' own, the shift is 0.
     """
@@ -79,11 +85,14 @@ class AugmentedLagrangian:
     estimate: Array
 
     def diagonal(self, sides: Array) -> Array:
-        """The second derivative by the states, where the nodes on these `sides` are held."""
+        """Return the second derivative by the states, with the nodes on these `sides` held."""
         return (sides != 0) * self.bounds.weights / self.penalty
 
     def multipliers(self, states: Array, sides: Array | None = None) -> Array:
-        """The first derivative, if the nodes on these `sides`, or else those outside, are held."""
+        """Return the first derivative by the states, with the nodes on these `sides` held.
+
+        Without `sides`, the nodes outside the bounds are held.
+        """
         bounds = self.bounds
         z = states + (self.penalty - bounds.penalty) * self.estimate / bounds.weights
         sides = bounds.sides(z) if sides is None else sides

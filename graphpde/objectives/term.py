@@ -24,7 +24,7 @@ class Derivative:
 
     by_control: Array | float = 0.0
     by_states: Array | None = None  # laid out like `State.values`
-    of_misfit: bool = False  # whether that of `StateEquation.misfit` belongs to it
+    of_misfit: bool = False  # whether the sum includes the derivative of `StateEquation.misfit`
 
     def add_to_states(self, loads: Array) -> None:
         self.by_states = loads if self.by_states is None else self.by_states + loads
@@ -37,29 +37,32 @@ class Term(ABC):
     def value(self, state: State) -> float: ...
 
     def differentiate(self, state: State, total: Derivative) -> None:  # noqa: B027
-        """Add the derivative; for a homogeneous state, the second derivative along it.
+        """Add the derivative to `total`, or for a homogeneous state the Hessian times that state.
 
         A term with kinks adds nothing: the optimizers give it multipliers.
         """
 
     def residual_weights(self, state: State) -> Array | float:
-        """Its derivative by the equation's residual, if it reads that, like `State.values`."""
+        """Return the derivative by the residual of the equation, laid out like `State.values`.
+
+        It is 0 unless the term reads that residual.
+        """
         return 0.0
 
     def stretching(self, state: State) -> Array | float:
-        """Its derivative by the logarithm of each edge's length, at fixed values at the nodes.
+        """Return the derivative by the logarithm of each edge's length, at fixed nodal values.
 
-        That of the tracking is the equation's to give.
+        The derivative of the tracking term comes from the equation instead.
         """
         return 0.0
 
     def on(self, equation: StateEquation) -> Term:
-        """The term for another form of the equation: linearized, or on all nodes."""
+        """Return the term for another form of the equation: linearized, or on all nodes."""
         return self
 
 
 class Quadratic(NamedTuple):
-    """½ r · weight r + linear · r, for r = on_states y + offset + on_controls u.
+    """The form ½ r · weight r + linear · r, for r = on_states y + offset + on_controls u.
 
     Here y is `State.values` as one vector, and u is the controls.
     """
@@ -78,14 +81,14 @@ class Quadratic(NamedTuple):
 
 
 class QuadraticTerm(Term):
-    """A term that is given by its `form`. All else follows, the optimality system too."""
+    """A term given by a quadratic `form`, from which its value and all derivatives follow."""
 
     def __init__(self, equation: StateEquation) -> None:
         self.equation = equation
 
     @abstractmethod
     def form(self) -> Quadratic:
-        """The term for ``self.equation``."""
+        """Return the quadratic form of the term for ``self.equation``."""
 
     @cached_property
     def quadratic(self) -> Quadratic:
@@ -117,14 +120,15 @@ class QuadraticTerm(Term):
 
 
 class KeywordTerm(QuadraticTerm):
-    """A term that users ask for by the first of its `keywords`. The others need that one.
+    """A term that users switch on with the first of its `keywords`. The others require the first.
 
     The constructor takes the equation, and then the values of the keywords in this order.
     """
 
     keywords: ClassVar[tuple[str, ...]]
 
-    #: Whether, in time, it reads nodes inside the edges. Those are otherwise condensed away.
+    #: Whether the term reads nodes inside the edges in a time-dependent problem. Those nodes are
+    #: otherwise condensed away.
     needs_all_nodes: ClassVar[bool] = False
 
     @abstractmethod
@@ -136,11 +140,17 @@ class KeywordTerm(QuadraticTerm):
 
     @abstractmethod
     def record(self) -> dict[str, Any]:
-        """Its data as numbers and arrays for a saved file, under names that no other term uses."""
+        """Return the term's data as numbers and arrays for a saved file, under its own names.
+
+        No other term may use these names.
+        """
 
     @classmethod
     @abstractmethod
     def restate(
         cls, record: Mapping[str, Any], topology: Topology, time: TimeGrid
     ) -> dict[str, Any]:
-        """The keywords that give it again from the records of all terms, if it is among them."""
+        """Return the keywords that rebuild this term from the joint `record` of all terms.
+
+        The result is empty if the record does not hold this term.
+        """

@@ -7,7 +7,10 @@ from graphpde.objectives.term import Derivative, Term
 
 
 class Tracking(Term):
-    """The space integrates it, so that it stays exact where edges are condensed."""
+    """The term ½‖y − target‖² on the observed region.
+
+    The space integrates it, so that it stays exact where edges are condensed.
+    """
 
     def value(self, state: State) -> float:
         return state.equation.misfit(state)
