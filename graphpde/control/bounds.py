@@ -18,7 +18,7 @@ from graphpde.spaces.patches.values import for_patch, has_all_vertices, on_patch
 
 
 def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
-    """The lower and the upper bound of each control, infinite where there is none."""
+    """Return the lower and the upper bound of each control, infinite where there is none."""
     low, high = _read(bounds, "bounds", "control", equation, equation.actuator.patch)
     return frozen(low.reshape(equation.control_shape)), frozen(high.reshape(equation.control_shape))
 
@@ -26,7 +26,7 @@ def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
 def read_state_bounds(
     bounds: Any, penalty: float | None, equation: StateEquation
 ) -> StateBounds | None:
-    """The bounds on the state, if any is finite."""
+    """Return the bounds on the state, or None if no bound is finite."""
     if bounds is None:
         return None
     space = equation.space
@@ -57,7 +57,10 @@ def read_state_bounds(
 def _require_extremes_at_vertices(
     bounds: Any, penalty: float | None, equation: StateEquation
 ) -> None:
-    """Without a mesh, only vertices can be bounded. By the maximum principle, that may do."""
+    """Raise unless state bounds at the vertices also hold inside the edges.
+
+    Without a mesh, only vertices can be bounded. The maximum principle says when that is enough.
+    """
     terms = equation.terms
     for sign, side in zip((-1, 1), bounds, strict=True):
         if side is None or isinstance(side, Mapping) or is_table(side):
@@ -118,7 +121,10 @@ def _read(
 
 
 def _may_be_pairs(bounds: Any) -> bool:
-    """Whether two pairs are written as SciPy's users write theirs, and would then mean another."""
+    """Return whether two pairs may be meant as SciPy's (low, high) for each of two controls.
+
+    They are read as (lower bounds, upper bounds), so this is true only if the meanings differ.
+    """
     if not all(isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2 for pair in bounds):
         return False
     kinds = type(bounds), type(bounds[0])

@@ -27,11 +27,11 @@ SOLUTION_KEYWORDS = frozenset(
     | {option.name for option in fields(Options)}
 )
 _IMMUTABLE = {int, float, str}
-_OTHER_AIMS = ("sensors", "final", "final_velocity")  # beside which there is no target by default
+_OTHER_AIMS = ("sensors", "final", "final_velocity")  # these make the default target None
 
 
 def snapshot(value: Any) -> Any:
-    """A copy of arrays and containers, so that later changes to the user's own do not show."""
+    """Copy arrays and containers, so that the user's later changes do not affect a problem."""
     if (
         isinstance(value, np.ndarray | set)
         or is_table(value)
@@ -50,7 +50,10 @@ def snapshot(value: Any) -> Any:
 
 
 class Keywords:
-    """It has each of `ProblemKeywords` as an attribute, and those about the method as `options`."""
+    """The checked keywords of a problem, with their defaults filled in.
+
+    Each of `ProblemKeywords` is an attribute, and `options` gathers those about the method.
+    """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         values = with_defaults(ProblemKeywords, given)
@@ -72,7 +75,10 @@ class Keywords:
             raise AttributeError(name) from None
 
     def refuse(self, names: Iterable[str], **allowed: Any) -> None:
-        """Refuse keywords that the discretization has no use for, or has only some values for."""
+        """Raise if a keyword that the discretization does not support differs from its default.
+
+        The keywords `names` must have their defaults. `allowed` lists further values for others.
+        """
         for name in (*names, *allowed):
             value = self.values[name]
             is_plain = value is None or isinstance(value, str | int | float)

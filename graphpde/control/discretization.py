@@ -1,4 +1,4 @@
-"""The interface behind which the nodal, variational and space-time discretizations stand."""
+"""The common interface of the nodal, variational and space-time discretizations."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from graphpde.topology import Topology
 
 
 class Found(Protocol):
-    """What an optimization gives: the least from which its result can be made."""
+    """The raw outcome of an optimization: just enough to build a `ControlResult` from."""
 
     @property
     def history(self) -> tuple[Step, ...]: ...
@@ -34,7 +34,7 @@ F = TypeVar("F", bound=Found)
 
 
 class Figures(NamedTuple):
-    """What a sweep shows of a solution."""
+    """The numbers that a sweep shows for one solution."""
 
     objective: float
     misfit: float
@@ -55,28 +55,31 @@ class Discretization(ABC, Generic[F]):
     @classmethod
     @abstractmethod
     def check(cls, kind: str, keywords: Keywords) -> None:
-        """Refuse the keywords for which it has no use."""
+        """Raise if a keyword is given that this discretization does not support."""
 
     @classmethod
     @abstractmethod
     def space(cls, topology: Topology, keywords: Keywords) -> Space:
-        """The space on which the data is sampled."""
+        """Return the space on which the data is sampled."""
 
     @abstractmethod
     def optimize(self, monitor: Monitor, near: Point | None = None) -> F:
-        """Minimize, from a point that is `near` the optimum if one is known."""
+        """Minimize the objective, starting from a point `near` the optimum if one is known."""
 
     @abstractmethod
     def result(self, problem: P, found: F, methods: tuple[str, ...]) -> ControlResult[P]:
-        """What users get."""
+        """Build the result that users get from the outcome of `optimize`."""
 
     @abstractmethod
     def figures(self, found: F) -> Figures: ...
 
     def start_near(self, earlier: Sequence[F], span: Span) -> Point | None:
-        """A start from the optima for other costs. A sweep keeps their `span` from case to case."""
+        """Return a starting point made from the `earlier` optima for other costs, or None.
+
+        A sweep keeps the `span` of those optima from case to case.
+        """
         return None
 
     def light(self, found: F) -> F:
-        """The same without any factorization, so that many can be kept and sent."""
+        """Return the outcome without factorizations, so that many can be kept and pickled."""
         return found

@@ -1,4 +1,4 @@
-"""A control that the user gives, as a vector for the objective."""
+"""Convert a control that the user gives into a vector for the objective."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ def is_flat(equation: StateEquation, control: Any) -> bool:
 
 
 def read_control(equation: StateEquation, control: Any) -> Array:
-    """An array like ``result.control``, a flat one, a dictionary, or data."""
+    """Return a user's control as a flat vector.
+
+    It may be an array like ``result.control``, a flat array, a dictionary, or other data.
+    """
     shape = equation.control_shape
     patch = equation.actuator.patch
     control = match_tables({"the control": control}, equation.time)["the control"]
@@ -56,7 +59,7 @@ def _row(patch: Patch, control: Any) -> Array:
 
 
 def penalized(objective: ReducedObjective, vector: Array) -> Point:
-    """The point whose gradient has that of a penalty on the state."""
+    """Return the point of a control, with any penalty on the state included in its gradient."""
     bounds = objective.bounds
     if not (bounds and bounds.penalty):
         return objective.at(vector)
@@ -66,7 +69,7 @@ def penalized(objective: ReducedObjective, vector: Array) -> Point:
 
 
 def with_best_levels(objective: ReducedObjective, control: Array) -> Array:
-    """The control, followed by the best level for each component that floats."""
+    """Return the control, followed by the best level for each floating component."""
     balance = objective.equation.balance
     bounds = objective.bounds
     if balance is None:
@@ -81,7 +84,10 @@ def with_best_levels(objective: ReducedObjective, control: Array) -> Array:
         )
 
     def steps() -> Steps[Array]:
-        """The function is convex and piecewise quadratic, so they end when the curvature stays."""
+        """Take Newton steps in the levels until the curvature no longer changes.
+
+        The objective is convex and piecewise quadratic, so that is its minimum.
+        """
         levels = (np.arange(len(vector)) >= count).astype(float)
         previous = np.empty(0)
         while True:

@@ -17,7 +17,8 @@ class EquationKeywords(TypedDict, total=False):
     diffusion, potential : Data, default 1 and 0
         The coefficients of −div(diffusion ∇y) + potential y.
     advection : Data, optional
-        A wind w, which adds w · ∇y: a signed speed along each edge, or a vector on cells.
+        An advection velocity w, which adds w · ∇y: a signed speed along each edge, or a vector on
+        cells.
     flow : Data, optional
         On a network, in place of `advection`: the signed volume per time along each edge. Streams
         mix at the vertices, `flux` is a dose, and `diffusion` may be 0.
@@ -29,7 +30,7 @@ class EquationKeywords(TypedDict, total=False):
     storage : Data, default 0
         The weight of ∂y/∂t at vertices, such as a tank's volume: by label, or for all vertices.
     point_mass : Data, default 0
-        Likewise the weight of a wave's ∂²y/∂t² at vertices.
+        The weight of a wave's ∂²y/∂t² at vertices: by label, or for all vertices.
     reaction, boundary_reaction : polynomial, dictionary or three functions, optional
         A term R(y) inside, or in the boundary condition: a numpy polynomial, ``{power: data}``, or
         a function with its two derivatives.
@@ -74,24 +75,24 @@ class EquationKeywords(TypedDict, total=False):
 
 @extends(EquationKeywords)
 class MisfitKeywords(EquationKeywords, total=False):
-    """What the state should be.
+    """The keywords of the misfit, which say what the state should be, and `source` and `time`.
 
     Parameters
     ----------
     target : Data or None, default 1
-        What the state should be. With None, the default beside `sensors` or `final`, it is not
-        tracked.
+        What the state should be. With None, no target is tracked; that is the default if `sensors`
+        or `final` is given.
     observe : Region or Data, default 1
         Where the target is tracked, or any weight ≥ 0 on its misfit.
     sensors : dictionary, Series or DataFrame, optional
-        Readings by label. In time, a table's index has their times, which may lie between the
-        steps; an array has one for each step. NaN is no reading.
+        Readings by label. In a time-dependent problem, a table's index has their times, which may
+        lie between the steps; an array has one for each step. NaN means no reading.
     sensor_weight : float, or one for each label or reading, default 1
-        The weight of their squared errors, best 1 over the variance of their noise. A reading
-        with the weight 0 is left out.
+        The weight of the readings' squared errors, ideally 1 over the variance of their noise. A
+        reading with the weight 0 is left out.
     final, final_velocity, final_weight : Data, Data, and float or "energy", optional
-        What the state and a wave's velocity should be at the end of time, and the weight of their
-        misfits, by default 1. With ``"energy"`` the misfit is the wave's energy in the difference.
+        What the state and a wave's velocity should be at the final time, and the weight of their
+        misfits, by default 1. With ``"energy"`` the misfit is the wave energy of the difference.
     outflow, outflow_weight : dictionary and float, optional
         Wanted outflows by label, and the weight of their squared errors, by default 1.
     source : Data, default 0
@@ -137,7 +138,7 @@ class ControlKeywords(MisfitKeywords, total=False):
         A control with values at the nodes, one that is never put on the mesh, or one that is
         constant on the simplices of a mesh of space and time.
     refine : int, optional
-        The rounds of adaptive refinement of that mesh.
+        The rounds of adaptive refinement of the space-time mesh.
     method : {"auto", "newton", "interior-point"}
         Active sets, or path following. The default chooses by the problem.
     barrier : float, optional
@@ -148,7 +149,7 @@ class ControlKeywords(MisfitKeywords, total=False):
         ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"``, ``"matching"``, ``"robust"``
         or ``"scaled"`` for "minres" and "gmres"; and ``"permuted"`` for "gmres".
     inner : {"factorization", "amg"}, optional
-        How those invert their blocks.
+        How the preconditioners for "minres" and "gmres" invert their blocks.
     restart : int, optional
         The iterations after which GMRES restarts.
     tol : float, default 1e-8
@@ -180,7 +181,7 @@ class ControlKeywords(MisfitKeywords, total=False):
 
 @extends(ControlKeywords)
 class ProblemKeywords(ControlKeywords, total=False):
-    """All that states a control problem.
+    """All keywords of a control problem.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The nodal discretization: the control has a value at each node of its place."""
+"""The nodal discretization: the control has a value at each node where it acts."""
 
 from __future__ import annotations
 
@@ -38,7 +38,10 @@ _COARSE_TOL = 1e-6  # on a mesh that only gives a start
 
 
 class Nodal(Discretization[Outcome]):
-    """The state is a function of the control, so any control has an objective and a gradient."""
+    """The discretization in which the control has one value at each of its nodes.
+
+    The state is a function of the control, so any control has an objective and a gradient.
+    """
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement)
@@ -110,7 +113,7 @@ class Nodal(Discretization[Outcome]):
         return found._replace(linearized=None)
 
     def control(self, point: Point) -> Array | Field:
-        """The control as users get it."""
+        """Return the control of a point in the form that users get."""
         return self.statement.shown(point.control)
 
     def adjoint(self, found: Outcome) -> Field:
@@ -123,14 +126,14 @@ class Nodal(Discretization[Outcome]):
         return Optimum(found.point, linear, levels)
 
     def slopes(self, point: Point) -> Array:
-        """The gradient without the L1 cost, along the steps that keep any balance."""
+        """Return the gradient without the L1 cost, along the steps that keep any balance."""
         admissible = self.objective.admissible
         if admissible.balance is None:
             return point.gradient
         return admissible.with_multiplier(point.gradient, self._levels(self.objective, point))
 
     def vector(self, control: Any) -> Array:
-        """A control in any form that users give, as a vector with the best levels."""
+        """Convert a control in any form that users give into a vector with the best levels."""
         return with_best_levels(self.objective, read_control(self.objective.equation, control))
 
     def value(self, control: Any) -> float:
@@ -141,7 +144,7 @@ class Nodal(Discretization[Outcome]):
         return found.linearized or self.statement.linear_at(found.point.control)
 
     def _levels(self, linear: ReducedObjective, point: Point) -> Array:
-        """The multipliers of the balance, which are the levels of the adjoint."""
+        """Return the multipliers of the balance, which are the levels of the adjoint."""
         return linear.admissible.multiplier(point.control, point.gradient, linear.curvature)
 
     def _norm(self, point: Point) -> float:
@@ -167,7 +170,10 @@ class Nodal(Discretization[Outcome]):
         )
 
     def _coarse_optimum(self, monitor: Monitor) -> Point | None:
-        """There is none if data is tied to the nodes, as arrays and a grid's labels are."""
+        """Return a starting point from the optimum on a coarser mesh, or None.
+
+        There is none if data is tied to the nodes, as arrays and a grid's labels are.
+        """
         if not (self._wants_coarse_start() and (space := self.objective.equation.space.coarser())):
             return None
         try:

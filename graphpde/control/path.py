@@ -1,4 +1,4 @@
-"""Solve one problem for a series of costs, each from what the earlier ones found."""
+"""Solve one problem for a series of costs, starting each solve from the earlier optima."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Row(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A row, and the least from which its result can be made."""
+    """The row of one case of a sweep, with just enough to build its result from."""
 
     row: Row
     found: Any = None  # a `Found`, or the result itself
@@ -47,7 +47,7 @@ Task: TypeAlias = tuple[int, float, float]
 def follow_all(
     problem: ControlProblem, changes: Mapping[int, Any], tasks: Sequence[Task]
 ) -> Iterator[Case]:
-    """A case for each task. Those of one variant follow each other."""
+    """Solve each task and yield its case. The tasks of one variant must be consecutive."""
     for number, own in groupby(tasks, itemgetter(0)):
         costs = [(beta, sparsity) for _, beta, sparsity in own]
         try:
@@ -59,7 +59,7 @@ def follow_all(
 
 
 def follow(problem: ControlProblem, costs: Sequence[tuple[float, float]]) -> Iterator[Case]:
-    """A case for each pair of beta and sparsity."""
+    """Solve the problem for each pair of beta and sparsity, and yield its case."""
     earlier: list[Any] = []
     span = Span()
     for beta, sparsity in costs:

@@ -55,7 +55,8 @@ class ControlProblem:
     controls : tuple
         The labels of the controlled nodes. Control vectors follow this order.
     bounds : tuple of ndarray
-        The lower and upper bound of each control, infinite where there is none; in time, by step.
+        The lower and upper bound of each control, infinite where there is none. In a time-dependent
+        problem they have a row for each step.
     """
 
     def __init__(
@@ -178,8 +179,8 @@ class ControlProblem:
         Returns
         -------
         ndarray
-            The derivatives by the entries of the control. In time it has a row for each step,
-            unless the control was a flat array.
+            The derivatives by the entries of the control. In a time-dependent problem it has a row
+            for each step, unless the control was a flat array.
         """
         vector = self._nodal.vector(control)
         linear = self._statement.linear_at(vector)
@@ -198,14 +199,14 @@ class ControlProblem:
         Returns
         -------
         matrix : scipy.sparse.csr_array or LinearOperator
-            It is symmetric. In time it is an operator, on all steps at once.
+            It is symmetric. In a time-dependent problem it is an operator on all steps at once.
         rhs : ndarray
         """
         system = self._optimality_system()
         return _symmetric(system.apply, system.size) if self.time else system.matrix, system.rhs
 
     def matrices(self) -> StateSpace:
-        """Take out the equation and the costs, for LQR or model reduction with other tools.
+        """Return the matrices of the equation and the costs, for LQR or model reduction elsewhere.
 
         For the values y at the free nodes, the equation is
 
@@ -256,7 +257,7 @@ class ControlProblem:
         return _symmetric(blocks(NewtonSystem(zero, zero, zero == 0)), system.size)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The keywords go along as they were given, and also as their values on the mesh."""
+        """Pickle the keywords both as they were given and as their values on the mesh."""
         return by_record(
             "problem",
             graph=self.graph,
@@ -282,7 +283,7 @@ class ControlProblem:
 
     @property
     def _nodal(self) -> Nodal:
-        """The discretization, if it can take a given control."""
+        """The nodal discretization. It is an error to ask for it under space-time elements."""
         if not isinstance(self._discretization, Nodal):
             raise ProblemError(
                 "under discretization='space-time' the control lives on a mesh that is made while "
@@ -318,7 +319,7 @@ def _unpickled(
 
 @reads("result")
 def read_result(problem: ControlProblem, parts: dict[str, Any]) -> ControlResult[ControlProblem]:
-    """The result with the parts of a record, whose fields are objects already."""
+    """Rebuild a result from the `parts` of its record, in which fields are already objects."""
     history = tuple(
         Step(
             x["objective"],

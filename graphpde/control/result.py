@@ -37,14 +37,14 @@ if TYPE_CHECKING:
 
 
 class Graph(Protocol):
-    """What a problem needs of a graph."""
+    """The part of a graph's interface that a problem needs."""
 
     @property
     def topology(self) -> Topology: ...
 
 
 class Stated(Protocol):
-    """What a result needs of its problem, which is a `ControlProblem`."""
+    """The part of the interface of `ControlProblem` that a result needs."""
 
     graph: Graph
     kind: str
@@ -77,16 +77,17 @@ class ControlResult(Habits, Generic[P]):
         The labels of the controlled nodes.
     control : ndarray or Field
         An array for controls at separate vertices, and a `Field` for a function. Either way,
-        ``np.asarray`` gives the values in the order of `controls`; in time, a row for each step.
+        ``np.asarray`` gives the values in the order of `controls`, with a row for each step of a
+        time-dependent problem.
     support : tuple
-        Those of `controls` at which the control is not 0; in time, at some step.
+        The labels in `controls` at which the control is not 0, at one step or more.
     active : ndarray
         For each control, −1 if it is at its lower bound, +1 at its upper bound, and 0 otherwise.
     state, adjoint : Field
         The adjoint p solves the state equation with the source ``state − target``, and is 0 where
         the state is given. Inside the bounds, ``beta * control`` is its flux for a Dirichlet
-        control, and −p for the others under L2. In time both are a `TimeField`, and the adjoint
-        at t₀ repeats that of the first step.
+        control, and −p for the others under L2. In a time-dependent problem both are a `TimeField`,
+        and the adjoint at t₀ repeats that of the first step.
     objective : float
     residual : float
         The largest move of a scaled projected gradient step, relative to the size of the control.
@@ -101,7 +102,8 @@ class ControlResult(Habits, Generic[P]):
     history : tuple
         For each step, its ``objective``, ``residual``, ``active`` count and ``linear_iterations``.
     solver : str
-        The linear solver that the keywords imply. The default, ``"reduced"``, may change its ways.
+        The linear solver that the keywords imply. The default, ``"reduced"``, may switch to other
+        methods as it goes; see `methods`.
     methods : tuple of str
         The optimizers and linear solvers that really ran, in their order.
     """
@@ -151,9 +153,9 @@ class ControlResult(Habits, Generic[P]):
         return [count for step in self.history for count in step.solves]
 
     def sensitivity(self, name: str) -> ElementValues:
-        """The derivative of the optimal objective by some data on each edge or cell.
+        """Differentiate the optimal objective by a coefficient or length of each edge or cell.
 
-        The control adapts, within its bounds. One adjoint gives all of them.
+        The control adapts to the change, within its bounds. One adjoint gives all the derivatives.
 
         Parameters
         ----------
@@ -180,7 +182,7 @@ class ControlResult(Habits, Generic[P]):
 
     @cached_property
     def _solution(self) -> Optimum:
-        """A saved result has no multipliers, and is solved for again."""
+        """The optimum with its multipliers. A saved result lacks them, and is solved again."""
         return self._optimum() if self._optimum else self.problem.solve()._solution
 
     def plot(
@@ -188,14 +190,14 @@ class ControlResult(Habits, Generic[P]):
     ) -> Axes:
         """Draw the state with the controls marked. See `Field.plot`.
 
-        A state in time is drawn at `time`, by default the last.
+        A time-dependent state is drawn at `time`, by default the last.
 
         Parameters
         ----------
         ax : Axes or path, optional
             Where to draw: some axes, a file such as ``"state.png"``, or by default a new figure.
         time : float, optional
-            For a problem in time, the time to draw; by default the last.
+            For a time-dependent problem, the time to draw; by default the last.
         **style
             As in `Field.plot`.
 
@@ -273,7 +275,7 @@ class ControlResult(Habits, Generic[P]):
         return self._state_in_time("animate").animate(path, controls=self._marks(), **style)
 
     def explore(self, path: PathLike | None = None, **style: Any) -> Any:
-        """An interactive picture of the state, with the controls marked. It needs plotly.
+        """Draw an interactive picture of the state, with the controls marked. This needs plotly.
 
         Parameters
         ----------
@@ -290,7 +292,9 @@ class ControlResult(Habits, Generic[P]):
         return self.state.explore(path, controls=self._marks(), **{"label": "state", **style})
 
     def to_networkx(self, create_using: Any = None) -> Any:
-        """The graph, with ``state`` and ``adjoint`` as in `Field.to_networkx`, and ``control``.
+        """Return a networkx graph with ``state``, ``adjoint`` and ``control`` as attributes.
+
+        They are laid out as in `Field.to_networkx`.
 
         Parameters
         ----------
@@ -304,7 +308,7 @@ class ControlResult(Habits, Generic[P]):
         return libraries.to_networkx(self._layers().annotated(), create_using)
 
     def to_igraph(self, directed: bool = False) -> Any:
-        """Like `to_networkx`, for igraph.
+        """Return an igraph graph with the same attributes as `to_networkx` gives.
 
         Parameters
         ----------
@@ -318,24 +322,25 @@ class ControlResult(Habits, Generic[P]):
         return libraries.to_igraph(self._layers().annotated(), directed)
 
     def to_pandas(self) -> Any:
-        """A table of ``state``, ``adjoint``, ``control`` and ``is_control`` at the vertices.
+        """Return a table of ``state``, ``adjoint``, ``control`` and ``is_control`` by vertex.
 
         Returns
         -------
         pandas.DataFrame
-            By label; in time, by time and label. The control is NaN where there is none.
+            It is indexed by label, or in a time-dependent problem by time and label. The control is
+            NaN where there is none.
         """
         return self._layers().to_pandas()
 
     def to_geopandas(self, *, of: str = "edges", time: float | None = None) -> Any:
-        """The graph as a map, with the means of ``state``, ``adjoint`` and any ``control`` there.
+        """Return the graph as a map, with the means of ``state``, ``adjoint`` and any ``control``.
 
         Parameters
         ----------
         of : {"edges", "vertices"}
             What each row is.
         time : float, optional
-            In time, the end of the step to take; by default the last.
+            In a time-dependent problem, the end of the step to take; by default the last.
 
         Returns
         -------
@@ -352,11 +357,12 @@ class ControlResult(Habits, Generic[P]):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. If writing fails, an existing file is left intact.
         along_edges : bool
             Whether a CSV file has a row for each node of each edge, and not for each vertex.
         time : float, optional
-            In time, the end of the one step to write, as a map needs; by default all.
+            In a time-dependent problem, the end of the one step to write, as a map needs; by
+            default all steps.
         """
         layers = self._layers()
         (layers if time is None else layers.at(time)).export(path, along_edges)
@@ -367,8 +373,8 @@ class ControlResult(Habits, Generic[P]):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole. The name of a picture gets
-            that of `plot`.
+            The file to write. If writing fails, an existing file is left intact. A name with the
+            suffix of a picture saves the picture that `plot` draws.
         """
         if is_picture(path):
             self.plot(path)
@@ -386,7 +392,10 @@ class ControlResult(Habits, Generic[P]):
         return by_record("result", problem=self.problem, parts=self._parts())
 
     def _parts(self) -> dict[str, Any]:
-        """All but the problem. A saved file has the records of `_contents` for the fields."""
+        """Return all parts of the result but its problem.
+
+        In a saved file, the records from `_contents` take the place of the fields.
+        """
         names = "control", "state", "adjoint", "objective", "residual", "gap", "solver", "methods"
         steps = [{**x._asdict(), "linear_iterations": x.linear_iterations} for x in self.history]
         return {**{name: getattr(self, name) for name in names}, "history": steps}
@@ -406,7 +415,7 @@ class ControlResult(Habits, Generic[P]):
         return self.state
 
     def _marks(self) -> list[Marks]:
-        """For each time of the state. At t₀ no control acts."""
+        """Return the marks that show the controls at each time of the state. None acts at t₀."""
         from graphpde.plotting.scene import Marks
 
         sizes = abs(np.atleast_2d(np.asarray(self.control)))
@@ -424,7 +433,7 @@ class ControlResult(Habits, Generic[P]):
         patch = self.problem.equation.actuator.patch
         control = self.control
         places = patch.place.vertex_places()
-        if isinstance(patch, Inputs):  # the field that they make up
+        if isinstance(patch, Inputs):  # show the field that the inputs combine to
             if isinstance(patch.base, Subdomain):
                 fields = [Field(patch.combined(row)) for row in np.atleast_2d(control)]
                 control = fields if self.problem.time else fields[0]

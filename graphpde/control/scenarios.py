@@ -17,14 +17,14 @@ from graphpde.spaces.data.labelled import is_table
 
 
 class Variant(NamedTuple):
-    """The keywords that it changes, and what its rows show of it."""
+    """One variant of a problem: the keywords that it changes, and the columns of its rows."""
 
     changes: dict[str, Any]
     columns: dict[str, Any]
 
 
 def read_variants(scenarios: Any, keywords: Mapping[str, Any]) -> list[Variant]:
-    """Every scenario with every combination of the keywords' values, the last changing fastest."""
+    """Return every scenario with every combination of keyword values, the last changing fastest."""
     axes = [] if scenarios is None else [_scenarios(scenarios)]
     for name, given in keywords.items():
         with_defaults(ProblemKeywords, {name: None})

@@ -26,7 +26,7 @@ class Optimum(NamedTuple):
 
 
 def check_name(statement: Statement, name: str) -> str:
-    """The name of something that the objective has a derivative by."""
+    """Return the standard form of `name`, or raise if the objective has no derivative by it."""
     name = "length" if name == "lengths" else name
     check_choice("name", name, NAMES)
     keywords = statement.keywords
@@ -61,7 +61,10 @@ def _has_still_edges(space: Space, terms: Terms) -> bool:
 
 
 def sensitivity(statement: Statement, optimum: Optimum, name: str) -> ElementValues:
-    """The control's own change adds nothing at an optimum, whatever bounds or kinks hold it."""
+    """Return the derivative of the optimal objective by the data `name` on each edge or cell.
+
+    At an optimum the control's own change adds nothing, whatever bounds or kinks hold it.
+    """
     point, objective, levels = optimum
     topology = objective.equation.space.topology
     state = State(objective.equation, point.control)

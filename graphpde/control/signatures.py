@@ -21,7 +21,7 @@ REQUIRED = inspect.Parameter.empty
 
 @cache
 def parameters(definition: type) -> dict[str, inspect.Parameter]:
-    """The keywords, each with its default and its type as it was written."""
+    """Return the keywords of a `TypedDict`, each with its default and its type as written."""
     found = {}
     for name, hint in get_type_hints(definition, include_extras=True).items():
         source = definition.__annotations__[name].__forward_arg__
@@ -34,7 +34,7 @@ def parameters(definition: type) -> dict[str, inspect.Parameter]:
 
 
 def with_defaults(definition: type, given: Mapping[str, Any]) -> dict[str, Any]:
-    """All keywords of a call. A name that is not among them is a `TypeError`."""
+    """Return all keywords, given or default. Raise `TypeError` for an unknown name."""
     known = parameters(definition)
     for name in given:
         if name not in known:
@@ -45,9 +45,10 @@ def with_defaults(definition: type, given: Mapping[str, Any]) -> dict[str, Any]:
 def spelled_out(
     definition: type, without: Iterable[str] = (), changes: bool = False
 ) -> Callable[[F], F]:
-    """Put the keywords in place of ``**keywords``, which is also a line of the docstring.
+    """Return a decorator that lists the keywords of `definition` in place of ``**keywords``.
 
-    If they are `changes`, their default is to stay as they are.
+    It rewrites both the signature and the line ``**keywords`` of the docstring. If the keywords are
+    `changes`, each shows the default ``...``, which leaves it as it is.
     """
 
     def decorate(function: Any) -> Any:
@@ -66,7 +67,7 @@ def spelled_out(
 
 
 def _entries(definition: type) -> Iterator[str]:
-    """The documented parameters, also those that are inherited."""
+    """Yield the docstring entry of each parameter of `definition`, including inherited ones."""
     if definition.__doc__ and "----------\n" in definition.__doc__:
         section = textwrap.dedent(definition.__doc__.partition("----------\n")[2]).strip() + "\n"
         yield from re.findall(r"^\S.*\n(?: .*\n)*", section, re.M)
@@ -77,7 +78,7 @@ _PARENTS: dict[type, type] = {}
 
 
 def extends(parent: type) -> Callable[[F], F]:
-    """Note the base of a `TypedDict`, which Python 3.11 forgets."""
+    """Return a decorator that notes the base of a `TypedDict`, which Python 3.11 forgets."""
 
     def note(definition: Any) -> Any:
         _PARENTS[definition] = parent

@@ -1,4 +1,4 @@
-"""From the keywords of a control problem to what an optimizer sees."""
+"""Turn the keywords of a control problem into the objective that an optimizer minimizes."""
 
 from __future__ import annotations
 
@@ -38,7 +38,10 @@ from graphpde.spaces.patches.values import at_all_corners, for_patch, read_densi
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """A checked problem. Under a reaction, `objective` has the linear part of the equation."""
+    """A checked control problem, with its data sampled on a space.
+
+    Under a reaction, `objective` has the linear part of the equation, and `semilinear` the rest.
+    """
 
     kind: str
     keywords: Keywords
@@ -49,7 +52,10 @@ class Statement:
     def read(
         cls, space: Space, kind: str, keywords: Keywords, like: Statement | None = None
     ) -> Statement:
-        """The equation and the misfit are taken from a problem that is `like` this one."""
+        """Sample the data of the keywords on a space, and build the equation and the objective.
+
+        If a statement `like` this one is given, its equation and misfit are reused.
+        """
         if like:
             objective = _objective(like.objective.equation, like.objective.state_terms, keywords)
             return cls(kind, keywords, objective, like.semilinear)
@@ -58,34 +64,34 @@ class Statement:
         equation, reactions = read_recipe(space, keywords.values, actuator, whole).build()
         terms = keyword_terms(equation, keywords)
         if equation.null_space:
-            equation.null_space.require_observed(_watched(terms))
+            equation.null_space.require_observed(_sensor_vertices(terms))
         return cls(kind, keywords, _objective(equation, (Tracking(), *terms), keywords), reactions)
 
     @property
     def sensors(self) -> Array:
         """The vertices that have readings."""
-        return _watched(self.objective.state_terms)
+        return _sensor_vertices(self.objective.state_terms)
 
     def linear_at(self, control: Array) -> ReducedObjective:
-        """The linear problem that agrees with this one at a control, to first order."""
+        """Return the linear problem that agrees with this one at a control, to first order."""
         if self.semilinear is None:
             return self.objective
         return self.objective.on(self.semilinear.linearized(self.semilinear.solve(control)))
 
     def shaped(self, vector: Array) -> Array:
-        """A vector on the controls, without any levels, and in time with a row for each step."""
+        """Drop the levels from a control vector, and give it a row for each time step, if any."""
         equation = self.objective.equation
         return frozen(vector[: equation.n_controls].reshape(equation.control_shape))
 
     def shown(self, vector: Array) -> Array | Field:
-        """A nodal control as users get it."""
+        """Return a nodal control as users get it: an array, or a `Field` if it is a function."""
         cost = self.objective.cost
         if not cost.is_function:
             return self.shaped(vector)
         return self.as_field([on_patch(cost.patch, row) for row in cost.rows(vector)])
 
     def as_field(self, functions: Sequence[Function]) -> Field:
-        """The control that has a function for each step."""
+        """Return the control as a `Field`, given its function at each step."""
         frames = [Field(function) for function in functions]
         time = self.objective.equation.time
         return StepField(time.times[1:], frames) if time else frames[0]
@@ -100,7 +106,7 @@ def needs_all_nodes(keywords: Keywords) -> bool:
 
 
 def keyword_terms(equation: StateEquation, keywords: Keywords) -> list[KeywordTerm]:
-    """The terms of the misfit beside the tracking."""
+    """Build the terms of the misfit that the keywords ask for, other than the tracking."""
     terms = [
         term(equation, *(keywords.values[x] for x in term.keywords)) for term in _asked(keywords)
     ]
@@ -109,8 +115,8 @@ def keyword_terms(equation: StateEquation, keywords: Keywords) -> list[KeywordTe
     return terms
 
 
-def _watched(terms: Sequence[Term]) -> Array:
-    """The vertices that have readings."""
+def _sensor_vertices(terms: Sequence[Term]) -> Array:
+    """Return the vertices that have sensor readings."""
     sensors = [term for term in terms if isinstance(term, Sensors)]
     return np.concatenate([NONE, *(x.vertices[x.is_counted.any(axis=0)] for x in sensors)])
 
@@ -133,7 +139,7 @@ def _actuator(space: Space, kind: str, keywords: Keywords) -> Actuator:
 def _objective(
     equation: StateEquation, state_terms: tuple[Term, ...], keywords: Keywords
 ) -> ReducedObjective:
-    """The objective with its costs and bounds, if they make a well-posed problem."""
+    """Build the objective with its costs and bounds, and raise if the problem is ill posed."""
     cost = ControlCost(
         equation,
         float(keywords.beta),
@@ -167,7 +173,7 @@ def _objective(
 
 
 def _is_confined(low: Array, high: Array, slopes: Array | None, cost: ControlCost) -> bool:
-    """Whether each control meets a bound or a rising linear cost in both directions."""
+    """Return whether each control meets a bound or a rising linear cost in both directions."""
     linear = cost.linear[: cost.count]
     slope = 0.0 if slopes is None else slopes[: cost.count]
     upwards = np.isfinite(high) | (slope + linear > 0)
@@ -178,7 +184,7 @@ def _is_confined(low: Array, high: Array, slopes: Array | None, cost: ControlCos
 def _prices(equation: StateEquation, data: Any) -> tuple[Array | None, Array | None]:
     """Return the loads of ``control_cost``, with a row for each step or one for all.
 
-    If it jumps, also return its values at the corners of the elements.
+    If the price jumps, also return its values at the corners of the elements.
     """
     patch = equation.actuator.patch
     time = equation.time

@@ -1,4 +1,4 @@
-"""Many cases of one problem, here or on an executor, and the table of what came out."""
+"""Solve many cases of one problem, locally or on an executor, and tabulate the results."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Sweep:
-    """What `sweep` found. Printing it gives a table.
+    """The solved cases of a `sweep`. Printing it gives a table.
 
     Attributes
     ----------
@@ -60,7 +60,7 @@ class Sweep:
         return [Variant({}, {})] * len(self.rows)
 
     def result(self, index: int) -> ControlResult[ControlProblem]:
-        """The whole result of a row. That takes one solve of the state equation.
+        """Return the full result of a row, which takes one solve of the state equation.
 
         Parameters
         ----------
@@ -83,7 +83,7 @@ class Sweep:
         return case._discretization.result(case, found, methods)
 
     def to_pandas(self) -> Any:
-        """The table of `rows`.
+        """Return the table of `rows` as a data frame.
 
         Returns
         -------
@@ -174,17 +174,18 @@ def sweep(
     beta, sparsity : number or sequence of numbers
         By default, the problem's own.
     executor
-        A `concurrent.futures.Executor` or a Dask ``Client``. By default the work is done here.
+        A `concurrent.futures.Executor` or a Dask ``Client``. By default the cases are solved in
+        this process.
     scenarios : list or dictionary of dictionaries, optional
         Each has some keywords of `MetricGraph.control_problem` to change together.
     **keywords
-        For any other of those, a list of values. A row shows a number or text, and else its place
-        in the list.
+        A list of values for any other keyword of `MetricGraph.control_problem`. A row shows the
+        value if it is a number or text, and else its index in the list.
 
     Returns
     -------
     Sweep
-        A row for each case, from which its whole result can be had.
+        A row for each case. `Sweep.result` gives the full result of one.
 
     Examples
     --------
@@ -221,7 +222,7 @@ def sweep(
     if executor is None:
         cases = follow_all(problem, dict(enumerate(changes)), tasks)
     else:
-        cases = _elsewhere(problem, changes, tasks, executor)
+        cases = _on_executor(problem, changes, tasks, executor)
     found = {}
     with Progress(problem._keywords.progress, "sweep", len(tasks)) as progress:
         for task, case in zip(tasks, cases, strict=True):
@@ -238,10 +239,13 @@ def _values(name: str, given: Any) -> list[float]:
     return [float(value) for value in values]
 
 
-def _elsewhere(
+def _on_executor(
     problem: ControlProblem, changes: list[dict[str, Any]], tasks: list[Task], executor: Any
 ) -> Iterator[Case]:
-    """One run of neighbouring cases for each worker, so the graph goes to each of them once."""
+    """Solve the tasks on an executor, and yield their cases in order.
+
+    Each worker gets one run of neighbouring cases, so that the graph is sent to it only once.
+    """
     import cloudpickle
 
     if not callable(getattr(executor, "submit", None)):
@@ -269,5 +273,8 @@ def _elsewhere(
 
 
 def _work(packed: bytes, changes: bytes, tasks: list[Task]) -> list[Case]:
-    """Each run has its own copy of the problem, since threads cannot share a factorization."""
+    """Solve one run of tasks on a worker.
+
+    Each run unpickles its own copy of the problem, since threads cannot share a factorization.
+    """
     return list(follow_all(ControlProblem(*pickle.loads(packed)), pickle.loads(changes), tasks))

@@ -39,7 +39,10 @@ def require_beta(keywords: Keywords) -> None:
 
 
 class Variational(Nodal):
-    """It acts as the nodal control with the same load does. It has a `Projection` for each step."""
+    """The discretization in which the control is a pointwise projection of the adjoint.
+
+    It has a `Projection` for each step. The control acts as the nodal one with the same load does.
+    """
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement)
@@ -78,7 +81,7 @@ class Variational(Nodal):
         return self.statement.linear_at(vector).misfit(vector) + cost
 
     def _own_steps(self, control: Any) -> list[Projected]:
-        """The steps of a variational control, if it is one of a problem with the same costs."""
+        """Return the steps of `control` if it is variational with the same costs, and else []."""
         functions = [getattr(x, "function", None) for x in getattr(control, "frames", [control])]
         pairs = zip(functions, self._projections, strict=False)
         own = [

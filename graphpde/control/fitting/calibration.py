@@ -18,12 +18,12 @@ from graphpde.progress import Progress
 from graphpde.topology import Topology
 
 _MOST_STEPS = 2000
-_NO_EFFECT = 1e-7  # of the observed values' spread, by a change of a logarithm by 1
-_RUNAWAY = 1e3  # a factor beyond it, or its inverse, that no longer has an effect
+_NO_EFFECT = 1e-7  # a negligible effect of a logarithm's change by 1, relative to the spread
+_RUNAWAY = 1e3  # a factor above this, or below its inverse, has run away
 
 
 def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) -> Fit:
-    """See `MetricGraph.fit`."""
+    """Fit factors on the coefficients `names` to measurements. See `MetricGraph.fit`."""
     model = Model(topology, names, by, keywords)
     settings = model.keywords
     warn_if_timeless(settings.values)
@@ -42,7 +42,7 @@ def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) ->
 
 
 def _warn_of_doubts(result: Fit, trial: Trial) -> None:
-    """Say what is wrong with a fit, and whether the model or the readings are the cause."""
+    """Warn of what is wrong with a fit, and say whether the model or the readings cause it."""
     model = trial.model
     beta = model.keywords.beta
     readings = result._readings
@@ -111,9 +111,10 @@ def _result(trial: Trial, steps: int) -> Fit:
 
 
 def _uncertainty(trial: Trial) -> tuple[Array | None, Array]:
-    """The standard errors of the logarithms, and which of those the data leaves open.
+    """Return the standard errors of the logarithms, and a mask of the undetermined ones.
 
-    The noise is taken as independent, and alike in all weighted readings. The misfit gives it.
+    The noise is taken to be independent, and of the same size in all weighted readings. That size
+    is estimated from the misfit.
     """
     model = trial.model
     jacobian = trial.jacobian(is_final=True) if model.size <= FEW else None
@@ -131,6 +132,6 @@ def _uncertainty(trial: Trial) -> tuple[Array | None, Array]:
     variance = 2 * trial.misfit / freedom
     is_vague = (
         variance * values[is_seen] ** -2 @ shares[is_seen] > 1
-    )  # it is not known to a factor of e
+    )  # known only to a factor of e or worse
     errors = np.sqrt(variance / (values[is_seen] ** 2 + model.keywords.beta) @ shares[is_seen])
     return np.where(is_open, np.inf, errors), is_open | is_vague

@@ -26,18 +26,18 @@ from graphpde.spaces import space_on
 from graphpde.spaces.data.groups import Groups
 from graphpde.topology import Topology
 
-#: Up to so many factors, each gets a solve of its own for the Jacobian, and a standard error.
+#: The most factors for which each gets its own solve for the Jacobian, and a standard error.
 FEW = 40
 #: Residuals below this share of the readings' spread are the state solver's rounding.
 EXACT_FIT = 1e-9
-#: So are residuals below this share of the readings themselves, which may have a large offset.
+#: Residuals below this share of the readings, which may have a large offset, are rounding too.
 LAST_DIGITS = 1e-13
 _MOST_ENTRIES = 4 * 10**7  # of a Jacobian, and of the adjoints that make it
 _MOST_READINGS = 2000  # with an adjoint each
 
 
 class Model:
-    """An equation with factors on some coefficients, and what its state should be."""
+    """A fitting problem: an equation with unknown factors on some coefficients, and its data."""
 
     def __init__(self, topology: Topology, names: Any, by: Any, given: Mapping[str, Any]) -> None:
         if all(
@@ -71,12 +71,12 @@ class Model:
         self.has_sensors_alone = keywords.target is None and self.terms == [self.sensors]
 
     def split(self, vector: Array) -> list[Array]:
-        """The part of a vector on the unknowns that belongs to each of `factors`."""
+        """Split a vector over all unknowns into the part of each of `factors`."""
         return np.split(vector, self._starts[1:-1])
 
 
 class Trial:
-    """The state for some logarithms `x`."""
+    """The model solved for one vector `x` of the logarithms of its factors."""
 
     def __init__(self, model: Model, x: Array) -> None:
         self.model = model
@@ -105,14 +105,14 @@ class Trial:
 
     @cached_property
     def gradient(self) -> Array:
-        """That of `objective`, by one adjoint."""
+        """The gradient of `objective` by `x`, from one adjoint solve."""
         found = self._lagrangian
         slopes = [factors.gradient(found) for factors in self.model.factors]
         return np.concatenate(slopes) + self.model.keywords.beta * self.x
 
     @cached_property
     def observed(self) -> Array:
-        """What is compared with the data, times the square roots of its weights."""
+        """The values that are compared with the data, times the square roots of their weights."""
         return np.concatenate([roots * values for roots, values in self._compared])
 
     @cached_property
@@ -127,7 +127,7 @@ class Trial:
 
     @cached_property
     def rounding(self) -> float:
-        """About the greatest norm that rounding errors in `observed` can have."""
+        """An estimate of the greatest norm that rounding errors in `observed` can have."""
         return EXACT_FIT * self.spread + LAST_DIGITS * float(np.linalg.norm(self.observed))
 
     @cached_property
@@ -142,7 +142,11 @@ class Trial:
         return float(error + 2e-16 * np.linalg.norm(self.observed)) / self.central_step
 
     def jacobian(self, is_final: bool = False) -> Array | None:
-        """That of `observed`, if it can be had. It preconditions, and gives the standard errors."""
+        """Return the Jacobian of `observed`, or None if it would cost too much.
+
+        It preconditions the search, and gives the standard errors. For those, `is_final` asks for
+        central differences in place of forward ones.
+        """
         model = self.model
         count = len(self.observed)
         if count * model.size > _MOST_ENTRIES * (10 if model.size <= FEW else 1):
@@ -173,7 +177,7 @@ class Trial:
 
     @cached_property
     def _compared(self) -> list[tuple[Array, Array]]:
-        """For each term, the square roots of its weights and the values that it reads."""
+        """The square roots of each term's weights, and the values that the term reads."""
         states = self.state.values
         parts = [
             (np.sqrt(x.quadratic.weight.diagonal()), x.observed(states)) for x in self._quadratics
@@ -201,7 +205,10 @@ class Trial:
         return -(changes.T @ adjoints).T
 
     def _tracked(self) -> tuple[Array, Array]:
-        """The state where it is observed: at the nodes, or at three points of a whole edge."""
+        """Return the roots of the weights and the values of the state where it is observed.
+
+        The values are taken at the nodes, or without a mesh at three points of each edge.
+        """
         equation = self.equation
         space = equation.space
         observe = equation.terms.observe

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Estimate(NamedTuple):
-    """The factors on one coefficient, and its `samples` in each solve or in all."""
+    """The fitted factors on one coefficient, and its `samples` for each solve or for all."""
 
     name: str
     groups: list[Hashable] | None
@@ -51,9 +51,9 @@ class Estimate(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Readings beside the fitted model, with a column for each of `labels`.
+    """The readings and the fitted model's predictions of them, with a column for each of `labels`.
 
-    There is a row for each of `times`, or without those for each step.
+    There is a row for each of `times`, or for each step if `times` is None.
     """
 
     labels: list[Hashable]
@@ -64,7 +64,7 @@ class Readings(NamedTuple):
 
     @property
     def is_counted(self) -> Array:
-        """Which values are numbers with a positive weight."""
+        """A mask of the readings that are numbers with a positive weight."""
         return ~np.isnan(self.values) & (True if self.weights is None else self.weights > 0)
 
     @property
@@ -107,12 +107,14 @@ class Fit:
         For each name, the guess times the factors, as data for `MetricGraph.solve`.
     errors : dict or None
         The standard errors, laid out like `factors`, of up to 40 factors that were fitted to
-        sensors alone. They take the readings' noise to be independent, and of one size once it
-        is weighted.
+        sensors alone. They assume that the readings' noise is independent, and of equal size after
+        weighting.
     undetermined : tuple
-        Those of up to 40 factors that the data does not determine: names, or (name, group).
+        The factors that the data does not determine, as names or (name, group). They are found only
+        in a fit of up to 40 factors.
     residuals : dict
-        For each sensor, the state minus the reading; in time, an array with NaN for no reading.
+        For each sensor, the state minus the reading. In a time-dependent problem it is an array,
+        with NaN where there is no reading.
     times : ndarray
         The times of those residuals. They are the ends of the steps, unless some readings lie
         between the steps or share a time.
@@ -177,13 +179,13 @@ class Fit:
         return self._times[1:] if own is None else own
 
     def rows(self) -> list[dict[str, Any]]:
-        """The factors as a table.
+        """Return the factors as a table, with one row for each factor.
 
         Returns
         -------
         list of dict
-            For each, its ``coefficient``, any ``group``, the ``factor``, any standard ``error``,
-            and whether it is ``undetermined``.
+            Each has the ``coefficient``, any ``group``, the ``factor``, any standard ``error``, and
+            whether the factor is ``undetermined``.
         """
         return [
             {"coefficient": x.name}
@@ -196,7 +198,7 @@ class Fit:
         ]
 
     def to_pandas(self) -> Any:
-        """The table of `rows`.
+        """Return the table of `rows` as a data frame.
 
         Returns
         -------
@@ -210,7 +212,7 @@ class Fit:
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. If writing fails, an existing file is left intact.
         """
         if Path(path).suffix.lower() != ".csv":
             raise ProblemError("a fit is exported as .csv; for a map, export its state")
@@ -219,7 +221,7 @@ class Fit:
             write_csv(scratch, rows, [[(name, [row[name] for row in rows]) for name in rows[0]]])
 
     def plot(self, ax: Axes | PathLike | None = None) -> Axes:
-        """Draw the model against the readings; or without sensors, the state.
+        """Draw the fitted model against the readings, or the state if there are no sensors.
 
         Parameters
         ----------
@@ -246,8 +248,8 @@ class Fit:
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole. The name of a picture gets
-            that of `plot`.
+            The file to write. If writing fails, an existing file is left intact. A name with the
+            suffix of a picture saves the picture that `plot` draws.
         """
         if is_picture(path):
             self.plot(path)

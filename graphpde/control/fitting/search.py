@@ -1,4 +1,4 @@
-"""Minimize a fit's objective, with its exact gradient and Gauss and Newton's matrix JᵀJ + beta I.
+"""Minimize a fit's objective, with its exact gradient and the Gauss-Newton matrix JᵀJ + beta I.
 
 A few factors take Levenberg-Marquardt steps in a trust region. For many, the matrix preconditions
 SciPy's L-BFGS. The misfit is then added to its diagonal, so that no logarithm moves by much more
@@ -20,24 +20,25 @@ from graphpde.control.fitting.model import FEW, Model, Trial
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.progress import Progress
 
-_WIDEST = 35.0  # logarithm; beyond it, a coefficient is lost in the others' rounding
-_LONGEST = 5.0  # step in a logarithm
+_WIDEST = 35.0  # the largest logarithm; beyond it, rounding in the others hides a coefficient
+_LONGEST = 5.0  # the longest step in a logarithm
 _CORRECTIONS = 4
 _RESTARTS = 4
 _NO_STEP = 1e-10
 _ROUNDING = 1e-6  # a step that may fail to lower the objective in floating point
 
 
-class Found(NamedTuple):
-    """Where a search ended, after how many steps, and whether that is a minimum."""
+class SearchResult(NamedTuple):
+    """The end of a search: its last trial, its number of steps, and whether it is a minimum."""
 
     trial: Trial
     steps: int
     is_minimum: bool
-    has_flat_factor: bool = False  # one that changes the state by far less than the residuals
+    # Whether some factor changes the state far less than the residuals.
+    has_flat_factor: bool = False
 
 
-def minimize(model: Model, limit: int, bar: Progress) -> Found:
+def minimize(model: Model, limit: int, bar: Progress) -> SearchResult:
     """Search from the first guess. If the fit is poor, search again from other powers of ten.
 
     Far from the truth, the state hardly depends on a coefficient, and no derivative shows the way.
@@ -61,7 +62,7 @@ def minimize(model: Model, limit: int, bar: Progress) -> Found:
     return best
 
 
-def _is_poor(found: Found) -> bool:
+def _is_poor(found: SearchResult) -> bool:
     trial = found.trial
     error = np.sqrt(2 * trial.misfit)
     is_suspect = error > 0.3 * trial.spread or found.has_flat_factor or not found.is_minimum
@@ -86,14 +87,14 @@ def _best_powers_of_ten(start: Trial, bar: Progress) -> Trial:
     return best
 
 
-def _search(trial: Trial, limit: int, bar: Progress) -> Found:
+def _search(trial: Trial, limit: int, bar: Progress) -> SearchResult:
     """Find the local minimum that lies downhill."""
     model = trial.model
     jacobian = trial.jacobian()
     if jacobian is not None and model.size <= FEW:
         return _in_trust_region(trial, jacobian, limit, bar)
     if jacobian is not None and model.size > len(jacobian):
-        return Found(*_along_the_valley(trial, jacobian, limit, bar))
+        return SearchResult(*_along_the_valley(trial, jacobian, limit, bar))
     steps = 0
     while not _is_exact(trial):
         root = _inverse_root(jacobian, model.keywords.beta + trial.misfit)
@@ -102,17 +103,19 @@ def _search(trial: Trial, limit: int, bar: Progress) -> Found:
         if slope @ slope <= model.tol * trial.objective or move <= _NO_STEP:
             break
         if steps >= limit:
-            return Found(trial, steps, False)
+            return SearchResult(trial, steps, False)
         patience = 200 if jacobian is None else 12  # a Jacobian is kept for about what it cost
         better, taken = _descend(
             trial, root, float(np.linalg.norm(slope)), min(patience, limit - steps), bar
         )
         steps += taken
         if better is trial:
-            return Found(trial, steps, move <= _ROUNDING or _is_lost(trial, float(slope @ slope)))
+            return SearchResult(
+                trial, steps, move <= _ROUNDING or _is_lost(trial, float(slope @ slope))
+            )
         trial = better
         jacobian = trial.jacobian()
-    return Found(trial, steps, True)
+    return SearchResult(trial, steps, True)
 
 
 def _is_exact(trial: Trial) -> bool:
@@ -125,7 +128,9 @@ def _is_lost(trial: Trial, decrease: float) -> bool:
     return bool(decrease <= trial.rounding * (np.sqrt(2 * trial.misfit) + trial.rounding))
 
 
-def _in_trust_region(trial: Trial, jacobian: Array | None, limit: int, bar: Progress) -> Found:
+def _in_trust_region(
+    trial: Trial, jacobian: Array | None, limit: int, bar: Progress
+) -> SearchResult:
     """Take Levenberg-Marquardt steps, whose length follows how well the model predicts them."""
     model = trial.model
     radius = 1.0
@@ -133,7 +138,7 @@ def _in_trust_region(trial: Trial, jacobian: Array | None, limit: int, bar: Prog
     while True:
         assert jacobian is not None
         is_flat = bool((jacobian**2).sum(axis=0).min() < 1e-4 * trial.misfit)
-        found = Found(trial, steps, True, is_flat)
+        found = SearchResult(trial, steps, True, is_flat)
         if _is_exact(trial):
             return found
         best_step = _bounded_steps(jacobian, trial.gradient, model.keywords.beta)
@@ -184,7 +189,7 @@ def _bounded_steps(
 
 
 def _inverse_root(jacobian: Array | None, shift: float) -> LinearMap:
-    """(JᵀJ + shift I)^(−1/2)."""
+    """Return the map (JᵀJ + shift I)^(−1/2), where J is the `jacobian`, or 0 without one."""
     if jacobian is None:
         return lambda v: v / np.sqrt(shift)
     squares, vectors = np.linalg.eigh(jacobian.T @ jacobian)
@@ -192,7 +197,7 @@ def _inverse_root(jacobian: Array | None, shift: float) -> LinearMap:
 
 
 def _tried(model: Model, x: Array) -> Trial | None:
-    """None if there is no state there, so that the step was too long."""
+    """Return the trial at `x`, or None if the step there was so long that it has no state."""
     with suppress(ConvergenceError, ProblemError), np.errstate(all="ignore"):
         if largest(x) < _WIDEST and np.isfinite((trial := Trial(model, x)).objective):
             return trial
@@ -202,7 +207,10 @@ def _tried(model: Model, x: Array) -> Trial | None:
 def _descend(
     start: Trial, root: LinearMap, scale: float, limit: int, bar: Progress
 ) -> tuple[Trial, int]:
-    """In these variables L-BFGS's first step, of length 1, is the Gauss-Newton step."""
+    """Run preconditioned L-BFGS from `start`, and return the best trial and the number of steps.
+
+    The variables are scaled so that the first step, of length 1, is the Gauss-Newton step.
+    """
     from scipy import optimize
 
     best = start
@@ -231,10 +239,11 @@ def _descend(
 def _along_the_valley(
     trial: Trial, jacobian: Array | None, limit: int, bar: Progress
 ) -> tuple[Trial, int, bool]:
-    """With more factors than readings, those that fit lie in a narrow, curved valley.
+    """Minimize with more factors than readings. Return the trial, steps, and whether it converged.
 
-    L-BFGS takes hundreds of steps along it. These are Newton steps in the space of the readings,
-    each led back to the floor by second-order corrections (Fletcher, 1982).
+    The factors that fit lie in a narrow, curved valley, along which L-BFGS takes hundreds of steps.
+    This takes Newton steps in the space of the readings instead, and leads each back to the floor
+    of the valley by second-order corrections (Fletcher, 1982).
     """
     model = trial.model
     beta = model.keywords.beta
@@ -277,7 +286,7 @@ def _along_the_valley(
 
 
 def _data_space_solver(jacobian: Array, diagonal: Array) -> LinearMap:
-    """(JᵀJ + D)⁻¹ Jᵀ, by Woodbury's formula."""
+    """Return the map (JᵀJ + D)⁻¹ Jᵀ for a diagonal D, by Woodbury's formula."""
     scaled = jacobian / np.sqrt(diagonal)
     gram = scaled @ scaled.T
     gram[np.diag_indices(len(gram))] += 1 + 1e-13 * gram.trace()

@@ -1,4 +1,7 @@
-"""Judge choices by solving for them: in time, under a reaction, or under state bounds."""
+"""Judge choices of sites by solving the control problem for each.
+
+This serves time-dependent problems, reactions and state bounds.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from graphpde.arrays import Array
 from graphpde.control.given import penalized
 from graphpde.control.nodal import Nodal
 from graphpde.control.placement.candidates import Candidates
-from graphpde.control.placement.exchange import Effort, Judge, Trial
+from graphpde.control.placement.exchange import Effort, Judge, SiteTrial
 from graphpde.control.placement.sketch import sketch
 from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.objectives.reduced import ReducedObjective
@@ -22,9 +25,10 @@ _EXACT_ROWS = 40
 
 
 class BySolves(Judge):
-    """Exact state bounds become a penalty, so that choices which miss them can still be compared.
+    """A judge that solves the control problem for each choice of sites.
 
-    The state then exceeds them by about the share `slack` of its size.
+    Exact state bounds become a penalty, so that choices which miss them can still be compared. The
+    state then exceeds them by about the share `slack` of its size.
     """
 
     def __init__(self, candidates: Candidates, slack: float) -> None:
@@ -36,20 +40,20 @@ class BySolves(Judge):
         is_small = len(candidates) <= 200
         self.effort = Effort(60, 3, 3, 1, 5, 1e-5) if is_small else Effort(60, 1, 1, 0, 2, 5e-3)
 
-    def solve(self, sites: tuple[int, ...]) -> Trial:
+    def solve(self, sites: tuple[int, ...]) -> SiteTrial:
         if not sites:
-            return Trial(sites, np.inf)
+            return SiteTrial(sites, np.inf)
         try:
             problem = self.candidates.problem(sites, for_search=True)
             statement = problem._statement
             nodal = Nodal(replace(statement, objective=self._softened(statement.objective)))
             found = nodal.optimize(problem._monitor(Progress(False, "")))
-        except (ConvergenceError, ProblemError):  # as where these controls leave the state open
-            return Trial(sites, np.inf)
-        return Trial(sites, found.point.value, (nodal, found))
+        except (ConvergenceError, ProblemError):  # such as when these controls do not fix the state
+            return SiteTrial(sites, np.inf)
+        return SiteTrial(sites, found.point.value, (nodal, found))
 
-    def gains(self, trial: Trial, removed: int | None) -> Array:
-        """Each site gets a step of steepest descent, whose length comes from the sketch."""
+    def gains(self, trial: SiteTrial, removed: int | None) -> Array:
+        """Estimate each site's gain by one step of steepest descent, with a sketched curvature."""
         candidates = self.candidates
         objective = self._objective
         equation = objective.equation

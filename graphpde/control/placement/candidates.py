@@ -22,7 +22,10 @@ _LEAK = 1e-3  # of the lowest eigenvalue that is not 0
 
 
 class Candidates:
-    """A *site* is the number of a candidate. Bounds and prices have a row for each step."""
+    """The vertices at which a control may be placed, and the problem with controls at all of them.
+
+    A *site* is the index of a candidate. Bounds and prices have a row for each step.
+    """
 
     def __init__(self, graph: Graph, kind: str, keywords: dict[str, Any]) -> None:
         self.graph = graph
@@ -40,7 +43,7 @@ class Candidates:
         return len(self.vertices)
 
     def problem(self, sites: Sequence[int], for_search: bool = False) -> ControlProblem:
-        """The problem with these controls alone."""
+        """Return the problem that has controls at these sites alone."""
         chosen = np.array(sites)
         own: dict[str, Any] = {"controls": Border(self._points.space, self.vertices[chosen])}
         if self._keywords.get("bounds") is not None:
@@ -56,12 +59,15 @@ class Candidates:
 
     @cached_property
     def inflows(self) -> ReducedObjective:
-        """The objective of an inflow at each. A controlled value is an inflow at another cost."""
+        """The objective with an inflow (a Neumann control) at each candidate.
+
+        It serves Dirichlet control too: a controlled value is an inflow with a different cost.
+        """
         problem = self._with_inflows(self._anchor) if self._anchor else self._inflow_problem
         return problem._statement.linear_at(np.zeros(problem.equation.n_controls))
 
     def neighbours(self, site: int) -> Array:
-        """The sites that share an edge with one."""
+        """Return the sites that share an edge with `site`."""
         topology = self.graph.topology
         vertex = self.vertices[site]
         around = np.r_[
@@ -79,7 +85,7 @@ class Candidates:
 
     @cached_property
     def _anchor(self) -> dict[str, Any]:
-        """If the state floats, a slight potential gives every trial a state."""
+        """The keywords that add a slight potential to a floating state, to make it unique."""
         equation = self._inflow_problem.equation
         if (null_space := equation.null_space) is None:
             return {}
@@ -99,7 +105,7 @@ class Candidates:
 
 
 def _points(graph: Graph, keywords: dict[str, Any]) -> Border:
-    """Separate points; by default, all vertices without a fixed value."""
+    """Return the candidates as separate points: by default, all vertices without a fixed value."""
     topology = graph.topology
     space = space_on(topology, keywords.get("intervals"), keywords.get("h"))
     controls = keywords.get("controls")

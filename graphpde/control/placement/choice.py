@@ -25,7 +25,7 @@ _PROGRAMME = "mixed-integer programming for the places"
 def place_controls(
     graph: Graph, count: Any, kind: str, keywords: dict[str, Any]
 ) -> ControlResult[ControlProblem]:
-    """See `MetricGraph.place_controls`."""
+    """Choose `count` vertices to control, and solve for them. See `MetricGraph.place_controls`."""
     check_choice("kind", kind, ("neumann", "dirichlet"))
     if "sparsity" in keywords or "inputs" in keywords:
         raise ProblemError(
@@ -44,7 +44,7 @@ def place_controls(
                 return replace(result, methods=(method, *result.methods))
             except ProblemError as error:
                 reason = error
-    candidates.all.solve()  # it says so if no choice at all would do
+    candidates.all.solve()  # this raises if even all candidates together cannot do it
     raise ProblemError(
         f"the search found no {counted(count, 'candidate')} that will do, though all together "
         "would; raise k, or give fewer candidates, among which it can try harder. With its best, "
@@ -55,7 +55,10 @@ def place_controls(
 def _choices(
     candidates: Candidates, count: int, bar: Progress
 ) -> Iterator[tuple[tuple[int, ...], str]]:
-    """The best that is known, and then others for as long as state bounds cannot be met."""
+    """Yield choices of sites, each with the name of its method, beginning with the best known.
+
+    The later ones are fallbacks for when a choice cannot meet the state bounds.
+    """
     statement = candidates.all._statement
     objective = statement.objective
     is_linear = programme.has_linear_misfit(candidates)

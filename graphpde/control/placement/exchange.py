@@ -15,8 +15,8 @@ from graphpde.control.placement.candidates import Candidates
 from graphpde.progress import Progress
 
 
-class Trial(NamedTuple):
-    """The optimum with controls at some sites, and what its judge keeps of it."""
+class SiteTrial(NamedTuple):
+    """A choice of sites, the optimal objective with controls there, and its judge's `details`."""
 
     sites: tuple[int, ...]
     value: float
@@ -24,19 +24,19 @@ class Trial(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How hard to search, which depends on what a trial costs."""
+    """The limits of a search, which each judge sets by what its trials cost."""
 
-    choices: int  # so few are all tried
-    tries: int  # of the sites that promise most, in each exchange
-    neighbours: int  # more of them, next to the site that leaves
+    choices: int  # if there are at most this many choices, all are tried
+    tries: int  # the most promising sites that each exchange tries
+    neighbours: int  # further sites that it tries, next to the site that leaves
     extra: int  # controls that are added for a while, when exchanges no longer help
-    rounds: int  # over all controls
+    rounds: int  # the most passes over all controls
     gain: float  # the share of the objective that makes another round worth it
     paired: int = 0  # up to so many controls are also moved two at a time
 
 
 class Judge(ABC):
-    """Gives the objective of a choice, and guesses what one more control would gain."""
+    """The interface that evaluates a choice of sites, and estimates one more control's gain."""
 
     effort: Effort
 
@@ -44,20 +44,23 @@ class Judge(ABC):
         self.candidates = candidates
 
     @abstractmethod
-    def solve(self, sites: tuple[int, ...]) -> Trial:
-        """Its value is infinite if there is no optimum."""
+    def solve(self, sites: tuple[int, ...]) -> SiteTrial:
+        """Solve with controls at these sites. The value is infinite if there is no optimum."""
 
     @abstractmethod
-    def gains(self, trial: Trial, removed: int | None) -> Array:
-        """For each site, about how far it would lower the value. One may just have been removed."""
+    def gains(self, trial: SiteTrial, removed: int | None) -> Array:
+        """Estimate for each site how much a further control there would lower the objective.
 
-    def pairs(self, trial: Trial, share: float) -> list[tuple[int, int]]:
-        """Pairs of further sites that promise much together, from this share of a full search."""
+        `removed` is the site that has just been taken out of the choice, if any.
+        """
+
+    def pairs(self, trial: SiteTrial, share: float) -> list[tuple[int, int]]:
+        """Return promising pairs of further sites, searching this `share` of all pairs."""
         return []
 
 
-def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ()) -> Trial:
-    """A good choice of `count` sites."""
+def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ()) -> SiteTrial:
+    """Return a good choice of `count` sites, which need not be the best."""
     effort = judge.effort
     size = len(judge.candidates)
     if size <= effort.choices and math.comb(size, count) <= effort.choices:
@@ -81,7 +84,7 @@ def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ())
     return trial
 
 
-def _relocated(judge: Judge, trial: Trial) -> Trial:
+def _relocated(judge: Judge, trial: SiteTrial) -> SiteTrial:
     """Add a few more controls, let them settle, and drop those that are missed least."""
     other = trial
     extra = min(judge.effort.extra, len(judge.candidates) - len(trial.sites))
@@ -95,8 +98,11 @@ def _relocated(judge: Judge, trial: Trial) -> Trial:
     return other if other.value < trial.value else trial
 
 
-def _moved_in_pairs(judge: Judge, trial: Trial) -> Trial:
-    """Two controls may make up for each other's wrong places, so that neither can move alone."""
+def _moved_in_pairs(judge: Judge, trial: SiteTrial) -> SiteTrial:
+    """Move the controls two at a time, and return the best choice found.
+
+    Two controls may make up for each other's wrong places, so that neither can move alone.
+    """
     count = len(trial.sites)
     if not 2 <= count <= judge.effort.paired:
         return trial
@@ -110,8 +116,11 @@ def _moved_in_pairs(judge: Judge, trial: Trial) -> Trial:
     return best
 
 
-def _exchanged(judge: Judge, trial: Trial, site: int) -> Trial:
-    """Move a control for as long as that helps. The guesses are best near where it is."""
+def _exchanged(judge: Judge, trial: SiteTrial, site: int) -> SiteTrial:
+    """Move the control at `site` for as long as that lowers the objective.
+
+    It may take several moves, because the estimated gains are best near its present site.
+    """
     effort = judge.effort
     rest = judge.solve(tuple(x for x in trial.sites if x != site))
     for _ in range(effort.rounds):
@@ -127,7 +136,7 @@ def _exchanged(judge: Judge, trial: Trial, site: int) -> Trial:
     return trial
 
 
-def _promising(judge: Judge, trial: Trial, removed: int | None, count: int) -> list[int]:
+def _promising(judge: Judge, trial: SiteTrial, removed: int | None, count: int) -> list[int]:
     gains = judge.gains(trial, removed)
     taken = [*trial.sites, *([] if removed is None else [removed])]
     gains[taken] = -np.inf
@@ -139,5 +148,7 @@ def _promising(judge: Judge, trial: Trial, removed: int | None, count: int) -> l
     return sites
 
 
-def _best(judge: Judge, choices: Iterable[tuple[int, ...]]) -> Trial:
-    return min(map(judge.solve, choices), key=lambda trial: trial.value, default=Trial((), np.inf))
+def _best(judge: Judge, choices: Iterable[tuple[int, ...]]) -> SiteTrial:
+    return min(
+        map(judge.solve, choices), key=lambda trial: trial.value, default=SiteTrial((), np.inf)
+    )

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from graphpde.arrays import Array, clip
 from graphpde.control.placement.candidates import Candidates
-from graphpde.control.placement.exchange import Effort, Judge, Trial
+from graphpde.control.placement.exchange import Effort, Judge, SiteTrial
 from graphpde.control.placement.sketch import sketch
 
 _ROWS = 48
@@ -20,16 +20,21 @@ _COLLINEAR = 1e-10
 
 
 class _Column(NamedTuple):
-    """What a unit inflow at a site does at all sites. The last two are for Dirichlet control."""
+    """The effects of a unit inflow at one site on all sites.
+
+    `values` and `adjoint` are needed only for Dirichlet control.
+    """
 
     hessian: Array
     values: Array
-    adjoint: Array  # the value here, for a unit inflow at each
+    adjoint: Array  # the value at this site, for a unit inflow at each site
 
 
 class LowRank(Judge):
-    """The misfit is a quadratic in the inflows q. A Neumann control is q, and a Dirichlet control
-    is the value that q causes. A trial's details are its controls and its inflows.
+    """A judge for steady linear problems, which works with a few columns of the Hessian.
+
+    The misfit is a quadratic in the inflows q. A Neumann control is q, and a Dirichlet control is
+    the value that q causes. A trial's details are its controls and its inflows.
     """
 
     def __init__(self, candidates: Candidates) -> None:
@@ -44,7 +49,7 @@ class LowRank(Judge):
         gain = 1e-5 if is_small else 5e-4
         self.effort = Effort(1000, 12 if is_small else 4, neighbours, 3, 8, gain, 5 * seeks_sources)
 
-    def solve(self, sites: tuple[int, ...]) -> Trial:
+    def solve(self, sites: tuple[int, ...]) -> SiteTrial:
         candidates = self.candidates
         chosen = np.array(sites, int)
         count = len(chosen)
@@ -67,14 +72,16 @@ class LowRank(Judge):
         )
         q = idle + inflows @ control
         value = self._origin.value + q @ (slopes + hessian @ q / 2)
-        return Trial(
+        return SiteTrial(
             sites, float(value + control @ (prices + candidates.beta * control / 2)), (control, q)
         )
 
-    def gains(self, trial: Trial, removed: int | None) -> Array:
-        """An inflow t at a site comes with −t `answers` at the others, which keep their optimum or
-        their value. The curvature along that is exact in the part that it shares with the removed
-        site, and the sketch gives the rest.
+    def gains(self, trial: SiteTrial, removed: int | None) -> Array:
+        """Estimate each site's gain from the slope and the curvature of an inflow there.
+
+        An inflow t at a site comes with inflows −t `answers` at the chosen sites, which so keep
+        their optimum or their value. The curvature in this direction is exact in the part that it
+        shares with the removed site, and the sketch gives the rest.
         """
         candidates = self.candidates
         beta = candidates.beta
@@ -123,8 +130,11 @@ class LowRank(Judge):
         )
         return -(v - start) * (slopes + curvatures * (v - start) / 2) - v * (prices + beta * v / 2)
 
-    def pairs(self, trial: Trial, share: float) -> list[tuple[int, int]]:
-        """The least squares for two more inflows, while the others adapt, have a closed form."""
+    def pairs(self, trial: SiteTrial, share: float) -> list[tuple[int, int]]:
+        """Return the pairs of further sites that promise the greatest gain together.
+
+        The least squares problem for two more inflows, while the others adapt, has a closed form.
+        """
         candidates = self.candidates
         sites = list(trial.sites)
         size = len(candidates)
@@ -152,7 +162,7 @@ class LowRank(Judge):
     def _responses(
         self, sites: Array, inverse: Array, removed: int | None, answers: Array, values: Array
     ) -> Array:
-        """About the value that a unit inflow causes where it enters, while the controls hold."""
+        """Estimate the value that a unit inflow causes at its own site, with the controls held."""
         stiffness = self._stiffness
         if removed is not None:
             own = self._column(removed).values[removed] - answers[:, removed] @ values[:, removed]
@@ -199,7 +209,7 @@ class LowRank(Judge):
 
 
 def _box_minimum(matrix: Array, slopes: Array, low: Array, high: Array) -> Array:
-    """That of ½ x · matrix x + slopes · x, for a few unknowns."""
+    """Minimize ½ x · matrix x + slopes · x over low ≤ x ≤ high, for a few unknowns."""
     if not len(slopes):
         return slopes
     diagonal = abs(matrix.diagonal())

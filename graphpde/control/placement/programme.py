@@ -21,14 +21,17 @@ _TANGENTS = 1.2 ** -np.arange(60)  # at these shares of the cap; they miss the s
 
 
 class Choice(NamedTuple):
-    """Without `sites`, none was found. If it `is_proven`, it is the best, or there is none."""
+    """The sites that the mixed-integer programme chose, which are empty if it found none.
+
+    `is_proven` says that they are the best choice, or if empty that no choice exists.
+    """
 
     sites: tuple[int, ...]
     is_proven: bool
 
 
 def is_possible(candidates: Candidates) -> bool:
-    """Whether the constraints are linear and few enough."""
+    """Return whether the constraints are linear, and few enough for a mixed-integer programme."""
     statement = candidates.all._statement
     objective = statement.objective
     bounds = objective.bounds
@@ -48,9 +51,12 @@ def has_linear_misfit(candidates: Candidates) -> bool:
 
 
 def best_choice(candidates: Candidates, count: int) -> Choice:
-    """If the misfit is not linear, it is left out, and the choice merely meets the bounds."""
+    """Choose `count` sites by mixed-integer programming.
+
+    A misfit that is not linear is left out, and the choice then merely meets the bounds.
+    """
     objective = candidates.all._statement.objective
-    together = candidates.all.solve(progress=False)  # it says so if the bounds cannot be met at all
+    together = candidates.all.solve(progress=False)  # raises if the bounds cannot be met at all
     low, high = candidates.low.ravel(), candidates.high.ravel()
     unit = largest(abs(np.atleast_2d(together.control)).sum(axis=1)) or 1.0
     prices = (
@@ -100,7 +106,10 @@ def _solved(
     sites: int,
     count: int,
 ) -> Any:
-    """The unknowns are the controls u, their quadratic costs w, and the switches z."""
+    """Solve the mixed-integer programme, and return SciPy's result.
+
+    The unknowns are the controls u, their quadratic costs w, and the switches z.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     matrix, floors, ceilings = rows
@@ -130,7 +139,7 @@ def _solved(
         for side in (x for x in (least, most) if x.any()):
             for at in np.outer(
                 _TANGENTS, side
-            ):  # scaled by z, they are the perspective's, and tight
+            ):  # scaled by z, these are tangents of the perspective function, which are tight
                 constraints.append(
                     constraint(-eye * at, eye, switches * (at**2 / 2)[:, None], 0, np.inf)
                 )

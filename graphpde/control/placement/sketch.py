@@ -20,7 +20,10 @@ from graphpde.objectives.reduced import ReducedObjective
 def sketch(
     objective: ReducedObjective, rows: int, exact: int, stiffness: Array | None = None
 ) -> Array:
-    """B with so many `rows`, or with up to `exact` if that is all of it.
+    """Return a matrix B for which BᵀB approximates the misfit's Hessian by the inflows.
+
+    B has `rows` random rows. If at most `exact` values are observed, it has one row for each of
+    them instead, and BᵀB is exact.
 
     A `stiffness` at each step and node is a further curvature by the state.
     """
@@ -43,7 +46,7 @@ def sketch(
 
 
 def _lumped_mass(equation: StateEquation) -> Array:
-    """The misfit's weight of each node that the equation keeps."""
+    """Return the misfit's weight of each node that the equation keeps."""
     system = equation.nodes.system
     terms = equation.terms
     if not terms.observe.any():

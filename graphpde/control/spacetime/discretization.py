@@ -25,7 +25,7 @@ from graphpde.topology import Topology
 
 
 class OnCylinder(NamedTuple):
-    """The solution on the last mesh, and what happened on each."""
+    """The solution on the last space-time mesh, and a summary of the solve on each mesh."""
 
     control: SpaceTimeField
     state: SpaceTimeField
@@ -37,7 +37,10 @@ class OnCylinder(NamedTuple):
 
 
 class SpaceTimeElements(Discretization[OnCylinder]):
-    """The control is eliminated, on a mesh that is made while solving."""
+    """The discretization by finite elements in space and time.
+
+    The control is eliminated, and the mesh is made while solving.
+    """
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement)

@@ -16,7 +16,7 @@ from graphpde.spaces.spacetime.space import SpaceTime
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """The control on each simplex, from the mean of the adjoint there.
+    """The formula for the control on each simplex, from the mean of the adjoint there.
 
     It is clip(shrink(−mean, sparsity) / beta, low, high) on the simplices that are `inside`.
     """
@@ -32,11 +32,11 @@ class Formula:
         return np.clip(wanted, self.low, self.high) * self.inside + 0.0
 
     def statuses(self, control: Array) -> Array:
-        """See `Admissible.statuses`."""
+        """Return the status of the control on each simplex. See `Admissible.statuses`."""
         return self._admissible.statuses(control)
 
     def on(self, statuses: Array, means: Array) -> Array:
-        """The control, if the formulas of these statuses held everywhere."""
+        """Return the control from the adjoint's `means`, assuming that these `statuses` hold."""
         wanted = -(means + self.sparsity * np.sign(statuses - KINK)) / self.beta
         return np.where(statuses % 2, wanted, self._admissible.corners(statuses))
 
@@ -50,7 +50,7 @@ class Formula:
 
 
 def formula_on(space: SpaceTime, statement: Statement) -> Formula:
-    """The bounds of a simplex are those at its centre."""
+    """Return the projection formula on a mesh, with each simplex's bounds taken at its centre."""
     keywords = statement.keywords
     cost = statement.objective.cost
     admissible = statement.objective.admissible

@@ -1,4 +1,4 @@
-"""Where a space-time mesh is too coarse: a residual error indicator, and marking by it."""
+"""A residual error indicator for space-time meshes, and the marking of simplices to refine."""
 
 from __future__ import annotations
 
@@ -6,22 +6,24 @@ import numpy as np
 
 from graphpde.arrays import Array
 from graphpde.control.spacetime.formula import Formula
-from graphpde.control.spacetime.newton import Solution
+from graphpde.control.spacetime.newton import SpaceTimeSolution
 from graphpde.equations.spacetime import SpaceTimeEquations
 from graphpde.topology.domains.simplices import faces, row_numbers
 
 _SHARE = 0.5  # of the whole estimate, that the marked simplices hold
 
 
-def marked(equations: SpaceTimeEquations, formula: Formula, solution: Solution) -> Array:
-    """The fewest simplices that hold a fixed share of the estimated error."""
+def marked(equations: SpaceTimeEquations, formula: Formula, solution: SpaceTimeSolution) -> Array:
+    """Return the fewest simplices that hold a fixed share of the estimated error."""
     estimate = indicator(equations, formula, solution)
     order = np.argsort(-estimate)
     return order[: 1 + np.searchsorted(np.cumsum(estimate[order]), _SHARE * estimate.sum())]
 
 
-def indicator(equations: SpaceTimeEquations, formula: Formula, solution: Solution) -> Array:
-    """For each simplex, the residuals of both equations and the jumps of their fluxes.
+def indicator(
+    equations: SpaceTimeEquations, formula: Formula, solution: SpaceTimeSolution
+) -> Array:
+    """Estimate each simplex's error from the residuals and flux jumps of both equations.
 
     The error in the objective is the residual of each equation, weighted by the error in the
     other's solution. So the indicator is the product of the two energy estimates, plus what a
@@ -69,7 +71,8 @@ def indicator(equations: SpaceTimeEquations, formula: Formula, solution: Solutio
         [(x**2).mean(axis=1) for x in (first, second)]
     )
 
-    # A face's normal times its area is its opposite hat's gradient times the volume, and more.
+    # A face's normal times its area is proportional to the gradient of the opposite hat function
+    # times the volume.
     through = (
         np.einsum("eaj,eaf->ejf", hats[:, :-1, ::-1], fluxes) * ((k - 1) * volumes)[:, None, None]
     )

@@ -10,7 +10,7 @@ from graphpde.arrays import Array
 from graphpde.control.checks import Keywords
 from graphpde.control.spacetime.formula import Formula, formula_on
 from graphpde.control.spacetime.indicator import marked
-from graphpde.control.spacetime.newton import Solution, SpaceTimeNewton
+from graphpde.control.spacetime.newton import SpaceTimeNewton, SpaceTimeSolution
 from graphpde.control.spacetime.result import Level
 from graphpde.control.statement import Statement
 from graphpde.equations.evolution import EvolutionEquation
@@ -26,8 +26,8 @@ _ROUGH = 1e-4  # the tolerance on a mesh that only gives a start
 
 def solve_adaptively(
     statement: Statement, monitor: Monitor
-) -> tuple[SpaceTime, Solution, list[Level]]:
-    """The last mesh, the solution on it, and what happened on each."""
+) -> tuple[SpaceTime, SpaceTimeSolution, list[Level]]:
+    """Solve and refine in turn. Return the last mesh, its solution, and a summary of each level."""
     rounds = statement.keywords.refine or 0
     levels = list[Level]()
     equations, formula, solution = _nested(statement, monitor, levels)
@@ -50,8 +50,11 @@ def solve_adaptively(
 
 def _nested(
     statement: Statement, monitor: Monitor, levels: list[Level]
-) -> tuple[SpaceTimeEquations, Formula, Solution]:
-    """There is no coarser mesh if data is tied to the nodes or to the steps."""
+) -> tuple[SpaceTimeEquations, Formula, SpaceTimeSolution]:
+    """Solve on the uniform mesh, starting from the solution on a coarser one if there is one.
+
+    There is no coarser mesh if data is tied to the nodes or to the steps.
+    """
     base = statement.objective.equation.space
     time = statement.keywords.time
     start = None
@@ -80,7 +83,7 @@ def _solved(
     start: Array | None,
     monitor: Monitor,
     levels: list[Level],
-) -> tuple[SpaceTimeEquations, Formula, Solution]:
+) -> tuple[SpaceTimeEquations, Formula, SpaceTimeSolution]:
     keywords = statement.keywords
     stepped = statement.objective.equation
     assert isinstance(stepped, EvolutionEquation)

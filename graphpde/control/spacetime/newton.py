@@ -26,8 +26,11 @@ _PATIENCE = 6  # steps
 _FORCING = 1e-2  # how much of its residual a linear solve may leave, at most
 
 
-class Solution(NamedTuple):
-    """A row (state, adjoint) for each unknown, and why it is no solution if it is none."""
+class SpaceTimeSolution(NamedTuple):
+    """The last iterate of the space-time Newton method, and the reason if it has failed.
+
+    `values` has a row (state, adjoint) for each node of the mesh.
+    """
 
     values: Array
     control: Array
@@ -44,9 +47,10 @@ class _Iterate(NamedTuple):
 
 
 class SpaceTimeNewton:
-    """The linear systems are solved roughly by GMRES with multigrid, or `directly`.
+    """The damped semismooth Newton method for the state and adjoint on a space-time mesh.
 
-    The adjoint is divided by √beta, so that the two equations pull at each other alike.
+    The linear systems are solved roughly by GMRES with multigrid, or `directly`. The adjoint is
+    divided by √beta, so that the two equations are coupled equally strongly.
     """
 
     def __init__(self, equations: SpaceTimeEquations, formula: Formula, directly: bool) -> None:
@@ -57,8 +61,8 @@ class SpaceTimeNewton:
         self._volumes = equations.space.volumes
         self._roots = np.sqrt(equations.mass @ np.ones(equations.pattern.size))[:, None]
 
-    def solve(self, start: Array | None, monitor: Monitor, max_steps: int) -> Solution:
-        """Without a `start`, a small beta is approached from larger ones."""
+    def solve(self, start: Array | None, monitor: Monitor, max_steps: int) -> SpaceTimeSolution:
+        """Solve the equations. Without a `start`, a small beta is approached from larger ones."""
         equations = self._equations
         formula = self._formula
         history: list[Step] = []
@@ -73,7 +77,7 @@ class SpaceTimeNewton:
         if failure:
             stalled = "the residual has stopped falling, or the state blows up"
             failure = at_limit(max_steps) if len(history) == max_steps else stalled
-        return Solution(last.x, last.control, tuple(history), failure)
+        return SpaceTimeSolution(last.x, last.control, tuple(history), failure)
 
     def _run(
         self, x: Array, formula: Formula, monitor: Monitor, limit: int, history: list[Step]
@@ -100,7 +104,7 @@ class SpaceTimeNewton:
         monitor: Monitor,
         history: list[Step],
     ) -> Steps[_Iterate]:
-        """Full steps, in which the status of each simplex changes by one at most.
+        """Take full steps, in which the status of each simplex changes by one at most.
 
         Whenever the residual fails to fall, they start again from the best iterate, with damping.
         """
@@ -137,7 +141,7 @@ class SpaceTimeNewton:
     def _step(
         self, now: _Iterate, formula: Formula, statuses: Array, monitor: Monitor
     ) -> tuple[Array, int]:
-        """The Newton step if these statuses held, and its linear iterations."""
+        """Return the Newton step for these statuses, and its number of linear iterations."""
         equations = self._equations
         scale = np.array([1, formula.beta**0.5])
         assumed = formula.on(statuses, now.means)
@@ -154,7 +158,10 @@ class SpaceTimeNewton:
         return step * scale, count
 
     def _data_size(self, scale: Array) -> float:
-        """The residual of a state that stays at its initial level, which ignores any offset."""
+        """Return the scale of residuals: that of a state which stays at its initial level.
+
+        This scale ignores any offset in the data.
+        """
         equations = self._equations
         known = self._equations.known
         level = known[equations.space.times == 0, 0].mean()
@@ -191,7 +198,7 @@ class SpaceTimeNewton:
             return coupled.factored(matrix)(rhs.ravel()).reshape(rhs.shape), 1
         cycle = self._multigrid.cycle(matrix)
         weights = self._roots.repeat(2)
-        # Preconditioned from the right, its residual is the one that the line search looks at.
+        # With right preconditioning, GMRES minimizes the residual that the line search uses.
         iterates = gmres(
             lambda v: matrix @ cycle(v * weights) / weights, rhs.ravel() / weights, restart=_RESTART
         )

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @pickled_by_fields("level")
 class Level(NamedTuple):
-    """The solve on one of several meshes."""
+    """A summary of the solve on one mesh of a sequence."""
 
     vertices: int
     objective: float
@@ -36,13 +36,15 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SpaceTimeResult(ControlResult[P]):
-    """Its fields are `SpaceTimeField`s, and its `controls` count the simplices of their mesh.
+    """The result of a control problem under ``discretization="space-time"``.
+
+    Its fields are `SpaceTimeField`s, and its `controls` are the indices of the mesh's simplices.
 
     Attributes
     ----------
     meshes : tuple
         For each mesh up to the last: its ``vertices``, ``objective`` and Newton ``steps``.
-        The `history` is that of the last.
+        The `history` covers only the last mesh.
     """
 
     meshes: tuple[Level, ...] = ()
@@ -93,7 +95,7 @@ class SpaceTimeResult(ControlResult[P]):
     def plot_mesh(
         self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
     ) -> Axes:
-        """See `SpaceTimeField.plot_mesh`.
+        """Draw the space-time mesh, or its section at one time. See `SpaceTimeField.plot_mesh`.
 
         Parameters
         ----------
@@ -118,11 +120,11 @@ class SpaceTimeResult(ControlResult[P]):
         Parameters
         ----------
         path : str or path
-            The file to write. A failure leaves an earlier one whole.
+            The file to write. If writing fails, an existing file is left intact.
         along_edges : bool
             Whether a CSV file has a row for each node of each edge, and not for each vertex.
         time : float, optional
-            That of the one slice to write; by default all.
+            The time of the one slice to write; by default all slices.
         """
         if time is not None or not export_whole(path, self._fields, along_edges):
             super().export(path, along_edges=along_edges, time=time)
