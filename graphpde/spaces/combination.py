@@ -61,10 +61,10 @@ class Combination(Function):
 
 
 def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> Function:
-    """A linear combination, as a plain function of their space where the parts share one."""
+    """Return a linear combination: a plain function if the parts share a space."""
     first = parts[0][1]
     if confined := [function for _, function in parts if isinstance(function, Confined)]:
-        patch = confined[0].patch  # a sum lives where its first such part does
+        patch = confined[0].patch  # the sum lives on the patch of its first confined part
         values = constant + np.sum([c * at_patch_nodes(f, patch) for c, f in parts], axis=0)
         vanishes_outside = not constant and all(
             isinstance(f, Confined) and f.patch is patch and not f.whole for _, f in parts
@@ -72,7 +72,7 @@ def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> F
         if vanishes_outside or not isinstance(patch, Subdomain):
             return Confined(patch, values)
         return Confined(patch, values, Combination(parts, constant))
-    if cells := first.space.topology.cells:  # on different grids, the finest interpolates the rest
+    if cells := first.space.topology.cells:  # on different grids, interpolate to the finest
         space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
         cells = space.topology.cells or cells
         return space.function(

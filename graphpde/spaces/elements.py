@@ -30,9 +30,10 @@ class Rule(NamedTuple):
 
 @cache
 def gauss_rule(order: int, boxes: bool, count: int = 2) -> Rule:
-    """`count` points along each of `order` axes, exact for polynomials of degree 2 count − 1.
+    """Return the rule with `count` points along each of `order` axes.
 
-    With `count` 0, the points are the corners, and the slopes are left out.
+    It is exact for polynomials of degree 2 count − 1. With `count` 0, the points are the corners,
+    and the slopes are left out.
     """
     from scipy.special import roots_jacobi
 
@@ -60,8 +61,8 @@ def gauss_rule(order: int, boxes: bool, count: int = 2) -> Rule:
 class Elements:
     """Cells, facets or intervals, between `size` nodes that may have `points`.
 
-    `spans` are their edges from the first corner, as (element, edge, coordinate). There, and in
-    any coefficient, one row may serve for all elements.
+    `spans` are the edge vectors from each element's first corner, as (element, edge, coordinate).
+    In `spans` and in any coefficient, one row may serve for all elements.
     """
 
     size: int
@@ -76,7 +77,7 @@ class Elements:
     def between(
         cls, points: Array, corners: Array, boxes: bool, lumped: bool, alike: bool = False
     ) -> Elements:
-        """If they are all `alike`, the geometry of the first serves for all."""
+        """Build the elements with these `corners`. If `alike`, all share the first's geometry."""
         count = corners.shape[1]
         first = corners[:1] if alike else corners
         others = 2 ** np.arange(count.bit_length() - 1)[::-1] if boxes else np.arange(1, count)
@@ -91,12 +92,12 @@ class Elements:
 
     @classmethod
     def at_nodes(cls, size: int, nodes: Array) -> Elements:
-        """Points of weight 1."""
+        """Return these nodes as elements of dimension 0 and weight 1."""
         return cls(size, nodes[:, None], np.empty((1, 0, 1)), boxes=False, lumped=False)
 
     @property
     def order(self) -> int:
-        """Their own dimension."""
+        """The dimension of the elements, which may be less than that of their coordinates."""
         return self.spans.shape[1]
 
     @property
@@ -105,7 +106,7 @@ class Elements:
 
     @cached_property
     def sizes(self) -> Array:
-        """The length, area or volume of each."""
+        """The length, area or volume of each element."""
         spans = self.spans
         if spans.shape[1:] == (1, 1):
             volumes = abs(spans[:, 0, 0])
@@ -116,14 +117,14 @@ class Elements:
         return volumes / (1 if self.boxes else math.factorial(self.order))
 
     def quadrature_points(self, axis: int) -> Array:
-        """One coordinate of the points of `rule`, exact where an element is flat along it."""
+        """Return one coordinate of the quadrature points, exact where it is constant."""
         return self.at_points(self.points[:, axis])
 
     def at_points(self, values: Array, tests: Array | None = None) -> Array:
-        """Values at the nodes, interpolated to the points of `rule`.
+        """Interpolate values at the nodes to the points of `rule`.
 
-        Here and below, `tests` has a matrix for each element, whose rows combine its basis into
-        other functions.
+        `tests` has a matrix for each element, whose rows combine its basis into other test
+        functions. It means the same in `load` and `mass`.
         """
         at_corners = values.take(self._by_corner)
         if tests is not None:
@@ -133,7 +134,7 @@ class Elements:
         return at_points.T
 
     def load(self, values: Array, tests: Array | None = None) -> Array:
-        """∫ f φ for each vertex, from f at the points of `rule`."""
+        """Return ∫ f φ for each node, from the values of f at the points of `rule`."""
         local = (self.rule.shapes.T * self.rule.weights) @ values.T
         local *= self.sizes
         if tests is not None:
@@ -160,11 +161,14 @@ class Elements:
 
     @cached_property
     def _by_corner(self) -> Array:
-        """With the elements along the rows, numpy's inner loops are long."""
+        """The transpose of `corners`, on which numpy's inner loops are long and so fast."""
         return np.ascontiguousarray(self.corners.T, np.intp)
 
     def mass(self, weight: Array, tests: Array | None = None) -> sparse.csr_array:
-        """The matrix of ∫ weight y w, for a weight at the points of `rule`. Its pattern is kept."""
+        """Return the matrix of ∫ weight y w, for a weight at the points of `rule`.
+
+        Its sparsity pattern is computed once and reused.
+        """
         pattern, scatter = self._scatter
         weights, shapes, _ = self.rule
         local = (
@@ -178,7 +182,7 @@ class Elements:
 
     @cached_property
     def _scatter(self) -> tuple[sparse.csr_array, Array]:
-        """The pattern of a matrix, and the place in it of each entry of each local one."""
+        """The sparsity pattern, and the position in it of each entry of each local matrix."""
         count = len(self._by_corner)
         rows = self._by_corner.repeat(count, axis=0).ravel()
         columns = np.tile(self._by_corner, (count, 1)).ravel()
@@ -187,7 +191,7 @@ class Elements:
         return pattern, pattern[rows, columns].astype(np.int32)
 
     def matrix(self, diffusion: Array | float, potential: Array | float) -> sparse.csr_array:
-        """The matrix of ∫ diffusion ∇y · ∇w + potential y w.
+        """Return the matrix of ∫ diffusion ∇y · ∇w + potential y w.
 
         Each coefficient is a number or has one value per element; `potential` may also have a
         column for each point of `rule`, and `diffusion` a matrix for each element.
@@ -195,7 +199,7 @@ class Elements:
         return self.assemble(self.forms(diffusion, potential))
 
     def forms(self, diffusion: Array | float, potential: Array | float) -> Forms:
-        """The terms of `matrix`."""
+        """Return the local matrices of `matrix` as `Forms`, before they are assembled."""
         weights, shapes, slopes = self.rule
         k = self.corners.shape[1]
         sizes = self.sizes[:, None]
@@ -220,13 +224,13 @@ class Elements:
         return terms
 
     def blocks(self, terms: Forms) -> Array:
-        """The local matrix of each element, or one for all."""
+        """Return the local matrix of each element, or one for all."""
         k = self.corners.shape[1]
         parts = [factors @ basis.reshape(-1, k * k) for factors, basis in terms]
         return sum(parts[1:], parts[0]).reshape(-1, k, k)
 
     def assemble(self, terms: Forms) -> sparse.csr_array:
-        """The sum of the local matrices."""
+        """Sum the local matrices into a sparse matrix on all nodes."""
         (count, k) = self.corners.shape
         size = self.size
         total = sparse.csr_array((size, size))

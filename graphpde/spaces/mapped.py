@@ -21,7 +21,10 @@ _GAUSS_POINTS = 5
 
 
 class Mapped(Function):
-    """It is applied wherever it is evaluated, so the integral of a product has no error."""
+    """The function ``outer(*parts)`` of other functions.
+
+    `outer` is applied at each place of evaluation, so the integral of a product has no error.
+    """
 
     def __init__(self, outer: Callable[..., Array], parts: Sequence[Function]) -> None:
         self._outer = outer
@@ -40,7 +43,7 @@ class Mapped(Function):
 
     @property
     def interpolant(self) -> Function:
-        """What is saved."""
+        """The piecewise linear interpolant, which is what gets saved."""
         space = self.space
         if space.topology.cells:
             return space.function(self.values)
@@ -69,7 +72,7 @@ class Mapped(Function):
         return self._of(lambda part: part.evaluate(edge, s))
 
     def slope(self, edge: Array, s: Array) -> Array:
-        """The chain rule, with a central difference for the outer function."""
+        """Return the slope by the chain rule, with a central difference for the outer function."""
         if self.space.topology.cells:
             return self.interpolant.slope(edge, s)
         step = 1e-6 * self.space.topology.lengths[edge] / self.space.resolution()[edge]
@@ -113,7 +116,10 @@ class Mapped(Function):
 
 
 def mapped(outer: Callable[..., Array], parts: Sequence[Function]) -> Function:
-    """With a function on a patch among the parts, the result is interpolated on that patch."""
+    """Return the function ``outer(*parts)``.
+
+    If a part is confined to a patch, the result is interpolated on that patch.
+    """
     if confined := [part for part in parts if isinstance(part, Confined)]:
         patch = confined[0].patch
         return Confined(patch, _applied(outer, [at_patch_nodes(part, patch) for part in parts]))

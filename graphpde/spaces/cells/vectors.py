@@ -17,7 +17,10 @@ from graphpde.topology.cells import PerElement
 
 
 def vectors_on_cells(data: Any, keyword: str, topology: Topology) -> Array:
-    """A row for each cell or for all, from data for each axis or a function that gives that."""
+    """Return a vector for each cell, or one for all, as rows.
+
+    `data` has a component for each axis, or is a function that returns such components.
+    """
     data, d = _evaluated(data, keyword, topology)
     if isinstance(data, Mapping) or is_table(data):  # a vector for each vertex
         data = arranged(data.T if is_table(data) else data, keyword, topology)
@@ -36,7 +39,7 @@ def vectors_on_cells(data: Any, keyword: str, topology: Topology) -> Array:
 
 
 def matrices_on_cells(data: Any, keyword: str, topology: Topology) -> Array:
-    """A symmetric matrix for each cell or for all; or, from plain data, a number."""
+    """Return a symmetric matrix for each cell or one for all, or numbers for scalar data."""
     data, d = _evaluated(data, keyword, topology)
     if isinstance(data, np.ndarray) and data.shape[1:] == (d, d) and len(data) != d:
         data = np.moveaxis(data, 0, -1)
@@ -62,7 +65,10 @@ def _evaluated(data: Any, keyword: str, topology: Topology) -> tuple[Any, int]:
 
 
 def _by_cell(values: Any) -> Any:
-    """Mark a function's arrays as those of the cells, of which there may be as many as vertices."""
+    """Mark the arrays that a function returned as being by cell.
+
+    Their length alone may not tell, since there can be as many cells as vertices.
+    """
     if isinstance(values, list | tuple):
         return [_by_cell(item) for item in values]
     return values.view(PerElement) if type(values) is np.ndarray else values

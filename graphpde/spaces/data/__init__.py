@@ -1,1 +1,1 @@
-"""What users give as data, turned into arrays."""
+"""Turn what users give as data into arrays."""

@@ -19,7 +19,10 @@ from graphpde.topology.matching import match
 
 
 class Groups(NamedTuple):
-    """Each edge or cell, or else each vertex, has the `number` of one of the `labels`."""
+    """A partition of the edges or cells, or if `by_vertex` of the vertices, into groups.
+
+    `numbers` has for each member the index of its group in `labels`.
+    """
 
     labels: list[Hashable]
     numbers: Array
@@ -27,7 +30,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def read(cls, by: Any, space: Space) -> Groups:
-        """Interpret ``by``."""
+        """Read the groups from the keyword ``by`` of a fit."""
         topology = space.topology
         values, by_vertex = _values(by, space)
         for place, value in enumerate(values):
@@ -39,7 +42,7 @@ class Groups(NamedTuple):
         return cls(list(known), np.array([known[value] for value in values]), by_vertex)
 
     def of_elements(self, topology: Topology) -> Array:
-        """The number of each edge's or cell's group."""
+        """Return the index of the group of each edge or cell."""
         if not self.by_vertex:
             return self.numbers
         at_corners = self.numbers[_corners(topology)]
@@ -51,7 +54,7 @@ class Groups(NamedTuple):
         return at_corners[:, 0]
 
     def of_boundary(self, topology: Topology, wanted: Array) -> Array:
-        """Those of the vertices and then the facets that a mask wants. The others have −1."""
+        """Return the group of each vertex and then each facet, or −1 where `wanted` is false."""
         count = topology.n_vertices
         facets = topology.cells.facets if topology.cells else np.empty((0, 1), int)
         corners = _corners(topology)
@@ -83,7 +86,7 @@ def _incidence(corners: Array, size: int) -> sparse.csr_array:
 
 
 def _values(by: Any, space: Space) -> tuple[list[Any], bool]:
-    """The group of each, and whether that is of each vertex."""
+    """Return the group label of each edge, cell or vertex, and whether they are by vertex."""
     topology = space.topology
     count = len(_corners(topology))
     kind = "cell" if topology.cells else "edge"

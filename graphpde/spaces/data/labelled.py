@@ -18,19 +18,22 @@ SIGNED = ("advection", "flow")
 
 
 def is_table(data: Any) -> bool:
-    """Whether it is a pandas Series or DataFrame. A frame has a column for each label."""
+    """Return whether `data` is a pandas Series or DataFrame. A frame has a column per label."""
     return hasattr(data, "to_numpy") and hasattr(data, "axes")
 
 
 def by_vertex_if_degrees(data: Any) -> Any:
-    """``G.degree``, also that of networkx, as a dictionary. It is callable, but no function."""
+    """Convert ``G.degree``, also that of networkx, to a dictionary, and pass other data through.
+
+    A degree view is callable, and would otherwise be taken for a function.
+    """
     return dict(data) if type(data).__name__.endswith("DegreeView") else data
 
 
 def arranged(data: Any, keyword: str, topology: Topology) -> Any:
-    """Data for the whole graph, with anything that has labels or a grid's shape as a flat array.
+    """Convert data for the whole graph to a flat array, if it has labels or a grid's shape.
 
-    In time, a frame or a dictionary of sequences gives a row for each step.
+    In a time-dependent problem, a frame or a dictionary of sequences gives a row for each step.
     """
     data = by_vertex_if_degrees(data)
     if not (is_table(data) or isinstance(data, Mapping)):
@@ -53,12 +56,12 @@ def arranged(data: Any, keyword: str, topology: Topology) -> Any:
 
 
 def arranged_values(keys: list[Any], values: Array, keyword: str, topology: Topology) -> Array:
-    """Like `arranged`, for a dictionary whose values are numbers by now."""
+    """Return the numbers `values`, which belong to `keys`, as an array in the graph's order."""
     return _complete(match(keys, topology), values, keyword, topology)
 
 
 def at_vertices(data: Any, keyword: str, topology: Topology) -> Any:
-    """Data for some vertices: a dictionary by vertex or side, or what `arranged` gives."""
+    """Convert data for some vertices to a dictionary by vertex or side, or to a flat array."""
     data = by_vertex_if_degrees(data)
     if not (is_table(data) or isinstance(data, Mapping)):
         return topology.flat(data)
@@ -78,7 +81,7 @@ def at_vertices(data: Any, keyword: str, topology: Topology) -> Any:
 
 
 def region_mask(selection: Any, keyword: str, topology: Topology) -> Any:
-    """Truth values by label as a `PerVertex` or `PerElement` mask, false where there is no key.
+    """Convert truth values by label to a `PerVertex` or `PerElement` mask, false by default.
 
     Anything else is returned as it is.
     """
@@ -97,7 +100,10 @@ def region_mask(selection: Any, keyword: str, topology: Topology) -> Any:
 
 
 def _keys_and_values(data: Any) -> tuple[list[Any], Array]:
-    """The values are floats with the keys along their last axis, unless some are no numbers."""
+    """Return the keys and the values of a dictionary or a pandas object.
+
+    The values are floats with the keys along their last axis, or objects if some are not numbers.
+    """
     if is_table(data):
         try:
             return list(data.axes[-1]), _real(data.to_numpy(na_value=np.nan))
@@ -118,7 +124,7 @@ def _real(values: Array) -> Array:
 
 
 def _is_positional(table: Any, found: Match, keyword: str, topology: Topology) -> bool:
-    """Whether a pandas object is a plain array, as a column of the table of edges is."""
+    """Return whether to read a pandas object by position, like a column of the edge table."""
     keys = list(table.axes[-1])
     cells = topology.cells
     sizes = (cells.count, topology.n_vertices) if cells else (topology.n_edges,)
@@ -145,7 +151,7 @@ def _is_positional(table: Any, found: Match, keyword: str, topology: Topology) -
 
 
 def _refuse_if_unknown(found: Match, keyword: str, topology: Topology) -> None:
-    """Keys beyond the graph are taken for slips, unless all of the graph has its value."""
+    """Raise for keys that the graph lacks, unless the other keys cover the whole graph."""
     if found.unknown and found.entries.min() < 0:
         kinds = "vertex" if topology.cells else "edge" if found.by_edge else "vertex or edge"
         raise ProblemError(

@@ -25,7 +25,7 @@ class Points:
     s, length
         The distance from that edge's first vertex, and its whole length.
     t
-        In a problem in time, the time, which is one number.
+        In a time-dependent problem, the time, which is one number.
     """
 
     def __init__(self, topology: Topology, edge: Array, fraction: Callable[[], Array]) -> None:
@@ -71,7 +71,7 @@ class Points:
         return self._clock()
 
     def reading(self, clock: Callable[[], float]) -> Points:
-        """The same points, which from now on ask `clock` for their time."""
+        """Make these points ask `clock` for their time from now on, and return them."""
         self._clock = clock
         return self
 
@@ -109,7 +109,7 @@ class CellPoints(Points):
 
 
 def vertex_points(topology: Topology, vertices: Array) -> Points:
-    """The given vertices as `Points`; on a network, each on the first edge that ends there."""
+    """Return `vertices` as `Points`. On a network, each is on the first edge that ends there."""
     if cells := topology.cells:
         return CellPoints(cells.dimension, len(vertices), lambda axis: cells.points[vertices, axis])
     ends = np.column_stack([topology.tails, topology.heads]).ravel()

@@ -22,7 +22,7 @@ from graphpde.topology.simplify import has_lost_signs
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """What is left of a function in a saved problem: its values on the mesh.
+    """The values of a user's function on the mesh, which replace it in a saved problem.
 
     On a network, that is the mesh with `intervals`. Data for the controls is at their `nodes`.
     """
@@ -36,7 +36,7 @@ class Sampled:
 
 
 def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
-    """The function behind `data`, if that is a Field."""
+    """Return the function behind `data` if that is a Field, and else None."""
     if isinstance(data, Timed):
         raise ProblemError(f"{keyword} must be steady here; take one time, as in y[-1]")
     function = getattr(data, "function", data)
@@ -52,7 +52,7 @@ def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
 
 
 def at_corners(function: Function, cells: Cells, vertices: Array | slice = slice(None)) -> Array:
-    """The values of a function at the vertices of some cells, which need not be its own."""
+    """Return a function's values at the vertices of some cells, which need not be its own."""
     own = function.space.topology.cells
     if own and own.same(cells):
         return function.at_vertices()[vertices]
@@ -67,7 +67,10 @@ def on_cells(
     infinite: bool = False,
     corners: Array | None = None,
 ) -> Array:
-    """A value for each vertex, or for the centre of each cell or row of `corners`; or one."""
+    """Sample data on a grid or mesh: at each vertex if `at_nodes`, else at each cell's centre.
+
+    Rows of `corners` may take the place of the cells. Constant data may give a single value.
+    """
     cells = topology.cells
     n = topology.n_vertices
     assert cells is not None
@@ -113,7 +116,10 @@ def on_cells(
 
 
 def _by_region(data: Any, keyword: str, cells: Cells) -> Any:
-    """A region's name is 1 inside it and 0 outside. A dictionary has a number for each region."""
+    """Convert data that names regions to values by cell, and pass other data through.
+
+    A region's name means 1 inside it and 0 outside. A dictionary has a number for each region.
+    """
     regions = cells.regions
     is_by_name = isinstance(data, Mapping) and data and all(isinstance(key, str) for key in data)
     if not regions or not (isinstance(data, str) or is_by_name):
@@ -130,7 +136,10 @@ def _by_region(data: Any, keyword: str, cells: Cells) -> Any:
 
 
 def _is_by_vertex(data: Any, keyword: str, topology: Topology, at_nodes: bool) -> bool:
-    """Whether an array as long as the list of vertices is for those, if there are as many cells."""
+    """Return whether an array with an entry per vertex is by vertex, and not by cell.
+
+    This is in doubt only if there are as many cells as vertices.
+    """
     assert topology.cells is not None
     if isinstance(data, PerVertex | PerElement) or topology.cells.count != topology.n_vertices:
         return not isinstance(data, PerElement)
@@ -144,7 +153,7 @@ def _is_by_vertex(data: Any, keyword: str, topology: Topology, at_nodes: bool) -
 
 
 def _arranged(data: Any, keyword: str, topology: Topology) -> Any:
-    """Like `arranged`, and functions or names in a dictionary by vertex are evaluated there."""
+    """Return `arranged` data, with any functions or names in a dictionary evaluated."""
     data = arranged(data, keyword, topology)
     if not (isinstance(data, Mapping) or is_table(data)):
         return data
@@ -156,7 +165,7 @@ def _arranged(data: Any, keyword: str, topology: Topology) -> Any:
 
 
 def _for_edge(value: Any, key: Any, keyword: str, topology: Topology) -> float:
-    """Return the one value that a dictionary gives an edge. A function is asked for it."""
+    """Return the one value that a dictionary gives an edge, by calling it if it is a function."""
     name = f"{keyword}[{key!r}]"
     if callable(value) and not topology.cells:
         found = match([key], topology)
@@ -178,7 +187,7 @@ def _for_edge(value: Any, key: Any, keyword: str, topology: Topology) -> float:
 def at_places(
     data: Callable[[Points], Any], keyword: str, points: Points, infinite: bool = False
 ) -> Array:
-    """The values of a function at some points of a grid or mesh."""
+    """Return the checked values of a user's function at some points of a grid or mesh."""
     values = np.full(len(points), _call(data, keyword, points))
     return _finite(
         values,
@@ -195,7 +204,7 @@ def on_edges(
     points: Callable[[], Points] | None = None,
     infinite: bool = False,
 ) -> Array:
-    """One value per edge; or, for a function or a Field, one for each of `points()`."""
+    """Return one value per edge, or for a function or a Field one for each of `points()`."""
     if isinstance(data, Sampled):
         raise ProblemError(
             f"{keyword} was a function, and was saved as its values on one mesh; "
@@ -238,7 +247,7 @@ def on_edges(
 
 
 def _linear(values: Array, keyword: str, topology: Topology, infinite: bool) -> Any:
-    """Values at the vertices as data that is linear along each edge."""
+    """Convert values at the vertices to data that is linear along each edge."""
     if values.ndim != 1:
         raise ProblemError(f"{keyword} has several values for each vertex, but must be steady")
     names = topology.labels.names
@@ -260,7 +269,7 @@ def _linear(values: Array, keyword: str, topology: Topology, infinite: bool) -> 
 def on_vertices(
     data: Any, keyword: str, topology: Topology, vertices: Array, infinite: bool = False
 ) -> Array:
-    """One value for each of `vertices`. They may be `infinite` only if that is true."""
+    """Return one value for each of `vertices`. Infinite ones are allowed only if `infinite`."""
     if function := function_in(data, topology, keyword):
         cells = topology.cells
         values = (
@@ -283,14 +292,14 @@ def on_vertices(
 def one_each(
     data: Any, keyword: str, count: int, place: Callable[[int], str], infinite: bool
 ) -> Array:
-    """A number or an array as `count` checked values."""
+    """Return a number or an array as `count` checked values."""
     return _finite(np.full(count, _floats(data, keyword)), keyword, place, infinite)
 
 
 def by_label(
     data: Mapping[Any, Any], keyword: str, topology: Topology, infinite: bool = False
 ) -> tuple[Array, Array]:
-    """The vertices that a dictionary names, and the values that it gives them."""
+    """Return the vertices that a dictionary names, and the values that it gives them."""
     vertices = topology.labels.find_distinct(list(data), keyword)
     values = np.empty(len(vertices))
     for i, (label, value) in enumerate(data.items()):
@@ -313,7 +322,7 @@ def truth(values: Array, keyword: str) -> Array:
 
 
 def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
-    """The distinct vertices that labels name, or that lie in a region."""
+    """Return the distinct vertices that labels name, or that lie in a region."""
     if topology.cells and isinstance(selection, str) and selection in topology.cells.names:
         return topology.cells.vertices_of(selection)
     selection = region_mask(selection, keyword, topology)
@@ -337,7 +346,7 @@ def find_vertices(selection: Any, keyword: str, topology: Topology) -> Array:
 
 
 def is_by_edge(mask: Any, topology: Topology, default: bool) -> bool:
-    """Whether a mask is one of the edges or cells. Their number may be that of the vertices."""
+    """Return whether a mask is by edge or cell. `default` decides if it fits the vertices too."""
     if isinstance(mask, PerVertex | PerElement):
         return isinstance(mask, PerElement)
     count = topology.cells.count if topology.cells else topology.n_edges
@@ -370,7 +379,7 @@ def _attribute(attributes: Attributes, name: str, keyword: str, owner: str) -> A
 
 
 def called(function: Callable[[Points], Any], keyword: str, points: Points) -> Any:
-    """What a user's function returns."""
+    """Call a user's function at `points`, and turn its failures into a `ProblemError`."""
     try:
         with np.errstate(all="ignore"):  # what is not finite is reported with its place
             return function(points)
@@ -415,7 +424,7 @@ def _spread(data: Any, keyword: str, topology: Topology, vertices: Array) -> Arr
 
 
 def _at_ends(per_edge: Array, keyword: str, topology: Topology, vertices: Array) -> Array:
-    """Values per edge at vertices, where the edges that meet there agree."""
+    """Return values given per edge at the `vertices`, and raise if a vertex's edges disagree."""
     ends = np.r_[topology.tails, topology.heads]
     values = np.tile(per_edge, 2)
     result = np.empty(topology.n_vertices)

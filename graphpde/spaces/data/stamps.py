@@ -29,7 +29,7 @@ _BLANKS = ("", "nan", "nat", "none", "<na>", "na", "n/a", "null")
 
 
 class StampError(ValueError):
-    """A value in a column of times is no time. `row` is its place in the column."""
+    """The error for a value in a column of times that is not a time. `row` is its index."""
 
     def __init__(self, message: str, row: int) -> None:
         super().__init__(message)
@@ -147,7 +147,7 @@ def _date(item: Any, row: int, day_first: bool) -> tuple[datetime.datetime, bool
     day_first = bool(numeric and (day_first or numeric[2] == "."))
     with suppress(ValueError, OverflowError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the name of a time zone that is not known is left out
-        # A text that lacks its month or day takes those of the default, and is no date.
+        # A text that lacks its month or day takes them from the default, and so is not a date.
         date, check = (
             parser.parse(text, default=datetime.datetime(2000, x, x), dayfirst=day_first)
             for x in (1, 3)

@@ -1,4 +1,4 @@
-"""Match tables in time to the steps of a time grid, by their index.
+"""Match time-dependent tables to the steps of a time grid, by their index.
 
 This is done once, where keywords come in. After it, data has a row for each step or for each time,
 and readings are a `Timetable`.
@@ -19,7 +19,7 @@ from graphpde.spaces.data.stamps import DAY, StampError, Stamps, past_midnight, 
 from graphpde.spaces.data.time import TimeGrid
 
 _READINGS = ("sensors", "sensor_weight")
-#: Their mean over a step is what counts, so a finer table is averaged.
+#: The keywords whose mean over a step is what counts, so that a finer table is averaged.
 _RATES = ("source", "flux", "flow", "advection", "outflow", "the control")
 _LEVELS = (
     *("diffusion", "potential", "capacity", "storage", "inertia", "point_mass", "dirichlet"),
@@ -44,7 +44,7 @@ def in_steps(times: Array, time: TimeGrid) -> Array:
 
 
 def match_tables(keywords: Mapping[str, Any], time: Any) -> dict[str, Any]:
-    """Return the keywords with each of their tables in time matched to the steps."""
+    """Return the keywords with each of their time-dependent tables matched to the steps."""
     matched = dict(keywords)
     if not isinstance(time, TimeGrid):
         return matched
@@ -76,7 +76,10 @@ def match_tables(keywords: Mapping[str, Any], time: Any) -> dict[str, Any]:
 
 
 def _each_table(data: Any, keyword: str, name: str, change: Callable[[Any, str, str], Any]) -> Any:
-    """Change each data frame, and each Series in a dictionary. Any other Series is by label."""
+    """Apply `change` to each data frame in `data`, and to each Series in a dictionary.
+
+    Any other Series is indexed by label, not by time, and is left alone.
+    """
     if is_table(data):
         return change(data, keyword, name) if data.ndim == 2 else data
     if isinstance(data, Mapping) and any(map(is_table, data.values())):
@@ -91,7 +94,7 @@ def _each_table(data: Any, keyword: str, name: str, change: Callable[[Any, str, 
 
 
 def _by_sensor(weights: Any, sensors: Any) -> Any:
-    """Spell out weights that follow the rows of a data frame of readings."""
+    """Give sensor weights their labels, if they follow the rows of a data frame of readings."""
     if not (is_table(sensors) and sensors.ndim == 2):
         return weights
     if isinstance(weights, np.ndarray) and weights.shape == sensors.shape:
@@ -156,7 +159,10 @@ def _start(found: list[tuple[str, Stamps]], time: TimeGrid) -> dict[str, Any]:
 
 
 def _times(stamps: Stamps, start: Mapping[str, Any], name: str, time: TimeGrid) -> Array:
-    """Return the times in the unit of the grid. That is the second, unless the rows tell."""
+    """Return the times in the unit of the grid.
+
+    Dates and durations are read as seconds, unless another unit gives one row for each step.
+    """
     times = stamps.values
     if stamps.kind == "date":
         times = stamps.since(start["date"])
@@ -245,14 +251,15 @@ def _rows_by_step(times: Array, rows: Array, is_rate: bool, name: str, time: Tim
     cuts = np.union1d(np.arange(steps + 1), places[is_inside])
     held = rows[np.searchsorted(places, cuts[:-1], side="right") - 1]  # a period wraps around
     means = np.add.reduceat(held * np.diff(cuts)[:, None], np.searchsorted(cuts, np.arange(steps)))
-    # At order 1 some terms need a value at t = 0. At order 2 that would mean to interpolate.
+    # At order 1, some terms need a value at t = 0. At order 2, such a row would make the data be
+    # interpolated between the times.
     return _without_blanks(np.vstack([held[:1], means]) if time.order == 1 else means, name)
 
 
 def _sorted_and_filled(
     places: Array, rows: Array, name: str, time: TimeGrid
 ) -> tuple[Array, Array]:
-    """Sort the rows and merge those of one time. In place of a blank, the value above holds."""
+    """Sort the rows by time, merge those of one time, and fill each blank from the row above."""
     order = np.argsort(places, kind="stable")
     places, firsts = np.unique(places[order], return_index=True)
     rows = rows[order]

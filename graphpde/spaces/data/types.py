@@ -14,7 +14,7 @@ Data: TypeAlias = ArrayLike | str | Mapping[Any, Any] | Callable[[Points], Any]
 #: Data that is true or false; or labels, pairs of labels, or the names of sides.
 Region: TypeAlias = Data | Hashable | Iterable[Any]
 
-#: ``(low, high)``.
+#: A pair ``(low, high)``, in which None means no bound.
 Bounds: TypeAlias = tuple[Data | None, Data | None] | list[Any]
 
 #: A numpy polynomial, ``{power: data}``, or a function of the state with its two derivatives.

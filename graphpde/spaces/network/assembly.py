@@ -21,7 +21,7 @@ from graphpde.spaces.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class ExtendedLaplacian(Laplacian):
-    """The operator of `system` on all inner nodes and the vertices `kept`. It solves by condensing.
+    """The operator of `system` on all inner nodes and the vertices `kept`, solved by condensing.
 
     `added` is what has been put on its diagonal at those vertices.
     """
@@ -58,7 +58,7 @@ class ExtendedLaplacian(Laplacian):
 
 
 class Intervals(TwoNodeSystem):
-    """One linear element on each interval, with the coefficients of its midpoint."""
+    """The system with one linear element on each interval, and its midpoint's coefficients."""
 
     space: Subdivision
 
@@ -98,7 +98,7 @@ class Intervals(TwoNodeSystem):
         return Piecewise(self.space, p)
 
     def _at_ends(self, data: Array) -> tuple[Array, Array]:
-        """Data sampled at the nodes, at the start and the end of each interval."""
+        """Return data that was sampled at the nodes at the start and the end of each interval."""
         if data.ndim == 2:
             return data[:, 0], data[:, 1]
         values = self.space.expand(data, 1)

@@ -40,7 +40,10 @@ class Misfit(NamedTuple):
 
 
 class TwoNodeMisfit(System):
-    """Whole edges, or their intervals, each of which joins two nodes."""
+    """A system made of blocks that each join two nodes: whole edges, or their intervals.
+
+    This base class assembles the misfit from the blocks.
+    """
 
     def __init__(self, first: Array, second: Array, size: int) -> None:
         self.first = first
@@ -79,7 +82,7 @@ class TwoNodeMisfit(System):
 
 
 class TwoNodeSystem(TwoNodeMisfit):
-    """The same with a symmetric equation."""
+    """A system of two-node blocks whose state equation is symmetric."""
 
     @property
     @abstractmethod

@@ -20,7 +20,7 @@ _CHUNK = 2**14  # nodes at a time, so that temporaries stay in the cache
 
 
 class SegmentSystem(TwoNodeSystem):
-    """Edges on which all data is constant, so that each is one `Segment`."""
+    """A system on edges along which all data is constant, so that each is one `Segment`."""
 
     def __init__(self, topology: Topology, terms: Terms, segment: Segment) -> None:
         super().__init__(topology.tails, topology.heads, topology.n_vertices)
@@ -51,7 +51,10 @@ class SegmentSystem(TwoNodeSystem):
 
 
 class ConstantEdges(SegmentSystem):
-    """Linear elements under constant data. The cost of the system is that of the graph alone."""
+    """The condensed system of linear elements under data that is constant on each edge.
+
+    Its cost depends on the size of the graph alone, and not on the number of intervals.
+    """
 
     space: Subdivision
 
@@ -106,7 +109,11 @@ class ConstantEdges(SegmentSystem):
 
 
 def _blend(weights: Array, u: Array, v: Array, whole: Array, depth: Array) -> Array:
-    """``weights · (φ₀, φ₁, ψ)`` at nodes where the decay from the two ends has lost `u` and `v`."""
+    """Return ``weights · (φ₀, φ₁, ψ)`` at the inner nodes, for the functions of `segments`.
+
+    `u` and `v` are `Decay.lost` over the distances to the tail and the head, and `whole` over the
+    whole edge.
+    """
     tail, head, source = weights
     scale = 1 / (whole * (2 - whole))
     values = (tail * scale) * (1 - u) * (2 - v) + (source * depth / (2 - whole)) * u
@@ -116,7 +123,10 @@ def _blend(weights: Array, u: Array, v: Array, whole: Array, depth: Array) -> Ar
 
 
 class VariableEdges(TwoNodeSystem):
-    """Linear elements under any data with potential ≥ 0, eliminated by compiled sweeps."""
+    """The condensed system of linear elements under any data with potential ≥ 0.
+
+    Compiled sweeps along the edges eliminate the inner nodes.
+    """
 
     space: Subdivision
 
@@ -167,9 +177,9 @@ class VariableEdges(TwoNodeSystem):
         self._substitute(self._eliminate(misfit, self.terms.observe)[0], p, out)
 
     def inverse(self, added: Array, free: Array) -> LinearMap:
-        """Solve for any load at the inner nodes and the vertices `free`, with 0 at the others.
+        """Return a solver for loads at the inner nodes and the vertices `free`.
 
-        `added` goes on the diagonal at those vertices.
+        The other vertices are held at 0. `added` goes on the diagonal at the free vertices.
         """
         solve = self.operator.restricted(free).plus_diagonal(added).inverse()
         n_inner = self.space.n_inner

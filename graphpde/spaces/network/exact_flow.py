@@ -17,11 +17,11 @@ from graphpde.spaces.network.passages import Passage
 from graphpde.spaces.network.transport import carried_out, fitted_blocks, from_blocks, net_arrivals
 from graphpde.spaces.terms import Terms
 
-_LAYERS = np.array([0, 2, 5, 10, 20, 40])  # lengths of decay, between which Gauss's rule is exact
+_LAYERS = np.array([0, 2, 5, 10, 20, 40])  # in decay lengths; Gauss's rule is exact between them
 
 
 class ExactFlow(TwoNodeMisfit):
-    """Each edge is one `Passage`."""
+    """The exact system with a flow, in which each edge is one `Passage`."""
 
     def __init__(self, space: Space, terms: Terms) -> None:
         topology = space.topology
@@ -77,7 +77,7 @@ class ExactFlow(TwoNodeMisfit):
         )
 
     def adjoint(self, y: Array, p: Array) -> Function:
-        """Between its exact values at the vertices, it is solved for on a mesh."""
+        """Return the adjoint, exact at the vertices and solved for on a mesh between them."""
         terms = self.terms
         mesh = ExtendedGraph(self.space.topology, self.space.resolution())
         errors = mesh.at_nodes(self.state(y), "the state") - mesh.unfolded(terms.target)
@@ -128,7 +128,7 @@ class FlowFunction(Function):
         return np.select([s <= 0, s >= topology.lengths[edge]], [tail, head], inside)
 
     def slope(self, edge: Array, s: Array) -> Array:
-        """By central differences, over a small part of the distance to the nearer end."""
+        """Return the slope by central differences, over a small part of the distance to an end."""
         length = self.space.topology.lengths[edge]
         s = np.clip(s, 1e-9 * length, (1 - 1e-9) * length)
         step = np.maximum(1e-5 * np.minimum(s, length - s), 5e-10 * length)
@@ -142,7 +142,10 @@ class FlowFunction(Function):
         return np.repeat(np.arange(edges.start, edges.stop), s.shape[1]), s.ravel()
 
     def shapes(self, edge: Array, s: Array) -> tuple[Array, Array, Array]:
-        """The values at some places for the value 1 at the tail, at the head, and of the source."""
+        """Return three solutions at some places: for a unit value at tail or head, or source.
+
+        The first is 1 at the tail, the second is 1 at the head, and the third has the source 1.
+        """
         length = self.space.topology.lengths[edge]
         left = self._passage(np.maximum(s, 1e-40 * length), edge)
         right = self._passage(np.maximum(length - s, 1e-40 * length), edge)

@@ -15,11 +15,14 @@ import numpy as np
 from graphpde.arrays import Array
 from graphpde.linalg.exponentials import over_simplex
 
-_THINNEST = 1e-30  # layer, relative to the length
+_THINNEST = 1e-30  # the thinnest boundary layer, relative to the length
 
 
 class Passage:
-    """Its arrays have a row for the tail and one for the head."""
+    """Stretches of pipe with constant flow, diffusion and potential, in closed form.
+
+    The arrays have a row for the tail and one for the head.
+    """
 
     def __init__(self, length: Array, flow: Array, diffusion: Array, potential: Array) -> None:
         speed = abs(flow)
@@ -39,10 +42,10 @@ class Passage:
 
     @cached_property
     def reaches(self) -> Array:
-        """∫ ψ."""
+        """The integral ∫ ψ of each end's test function: its decay length, if that is short."""
         return self.length * over_simplex(self.rates, self._total) / self._scale
 
     @cached_property
     def overlaps(self) -> Array:
-        """∫ ψ times the linear function that is 1 at the other end."""
+        """The integral of each ψ times the linear function that is 1 at the other end."""
         return self.length * over_simplex(self.rates, self.rates, self._total) / self._scale

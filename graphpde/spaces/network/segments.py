@@ -20,7 +20,7 @@ from graphpde.linalg.stencil import interval_mass
 
 
 class Segment(NamedTuple):
-    """What the rest of the network sees of a segment. It looks the same from both ends."""
+    """A stretch of edge, condensed to its two ends. It looks the same from both."""
 
     conductance: Array  # the flux that φ₀ sends through the far end
     reach: Array  # ∫ φ₀
@@ -31,7 +31,7 @@ class Segment(NamedTuple):
 
 
 def joint(left: Segment, right: Segment, potential: Array) -> tuple[Array, Array, Array]:
-    """The values of φ₀, φ₁ and ψ where two segments meet."""
+    """Return the values of φ₀, φ₁ and ψ at the node where two segments meet."""
     reach = left.reach + right.reach
     pivot = left.conductance + right.conductance + potential * reach
     return left.conductance / pivot, right.conductance / pivot, reach / pivot
@@ -53,7 +53,7 @@ def join(left: Segment, right: Segment, potential: Array) -> Segment:
 
 
 def discrete(h: Array, count: Array, diffusion: Array, potential: Array, overlap: float) -> Segment:
-    """`count` linear elements of length `h`, joined by repeated doubling."""
+    """Return the segment of `count` linear elements of length `h`, by repeated doubling."""
     zero = np.zeros_like(h)
     conductance = diffusion / h - potential * h * overlap
     element = result = Segment(conductance, h / 2, *interval_mass(overlap, h, 0.0), zero, zero)
@@ -73,7 +73,7 @@ def _choose(where: Array, yes: Segment, no: Segment) -> Segment:
 
 
 class Decay(NamedTuple):
-    """How discrete solutions fall off: by the factor ``± exp(−rate)`` per interval."""
+    """The decay of discrete solutions along an edge: a factor ``± exp(−rate)`` per interval."""
 
     rate: Array
     alternates: Array  # the sign is negative, as on consistent elements with c h²/a > 6
@@ -87,7 +87,7 @@ class Decay(NamedTuple):
         return cls(2 * np.arcsinh(np.sqrt(excess) / 2), link < 0, h**2 / (diffusion * q))
 
     def lost(self, steps: Array) -> Array:
-        """One minus the factor over so many intervals."""
+        """Return one minus the decay factor over `steps` intervals."""
         lost = -np.expm1(-self.rate * steps)
         if self.alternates.any():
             return np.where(self.alternates & (steps % 2 == 1), 2 - lost, lost)
@@ -95,7 +95,7 @@ class Decay(NamedTuple):
 
 
 def continuous(length: Array, diffusion: Array, potential: Array) -> Segment:
-    """The segment of the differential equation itself.
+    """Return the segment of the differential equation itself, without a mesh.
 
     With z = x² = c L²/a, all follows from W = x / sinh x, T = tanh(x/2) / (x/2), U = (1 − T)/z
     and their derivatives by z, which come from power series where z < 1.
@@ -125,7 +125,7 @@ def continuous(length: Array, diffusion: Array, potential: Array) -> Segment:
 
 @cache
 def _series(terms: int = 22) -> tuple[Array, ...]:
-    """The coefficients of W, T, W', T' and U' in powers of z."""
+    """Return the coefficients of W, T, W', T' and U' in powers of z."""
     w = [Fraction(1)]  # from W · (sinh x)/x = 1
     for k in range(1, terms):
         w.append(-sum((w[j] / factorial(2 * (k - j) + 1) for j in range(k)), Fraction()))

@@ -26,7 +26,7 @@ _MOST_DEGREE = 100_000
 
 
 class Polynomials(Function):
-    """On each edge a Legendre series, whose `coefficients` begin at `starts`."""
+    """A function that is a Legendre series on each edge, whose `coefficients` begin at `starts`."""
 
     gauss_points = 10
 
@@ -50,7 +50,7 @@ class Polynomials(Function):
         return self._series(edge, s)[1] * 2 / self.space.topology.lengths[edge]
 
     def breaks(self, edges: slice) -> tuple[Array, Array]:
-        """Graded like the zeros of the polynomials, so that Gauss's rule is exact to rounding."""
+        """Return breaks graded like the polynomials' zeros, making Gauss's rule about exact."""
         pieces = np.diff(self.starts)[edges] // 2 + 1
         pieces = np.where(pieces > 5, pieces, 1)
         edge, j = ragged(pieces + 1)
@@ -58,7 +58,7 @@ class Polynomials(Function):
         return edge + edges.start, s
 
     def _series(self, edge: Array, s: Array) -> tuple[Array, Array]:
-        """The sum and its derivative on (−1, 1)."""
+        """Return the series at some places, and its derivative by the coordinate on (−1, 1)."""
         x = 2 * s / self.space.topology.lengths[edge] - 1
         first = self.starts[edge]
         counts = self.starts[edge + 1] - first
@@ -74,7 +74,7 @@ class Polynomials(Function):
 
 
 class Spectrum:
-    """The vertices that are not `free` are held at 0."""
+    """The eigenvalue problem on a network without a mesh. Vertices not `free` are held at 0."""
 
     def __init__(self, space: Space, terms: Terms, robin: Array, free: Array) -> None:
         self._space = space
@@ -84,7 +84,7 @@ class Spectrum:
         self._storage = np.zeros(len(robin)) if terms.storage is None else terms.storage
 
     def lowest(self, count: int) -> tuple[Array, list[Function], Array]:
-        """The eigenvalues, the modes, and a row of inflows at the vertices for each."""
+        """Return the `count` lowest eigenvalues, their modes, and each mode's vertex inflows."""
         terms = self._terms
         lengths = self._space.topology.lengths
         capacity = terms.capacities
@@ -93,7 +93,7 @@ class Spectrum:
                 f"without a capacity there are only {most} modes, one for each free vertex with "
                 "storage; ask for fewer"
             )
-        # Weyl's law tells how high they reach, and how far below them the shift should be.
+        # Weyl's law tells how high the eigenvalues reach, and how far below them to put the shift.
         passage = float(lengths @ np.sqrt(capacity / terms.diffusion))
         height = (np.pi * count / passage) ** 2 if passage else self._stiffest()
         gap = height / 4 if passage else 1e-3 * height
@@ -118,7 +118,11 @@ class Spectrum:
             degrees = np.maximum(degrees, np.minimum(needed, 2 * degrees))
 
     def count_below(self, value: float) -> int:
-        """Those of the edges with both ends held, plus the vertex matrix's negative eigenvalues."""
+        """Count the eigenvalues below `value`, by the method of Wittrick and Williams.
+
+        The count is that of the edges with both ends held at 0, plus the number of negative
+        eigenvalues of the matrix on the vertices.
+        """
         terms = self._terms
         topology = self._space.topology
         square = self._phase_squared(value)
@@ -137,7 +141,7 @@ class Spectrum:
         return held + int((linalg.eigvalsh(scales[:, None] * matrix.toarray() * scales) < 0).sum())
 
     def _phase_squared(self, value: float) -> Array:
-        """(wave number × length)² of each edge, which is negative where a mode decays."""
+        """Return (wave number × length)² of each edge, which is negative where a mode decays."""
         terms = self._terms
         excess = value * terms.capacities - terms.potential
         return excess * self._space.topology.lengths**2 / terms.diffusion
@@ -147,7 +151,10 @@ class Spectrum:
         return float(np.median(conductances) / np.median(self._storage[self._storage > 0]))
 
     def _degrees(self, low: float, high: float) -> Array:
-        """The Legendre coefficient n of exp(κ x) or cos(κ x) is about κⁿ / (2n − 1)!! at most."""
+        """Return the degree that each edge needs for eigenvalues from `low` to `high`.
+
+        The Legendre coefficient n of exp(κ x) or cos(κ x) is at most about κⁿ / (2n − 1)!!.
+        """
         waves = np.sqrt(np.maximum(self._phase_squared(high), 0)) / 2
         decays = np.sqrt(np.maximum(-self._phase_squared(low), 0)) / 2
         halves = np.maximum(np.maximum(waves, decays), 1e-300)
@@ -165,7 +172,10 @@ class Spectrum:
     def _ritz(
         self, degrees: Array, shift: float, count: int
     ) -> tuple[Array, list[Function], Array]:
-        """The unknowns are the vertices, and then integrated Legendre polynomials on the edges."""
+        """Return eigenvalues, modes and inflows by Rayleigh-Ritz with these `degrees`.
+
+        The unknowns are the vertices, and then integrated Legendre polynomials on the edges.
+        """
         terms = self._terms
         topology = self._space.topology
         vertices = topology.n_vertices
@@ -214,7 +224,10 @@ class Spectrum:
         return values, modes, inflows
 
     def _prove(self, values: Array, scale: float) -> None:
-        """Count just below the last eigenvalue. Beside a pole that may fail, so it steps back."""
+        """Raise unless the count of eigenvalues just below the last matches those found.
+
+        Next to a pole the count may be wrong, so it is repeated further below.
+        """
         last = values[-1]
         is_below = values < last - 1e-8 * (abs(last) + scale)
         gap = last - values[is_below][-1] if is_below.any() else abs(last) + scale

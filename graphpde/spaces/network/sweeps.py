@@ -29,7 +29,11 @@ def _at(data: Array, n_edges: int, edge: int, index: int) -> float:
 def factor(
     starts: Array, steps: Array, diffusion: Array, potential: Array, overlap: float
 ) -> tuple[Array, Array]:
-    """Rows (to_tail, to_next, 1/pivot) by inner node; rows (conductance, two shunts) by edge."""
+    """Factor the edges, and return the factors and the condensed edges.
+
+    The factors have the rows (to_tail, to_next, 1/pivot) by inner node. The condensed edges have
+    the rows (conductance, shunt at the tail, shunt at the head).
+    """
     m = len(steps)
     inner = np.empty((3, starts[m] - m))
     ends = np.empty((3, m))
@@ -66,7 +70,7 @@ def factor(
 def weigh(
     starts: Array, steps: Array, values: Array, weight: Array, overlap: float
 ) -> tuple[Array, Array]:
-    """The weighted mass matrix times `values`: at the inner nodes, and at the edges' ends."""
+    """Return the weighted mass matrix times `values`, at the inner nodes and the edges' ends."""
     m = len(steps)
     inner = np.empty(starts[m] - m)
     ends = np.empty((2, m))
@@ -88,7 +92,7 @@ def weigh(
 
 @kernel
 def eliminate(starts: Array, factors: Array, inner: Array, ends: Array) -> None:
-    """Move the loads `inner` onto `ends`, and leave the offsets in their place."""
+    """Move the loads `inner` onto `ends`, and overwrite `inner` with the offsets."""
     for e in range(len(starts) - 1):
         carried = 0.0
         at_tail = 0.0
@@ -123,7 +127,10 @@ def integrate_shapes(
     observe: Array,
     overlap: float,
 ) -> Array:
-    """Rows by edge: the target at both ends, and ∫ φ₀², φ₁², φ₀φ₁, φ₀ρ, φ₁ρ, ρ²."""
+    """Return rows by edge: the target at both ends, and ∫ φ₀², φ₁², φ₀φ₁, φ₀ρ, φ₁ρ, ρ².
+
+    The symbols are those of `blocks.Misfit`.
+    """
     m = len(steps)
     out = np.empty((8, m))
     for e in range(m):

@@ -19,7 +19,10 @@ from graphpde.topology.splitting import at_own_vertices
 
 
 def boundary_loads(part: Border, data: Any, keyword: str, time: TimeGrid | None) -> list[Array]:
-    """∫ data φ over a part of the boundary for each vertex's φ; for each step, or once for all."""
+    """Return ∫ data φ over a part of the boundary, for the basis function φ of each vertex.
+
+    There is one array for each step, or a single one for all.
+    """
     reader = NaturalData(part.rest())
     data = at_vertices(data, keyword, part.space.topology)
     return in_time(data, keyword, time, lambda x: reader.load(x, keyword))
@@ -30,7 +33,7 @@ def is_zero(data: Any) -> bool:
 
 
 def _parts(data: Any, keyword: str, taken: Border) -> Iterator[tuple[Border, Any, str]]:
-    """The parts of the boundary that `data` is for, each with its own data and that one's name."""
+    """Yield the parts of the boundary that `data` is for, each with its data and a name for it."""
     space = taken.space
     topology = space.topology
     if not isinstance(data, Mapping):
@@ -76,7 +79,10 @@ def _parts(data: Any, keyword: str, taken: Border) -> Iterator[tuple[Border, Any
 
 
 def _warn_of_inner_values(data: Any, keyword: str, part: Border, taken: Border) -> None:
-    """Data on the boundary may be given for all vertices, by someone who meant it for all."""
+    """Warn if boundary data has values at inner vertices, which are ignored.
+
+    Whoever gives a value for every vertex may have meant it to act at all of them.
+    """
     topology = part.space.topology
     if isinstance(data, str) and (name := find_name(topology.vertex_attributes, data)):
         values = np.nan_to_num(at_own_vertices(topology, name))
@@ -103,7 +109,10 @@ def _clash(keyword: str, names: Any) -> ProblemError:
 
 
 def fixed_values(data: Any, controlled: Border, by_value: bool) -> tuple[Array, Array]:
-    """Where two parts meet, a controlled value wins, and otherwise the later part."""
+    """Return the vertices that the ``dirichlet`` data fixes, and their values.
+
+    Where two parts meet, a controlled value wins, and otherwise the later part.
+    """
     topology = controlled.space.topology
     if isinstance(data, Sampled):
         values = data.values
@@ -117,7 +126,7 @@ def fixed_values(data: Any, controlled: Border, by_value: bool) -> tuple[Array, 
 
 
 class NaturalData:
-    """Samples ``robin`` and ``flux`` on the boundary outside the part `held`."""
+    """A sampler of ``robin`` and ``flux`` on the boundary outside the part `held`."""
 
     def __init__(self, held: Border) -> None:
         self._held = held
@@ -125,7 +134,7 @@ class NaturalData:
         self._facets = held.space.facets()
 
     def load(self, data: Any, keyword: str = "flux") -> Array:
-        """An inflow as the load on each vertex."""
+        """Return the load that an inflow puts on each vertex."""
         control: Any = getattr(data, "function", None)
         is_control = isinstance(control, Confined) and isinstance(control.patch, Border)
         if is_control and control.space.topology.same_network(self._space.topology):
@@ -136,7 +145,7 @@ class NaturalData:
         return at_points
 
     def sample(self, data: Any, keyword: str) -> tuple[Array, Array]:
-        """The values at single vertices, and at the facets' quadrature points if there are any."""
+        """Return the data at single vertices, and at the facets' quadrature points, if any."""
         topology = self._space.topology
         facets = self._facets
         shape = len(facets.corners), len(facets.rule.weights)

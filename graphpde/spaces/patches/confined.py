@@ -14,8 +14,8 @@ from graphpde.spaces.patches.patch import Patch, Subdomain
 class Confined(Function):
     """A function with `values` at the nodes of a patch. Its integrals are over the patch.
 
-    Off the patch it is 0. A sum with a number or another function is not, and has the true sum as
-    `whole`.
+    Outside the patch the function is 0. A sum with a number or another function is not 0 there, and
+    keeps the true sum as `whole`.
     """
 
     whole: Function | None = None

@@ -28,7 +28,7 @@ class Places(NamedTuple):
         return at[:, 0] + np.einsum("ij,ij->i", at - at[:, :1], self.shapes)
 
 
-#: Gives the values of each function at some places, as (function, place).
+#: A callable that returns the functions at whose roots to cut, as an array (function, place).
 Switches: TypeAlias = Callable[[Places, Array], Array]
 
 
@@ -42,7 +42,10 @@ class _Lines(NamedTuple):
 
 
 class Cutter:
-    """The roots of `curved` functions are bracketed by sampling, and found by iteration."""
+    """A builder of quadrature rules on elements that are cut where the `switches` change sign.
+
+    If they are `curved`, their roots are bracketed by sampling and found by iteration.
+    """
 
     def __init__(self, elements: Elements, switches: Switches, curved: bool) -> None:
         self._elements = elements
@@ -50,7 +53,7 @@ class Cutter:
         self._curved = curved
 
     def rule(self) -> tuple[Places, Array, Array]:
-        """The points, their elements and their weights."""
+        """Return the quadrature points, the element of each, and their weights."""
         elements = self._elements
         count = len(self._elements.corners)
         units = np.eye(elements.corners.shape[1])
@@ -85,7 +88,7 @@ class Cutter:
         return self._switches(Places(self._elements.corners[element], shapes), element)
 
     def _roots(self, lines: _Lines) -> tuple[Array, Array]:
-        """The line and the place on it of each change of sign."""
+        """Return the line of each change of sign, and its position on that line."""
         count = len(lines.element)
         samples = np.linspace(0, 1, 5 if self._curved else 2)
         values = self._values(lines, np.arange(count).repeat(len(samples)), np.tile(samples, count))
@@ -107,7 +110,7 @@ class Cutter:
         return line, np.where(np.isfinite(found.x), found.x, low)
 
     def _pieces(self, count: int, line: Array, roots: Array) -> tuple[Array, Array, Array]:
-        """Gauss points between the roots on `count` lines: their lines, places and weights."""
+        """Return the lines, positions and weights of Gauss points between the `roots`."""
         line = np.r_[np.arange(count).repeat(2), line]
         cuts = np.r_[np.tile([0.0, 1.0], count), roots]
         order = np.lexsort((cuts, line))

@@ -18,11 +18,11 @@ from graphpde.spaces.patches.patch import Patch
 
 @dataclass(frozen=True, eq=False)
 class Inputs(Patch):
-    """The `fields` have a row of values at the nodes of `base` for each of `names`.
+    """A patch for a control that is a combination of given fields.
 
-    If any of them jumps, `by_corner` has each at the corners of all elements.
-
-    Its own "nodes" merely count them, and each has the weight 1.
+    `fields` has a row of values at the nodes of `base` for each of `names`. If any field jumps,
+    `by_corner` has all fields at the corners of all elements. The `nodes` of this patch are just
+    the indices of the fields, and each has the weight 1.
     """
 
     base: Patch

@@ -28,7 +28,7 @@ NONE = frozen(np.empty(0, np.intp))
 
 @dataclass(frozen=True, eq=False)
 class Patch(ABC):
-    """Some nodes of a space, with the matrices of the functions that they carry."""
+    """The part of a space where a control lives: its nodes, and the matrices of its functions."""
 
     space: Space
 
@@ -40,7 +40,7 @@ class Patch(ABC):
     @property
     @abstractmethod
     def dimension(self) -> int:
-        """0 for separate vertices."""
+        """The dimension of the patch, which is 0 for separate vertices."""
 
     @property
     @abstractmethod
@@ -49,7 +49,7 @@ class Patch(ABC):
 
     @abstractmethod
     def sobolev(self, potential: float = 1.0) -> Operator:
-        """The operator of ∫ ∇u · ∇w + potential u w."""
+        """Return the operator of ∫ ∇u · ∇w + potential u w."""
 
     @cached_property
     def weights(self) -> Array:
@@ -59,7 +59,7 @@ class Patch(ABC):
 
     @cached_property
     def consistent(self) -> Self:
-        """The same place, with a mass matrix that is not lumped."""
+        """This patch with a consistent mass matrix, one that is not lumped."""
         return replace(self, space=self.space.consistent()) if self.space.lumped else self
 
     @cached_property
@@ -68,7 +68,7 @@ class Patch(ABC):
 
     @property
     def elements(self) -> tuple[Elements, Array]:
-        """Its cells, intervals or facets, and their numbers among all of their kind."""
+        """The patch's cells, intervals or facets, and their indices among all of their kind."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
@@ -76,15 +76,15 @@ class Patch(ABC):
 
     @property
     def place(self) -> Patch:
-        """Where it acts."""
+        """The patch on which the control acts: this one, or for `Inputs` their base."""
         return self
 
     def labels(self, chosen: Array | slice = slice(None)) -> tuple[Hashable, ...]:
-        """What users call some of its entries."""
+        """Return the labels by which users know the `chosen` nodes of the patch."""
         return self.space.node_labels(self.nodes[chosen])
 
     def vertex_places(self) -> Array:
-        """For each vertex, its place among `nodes`, or −1."""
+        """Return for each vertex its index in `nodes`, or −1 if it is not in the patch."""
         size = self.space.topology.n_vertices
         vertices = self.nodes - (self.space.n_nodes - size)
         places = np.full(size, -1)
@@ -92,7 +92,7 @@ class Patch(ABC):
         return places
 
     def extended(self, values: Array) -> Array:
-        """Values at these nodes as values at all nodes, along the last axis."""
+        """Extend values at the patch's nodes by 0 to all nodes, along the last axis."""
         whole = np.zeros((*values.shape[:-1], self.space.n_nodes))
         whole[..., self.nodes] = values
         return whole
@@ -106,7 +106,10 @@ class Subdomain(Patch):
 
     @classmethod
     def read(cls, space: Space, selection: Any, keyword: str) -> Subdomain:
-        """Interpret a region, edges as pairs, or labels, which stand for all between them."""
+        """Read a subdomain from a region, from edges as pairs, or from labels of vertices.
+
+        Labels select all edges or cells between those vertices.
+        """
         topology = space.topology
         if topology.cells and isinstance(selection, str) and selection in topology.cells.sides:
             raise ProblemError(
@@ -173,7 +176,7 @@ class Subdomain(Patch):
         return self.space.per_element(self.inside)[:, None] * self.space.per_corner(samples)
 
     def shared_out(self, amounts: Array) -> Array:
-        """Amounts at its nodes as totals on the edges or cells, split as the `weights` are."""
+        """Share amounts at the nodes out to the edges or cells, in proportion to `weights`."""
         density = self.extended(amounts / self.weights)
         return self.space.lumped_integrals(density, self.space.per_element(self.inside))
 
@@ -204,7 +207,9 @@ def _inside(space: Space, selection: Any, keyword: str) -> Array:
     selection = region_mask(selection, keyword, topology)
     if isinstance(selection, str | PerVertex | PerElement) or not isinstance(selection, Iterable):
         return sample_region(space, selection, keyword)
-    items = topology.labels.as_list(topology.flat(selection) if _is_table(selection) else selection)
+    items = topology.labels.as_list(
+        topology.flat(selection) if _is_mask_array(selection) else selection
+    )
     if topology.cells and items and all(isinstance(x, str) for x in items):
         return np.max([sample_region(space, name, keyword) for name in items], axis=0)
     if len(items) > 2 and all(isinstance(x, Real | np.bool_) and x in (0, 1) for x in items):
@@ -225,16 +230,16 @@ def _inside(space: Space, selection: Any, keyword: str) -> Array:
     )
 
 
-def _is_table(selection: Any) -> bool:
-    """Whether it may have a value for each place of a grid, and is no list of labels."""
+def _is_mask_array(selection: Any) -> bool:
+    """Return whether a selection is an array of 0 and 1: a mask on a grid, and not labels."""
     return isinstance(selection, np.ndarray) and bool(np.isin(selection, (0, 1)).all())
 
 
 @dataclass(frozen=True, eq=False)
 class Border(Patch):
-    """Some `vertices`, and the `facets` of the boundary between them.
+    """A part of the boundary: some `vertices`, and the `facets` between them.
 
-    A vertex on none of the facets is a point of weight 1. On a network all are.
+    A vertex on none of the facets is a point of weight 1. On a network, every vertex is one.
     """
 
     vertices: Array
@@ -242,13 +247,13 @@ class Border(Patch):
 
     @classmethod
     def whole(cls, space: Space) -> Border:
-        """All of the boundary."""
+        """Return the whole boundary."""
         cells = space.topology.cells
         return cls(space, space.topology.boundary, np.arange(len(cells.facets)) if cells else NONE)
 
     @classmethod
     def read(cls, space: Space, selection: Any, keyword: str) -> Border:
-        """Interpret labels, the names of sides, or a region, which means the boundary in it."""
+        """Read a border from labels, names of sides, or a region, whose boundary part is taken."""
         topology = space.topology
         cells = space.topology.cells
         if isinstance(selection, Border):
@@ -291,7 +296,7 @@ class Border(Patch):
 
     @classmethod
     def to_control(cls, space: Space, selection: Any) -> Border:
-        """Interpret ``controls``, which must hold something."""
+        """Read the keyword ``controls`` as a border, and raise if it is empty."""
         border = cls.whole(space) if selection is None else cls.read(space, selection, "controls")
         if len(border.vertices):
             return border
@@ -308,7 +313,7 @@ class Border(Patch):
 
     @classmethod
     def of_facets(cls, space: Space, facets: Array, others: Array = NONE) -> Border:
-        """These facets with their corners, and perhaps other vertices."""
+        """Return the border of these facets and their corners, plus the vertices `others`."""
         assert space.topology.cells is not None
         return cls(
             space, np.union1d(space.topology.cells.facets[facets], others), np.unique(facets)
@@ -316,13 +321,13 @@ class Border(Patch):
 
     @classmethod
     def of_vertices(cls, space: Space, vertices: Array) -> Border:
-        """These vertices, with the facets that have no other corner."""
+        """Return the border of these vertices and the facets whose corners are all among them."""
         if (cells := space.topology.cells) is None:
             return cls(space, vertices)
         return cls(space, vertices, np.flatnonzero(np.isin(cells.facets, vertices).all(axis=1)))
 
     def rest(self) -> Border:
-        """What is left of the boundary. It shares the corners at which facets meet."""
+        """Return the rest of the boundary. Both parts have the corners where their facets meet."""
         whole = Border.whole(self.space)
         if self.space.topology.cells is None:
             return Border(self.space, whole.vertices[~np.isin(whole.vertices, self.vertices)])
@@ -331,7 +336,7 @@ class Border(Patch):
 
     @cached_property
     def alone(self) -> Array:
-        """Which of the vertices are points."""
+        """A mask of the `vertices` that lie on none of the `facets`, and so are single points."""
         cells = self.space.topology.cells
         return ~np.isin(self.vertices, cells.facets[self.facets] if cells else NONE)
 

@@ -20,7 +20,7 @@ from graphpde.spaces.patches.patch import Border, Patch, Subdomain
 from graphpde.topology.attributes import find_name
 from graphpde.topology.cells import PerElement, PerVertex
 
-#: Data at some places, which on a network come with their intervals.
+#: A callable that gives data at some places. On a network it also needs their intervals.
 Datum: TypeAlias = Callable[[Places, Array], Any]
 
 
@@ -47,7 +47,10 @@ class Interpolated:
 def datum(
     patch: Patch, data: Any, nodal: Array, keyword: str, time: float | None, default: float
 ) -> tuple[Datum, bool]:
-    """Data as the user gave it, or else its `nodal` values; and whether it may be curved."""
+    """Return a `Datum` that samples the user's data, and whether it may be curved on an element.
+
+    Data that cannot be sampled at arbitrary places is interpolated from its `nodal` values.
+    """
     space = patch.space
     topology = patch.space.topology
     data = data.at_time(time) if isinstance(data, Timed) and time is not None else data
@@ -132,17 +135,20 @@ def _by_side(
 
 
 class Integrals(NamedTuple):
-    """A projected control, integrated exactly."""
+    """The exact integrals of a projected control."""
 
     load: Array  # ∫ u φ for the nodes of the patch
-    inactive: sparse.csr_array  # the mass matrix of where it is neither at a bound nor 0
+    inactive: sparse.csr_array  # the mass matrix of the set where u is neither at a bound nor 0
     cost: float
     square: float
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """u = clip(shrink(−(trace + price) / beta, sparsity / beta), low, high), on a patch."""
+    """The formula u = clip(shrink(−(trace + price) / beta, sparsity / beta), low, high).
+
+    It gives the control on a patch from the trace of the adjoint.
+    """
 
     patch: Patch
     beta: float
@@ -153,7 +159,7 @@ class Projection:
     curved: bool
 
     def at(self, trace: Array, places: Places, intervals: Array) -> tuple[Array, Array]:
-        """The control, and whether it is inactive. `trace` has values at all nodes."""
+        """Return the control at some places, and where it is inactive. `trace` is on all nodes."""
         wanted = self._wanted(trace, places, intervals)
         slack = self.sparsity / self.beta
         shrunk = wanted - np.clip(wanted, -slack, slack)
@@ -187,7 +193,7 @@ class Projection:
         return -(places.interpolate(trace) + self.price(places, intervals)) / self.beta
 
     def _switches(self, trace: Array, places: Places, intervals: Array) -> Array:
-        """Smooth functions that change sign at the kinks."""
+        """Return the values of smooth functions that change sign at the control's kinks."""
         wanted = self._wanted(trace, places, intervals)
         slack = self.sparsity / self.beta
         levels = [
@@ -198,7 +204,7 @@ class Projection:
 
 
 class Projected(Confined):
-    """The projection of a `trace`. Its `values` at the nodes are only samples of it."""
+    """The control that is the projection of a `trace`. Its nodal `values` are only samples."""
 
     def __init__(self, projection: Projection, trace: Array) -> None:
         self.projection = projection
@@ -214,7 +220,7 @@ class Projected(Confined):
 
     @cached_property
     def load(self) -> Array:
-        """The exact integrals. A saved control keeps them, and so acts exactly as it did."""
+        """The exact load. A saved control keeps it, and so acts exactly as it did."""
         return self.integrals.load
 
     def on_elements(self, space: Space) -> Array:
@@ -251,13 +257,13 @@ class Projected(Confined):
         return float(self.integrals.load.sum())
 
     def square(self, slopes: bool) -> float:
-        """The slopes are those of the interpolant."""
+        """Return the squared L2 norm, plus that of the interpolant's gradient if `slopes`."""
         return self.integrals.square + (
             super().square(True) - super().square(False) if slopes else 0.0
         )
 
     def has_costs_of(self, other: Projection) -> bool:
-        """Whether another projection lives on the same nodes, and prices this control alike."""
+        """Return whether `other` is on the same nodes, and gives this control the same cost."""
         own = self.projection
         if own is other:
             return True
@@ -324,7 +330,7 @@ class Projected(Confined):
 
 
 def _node_places(patch: Patch) -> tuple[Places, Array]:
-    """The nodes of a patch, each as a corner of one of its elements."""
+    """Return the nodes of a patch as `Places`, and an element that has each as a corner."""
     elements, numbers = patch.elements
     k = elements.corners.shape[1]
     entry = np.zeros(elements.size, int)

@@ -18,7 +18,7 @@ from graphpde.topology.cells import PerElement, PerVertex
 
 
 def for_patch(data: Any, name: str, patch: Patch) -> Any:
-    """Data with labels as a dictionary by vertex, side or input; or as an array, if by edge."""
+    """Return labelled data as a dictionary by vertex, side or input, or as an array by edge."""
     if not isinstance(patch, Inputs):
         return at_vertices(data, name, patch.space.topology)
     if is_table(data) and data.ndim == 2 and not set(data.axes[-1]) <= set(patch.names):
@@ -27,7 +27,7 @@ def for_patch(data: Any, name: str, patch: Patch) -> Any:
 
 
 def has_all_vertices(data: Mapping[Any, Any], patch: Patch) -> bool:
-    """Whether a dictionary names every vertex of a network, on which the patch has inner nodes."""
+    """Return whether a dictionary names every vertex, on a patch with nodes inside the edges."""
     space = patch.space
     has_inner = (
         isinstance(patch, Subdomain) and patch.nodes[0] < space.n_nodes - space.topology.n_vertices
@@ -38,7 +38,7 @@ def has_all_vertices(data: Mapping[Any, Any], patch: Patch) -> bool:
 def _by_name(
     data: Mapping[Any, Any], name: str, patch: Patch, infinite: bool, default: float
 ) -> Array:
-    """A dictionary by label, side or input. What it leaves out has the `default`."""
+    """Return nodal values from a dictionary by label, side or input, and else the `default`."""
     topology = patch.space.topology
     data = {key: x for key, x in data.items() if x is not None}
     values = np.full(len(patch.nodes), default)
@@ -107,7 +107,7 @@ def on_patch_nodes(
 ) -> Array:
     """Return data, or one value for each node, at the nodes of a patch.
 
-    A bound has a way to choose the `tighter` of two values at a jump, and may be infinite. Other
+    For a bound, which may be infinite, `tighter` chooses between the two values at a jump. Other
     data keeps its integral there. Only the elements of the patch count.
     """
     space = patch.space
@@ -138,7 +138,7 @@ class Density(NamedTuple):
     by_corner: Array | None = None
 
     def load(self, patch: Patch) -> Array:
-        """Return its integral against the basis function of each node of the patch."""
+        """Return the density's integral against the basis function of each node of the patch."""
         if self.by_corner is None:
             return patch.mass @ self.values
         return patch.space.elements.corner_load(self.by_corner)[patch.nodes]

@@ -19,10 +19,12 @@ _MOST_NODES = 300_000  # of a space that only shows a slice
 
 
 class Slice(Function):
-    """The function has a value at each unknown, or is `constant` on each simplex.
+    """The restriction to one time of a function on a space-time mesh.
 
-    It is evaluated exactly. Pictures and integrals use its interpolant on a space as fine as the
-    mesh is at that time.
+    That function has a value at each unknown, or is `constant` on each simplex.
+
+    The slice is evaluated exactly. Pictures and integrals use its interpolant on a space as fine as
+    the mesh is at that time.
     """
 
     def __init__(self, cylinder: SpaceTime, own: Array, constant: bool, time: float) -> None:
@@ -61,7 +63,7 @@ class Slice(Function):
         return space.function(self.values if space is self.space else self._on(space))
 
     def record(self) -> dict[str, Any]:
-        """That of the whole field, and the time."""
+        """Return the record of the whole space-time function, with the time of this slice."""
         own = {"values": self._own, "constant": self._constant, "at": self._time}
         return self._cylinder.record() | own
 

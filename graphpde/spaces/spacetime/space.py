@@ -25,13 +25,13 @@ from graphpde.topology.domains.simplices import faces, row_numbers
 
 
 def edge_at(coordinates: Array) -> Array:
-    """On a network, the edge e of each place 2e + f."""
+    """Return the edge e of each coordinate 2e + f on a network, where 0 ≤ f ≤ 1."""
     return (coordinates / 2 + 0.25).astype(int)
 
 
 @dataclass(frozen=True, eq=False)
 class SpaceTime:
-    """A `mesh` over a `base` space with simplices for elements, and over the steps of `time`.
+    """A finite element space on a simplicial `mesh` of the `base` space times the grid `time`.
 
     On a network, the place at the fraction f of edge e has the coordinate 2e + f.
     """
@@ -42,7 +42,7 @@ class SpaceTime:
 
     @classmethod
     def over(cls, base: Space, time: TimeGrid) -> SpaceTime:
-        """The mesh with a prism for each element and step."""
+        """Build the space whose mesh has a prism, cut into simplices, for each element and step."""
         count, k = base.elements.corners.shape
         size = (time.steps + 1) * base.n_nodes
         require_memory(
@@ -63,7 +63,7 @@ class SpaceTime:
         )
 
     def record(self) -> dict[str, Any]:
-        """It as the contents of a saved file."""
+        """Return the space as plain values and arrays, for a saved file."""
         mesh = {x.name: getattr(self.mesh, x.name) for x in fields(self.mesh)}
         return {
             "base": self.base.keywords(),
@@ -73,7 +73,7 @@ class SpaceTime:
 
     @property
     def is_layered(self) -> bool:
-        """Whether it is still the prisms of `over`."""
+        """Whether the mesh is unrefined, and so still consists of the prisms that `over` built."""
         return self.mesh.size == self.base.n_nodes * (self.time.steps + 1)
 
     @property
@@ -87,7 +87,7 @@ class SpaceTime:
 
     @cached_property
     def elements(self) -> Elements:
-        """The simplices; while all slabs of time are alike, those of the first."""
+        """The simplices as elements. While the mesh `is_layered`, only those of the first step."""
         mesh = self.mesh
         count = len(mesh.simplices) // (self.time.steps if self.is_layered else 1)
         elements = Elements.between(mesh.points, mesh.simplices[:count], False, False)
@@ -106,11 +106,11 @@ class SpaceTime:
         return np.resize(self.elements.sizes, len(self.mesh.simplices))
 
     def edges(self, points: Array) -> Array:
-        """On a network, the edge that each of these points lies over."""
+        """Return the edge of a network over which each of these mesh points lies."""
         return edge_at(self.mesh.points[points, 0])
 
     def matrix(self, diffusion: Array | float, potential: Array | float) -> sparse.csr_array:
-        """That of ∫ diffusion ∇y · ∇w + potential y w, with the gradient in space alone."""
+        """Return the matrix of ∫ diffusion ∇y · ∇w + potential y w, with ∇ in space alone."""
         d = self.mesh.dimension - 1
         if np.any(diffusion):
             spatial = (
@@ -122,7 +122,7 @@ class SpaceTime:
         return self._repeated(self.elements.matrix(diffusion, potential))
 
     def time_derivative(self) -> sparse.csr_array:
-        """The matrix of ∫ ∂y/∂t w."""
+        """Return the matrix of ∫ ∂y/∂t w."""
         elements = self.elements
         weights, shapes, slopes = elements.rule
         rates = elements.sizes[:, None] * np.linalg.inv(elements.spans)[:, -1]
@@ -131,7 +131,10 @@ class SpaceTime:
         )
 
     def on_elements(self, given: Any, sampled: Array, keyword: str) -> Array:
-        """A steady coefficient on `elements`, as the user has `given` it or `base` `sampled` it."""
+        """Return a steady coefficient on `elements`.
+
+        `given` is the user's data, and `sampled` its values on `base`.
+        """
         count = len(self.elements.corners)
         if callable(given) and sampled.ndim == 1 and not self.is_layered:
             return self._called(given, keyword, self.centres(slice(count)), timed=False)
@@ -144,9 +147,10 @@ class SpaceTime:
     def sampled(
         self, given: Any, rows: Sequence[Array] | Array, keyword: str, points: Array
     ) -> Array:
-        """Data at rows of coordinates. Unless a function is `given`, its `rows` are interpolated.
+        """Return data at `points`: the function `given`, or else its `rows` interpolated.
 
-        They hold its values at the points of the first plane of `over`, at the last so many times.
+        Each row has the values at the points of the mesh's first time plane (see `in_plane`). With
+        n rows, they belong to the last n times of the grid.
         """
         if callable(given):
             return self._called(given, keyword, points, timed=True)
@@ -161,7 +165,7 @@ class SpaceTime:
         return (np.where(parts > 1e-12, values, 0.0) * parts).sum(axis=(0, 2))
 
     def beneath(self, places: Array) -> tuple[Array, Array]:
-        """The points of the first plane of `over` around places in space, and their weights."""
+        """Return the points of the first time plane around spatial `places`, and their weights."""
         base = self.base
         if not isinstance(base, ExtendedGraph):
             assert base.topology.cells is not None
@@ -176,7 +180,7 @@ class SpaceTime:
         )
 
     def in_plane(self, values: Array) -> Array:
-        """Values at the nodes of `base`, along the last axis, as the rows that `sampled` takes."""
+        """Convert values at the nodes of `base`, along the last axis, to rows for `sampled`."""
         base = self.base
         return (
             values[..., base.by_edge(np.arange(base.n_nodes))]
@@ -186,7 +190,7 @@ class SpaceTime:
 
     @cached_property
     def posts(self) -> Array:
-        """For each unknown, the node of `base` that it stands over, or −1."""
+        """The node of `base` that each unknown stands over, or −1 if there is none."""
         if self.is_layered:
             return np.arange(self.mesh.size) % self.base.n_nodes
         corners, weights = self.beneath(self.mesh.points[self.mesh.copies, :-1])
@@ -196,7 +200,7 @@ class SpaceTime:
         return np.where(weights.max(axis=1) > 1 - 1e-7, nodes, -1)
 
     def over_vertices(self, chosen: Array) -> tuple[Elements, Array]:
-        """The segments of time over some vertices, and the vertex of each."""
+        """Return the time segments over the `chosen` vertices, and the vertex of each."""
         first = self.base.n_nodes - self.base.topology.n_vertices
         unknowns = np.flatnonzero(np.isin(self.posts, first + chosen))
         unknowns = unknowns[np.lexsort((self.times[unknowns], self.posts[unknowns]))]
@@ -226,18 +230,18 @@ class SpaceTime:
 
     @property
     def boundary(self) -> Elements:
-        """The boundary times the time."""
+        """The lateral boundary: the boundary of the graph times the time interval."""
         if self.is_network:
             return self.over_vertices(self.base.topology.boundary)[0]
         return self.over_facets[0]
 
     @property
     def is_glued(self) -> Array:
-        """Which unknowns may join the sheets of several edges."""
+        """A mask of the unknowns that may join the space-time sheets of several edges."""
         return (self.posts >= 0) & self.is_network
 
     def over_fixed(self, vertices: Array) -> Array:
-        """Which unknowns lie over these vertices, or over the facets between them."""
+        """Return a mask of the unknowns over these vertices, or over the facets between them."""
         fixed = np.isin(self.posts, self.base.n_nodes - self.base.topology.n_vertices + vertices)
         if len(vertices) and not self.is_layered and not self.is_network:
             walls, facets = self.over_facets
@@ -246,7 +250,11 @@ class SpaceTime:
         return fixed
 
     def weighed(self, values: Array, weight: Array | float, mass: sparse.csr_array) -> Array:
-        """The `mass` matrix with a `weight`, times values at the points. Sheets are not glued."""
+        """Multiply values at the mesh points by the mass matrix with a `weight`.
+
+        On a grid or mesh, `mass` is that matrix. On a network, each edge's sheet keeps its own
+        result at a shared vertex.
+        """
         if not self.is_network:
             return mass @ values
         simplices = self.mesh.simplices
@@ -256,11 +264,11 @@ class SpaceTime:
         return np.bincount(simplices.ravel(), local.ravel())
 
     def load(self, values: Array, weight: Array | float, mass: sparse.csr_array) -> Array:
-        """Like `weighed`, for each unknown."""
+        """Return the result of `weighed`, summed over the points that share an unknown."""
         return np.bincount(self.mesh.unknowns, self.weighed(values, weight, mass))
 
     def inflow(self, flux: Array) -> Array:
-        """The load of inflows at the base's vertices, with a row for each step or one for all.
+        """Return the load of inflows at the base's vertices, given by step or as one row for all.
 
         On facets, the flux is the linear function that has the same loads on the base.
         """
@@ -300,7 +308,10 @@ class SpaceTime:
     def _called(
         self, function: Callable[[Points], Any], keyword: str, points: Array, timed: bool
     ) -> Array:
-        """A function is called once for each time, so that ``p.t`` is a number, as it always is."""
+        """Evaluate a user's function at space-time points.
+
+        It is called once for each time, so that ``p.t`` is a number, as it is everywhere else.
+        """
         topology = self.base.topology
         values = np.empty(len(points))
         order = np.argsort(points[:, -1], kind="stable") if timed else np.arange(len(points))
