@@ -47,7 +47,7 @@ _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
 
 
 def can_store(value: Any) -> bool:
-    """Whether `value` is made of the types that an archive holds."""
+    """Return whether `value` is made of the types that an archive holds."""
     try:
         _encode(value, [])
     except (TypeError, RecursionError):
@@ -139,7 +139,7 @@ def read(archive: zipfile.ZipFile) -> tuple[str, dict[str, Any]]:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """Return an array, once its header is known to claim no more than the file holds."""
+    """Read an array, after checking that its header claims no more than the file holds."""
     npy = np.lib.format
     size = archive.getinfo(name).file_size
     with archive.open(name) as member:

@@ -20,12 +20,12 @@ def frozen(array: Array) -> Array:
 
 
 def offsets(counts: Array) -> Array:
-    """Where each run of a ragged array starts, followed by where the last one ends."""
+    """Return where each run of a ragged array starts, followed by where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts)])
 
 
 def ragged(counts: Array) -> tuple[Array, Array]:
-    """For each item of a ragged array, its run and its place in that run.
+    """Return the run of each item of a ragged array, and its index in that run.
 
     >>> ragged(np.array([2, 0, 1]))
     (array([0, 0, 2]), array([0, 1, 0]))
@@ -35,7 +35,7 @@ def ragged(counts: Array) -> tuple[Array, Array]:
 
 
 def ranks(keys: Array) -> Array:
-    """For each of some small integers ≥ 0, how often it occurred before.
+    """Return for each of some small integers ≥ 0 how often it occurred before.
 
     >>> ranks(np.array([7, 3, 7, 7]))
     array([0, 0, 1, 2])
@@ -50,7 +50,7 @@ def ranks(keys: Array) -> Array:
 
 
 def places_in(chosen: Array, size: int) -> Array:
-    """Where each of the numbers below `size` stands in `chosen`, or −1.
+    """Return the index in `chosen` of each number below `size`, or −1 if it is absent.
 
     >>> places_in(np.array([2, 0]), 4).tolist()
     [1, -1, 0, -1]
@@ -61,45 +61,48 @@ def places_in(chosen: Array, size: int) -> Array:
 
 
 def is_uniform(*arrays: Array) -> bool:
-    """Whether each array repeats a single value."""
+    """Return whether each array repeats a single value."""
     return all(array.min() == array.max() for array in arrays)
 
 
 def largest(array: Array | float) -> float:
-    """The maximum norm."""
+    """Return the largest absolute value, or 0 for an empty array."""
     return float(np.abs(array).max(initial=0.0))
 
 
 def clip(values: Array | float, low: Array | float, high: Array | float) -> Array:
-    """Like numpy's, which is several times slower if the limits are arrays."""
+    """Clip values as `numpy.clip` does, but several times faster if the limits are arrays."""
     return np.minimum(np.maximum(values, low), high)
 
 
 def dot(a: Array, b: Array) -> float:
-    """The inner product. Up to this size BLAS's threads would cost more than they save."""
+    """Return the inner product, avoiding BLAS at sizes where its threads do not pay."""
     return float(
         np.einsum("i,i", a.ravel(), b.ravel()) if 10**4 < a.size < 10**6 else np.vdot(a, b)
     )
 
 
 def is_mask(value: Any) -> bool:
-    """Whether `value` is a truth value, or a list or an array of them."""
+    """Return whether `value` is a truth value, or a list or an array of them."""
     if isinstance(value, list | tuple):
         return bool(value) and all(isinstance(x, bool | np.bool_) for x in value)
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool)
 
 
 def is_number(value: Any) -> bool:
-    """Whether `value` is a real number, and no truth value."""
+    """Return whether `value` is a real number, and not a truth value."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def is_integer(value: Any) -> bool:
-    """Whether `value` is an integer, and no truth value."""
+    """Return whether `value` is an integer, and not a truth value."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def with_positive_peak(vector: Array) -> Array:
-    """Itself or its negative. Of peaks that only rounding tells apart, the first decides."""
+    """Return the vector or its negative, whichever has a positive entry of largest size.
+
+    Among entries whose sizes differ only by rounding, the first decides.
+    """
     sizes = np.abs(vector)
     return vector * np.sign(vector[(sizes >= (1 - 1e-6) * sizes.max()).argmax()])

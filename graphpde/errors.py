@@ -53,18 +53,18 @@ def warn(message: str) -> None:
 
 
 def listing(items: Collection[Any], most: int = 5) -> str:
-    """The first few items, for a message."""
+    """Return the first `most` items as text for a message, with the number of the rest."""
     shown = ", ".join(repr(item) for item in islice(items, most))
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
-    """A count with its noun: ``1 edge``, ``2,000 edges``."""
+    """Return a count with its noun: ``1 edge``, ``2,000 edges``."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def suggestion(name: Any, choices: Iterable[Any]) -> str:
-    """What to say after a name that was not found."""
+    """Return advice for a name that was not found: the closest of the `choices`, or their list."""
     names = [str(choice) for choice in choices]
     if close := difflib.get_close_matches(str(name), names, n=1):
         return f"did you mean {close[0]!r}?"
@@ -80,18 +80,21 @@ def check_choice(
 
 
 def positive(keyword: str, value: Any) -> float:
-    """The value of a keyword that must be a positive, finite number."""
+    """Return a keyword's value as a float, and raise unless it is a positive, finite number."""
     if not (is_number(value) and 0 < value < math.inf):
         raise ProblemError(f"{keyword} must be a positive number, not {value!r}")
     return float(value)
 
 
 class Habits:
-    """Answers the names that other libraries have with the way to do that here."""
+    """A mixin that answers attribute names from other libraries with graphpde's way to do it.
+
+    `_habits` maps such names, separated by spaces, to the advice in the `AttributeError`.
+    """
 
     _habits: ClassVar[Mapping[str, str]] = {}
 
-    if not TYPE_CHECKING:  # or every misspelt name would pass
+    if not TYPE_CHECKING:  # a type checker would otherwise accept every misspelt name
 
         def __getattr__(self, name: str) -> Any:
             for names, way in self._habits.items():

@@ -1,4 +1,4 @@
-"""Libraries that only an extra installs."""
+"""Import the optional libraries that only an extra installs."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ _EXTRAS = {"pandas": "tables", "openpyxl": "tables", "plotly": "explore"}
 
 
 def optional(module: str, purpose: str, error: type[Exception] = ImportError) -> Any:
-    """The module, or an error that says what to install."""
+    """Import and return an optional module, or raise an `error` that says what to install."""
     package = module.partition(".")[0]
     try:
         return importlib.import_module(module)

@@ -23,7 +23,7 @@ def is_picture(path: PathLike) -> bool:
 
 
 def unpacks_too_far(packed: int, unpacked: int) -> bool:
-    """Whether `packed` bytes grow past `LARGEST_RATIO` times their size, beyond the first 16 MB."""
+    """Return whether `unpacked` bytes exceed 16 MB plus `LARGEST_RATIO` times the `packed` ones."""
     return unpacked > 2**24 + LARGEST_RATIO * packed
 
 

@@ -12,7 +12,7 @@ _ALWAYS_FITS = 2**26
 
 
 def memory_limit() -> float:
-    """The bytes this process may use: the least of the machine's, cgroups' and its own limit."""
+    """Return the bytes that this process may use: the least of machine, cgroup and own limit."""
     import psutil
 
     limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/"))]
@@ -25,7 +25,10 @@ def memory_limit() -> float:
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:
-    """The limits of this process's control groups and of all above them, which psutil lacks."""
+    """Yield the memory limits of this process's control groups and their ancestors.
+
+    psutil does not report these.
+    """
     groups = ["::/", ":memory:/"]
     with suppress(OSError):
         groups += (root / "proc/self/cgroup").read_text().splitlines()
@@ -40,14 +43,14 @@ def cgroup_limits(root: Path) -> Iterator[int]:
 
 
 def fits(needed: float) -> bool:
-    """Whether there are so many bytes."""
+    """Return whether `needed` bytes fit into the memory that this process may use."""
     return needed <= _ALWAYS_FITS or needed <= memory_limit()
 
 
 def require_memory(
     needed: float, what: str, cure: str, error: type[ValueError] = ProblemError
 ) -> None:
-    """Raise `error` if `needed` bytes are more than there are."""
+    """Raise `error` if `needed` bytes do not fit into memory."""
     if not fits(needed):
         raise error(
             f"{what} would need about {needed / 1e9:.3g} GB of memory, "

@@ -17,7 +17,7 @@ from graphpde.linalg.eigenvalues import lowest_eigenpairs
 from graphpde.spaces import Space
 from graphpde.spaces.terms import Terms
 
-_TRUSTED = 0.02  # the relative error of an eigenvalue
+_TRUSTED = 0.02  # the relative error of an eigenvalue above which to warn
 _WEIGHTLESS = (
     "a component has no capacity, storage, potential or fixed vertex, so any number is an "
     "eigenvalue; give it one of those"
@@ -27,7 +27,7 @@ _WEIGHTLESS = (
 def eigenmodes(
     space: Space, terms: Terms, conditions: Conditions, count: Any
 ) -> tuple[Array, list[Field]]:
-    """The `count` lowest eigenvalues, with modes that are orthonormal in capacity and storage."""
+    """Return the `count` lowest eigenvalues, with modes orthonormal in capacity and storage."""
     if conditions.values[0].any():
         raise ProblemError("eigenmodes vanish at fixed vertices; give dirichlet the value 0")
     if space.is_exact:
@@ -77,7 +77,8 @@ def _without_a_mesh(
 def _advise(space: Space, terms: Terms, values: Array) -> None:
     """Warn of eigenvalues that are too high for the mesh.
 
-    Linear elements of width h get that of the wave number k wrong by the share (k h)² / 12.
+    Linear elements of width h get the eigenvalue of the wave number k wrong by the share (k h)² /
+    12.
     """
     widths = np.linalg.norm(space.elements.spans, axis=2).max(axis=1)
     weights = widths**2 / (12 * space.per_element(terms.diffusion))
@@ -97,7 +98,7 @@ def _advise(space: Space, terms: Terms, values: Array) -> None:
 def _shifted_inverse(
     space: Space, terms: Terms, conditions: Conditions, nodes: Nodes, count: int, content: float
 ) -> LinearMap:
-    """Solve with the operator, shifted to be positive definite, on the free nodes.
+    """Return a solver on the free nodes for the operator, shifted to be positive definite.
 
     The shift goes as far below the spectrum as Weyl's law puts the wanted eigenvalues above it.
     """

@@ -1,8 +1,8 @@
 """Components on which a constant can be added to any state, as under pure Neumann conditions.
 
-Such a component has a state only if all that flows in sums to 0, which is a condition on the
-control. Its level is then one more unknown of the optimization. Under advection, either that sum
-has weights, or what can be added is no constant.
+Such a *floating* component has a state only if all that flows in sums to 0, which is a condition on
+the control: its *balance*. The constant, its *level*, is then one more unknown of the optimization.
+Under advection, either that sum has weights, or the function that can be added is not constant.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from graphpde.spaces import Space
 
 
 class Balance(NamedTuple):
-    """For each g, ``Σ shares · control`` over the entries in `group` g must be ``goal[g]``.
+    """The condition that ``Σ shares · control`` over the entries in `group` g is ``goal[g]``.
 
     An entry that is in no such sum has the share 0.
     """
@@ -31,19 +31,25 @@ class Balance(NamedTuple):
     goal: Array
 
     def gross(self, terms: Array) -> Array:
-        """Like `sums`, with the sizes of shares and terms."""
+        """Return the sum of the absolute values of `shares` times `terms` in each group."""
         return np.bincount(self.group, abs(self.shares * terms), len(self.goal))
 
     def sums(self, terms: Array) -> Array:
-        """The sum of `shares` times `terms` in each group."""
+        """Return the sum of `shares` times `terms` in each group."""
         return np.bincount(self.group, self.shares * terms, len(self.goal))
 
 
 class NullSpace:
-    """Solves with a singular operator, after taking the net load out of each component."""
+    """The null space of an operator with floating components, and a solver for that operator.
+
+    Calling it takes the net load out of each component, and then solves.
+    """
 
     def __init__(self, nodes: Nodes, names: Array, whole: bool) -> None:
-        """A level is the mean over all nodes if the equation is `whole`, else over the vertices."""
+        """Set up the floating components, whose numbers are `names`.
+
+        A level is the mean over all nodes if the equation is `whole`, and else over the vertices.
+        """
         space = nodes.system.space
         size = nodes.system.size
         self._nodes = nodes
@@ -60,7 +66,7 @@ class NullSpace:
 
     @classmethod
     def find(cls, nodes: Nodes, conditions: Conditions, whole: bool) -> NullSpace | None:
-        """The floating components, if there are any. Each needs a control."""
+        """Return the null space, or None if nothing floats. Raise if a part lacks a control."""
         if not len(names := unanchored(nodes, conditions)):
             return None
         space = nodes.system.space
@@ -69,7 +75,7 @@ class NullSpace:
         return cls(nodes, names, whole)
 
     def require_observed(self, vertices: Array) -> None:
-        """Refuse a component that has neither a target nor one of these vertices."""
+        """Raise if a floating component has neither a target nor one of these `vertices`."""
         system = self._nodes.system
         seen = _of_vertices(system.space)[
             np.r_[system.space.reached(system.terms.observe), vertices]
@@ -84,21 +90,21 @@ class NullSpace:
         return self._without(transposed(self._solve)(self._balanced(load, self._right)), self._left)
 
     def lifted(self, levels: Array, adjoint: bool = False) -> Array:
-        """The state or adjoint on all nodes that has these levels, and no other cause."""
+        """Return the state or adjoint on all nodes that has these levels and no load."""
         y = np.zeros(self._nodes.system.size)
         y[self._nodes.free] = levels[self._free[0]] * (self._left if adjoint else self._right)
         return y
 
     def totals(self, load: Array) -> Array:
-        """The transpose of `lifted`."""
+        """Return the total of a load on each floating component: the transpose of `lifted`."""
         return np.bincount(self._free[0], load[self._nodes.free] * self._right, self.count)
 
     def levels(self, y: Array) -> Array:
-        """The levels of a state on all nodes."""
+        """Return the level of each floating component, from a state on all nodes."""
         return np.bincount(self.group, y * self.means, self.count)
 
     def balance(self, free_load: Array) -> Balance:
-        """The condition on a vector of the controls and then the levels."""
+        """Return the `Balance` that a vector of the controls and then the levels must keep."""
         nodes = self._nodes
         patch = self._nodes.actuator.patch
         shares = -(nodes.coupling.T @ self._left)
@@ -148,7 +154,7 @@ class NullSpace:
 
 
 def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
-    """The numbers of the components on which the operator is singular."""
+    """Return the numbers of the components on which the operator is singular."""
     space = nodes.system.space
     terms = nodes.system.terms
     if terms.potential.all():
@@ -175,7 +181,7 @@ def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
 
 
 def _require(space: Space, floating: Array, reached: Array, lack: str, cure: str) -> None:
-    """Refuse the floating components that are not among those reached."""
+    """Raise if a `floating` component is not among those `reached`."""
     if not len(lost := np.setdiff1d(floating, reached)):
         return
     of_vertices = _of_vertices(space)
