@@ -9,9 +9,10 @@ from harness import in_new_process, run_parts, table, timed, verdict
 from problems import GRAPHS, problems
 
 import graphpde as gp
-from graphpde.progress import Progress
+from graphpde.equations.stepping.parts import CAPACITY
 from graphpde.solvers.blocks import BlockSolver
 from graphpde.solvers.system import Monitor
+from graphpde.support.progress import Progress
 
 STEADY, IN_TIME = 50, 150  # plain solves
 
@@ -82,18 +83,21 @@ def bandwidth() -> None:
     factors = matrix._storage[0].nbytes
     stepper = graph.control_problem(
         **cases["100 steps"] | fine | {"time": gp.TimeGrid(1, 2)}
-    ).equation.stepper
+    ).equation._loop.stepper
     start, out = np.ones((2, stepper.size))
+    kept = np.empty(stepper.kept.size)
+
+    def sweep() -> None:
+        stepper.mesh.multiply(CAPACITY, 1.0, start, out, False)
+        stepper.mesh.eliminate(out, kept, False)
+        stepper.mesh.complete(kept, out, False)
+
     rows = [
         row(
             "block factorization", factors + matrix._blocks.nbytes, lambda: matrix.factor(diagonal)
         ),
         row("block solve", 5 / 3 * factors + 4 * diagonal.nbytes, lambda: matrix.solve(diagonal)),
-        row(
-            "a step in time",
-            10 * out.nbytes,
-            lambda: stepper.complete(stepper.reduce(start, None, None, out), out),
-        ),
+        row("a step in time", 10 * out.nbytes, sweep),
     ]
     table("Minnesota, 512 intervals", ("kernel", "moves", "a copy on one core", "ratio"), rows)
 

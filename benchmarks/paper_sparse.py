@@ -10,14 +10,14 @@ import numpy as np
 from harness import run_parts, table
 
 import graphpde as gp
-from graphpde.arrays import Array, LinearMap
 from graphpde.linalg.krylov import Iterate, gmres, minres
 from graphpde.optimizers.interior_point import InteriorPoint
-from graphpde.progress import Progress
 from graphpde.solvers.all_at_once import AllAtOnce
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.preconditioners import BlockPreconditioner
 from graphpde.solvers.system import Monitor
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.progress import Progress
 
 BETAS = (1e-2, 1e-4, 1e-6)
 

@@ -7,17 +7,17 @@
 3.75
 """
 
-from graphpde import datasets, released
+from graphpde import datasets
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.control.fitting.result import Fit
 from graphpde.control.sweep import Sweep, sweep
-from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 from graphpde.fields import Field, TimeField
 from graphpde.graphs import GridGraph, MeshGraph, MetricGraph
-from graphpde.io import load, read_graph
+from graphpde.io import load, read_graph, released
 from graphpde.spaces import ExtendedGraph
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.types import Data, Region
+from graphpde.support.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 
 __version__ = "0.2.0"
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from graphpde.cli.arguments import UsageError, parser
 from graphpde.cli.commands import COMMANDS
-from graphpde.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
+from graphpde.support.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -16,7 +16,8 @@ class UsageError(Exception):
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(allow_abbrev=False, **keywords)
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # argparse misses -1e-3
+        # argparse would take -1e-3 and -y*(1-y) for options.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|(inf|y)$|(?!-).*[*/(+])")
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
@@ -131,7 +132,16 @@ def _equation_options(sub: argparse.ArgumentParser) -> None:
         "--flow", type=number_or_name, metavar="DATA", help="a volume per time along edges"
     )
     group.add_argument(
-        "--reaction", nargs="+", metavar="C", help="add C0 + C1 y + ...; or pairs POWER=DATA"
+        "--reaction",
+        nargs="+",
+        metavar="FORMULA",
+        help="such as 'y**3 - y'; or coefficients C0 C1 ..., or pairs POWER=DATA",
+    )
+    group.add_argument(
+        "--boundary-reaction",
+        nargs="+",
+        metavar="FORMULA",
+        help="the same in the boundary condition",
     )
     group.add_argument(
         "--storage",

@@ -10,9 +10,9 @@ import numpy as np
 
 from graphpde import MetricGraph
 from graphpde.cli.fitting import fit_with_short_steps
-from graphpde.cli.inputs import given, load_graph, reaction, time_keywords, vertex_keywords
+from graphpde.cli.inputs import given, load_graph, reactions, time_keywords, vertex_keywords
 from graphpde.cli.outputs import check_outputs, write_outputs
-from graphpde.errors import counted, listing
+from graphpde.support.errors import counted, listing
 
 _EQUATION = (
     *("source", "diffusion", "advection", "flow", "potential", "capacity", "initial"),
@@ -196,10 +196,7 @@ COMMANDS = {"control": control, "solve": solve, "fit": fit, "info": info}
 def _prepared(options: argparse.Namespace) -> tuple[MetricGraph, dict[str, Any]]:
     check_outputs(options)
     graph, named = vertex_keywords(load_graph(options), options)
-    keywords: dict[str, Any] = time_keywords(options)
-    if words := getattr(options, "reaction", None):
-        keywords["reaction"] = reaction(words)
-    return graph, keywords | named
+    return graph, time_keywords(options) | reactions(graph, options) | named
 
 
 def _span(values: Any) -> str:

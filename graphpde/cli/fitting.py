@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from graphpde import Fit, MetricGraph, TimeGrid
-from graphpde.errors import ConvergenceError, ProblemError, counted, logger, warn
+from graphpde.support.errors import ConvergenceError, ProblemError, counted, logger, warn
 
 _MOST_VALUES = 2 * 10**7  # the most values of the state, over all nodes and steps
 _MOST_STEPS = 20_000

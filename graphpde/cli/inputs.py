@@ -14,10 +14,10 @@ import numpy as np
 
 from graphpde import GridGraph, MetricGraph, TimeGrid, datasets, read_graph
 from graphpde.cli.arguments import UsageError, number_or_name
-from graphpde.errors import suggestion
 from graphpde.io.source import Source
 from graphpde.io.tables.readings import read_readings
 from graphpde.io.tables.table import TableOptions
+from graphpde.support.errors import suggestion
 from graphpde.topology.attributes import find_name, numbers
 
 _DATASETS: dict[str, Callable[..., MetricGraph]] = {
@@ -116,16 +116,31 @@ def _numbers(name: str, words: list[str]) -> Iterator[tuple[str, list[float]]]:
         yield label, found
 
 
-def reaction(words: list[str]) -> dict[Any, Any]:
-    """Return the reaction's coefficients by power.
+def reactions(graph: MetricGraph, options: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords ``reaction`` and ``boundary_reaction``, if they are given."""
+    pairs = given(options, "reaction", "boundary_reaction").items()
+    return {name: _reaction(graph, "--" + name.replace("_", "-"), words) for name, words in pairs}
 
-    The words are all the coefficients, starting with the constant, or pairs like ``2=rate``.
+
+def _reaction(graph: MetricGraph, option: str, words: list[str]) -> str | dict[Any, Any]:
+    """Return a formula, or else a polynomial's coefficients by power.
+
+    The words of a polynomial are all its coefficients, starting with the constant, or pairs like
+    ``2=rate``. A formula is one word, unless the shell has split it at its signs.
     """
+    first = words[0]
+    attributes = {**graph.edge_attributes, **graph.vertex_attributes}
+    is_data = not isinstance(number_or_name(first), str) or (
+        first != "y" and find_name(attributes, first)
+    )
+    is_formula = len(words) == 1 and not (is_data or re.match(r"[^=<>!(]+=(?!=)", first))
+    if is_formula or {"+", "-", "/", "**"}.intersection(words):
+        return " ".join(words)
     pairs = [word.rpartition("=") for word in words]
     if len({bool(power) for power, _, _ in pairs}) > 1:
-        raise UsageError("--reaction takes either all coefficients, or pairs like 2=rate")
+        raise UsageError(f"{option} takes a formula, all coefficients, or pairs like 2=rate")
     if len({n for n, _, _ in pairs if n}) not in (0, len(pairs)):
-        raise UsageError("--reaction names a power twice")
+        raise UsageError(f"{option} names a power twice")
     return {_literal(n) if n else k: number_or_name(x) for k, (n, _, x) in enumerate(pairs)}
 
 
@@ -158,10 +173,12 @@ def vertex_keywords(
                 raise UsageError(f"--simplify drops vertices, and --{option} is for all; name them")
         named = [label for x in keywords.values() if isinstance(x, list | dict) for label in x]
         named += [label for label, _ in _numbers("split", options.split or [])]
-        data = [
-            *given(options, *_DATA).values(),
-            *reaction(given(options, "reaction").get("reaction", [])).values(),
-        ]
+        data = [*given(options, *_DATA).values()]
+        for law in reactions(graph, options).values():
+            if isinstance(law, str):
+                data += [x for x in re.findall(r"\w+", law) if x in graph.edge_attributes]
+            else:
+                data += law.values()
         data += [x for x in given(options, "by").values() if x != "edge"]
         by = [x for x in data if isinstance(x, str) and x != "none"]
         for name in by:

@@ -8,8 +8,8 @@ from typing import Any
 
 from graphpde.cli.arguments import UsageError
 from graphpde.cli.inputs import given
-from graphpde.extras import optional
-from graphpde.files import PICTURES, STEADY_EXPORTS, TIME_EXPORTS
+from graphpde.support.extras import optional
+from graphpde.support.files import PICTURES, STEADY_EXPORTS, TIME_EXPORTS
 
 _FILES = ("output", "plot", "plot_controls", "animate", "explore")
 _NEEDS = {".html": ["plotly.graph_objects"], ".gpkg": ["geopandas", "pyogrio"]}

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_number, largest
 from graphpde.equations.base import StateEquation
-from graphpde.errors import ProblemError, listing, warn
 from graphpde.objectives.state_bounds import StateBounds
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.time import in_time
 from graphpde.spaces.patches.patch import Border, Patch, Subdomain
 from graphpde.spaces.patches.values import for_patch, has_all_vertices, on_patch_nodes
+from graphpde.support.arrays import Array, frozen, is_number, largest
+from graphpde.support.errors import ProblemError, listing, warn
 
 
 def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
@@ -39,8 +39,8 @@ def read_state_bounds(
         _require_extremes_at_vertices(bounds, penalty, equation)
     if np.isinf(low).all() and np.isinf(high).all():
         return None
-    fixed = equation.nodes.fixed
-    values = np.array(equation.conditions.end_values)
+    fixed = equation.numbering.fixed
+    values = equation.data.end_values
     if not penalty:
         slack = 1e-12 * largest(np.r_[values.ravel(), equation.target_range()])  # sin(pi) is not 0
         outside = (values < low[:, fixed] - slack) | (values > high[:, fixed] + slack)
@@ -61,7 +61,7 @@ def _require_extremes_at_vertices(
 
     Without a mesh, only vertices can be bounded. The maximum principle says when that is enough.
     """
-    terms = equation.terms
+    terms = equation.data.terms
     for sign, side in zip((-1, 1), bounds, strict=True):
         if side is None or isinstance(side, Mapping) or is_table(side):
             continue

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import is_integer, is_number
 from graphpde.control.keywords import ProblemKeywords
 from graphpde.control.signatures import parameters, with_defaults
-from graphpde.errors import ProblemError, check_choice, positive
 from graphpde.objectives import KEYWORD_TERMS
 from graphpde.solvers.options import Options
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.timetables import match_tables
+from graphpde.support.arrays import is_integer, is_number
+from graphpde.support.errors import ProblemError, check_choice, positive
 
 #: The keywords on which the state equation and the misfit do not depend.
 SOLUTION_KEYWORDS = frozenset(

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, largest
 from graphpde.equations.base import StateEquation
-from graphpde.errors import ProblemError
 from graphpde.fields import Field
 from graphpde.linalg.newton import Report, Steps, run
 from graphpde.objectives.objective import Point
@@ -21,6 +19,8 @@ from graphpde.spaces.data.time import in_time
 from graphpde.spaces.data.timetables import match_tables
 from graphpde.spaces.patches.patch import Patch
 from graphpde.spaces.patches.values import for_patch, on_patch_nodes
+from graphpde.support.arrays import Array, largest
+from graphpde.support.errors import ProblemError
 from graphpde.topology.cells import PerVertex
 
 

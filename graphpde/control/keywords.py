@@ -31,9 +31,9 @@ class EquationKeywords(TypedDict, total=False):
         The weight of ∂y/∂t at vertices, such as a tank's volume: by label, or for all vertices.
     point_mass : Data, default 0
         The weight of a wave's ∂²y/∂t² at vertices: by label, or for all vertices.
-    reaction, boundary_reaction : polynomial, dictionary or three functions, optional
-        A term R(y) inside, or in the boundary condition: a numpy polynomial, ``{power: data}``, or
-        a function with its two derivatives.
+    reaction, boundary_reaction : formula, polynomial, dictionary or three functions, optional
+        A term R(y) inside, or in the boundary condition: a formula such as ``"y**3 - y"``, a numpy
+        polynomial, ``{power: data}``, or a function with its two derivatives.
     dirichlet : Data, optional
         Fixed values: a dictionary by label, or data on the boundary.
     robin, flux : Data, default 0

@@ -9,14 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.checks import Keywords
 from graphpde.control.discretization import Discretization, Figures
 from graphpde.control.given import read_control, with_best_levels
 from graphpde.control.result import ControlResult, P
 from graphpde.control.sensitivity import Optimum
 from graphpde.control.statement import Statement
-from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.fields import Field
 from graphpde.linalg.operators import each
 from graphpde.objectives.objective import Point
@@ -30,6 +28,8 @@ from graphpde.solvers import policy
 from graphpde.solvers.system import Monitor
 from graphpde.spaces import space_on
 from graphpde.spaces.base import Space
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ConvergenceError, ProblemError
 from graphpde.topology import Topology
 
 _MOST_STEPS = 10_000
@@ -62,7 +62,7 @@ class Nodal(Discretization[Outcome]):
     def optimize(self, monitor: Monitor, near: Point | None = None) -> Outcome:
         limit = self.keywords.max_iterations or _MOST_STEPS
         near = near or self._coarse_optimum(monitor)
-        if self.statement.semilinear is None:
+        if not self.statement.reacts:
             outcome = self._minimize(self.objective, near, monitor, limit)
             if outcome.gap is None:
                 return outcome._replace(gap=relative_gap(self.objective, outcome.point))
@@ -75,7 +75,7 @@ class Nodal(Discretization[Outcome]):
             return self._minimize(model, start or (first if near else None), monitor, limit)
 
         monitor.choose("sequential quadratic programming", "the equation has a reaction")
-        method = SQP(self.objective, self.statement.semilinear, inner, self._residual, monitor)
+        method = SQP(self.objective, inner, self._residual, monitor)
         return method.minimize(first, min(limit, _MOST_SQP_STEPS))
 
     def result(self, problem: P, found: Outcome, methods: tuple[str, ...]) -> ControlResult[P]:
@@ -104,7 +104,7 @@ class Nodal(Discretization[Outcome]):
     def start_near(self, earlier: Sequence[Outcome], span: Span) -> Point | None:
         objective = self.objective
         is_free = objective.admissible.is_everything and not objective.admissible.balance
-        is_quadratic = is_free and not objective.bounds and not self.statement.semilinear
+        is_quadratic = is_free and not objective.bounds and not self.statement.reacts
         if earlier and is_quadratic and objective.cost.beta and not earlier[-1].point.trace.size:
             return span.minimum(objective, earlier[-1].point.control)
         return earlier[-1].point if earlier else None

@@ -8,10 +8,10 @@ from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 from graphpde.control.problem import ControlProblem
-from graphpde.errors import ConvergenceError
 from graphpde.optimizers.starts import Span
-from graphpde.portable import pickled_by_fields
-from graphpde.progress import Progress
+from graphpde.support.errors import ConvergenceError
+from graphpde.support.portable import pickled_by_fields
+from graphpde.support.progress import Progress
 
 
 @pickled_by_fields("row")

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from graphpde.arrays import Array, LinearMap
 from graphpde.control.checks import SOLUTION_KEYWORDS, Keywords, snapshot
 from graphpde.control.discretization import Discretization, Found
 from graphpde.control.given import is_flat, penalized
@@ -26,16 +25,17 @@ from graphpde.control.statement import Statement
 from graphpde.control.variational import Variational
 from graphpde.equations.nodes import KINDS
 from graphpde.equations.statement import warn_if_timeless
-from graphpde.errors import ConvergenceError, ProblemError, check_choice, counted
 from graphpde.fields import Field
 from graphpde.optimizers.outcome import Step
-from graphpde.portable import Packed, by_record, pack, reads, subclass_of, unpack
-from graphpde.progress import Progress
 from graphpde.solvers import policy
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.options import BLOCK_PRECONDITIONERS, INNER_SOLVERS
 from graphpde.solvers.system import Monitor, NewtonSystem
 from graphpde.spaces.data.types import Data
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.errors import ConvergenceError, ProblemError, check_choice, counted
+from graphpde.support.portable import Packed, by_record, pack, reads, subclass_of, unpack
+from graphpde.support.progress import Progress
 
 DISCRETIZATIONS: dict[str, type[Discretization[Any]]] = {
     "nodal": Nodal,
@@ -227,7 +227,7 @@ class ControlProblem:
         >>> P.matrices().input.shape
         (7, 3)
         """
-        if self._statement.semilinear:
+        if self._statement.reacts:
             raise ProblemError("matrices() is for linear equations; leave out the reaction")
         return state_space(self._nodal.objective)
 

@@ -9,26 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from graphpde.arrays import Array, is_number, is_uniform
 from graphpde.control.checks import SOLUTION_KEYWORDS
 from graphpde.control.statement import Statement
-from graphpde.equations.conditions import Conditions
-from graphpde.equations.evolution import EvolutionEquation
-from graphpde.equations.reaction import Unsaved, coefficients
-from graphpde.equations.steady import SteadyEquation
-from graphpde.equations.stepping.phases import AT_VERTICES
-from graphpde.errors import GraphError, listing, warn
+from graphpde.equations.data import EquationData
+from graphpde.equations.laws import Unsaved
 from graphpde.fields import Field
 from graphpde.fields.records import patch_record, read_function, read_patch
 from graphpde.objectives import KEYWORD_TERMS
 from graphpde.objectives.term import KeywordTerm
 from graphpde.spaces import space_on
 from graphpde.spaces.data.sampling import Sampled
+from graphpde.spaces.data.terms import AT_VERTICES
 from graphpde.spaces.data.time import Series, in_time, labelled_rows, read_time, time_record
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Border
 from graphpde.spaces.patches.values import edge_values, for_patch
-from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, is_number, is_uniform
+from graphpde.support.errors import GraphError, listing, warn
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.records import indices
@@ -42,7 +39,7 @@ _FOLLOWERS = frozenset(
 
 
 def problem_record(statement: Statement) -> dict[str, Any]:
-    """The problem with all of its data as numbers. A user's own preconditioner is left out."""
+    """Return the problem with all its data as numbers, but without a user's preconditioner."""
     keywords = statement.keywords
     objective = statement.objective
     equation = objective.equation
@@ -54,28 +51,17 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     del settings["bounds"], settings["control_cost"]
     if keywords.options.own_preconditioner:
         settings["preconditioner"] = "auto"
-    by_solve = [equation.terms]
-    if isinstance(equation, EvolutionEquation) and equation.changes:
-        by_solve = list(map(equation.phases.at_solve, range(len(equation.by_solve))))
-    data = _terms_record(by_solve, equation.space.topology)
-    at_vertices = {name: np.array(data.pop(name)) for name in AT_VERTICES if name in data}
     record: dict[str, Any] = {
         "settings": settings,
         "left_out": sorted(keywords.left_out & _FOLLOWERS),
         "mesh": equation.space.keywords(),
         **patch_record(patch.place),
         "bounds": [objective.cost.rows(side) for side in (admissible.low, admissible.high)],
-        "data": data,
-        **at_vertices,
-        "conditions": _conditions_record(equation.conditions),
+        **_data_record(equation.data),
     }
     low, high = (None, None) if keywords.bounds is None else keywords.bounds
     given = {"low": low, "high": high, "control_cost": keywords.control_cost}
     record["local"] = [name for name, x in given.items() if not (x is None or is_number(x))]
-    conditions = equation.conditions
-    transfers = [x.ravel() for _, x in conditions.changing] or [conditions.transfer.ravel()]
-    if width := max(map(len, transfers)):
-        record["transfer"] = np.array([np.pad(x, (0, width - len(x))) for x in transfers])
     if isinstance(patch, Inputs):
         record["inputs"] = [list(patch.names), patch.fields]
     if jumps := _jumps_record(statement):
@@ -87,8 +73,6 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     goals = [term for term in objective.state_terms if isinstance(term, KeywordTerm)]
     record["terms"] = [term.keywords[0] for term in goals]
     record["goals"] = {name: value for term in goals for name, value in term.record().items()}
-    for reaction in statement.semilinear.reactions if statement.semilinear else ():
-        record[reaction.keyword] = coefficients(reaction)  # a function cannot be saved, and is None
     if keywords.state_bounds is not None:
         bounds = objective.bounds
         record["state_bounds"] = (
@@ -97,14 +81,6 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     for name in ("dirichlet", "robin", "flux"):  # a number follows the boundary if controls change
         if is_number(value := getattr(keywords, name)):
             settings[name] = float(value)
-    if isinstance(equation, EvolutionEquation):
-        time = equation.time
-        data |= {"source": equation.sources, "target": equation.targets}
-        record["time"] = time_record(time)
-        starts = {"initial": equation.initial, "initial_velocity": equation.velocity}
-        record |= {name: x for name, x in starts.items() if len(x) and not time.periodic}
-    elif isinstance(equation, SteadyEquation) and np.any(equation.guess):
-        record["initial"] = equation.guess
     if keywords.target is None:
         settings["target"] = settings["observe"] = None
     return record
@@ -119,8 +95,10 @@ def _jumps_record(statement: Statement) -> dict[str, Any]:
     record: dict[str, Any] = {"control_cost": cost.corner_prices}
     if isinstance(cost.patch, Inputs):
         record["inputs"] = cost.patch.by_corner
-    if isinstance(equation, EvolutionEquation) and space.jumps and not equation.time.periodic:
-        record |= {name: x for name, x in equation.starts.items() if not space.is_continuous(x)}
+    if equation.time and space.jumps and not equation.time.periodic:
+        record |= {
+            name: x for name, x in equation.data.starts.items() if not space.is_continuous(x)
+        }
     if keywords.discretization == "variational" and space.jumps and keywords.bounds is not None:
         for name, side in zip(("low", "high"), keywords.bounds, strict=True):
             if side is not None:
@@ -130,41 +108,33 @@ def _jumps_record(statement: Statement) -> dict[str, Any]:
     return {name: x for name, x in record.items() if x is not None}
 
 
-def _terms_record(by_solve: list[Terms], topology: Topology) -> dict[str, list[Array]]:
-    """For each keyword, its samples in each solve, or one for all."""
-    first = by_solve[0]
-    data = {name: [first.arrays[name]] for name in ("source", "target", "observe")}
-    diffusion = "diffusion" if first.anisotropy is None else "anisotropy"
-    names = {"diffusion": diffusion, "flow" if first.is_flow else "advection": "advection"}
-    for keyword, name in (
-        names | {x: x for x in ("potential", "capacity", "inertia", *AT_VERTICES)}
-    ).items():
-        samples = [getattr(terms, name) for terms in by_solve]
-        like = next((x for x in samples if x is not None), None)
-        if like is None and (
-            keyword == "flow" or (keyword == "capacity" and first.inertia is not None)
-        ):
-            like = np.empty(topology.n_edges if keyword == "flow" else len(first.potential))
-        if like is not None:
-            samples = [np.full_like(like, name == "capacity") if x is None else x for x in samples]
-            is_steady = all(np.array_equal(x, samples[0]) for x in samples)
-            data[keyword] = samples[:1] if is_steady else samples
-    return data
-
-
-def _conditions_record(conditions: Conditions) -> dict[str, list[Array]]:
-    inflows = np.array(conditions.flux)
-    inlets = np.flatnonzero(inflows.any(axis=0))
-    robins = np.array([x for x, _ in conditions.changing] or [conditions.robin])
-    robin = np.flatnonzero(robins.any(axis=0))
-    values = conditions.values
-    if conditions.end_values[-1] is not values[-1]:  # the stages lie inside the steps
-        values = [x for pair in zip(values, conditions.end_values, strict=True) for x in pair]
-    return {
-        "dirichlet": [conditions.fixed, np.array(values)],
-        "robin": [robin, robins[:, robin]],
-        "flux": [inlets, inflows[:, inlets]],
-    }
+def _data_record(data: EquationData) -> dict[str, Any]:
+    """Return the samples of the equation, with a row for each solve or one for all."""
+    samples, time = data.samples, data.time
+    size = data.space.topology.n_vertices
+    record: dict[str, Any] = {"data": {}, "conditions": {}}
+    for name, own in samples.items():
+        if own.vertices is None:
+            record["data"][name] = list(own.rows)
+        elif name in AT_VERTICES:
+            record[name] = own.spread(own.rows, np.arange(size))
+        elif name != "dirichlet at ends":
+            record["conditions"][name] = [own.vertices, own.rows[:, : len(own.vertices)]]
+    if (at_ends := samples.get("dirichlet at ends")) is not None:  # they follow each stage's values
+        rows = np.empty((2 * data.solves, len(data.fixed)))
+        rows[::2], rows[1::2] = samples["dirichlet"].rows, at_ends.rows
+        record["conditions"]["dirichlet"][1] = _one_if_alike(rows)
+    transfer = samples["robin"].rows[:, len(record["conditions"]["robin"][0]) :]
+    if transfer.any():
+        record["transfer"] = transfer
+    record |= {name: law.record for name, law in data.laws.items()}  # None for a function
+    if time:
+        record["time"] = time_record(time)
+    if (time and not time.periodic) or (data.laws and data.initial.any()):
+        record["initial"] = data.initial
+    if time and data.is_wave and not time.periodic:
+        record["initial_velocity"] = data.carry[len(data.initial) :]
+    return record
 
 
 def _brief(rows: Array) -> Array | float:
@@ -176,12 +146,12 @@ def _one_if_alike(rows: Array) -> Array:
 
 
 def _varies(values: Array) -> bool:
-    """Whether they differ by more than rounding."""
+    """Return whether some values differ by more than rounding."""
     return not np.allclose(values, values.flat[0], rtol=1e-9, atol=0)
 
 
 def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, Any]:
-    """The keywords that state a saved problem again."""
+    """Return the keywords that state a saved problem again."""
     if record["settings"].get("discretization") == "space-time":
         topology = topology.simplicial
     time = read_time(*record.get("time", (1.0, 1)))
@@ -215,7 +185,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         return Sampled(values) if space.has_facets else space.restated(values)
 
     def sampled(name: str, vertices: Array, rows: Array) -> Any:
-        """On facets, labels would give densities, and these are loads."""
+        """Return saved conditions as samples. By label, they would be densities on facets."""
         whole = np.full((len(rows), topology.n_vertices), np.nan if name == "dirichlet" else 0.0)
         whole[:, indices(vertices, topology.n_vertices, "vertices")] = rows
         if name == "robin" and "transfer" in record:
@@ -250,6 +220,8 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     for name in {"reaction", "boundary_reaction"} & record.keys():
         if isinstance(saved := record[name], Mapping):
             keywords[name] = {power: space.restated(x) for power, x in saved.items()}
+        elif isinstance(saved, str):
+            keywords[name] = saved
         else:
             keywords[name] = Unsaved(name) if saved is None else Polynomial(saved)
     for name in record.keys() & AT_VERTICES:
@@ -275,7 +247,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         keywords["time"] = time
     for name in {"initial", "initial_velocity"} & record.keys():
         start = {"mesh": record["mesh"], "values": record[name]}
-        function = space.function_of(jumps[name]) if name in jumps else None
+        function = space.meshed.function_of(jumps[name]) if name in jumps else None
         keywords[name] = Field(function or read_function(start, topology))
     left_out = _FOLLOWERS.intersection(record.get("left_out", ()))
     return {name: x for name, x in (keywords | record["settings"]).items() if name not in left_out}

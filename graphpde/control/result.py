@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from graphpde import archive
-from graphpde.arrays import Array
 from graphpde.control.records import problem_record
 from graphpde.control.sensitivity import Optimum, check_name, sensitivity
 from graphpde.control.statement import Statement
 from graphpde.equations.base import StateEquation
-from graphpde.errors import Habits, ProblemError, counted
 from graphpde.fields import Field, TimeField
 from graphpde.fields.element_values import ElementValues
 from graphpde.fields.export import Film, Layers
-from graphpde.files import PathLike, is_picture
 from graphpde.optimizers.outcome import Step
-from graphpde.portable import by_record
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.types import Region
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Subdomain
+from graphpde.support import archive
+from graphpde.support.arrays import Array
+from graphpde.support.errors import Habits, ProblemError, counted
+from graphpde.support.files import PathLike, is_picture
+from graphpde.support.portable import by_record
 from graphpde.topology import Topology, libraries
 from graphpde.topology.records import topology_record
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import is_number
 from graphpde.control.checks import snapshot
 from graphpde.control.keywords import ProblemKeywords
 from graphpde.control.signatures import with_defaults
-from graphpde.errors import ProblemError
 from graphpde.spaces.data.labelled import is_table
+from graphpde.support.arrays import is_number
+from graphpde.support.errors import ProblemError
 
 
 class Variant(NamedTuple):

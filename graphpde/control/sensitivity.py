@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from graphpde.arrays import Array
 from graphpde.control.statement import Statement
 from graphpde.equations.base import State
-from graphpde.errors import ProblemError, check_choice
 from graphpde.fields.element_values import ElementValues
 from graphpde.objectives.objective import Point, lagrangian
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.spaces import Space
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError, check_choice
 
 NAMES = ("diffusion", "potential", "capacity", "source", "length")
 
@@ -45,7 +45,7 @@ def check_name(statement: Statement, name: str) -> str:
             f"final_weight='energy' changes with the {name}, and has no sensitivity to it; give a "
             "number, or target="
         )
-    phases = {nodes.system.terms for nodes in equation.by_solve}
+    phases = map(equation.data.terms_at, equation.data.first_solves.tolist())
     if name == "diffusion" and any(_has_still_edges(equation.space, terms) for terms in phases):
         raise ProblemError(
             "some pipe has neither flow nor diffusion, and there the objective has no derivative "
@@ -68,11 +68,8 @@ def sensitivity(statement: Statement, optimum: Optimum, name: str) -> ElementVal
     point, objective, levels = optimum
     topology = objective.equation.space.topology
     state = State(objective.equation, point.control)
-    reaction = statement.semilinear.inside if statement.semilinear else None
     multipliers = point.multipliers if objective.bounds else None
-    values = lagrangian(objective.state_terms, state, reaction, multipliers, levels).derivative(
-        name
-    )
+    values = lagrangian(objective.state_terms, state, multipliers, levels).derivative(name)
     if name == "length":
         values = values + sum(term.stretching(state) for term in objective.terms) / topology.lengths
     return ElementValues.of(values, topology, f"d objective / d {name}")

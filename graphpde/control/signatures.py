@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any, TypeVar, get_type_hints
 
-from graphpde.errors import suggestion
+from graphpde.support.errors import suggestion
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -7,16 +7,15 @@ from typing import NamedTuple
 
 from scipy import sparse
 
-from graphpde.arrays import Array
-from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.nodes import Nodes
-from graphpde.errors import ProblemError
 from graphpde.linalg.operators import assembled
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 
 
 class StateSpace(NamedTuple):
-    """See `ControlProblem.matrices`."""
+    """The matrices of a linear problem, as `ControlProblem.matrices` describes them."""
 
     mass: sparse.csr_array
     stiffness: sparse.csr_array
@@ -29,21 +28,21 @@ class StateSpace(NamedTuple):
 
 
 def state_space(objective: ReducedObjective) -> StateSpace:
+    """Return the matrices of a problem, or raise if it has none that hold at all times."""
     equation = objective.equation
     space = equation.space
-    conditions = equation.conditions
-    terms = equation.terms
-    if isinstance(equation, EvolutionEquation):
-        terms = replace(terms, source=equation.sources[0])
+    data = equation.data
+    conditions = data.conditions
+    terms = replace(data.terms, source=data.samples["source"].first)
     if terms.is_flow:  # a shift too small to show gives stagnant edges their equation in time
         terms = terms.shifted(1e-100)
-    if space.is_exact or terms.inertia is not None or equation.changes:
+    if space.is_exact or terms.inertia is not None or data.changes:
         raise ProblemError(
             "matrices() is for an equation of first order in time, with steady coefficients and a "
             "mesh; leave out inertia= or intervals='exact', or take one time of the coefficients"
         )
     system = space.assemble(terms)
-    inertia = system.capacity_mass()
+    inertia = assembled(system.capacity_mass())
     nodes = Nodes(system, conditions, equation.actuator)
     free = nodes.free
     inputs = sparse.csr_array(-assembled(nodes.coupling))
@@ -53,7 +52,7 @@ def state_space(objective: ReducedObjective) -> StateSpace:
         nodes.block.matrix.copy(),
         inputs,
         rates if len(nodes.controlled) else sparse.csr_array(inputs.shape),
-        nodes.free_load(system.load, conditions.values[0], conditions.flux[0]),
+        nodes.free_load(system.load, conditions.values, conditions.flux),
         assembled(system.mass)[free][:, free],
         objective.cost.beta * objective.cost.block.matrix,
         free.copy(),

@@ -8,14 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
 from graphpde.control.bounds import read_bounds, read_state_bounds
 from graphpde.control.checks import Keywords
 from graphpde.equations.base import StateEquation
 from graphpde.equations.nodes import Actuator
-from graphpde.equations.semilinear import Semilinear
-from graphpde.equations.statement import read_recipe
-from graphpde.errors import ProblemError
+from graphpde.equations.statement import equation_for, read_data
 from graphpde.fields import Field
 from graphpde.fields.timed import StepField
 from graphpde.objectives import KEYWORD_TERMS
@@ -34,19 +31,20 @@ from graphpde.spaces.patches.boundary import boundary_loads
 from graphpde.spaces.patches.confined import on_patch
 from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
 from graphpde.spaces.patches.values import at_all_corners, for_patch, read_density, read_inputs
+from graphpde.support.arrays import Array, frozen
+from graphpde.support.errors import ProblemError
 
 
 @dataclass(frozen=True, eq=False)
 class Statement:
     """A checked control problem, with its data sampled on a space.
 
-    Under a reaction, `objective` has the linear part of the equation, and `semilinear` the rest.
+    Under a reaction, `objective` has the linear part of the equation; see `linear_at`.
     """
 
     kind: str
     keywords: Keywords
     objective: ReducedObjective
-    semilinear: Semilinear | None
 
     @classmethod
     def read(
@@ -58,14 +56,19 @@ class Statement:
         """
         if like:
             objective = _objective(like.objective.equation, like.objective.state_terms, keywords)
-            return cls(kind, keywords, objective, like.semilinear)
+            return cls(kind, keywords, objective)
         whole = keywords.state_bounds is not None or needs_all_nodes(keywords)
         actuator = _actuator(space, kind, keywords)
-        equation, reactions = read_recipe(space, keywords.values, actuator, whole).build()
+        equation = equation_for(read_data(space, keywords.values, actuator), actuator, whole)
         terms = keyword_terms(equation, keywords)
         if equation.null_space:
             equation.null_space.require_observed(_sensor_vertices(terms))
-        return cls(kind, keywords, _objective(equation, (Tracking(), *terms), keywords), reactions)
+        return cls(kind, keywords, _objective(equation, (Tracking(), *terms), keywords))
+
+    @property
+    def reacts(self) -> bool:
+        """Whether the state equation has a reaction, and so is nonlinear."""
+        return bool(self.objective.equation.data.laws)
 
     @property
     def sensors(self) -> Array:
@@ -74,9 +77,8 @@ class Statement:
 
     def linear_at(self, control: Array) -> ReducedObjective:
         """Return the linear problem that agrees with this one at a control, to first order."""
-        if self.semilinear is None:
-            return self.objective
-        return self.objective.on(self.semilinear.linearized(self.semilinear.solve(control)))
+        objective = self.objective
+        return objective.on(objective.equation.at(control)) if self.reacts else objective
 
     def shaped(self, vector: Array) -> Array:
         """Drop the levels from a control vector, and give it a row for each time step, if any."""
@@ -161,7 +163,7 @@ def _objective(
             )
         fitted = [x.quadratic for x in state_terms if isinstance(x, Sensors | FinalState)]
         readings = sum(quadratic.on_states.shape[0] for quadratic in fitted)
-        if not equation.terms.observe.all() and readings < cost.count:
+        if not equation.observed.all() and readings < cost.count:
             raise ProblemError(
                 "with beta=0, the controls are not determined by a part of the state; "
                 "give a positive beta or bounds on both sides, or track the state everywhere"

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graphpde.arrays import is_number
 from graphpde.control.path import Case, Row, Task, follow_all
 from graphpde.control.problem import ControlProblem, read_result
 from graphpde.control.result import ControlResult
 from graphpde.control.scenarios import Variant, read_variants
-from graphpde.errors import ProblemError
-from graphpde.extras import optional
-from graphpde.files import PathLike
-from graphpde.portable import by_record, reads
-from graphpde.progress import Progress
+from graphpde.support.arrays import is_number
+from graphpde.support.errors import ProblemError
+from graphpde.support.extras import optional
+from graphpde.support.files import PathLike
+from graphpde.support.portable import by_record, reads
+from graphpde.support.progress import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

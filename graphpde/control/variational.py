@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.checks import Keywords
 from graphpde.control.nodal import Nodal
 from graphpde.control.statement import Statement
-from graphpde.errors import ProblemError
 from graphpde.fields import Field, TimeField
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
@@ -24,6 +22,8 @@ from graphpde.spaces.base import Space
 from graphpde.spaces.patches.patch import Border
 from graphpde.spaces.patches.projected import Projected, Projection, datum
 from graphpde.spaces.patches.values import for_patch
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 
 #: The keywords that need a control with values at the nodes.

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import is_integer, is_number
-from graphpde.errors import GraphError
 from graphpde.graphs import MetricGraph
-from graphpde.memory import require_memory
+from graphpde.support.arrays import is_integer, is_number
+from graphpde.support.errors import GraphError
+from graphpde.support.memory import require_memory
 from graphpde.topology import Draft
 
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from graphpde.datasets.sources import Network, PublishedNetwork
-from graphpde.errors import GraphError, check_choice
 from graphpde.graphs import MetricGraph
+from graphpde.support.errors import GraphError, check_choice
 from graphpde.topology import Draft
 
 

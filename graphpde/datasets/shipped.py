@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from graphpde.errors import GraphError, check_choice
 from graphpde.graphs import MetricGraph
 from graphpde.io import read_graph
+from graphpde.support.errors import GraphError, check_choice
 
 _FOLDER = Path(__file__).with_name("samples")
 _FILES = {

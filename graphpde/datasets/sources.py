@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import GraphError
+from graphpde.support.arrays import Array
+from graphpde.support.errors import GraphError
 
 Network = tuple[Array, Array | None]  # edges as rows of two vertex numbers, and positions
 

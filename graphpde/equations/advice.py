@@ -1,29 +1,32 @@
-"""Advice on a wind or a flow along a network, where the answer would mislead."""
+"""Advice on an advection or a flow along a network, where the answer would mislead."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets
-from graphpde.equations.conditions import Conditions
+from graphpde.equations.data import EquationData
 from graphpde.equations.nodes import Actuator
-from graphpde.errors import ProblemError, listing, logger
 from graphpde.spaces import Space
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.errors import ProblemError, listing, logger
 
-_NOTICEABLE = 0.05  # the share by which a wind may multiply a value
+_NOTICEABLE = 0.05  # the share by which an advection may multiply a value
 
 
-def check_transport(
-    space: Space, terms: Terms, conditions: Conditions, actuator: Actuator, is_steady: bool
-) -> None:
+def check_transport(data: EquationData, actuator: Actuator) -> None:
+    """Refuse a dose that nothing carries away, and warn where a result would mislead."""
+    space, terms, conditions = data.space, data.terms, data.conditions
     topology = space.topology
+    is_steady = data.time is None
     if terms.advection is None or space.has_facets:
         return
     driven = actuator.patch.place.nodes - (space.n_nodes - topology.n_vertices)
     is_free = np.ones(topology.n_vertices, bool)
     is_free[conditions.fixed] = False
-    is_dosed = np.any(conditions.flux, axis=0)
+    flux = data.samples["flux"]
+    is_dosed = np.zeros(topology.n_vertices, bool)
+    is_dosed[flux.vertices] = np.any([rows.any(axis=0) for rows in flux.chunks()], axis=0)
     if actuator.kind == "dirichlet":
         is_free[driven] = False
     if terms.is_flow:
@@ -31,7 +34,7 @@ def check_transport(
         return
     if actuator.kind == "neumann":
         is_dosed[driven] = True
-    _advise_on_wind(space, terms, is_free, is_dosed)
+    _advise_on_advection(space, terms, is_free, is_dosed)
 
 
 def _check_flow(space: Space, terms: Terms, is_dosed: Array, is_steady: bool) -> None:
@@ -61,7 +64,7 @@ def _check_flow(space: Space, terms: Terms, is_dosed: Array, is_steady: bool) ->
 
 
 def _on_any_part(space: Space, samples: Array, extra: int) -> Array:
-    """For each edge, whether samples at its intervals, and `extra` more, are not all 0."""
+    """Return whether each edge has a sample other than 0, of one per interval and `extra` more."""
     if samples.ndim == 2:
         samples, extra = abs(samples).sum(axis=1), 0
     if len(samples) == space.topology.n_edges:
@@ -69,14 +72,14 @@ def _on_any_part(space: Space, samples: Array, extra: int) -> Array:
     return np.logical_or.reduceat(samples != 0, offsets(space.resolution() + extra)[:-1])
 
 
-def _advise_on_wind(space: Space, terms: Terms, is_free: Array, is_dosed: Array) -> None:
+def _advise_on_advection(space: Space, terms: Terms, is_free: Array, is_dosed: Array) -> None:
     topology = space.topology
     assert terms.advection is not None
     starts = offsets(space.resolution())
-    speeds = space.per_corner(terms.advection)
+    speeds = space.meshed.per_corner(terms.advection)
     towards = np.r_[-speeds[starts[:-1], 0], speeds[starts[1:] - 1, 1]]
     ends = np.r_[topology.tails, topology.heads]
-    conductances = space.per_element(terms.diffusion)[starts[:-1]] / topology.lengths
+    conductances = space.meshed.per_element(terms.diffusion)[starts[:-1]] / topology.lengths
     exchange = np.bincount(ends, np.tile(conductances, 2) + abs(towards))
     excess = np.bincount(ends, towards) / exchange * is_free
     is_leaf = topology.degrees == 1

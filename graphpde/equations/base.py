@@ -1,42 +1,71 @@
-"""What an objective may ask of a state equation."""
+"""The two interfaces of a state equation.
+
+A `StateEquation` is what objectives and optimizers need: the state for a control, the transpose of
+that map, values at vertices, and fields. Its `Assembly` has the matrices of its solves, for the
+solvers that work on the whole optimality system.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
-from graphpde.equations.conditions import Conditions
-from graphpde.equations.nodes import Actuator, Nodes
+from graphpde.equations.data import EquationData
+from graphpde.equations.nodes import Actuator, Nodes, Numbering
 from graphpde.equations.null_space import Balance, NullSpace
-from graphpde.errors import ProblemError
 from graphpde.fields import Field
 from graphpde.linalg.operators import assembled
-from graphpde.spaces.base import Space
-from graphpde.spaces.data.time import TimeGrid
-from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 
 
 class Matrices(NamedTuple):
-    """An equation on all nodes: ``operator @ y[n] − inertia @ (recurrence @ y)[n]`` is ``load[n]``.
+    """A linear equation on all nodes, for the values y[n] after each solve n.
 
-    The operator is that of ``nodes[n]``, and n counts the solves. The misfit is
-    ``Σ weights[n] y[n] · mass y[n] / 2 − Σ target[n] · y[n]``, times the length of a step and up to
-    a constant. A steady equation has one solve, and no inertia.
+    On the free nodes, ``own[n] @ y[n] + Σ matrices[n] @ (weights @ y)[n]`` is ``load[n]``, less any
+    source or inflow that is controlled. The sum runs over the pairs (weights, matrices) in
+    `carried`, and y is 0 at the fixed nodes. The misfit is ``Σ weights[n] y[n] · mass y[n] / 2 − Σ
+    target[n] · y[n]``, times the length of a step and up to a constant.
     """
 
     nodes: list[Nodes]
+    linear: list[Nodes]  # the same without reactions
+    own: list[sparse.csr_array]
+    carried: list[tuple[sparse.csr_array, list[sparse.csr_array]]]
+    known: Array  # the values of y at the fixed nodes, in their places
     weights: Array
-    load: Array  # on the free nodes, with all that is known moved into it
-    target: Array  # on all nodes, less the mass of what is known
-    inertia: sparse.csr_array | None = None
-    recurrence: sparse.csr_array | None = None
+    load: Array
+    target: Array
+
+
+class Inflows(NamedTuple):
+    """The inflows at some vertices at the end of each step, as an affine function."""
+
+    on_states: sparse.csr_array  # on the flat `State.values`
+    constant: Array
+    on_controls: sparse.csr_array | None
+    on_residuals: sparse.csr_array  # the same inflows, from the residuals of all solves
+
+
+class Assembly(ABC):
+    """The assembled matrices of an equation."""
+
+    @abstractmethod
+    def nodes(self, number: int = 0) -> Nodes:
+        """Return the system of a solve, with any linearized reactions. −1 is the last solve."""
+
+    @abstractmethod
+    def matrices(self) -> Matrices:
+        """Return the matrices of all solves, for an equation that keeps all nodes."""
+
+    @abstractmethod
+    def inflows(self, vertices: Array) -> Inflows:
+        """Return the inflows at some vertices."""
 
 
 class Trajectory(NamedTuple):
@@ -53,9 +82,9 @@ class Trajectory(NamedTuple):
 
 
 class State:
-    """The state for a `control`; or, if it is `homogeneous`, the state's derivative along that.
+    """The state for a `control`, which is solved for when it is first read.
 
-    It is solved for when it is first read.
+    A `homogeneous` state is the derivative of the state along the control.
     """
 
     def __init__(self, equation: StateEquation, control: Array, homogeneous: bool = False) -> None:
@@ -69,7 +98,7 @@ class State:
 
     @property
     def values(self) -> Array:
-        """A row for each solve, and a column for each node that the equation keeps."""
+        """The values, with a row for each solve and a column for each node that is kept."""
         return self._solution[0]
 
     @property
@@ -79,7 +108,7 @@ class State:
 
     @property
     def tracked(self) -> Array:
-        """What the equation needs for the misfit, in a layout of its own."""
+        """The numbers that the equation needs for the misfit, in a layout of its own."""
         return self._solution[1]
 
     @cached_property
@@ -90,37 +119,85 @@ class State:
 class StateEquation(ABC):
     """The state as an affine function of the control, and the transpose of that function.
 
-    Controls are flat arrays, step by step in time. The levels of floating components, if there is
-    a `balance`, come after the rest. An equation that is `whole` keeps all nodes of its space, and
-    another perhaps only the vertices. Since the space alone can integrate between those, the
-    equation also gives the misfit ½‖y − target‖².
+    Controls are flat arrays, step by step in time. The levels of floating components, if there is a
+    `balance`, come after the rest. States have a value for each node of the `numbering`: all nodes
+    if the equation is `whole`, and otherwise perhaps only the vertices. Since the space alone can
+    integrate between those, the equation also gives the misfit ½‖y − target‖².
 
     A time step has one *solve* for each of the `stages` of its scheme. A steady equation is one
-    step of one solve.
+    step of one solve. If the data has reactions, the equation stands for its linear part, until it
+    is `linearized` at the states that `solve_nonlinear` finds.
     """
 
-    time: TimeGrid | None = None
-    stages = 1
+    numbering: Numbering
     null_space: NullSpace | None = None
     balance: Balance | None = None
-    changes = False  # whether coefficients do, in time
-    has_matrices = True  # and so an optimality system
-    offset = 0.0  # see `common_offset`
-    nodes: Nodes
-    by_solve: list[Nodes]  # which differ from `nodes` where a reaction is linearized
 
-    def __init__(
-        self, space: Space, terms: Terms, conditions: Conditions, actuator: Actuator, whole: bool
-    ) -> None:
-        self.space = space
-        self.terms = terms
-        self.conditions = conditions
+    def __init__(self, data: EquationData, actuator: Actuator, whole: bool) -> None:
+        self.data = data
         self.actuator = actuator
         self.whole = whole
-        self.steps = self.time.steps if self.time else 1
-        self.tau = self.time.step if self.time else 1.0
-        self.n_controls = self.steps * len(actuator.patch.nodes)
+        self.space = data.space
+        self.time = time = data.time
+        self.steps = time.steps if time else 1
+        self.tau = time.step if time else 1.0
+        self.stages = data.scheme.stages
+        self.solves = data.solves
         self.ends = slice(self.stages - 1, None, self.stages)  # the solves that end the steps
+        self.n_controls = self.steps * len(actuator.patch.nodes)
+
+    @abstractmethod
+    def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
+        """Return `State.values` and `State.tracked`."""
+
+    @abstractmethod
+    def misfit(self, state: State) -> float:
+        """Return ½‖y − target‖² on the observed region."""
+
+    @abstractmethod
+    def backward(self, loads: Array | None, tracked: State | None = None) -> Array:
+        """Return the derivative by the control of ``loads · State.values`` and a state's misfit."""
+
+    @abstractmethod
+    def target_gradient(self) -> Array:
+        """Return the part of the misfit's gradient that comes from the target."""
+
+    @abstractmethod
+    def state(self, control: Array, progress: bool | None = False) -> Field:
+        """Return the state on the whole graph."""
+
+    @abstractmethod
+    def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:
+        """Return the adjoint on the whole graph, which has `levels` where it floats."""
+
+    @abstractmethod
+    def trajectory(self, state: State, loads: Array | None, levels: Array | None) -> Trajectory:
+        """Return the state and the adjoint in all solves; at the vertices, if `has_whole_edges`."""
+
+    @abstractmethod
+    def adjoints(self, state: State, loads: Array | None) -> Array:
+        """Return `Trajectory.adjoints` alone."""
+
+    @abstractmethod
+    def solve_nonlinear(self, control: Array, guess: Array | None = None) -> Array:
+        """Return `State.values` under the reactions. With a `guess`, give up early."""
+
+    @abstractmethod
+    def linearized(self, states: Array) -> Self:
+        """Return the linear equation with the true solution and derivative at these states."""
+
+    @abstractmethod
+    def keeping(self, whole: bool) -> Self:
+        """Return the same equation on all nodes, or on as few as it can."""
+
+    @abstractmethod
+    def with_potential(self, potential: Array) -> Self:
+        """Return the whole equation with another potential. Only its homogeneous part is of use."""
+
+    @property
+    @abstractmethod
+    def assembly(self) -> Assembly:
+        """The matrices of the equation."""
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -134,134 +211,89 @@ class StateEquation(ABC):
         return self.time.step * self.time.weights[1:, None] if self.time else np.ones((1, 1))
 
     @property
+    def observed(self) -> Array:
+        """The weight of the misfit on each edge, interval or cell."""
+        return self.data.terms.observe
+
+    @property
     def is_condensed(self) -> bool:
-        return self.nodes.system.size < self.space.n_nodes
-
-    @abstractmethod
-    def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
-        """`State.values` and `State.tracked`."""
-
-    @abstractmethod
-    def misfit(self, state: State) -> float:
-        """½‖y − target‖² on the observed region."""
-
-    @abstractmethod
-    def backward(self, loads: Array | None, tracked: State | None = None) -> Array:
-        """The derivative by the control of ``loads · State.values``, and of a state's misfit."""
-
-    @abstractmethod
-    def adjoints(self, state: State, loads: Array | None) -> Array:
-        """The adjoint of the misfit and more loads, laid out like `State.values`."""
-
-    @abstractmethod
-    def state(self, control: Array, progress: bool | None = False) -> Field:
-        """The state on the whole graph."""
-
-    @abstractmethod
-    def adjoint(self, state: State, loads: Array | None, levels: Array | None) -> Field:
-        """The adjoint on the whole graph, which has `levels` where it floats."""
-
-    @abstractmethod
-    def trajectory(self, state: State, loads: Array | None, levels: Array | None) -> Trajectory:
-        """The state with the same adjoint. It keeps the vertices alone if `has_whole_edges`."""
+        """Whether states have values at the vertices alone, and not at all nodes."""
+        return self.numbering.size < self.space.n_nodes
 
     @property
     def has_whole_edges(self) -> bool:
-        """Whether it is steady and condensed, so that each edge is one element."""
+        """Whether the equation is steady and condensed, so that each edge is one element."""
         return self.space.is_exact or (self.is_condensed and not self.time)
 
-    @abstractmethod
-    def target_gradient(self) -> Array:
-        """The part of the misfit's gradient that comes from the target."""
+    def at(self, control: Array) -> Self:
+        """Return the linear equation that agrees with this one at a control, to first order."""
+        return self.linearized(self.solve_nonlinear(control)) if self.data.laws else self
 
-    @abstractmethod
-    def target_range(self) -> tuple[float, ...]:
-        """The least and the greatest value of the target, or nothing if none is tracked."""
+    def solve(self, progress: bool | None = False) -> Field:
+        """Return the state of an equation without a control, under its reactions."""
+        return self.at(np.empty(0)).state(np.empty(0), progress)
 
-    @abstractmethod
-    def on_all_nodes(self) -> StateEquation:
-        """The same equation without condensation."""
+    def final_hessian(self, direction: Array) -> Array | None:
+        """Return the Hessian of ½‖y(end)‖² times a direction, if there is a shortcut to that."""
+        return None
 
-    @abstractmethod
-    def condensed(self) -> StateEquation | None:
-        """The same equation on fewer nodes, if only its bounds have made it keep them all."""
+    def at_stages(self, states: Array) -> Array:
+        """Return the values on which the reactions act in each solve, from `State.values`."""
+        return states
 
-    @property
-    def _may_condense(self) -> bool:
-        is_plain = self.by_solve[0] is self.nodes and self.has_matrices and not self.null_space
-        return is_plain and self.terms.advection is None and self.actuator.kind != "distributed"
-
-    @abstractmethod
-    def matrices(self) -> Matrices:
-        """Those of an equation that is not condensed."""
-
-    @abstractmethod
-    def inflows(self, vertices: Array) -> tuple[sparse.csr_array, Array]:
-        """A matrix on the flat `State.values`, and a constant: the inflows at each step's end."""
-
-    @abstractmethod
-    def with_potential(self, potential: Array) -> StateEquation:
-        """The whole equation with another potential. Only its homogeneous part is of use."""
-
-    @abstractmethod
-    def with_nodes(self, by_solve: list[Nodes]) -> StateEquation:
-        """A copy with other matrices in each solve."""
-
-    @abstractmethod
-    def next_solve(self, solved: Sequence[Array]) -> tuple[Array, Array, Array]:
-        """After these solves: the load on all nodes, the fixed values, and a first guess."""
+    def stage_derivative(self) -> sparse.csr_array | None:
+        """Return the derivative of the flat `at_stages`, or None if that is the identity."""
+        return None
 
     def states(self, control: Array, homogeneous: bool = False) -> Array:
-        """See `State.at_steps`."""
+        """Return the values at the end of each step, as `State.at_steps` does."""
         return State(self, control, homogeneous).at_steps
 
     def pull_back(self, loads: Array) -> Array:
-        """The transpose of the homogeneous `states`."""
+        """Return the transpose of the homogeneous `states`, times some loads."""
         return self.backward(self.on_solves(loads))
 
-    def final_hessian(self, direction: Array) -> Array | None:
-        """That of ½‖y(end)‖² times a direction, if there is a way without the state."""
-        return None
-
-    def final_velocity(self) -> tuple[sparse.csr_array, Array]:
-        """A matrix on the flat `State.values`, and a constant: a wave's velocity at the end."""
-        raise NotImplementedError
-
-    def initial_at(self, vertices: Array) -> Array:
-        """Return the given state at t = 0 at some vertices."""
-        raise NotImplementedError
-
     def on_solves(self, rows: Array) -> Array:
-        """A row for each step as one for each solve, with 0 at the inner stages."""
+        """Return a row for each step as a row for each solve, with 0 at the inner stages."""
         if self.stages == 1:
             return rows
-        result = np.zeros((self.steps * self.stages, *rows.shape[1:]))
+        result = np.zeros((self.solves, *rows.shape[1:]))
         result[self.ends] = rows
         return result
 
     def sampling(self, vertices: Array) -> sparse.csr_array:
-        """The matrix from the flat `State.values` to the values at some vertices, step by step."""
-        size = self.nodes.system.size
-        rows = np.arange(self.steps * self.stages)[self.ends, None]
-        columns = (size * rows + self.nodes.first_vertex + vertices).ravel()
+        """Return the matrix from the flat `State.values` to some vertices' values, step by step."""
+        size = self.numbering.size
+        rows = np.arange(self.solves)[self.ends, None]
+        columns = (size * rows + self.numbering.first_vertex + vertices).ravel()
         entries = np.ones(len(columns)), (np.arange(len(columns)), columns)
-        return sparse.csr_array(entries, (len(columns), size * self.steps * self.stages))
+        return sparse.csr_array(entries, (len(columns), size * self.solves))
+
+    def target_range(self) -> tuple[float, ...]:
+        """Return the least and the greatest value of the target, or nothing if none is tracked."""
+        rows = self.data.samples["target"].rows
+        return (rows.min(), rows.max()) if self.observed.any() else ()
 
     def local_curvature(self) -> Array:
-        """What each control adds to the Hessian's diagonal next to itself, if it is a value."""
-        if not len(self.nodes.controlled):
+        """Return what each control that is a value adds to the Hessian's diagonal near itself."""
+        if not len(controlled := self.numbering.controlled):
             return np.zeros(self.n_controls)
-        masses = self.nodes.system.mass.diagonal()[self.nodes.controlled]
-        return (self.step_weights * masses).ravel()
+        return (
+            self.step_weights * self._kept_mass().diagonal()[controlled - self.numbering.size]
+        ).ravel()
 
     def mass(self, unobserved: float) -> sparse.csr_array:
-        """The misfit's mass matrix on all nodes, with at least this share of its top weight."""
-        weights = np.maximum(self.terms.observe, unobserved * (self.terms.observe.max() or 1.0))
-        return assembled(self.space.assemble(replace(self.terms, observe=weights)).mass)
+        """Return the misfit's mass matrix, with at least this share of its top weight."""
+        weights = np.maximum(self.observed, unobserved * (self.observed.max() or 1.0))
+        return assembled(self.space.assemble(replace(self.data.terms, observe=weights)).mass)
+
+    def _kept_mass(self) -> Any:
+        """Return the mass matrix of the misfit on the nodes that are kept."""
+        return self.assembly.nodes().system.mass
 
     def _lowered(self, control: Array) -> Array:
-        """The control of the state minus its `offset`."""
-        return control - self.offset if self.actuator.kind == "dirichlet" else control
+        """Return the control of the state minus the data's offset."""
+        return control - self.data.offset if self.actuator.kind == "dirichlet" else control
 
 
 def require_finite(values: Array) -> Array:

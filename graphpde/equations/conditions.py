@@ -2,105 +2,115 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.spaces import Space
 from graphpde.spaces.data.labelled import at_vertices
-from graphpde.spaces.data.time import TimeGrid, in_time
+from graphpde.spaces.data.samples import Samples, sampled_at_vertices
+from graphpde.spaces.data.time import Clock, TimeGrid
 from graphpde.spaces.patches.boundary import NaturalData, fixed_values, is_zero
 from graphpde.spaces.patches.patch import NONE, Border
+from graphpde.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """y = `values` at the vertices `fixed`, and ``∂y/∂n + robin y = flux`` where it is free.
+    """The conditions of one solve.
 
-    `values` and `flux` have an array for each solve in time, or one for all, and `end_values` one
-    for each step. `flux` is the load on each vertex. `robin` acts at single vertices, and
-    `transfer` at the facets' quadrature points.
+    The state has the `values` at the vertices `fixed`, and elsewhere ``∂y/∂n + robin y = flux``.
+    `flux` is the load on each vertex. `robin` acts at single vertices, and `transfer` at the
+    quadrature points of the facets.
     """
 
     fixed: Array
-    values: list[Array]
+    values: Array
     robin: Array
-    flux: list[Array]
+    flux: Array
     transfer: Array
-    end_values: list[Array]
-    #: For each solve, `robin` and `transfer`, if those change. The two above are the first.
-    changing: list[tuple[Array, Array]] = field(default_factory=list)
 
-    @classmethod
-    def read(
-        cls,
-        space: Space,
-        dirichlet: Any,
-        robin: Any,
-        flux: Any,
-        controlled: Border | None = None,
-        by_value: bool = True,
-        time: TimeGrid | None = None,
-        stages: tuple[float, ...] = (1.0,),
-    ) -> Conditions:
-        """Interpret the three keywords, given the part whose values or inflows are `controlled`."""
-        controlled = controlled or Border(space, NONE)
-        dirichlet = at_vertices(dirichlet, "dirichlet", space.topology)
-        robin = at_vertices(robin, "robin", space.topology)
-        flux = at_vertices(flux, "flux", space.topology)
-        found = [(NONE, np.empty(0))]
-        shares = stages if stages[-1] == 1 else (*stages, 1.0)
-        if dirichlet is not None:
-            found = in_time(
-                dirichlet,
-                "dirichlet",
-                time,
-                lambda x: fixed_values(x, controlled, by_value),
-                stages=shares,
-            )
-        fixed = found[0][0]
-        reader = None
-        if not (is_zero(robin) and is_zero(flux)):
-            held = np.union1d(fixed, controlled.vertices if by_value else NONE)
-            reader = NaturalData(Border.of_vertices(space, held))
-        zero = np.zeros(space.topology.n_vertices)
-        robins = [(zero, np.empty(0))]
-        inflows = [zero]
-        if reader:
-            robins = in_time(
-                robin, "robin", time, partial(reader.sample, keyword="robin"), 1, stages
-            )
-            inflows = in_time(flux, "flux", time, reader.load, stages=stages)
-        values = [values for _, values in found]
-        at_ends = values[len(shares) - 1 :: len(shares)] or values
-        values = values if shares == stages else values[::2]
-        changing = robins if len(robins) > 1 else []
-        return cls(fixed, values, robins[0][0], inflows, robins[0][1], at_ends, changing)
-
-    def at_solve(self, number: int) -> Conditions:
-        """With the Robin terms of one solve."""
-        if not self.changing:
-            return self
-        return replace(self, robin=self.changing[number][0], transfer=self.changing[number][1])
+    @property
+    def least_robin(self) -> float:
+        """The least Robin coefficient, or 0 if none is negative."""
+        return float(min(self.robin.min(), self.transfer.min(initial=0.0)))
 
     def robin_loads(self, space: Space) -> Array:
-        """What the Robin terms take from each vertex if the state is 1."""
+        """Return what the Robin terms take from each vertex if the state is 1."""
         if self.transfer.size:
             return self.robin + space.facets().load(self.transfer)
         return self.robin
 
     def lowered(self, space: Space, offset: float) -> Conditions:
-        """The conditions on the state minus a constant."""
+        """Return the conditions on the state minus a constant."""
         if not offset:
             return self
-        losses = offset * self.robin_loads(space)
-        return replace(
-            self, values=[x - offset for x in self.values], flux=[x - losses for x in self.flux]
+        flux = self.flux - offset * self.robin_loads(space)
+        return replace(self, values=self.values - offset, flux=flux)
+
+    @classmethod
+    def of(cls, space: Space, samples: dict[str, Samples], number: int = 0) -> Conditions:
+        """Return the conditions of one solve, from a result of `sample_conditions`."""
+        size = space.topology.n_vertices
+        values = samples["dirichlet"]
+        robin, transfer = samples["robin"].dense(number, size)
+        if transfer.any():
+            transfer = transfer.reshape(len(space.facets().corners), -1)
+        assert values.vertices is not None
+        flux = samples["flux"].dense(number, size)[0]
+        return cls(
+            values.vertices,
+            values.at(number),
+            robin,
+            flux,
+            transfer[: None if transfer.any() else 0],
         )
 
-    @property
-    def least_robin(self) -> float:
-        return float(min(self.robin.min(), self.transfer.min(initial=0.0)))
+
+def sample_conditions(
+    space: Space,
+    dirichlet: Any,
+    robin: Any,
+    flux: Any,
+    controlled: Border | None = None,
+    by_value: bool = True,
+    time: TimeGrid | None = None,
+    stages: tuple[float, ...] = (1.0,),
+) -> dict[str, Samples]:
+    """Sample the three keywords, given the part whose values or inflows are `controlled`.
+
+    If no stage lies at the end of a step, the fixed values there are ``"dirichlet at ends"``.
+    """
+    controlled = controlled or Border(space, NONE)
+    topology = space.topology
+    none = Samples(np.zeros(0), vertices=NONE)
+
+    def sampled(name: str, data: Any, sample: Any, shares: tuple[float, ...] = stages) -> Samples:
+        clock = Clock(name, time, 1, shares) if time else None
+        data = at_vertices(data, name, topology)
+        return sampled_at_vertices(
+            space, clock, data, sample, np.nan if name == "dirichlet" else 0.0
+        )
+
+    def values(data: Any) -> Array:
+        whole = np.full(topology.n_vertices, np.nan)
+        vertices, found = fixed_values(data, controlled, by_value)
+        whole[vertices] = found
+        return whole
+
+    samples = dict.fromkeys(("dirichlet", "robin", "flux"), none)
+    if dirichlet is not None and stages[-1] == 1:
+        samples["dirichlet"] = sampled("dirichlet", dirichlet, values)
+    elif dirichlet is not None:
+        both = sampled("dirichlet", dirichlet, values, (*stages, 1.0))
+        samples["dirichlet"], samples["dirichlet at ends"] = both.alternating()
+    if not (is_zero(robin) and is_zero(flux)):
+        fixed: Any = samples["dirichlet"].vertices
+        held = np.union1d(fixed, controlled.vertices if by_value else NONE)
+        reader = NaturalData(Border.of_vertices(space, held))
+        samples["robin"] = sampled(
+            "robin", robin, lambda x: np.concatenate(reader.sample(x, "robin"), axis=None)
+        )
+        samples["flux"] = sampled("flux", flux, reader.load)
+    return samples

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, is_integer, with_positive_peak
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import unanchored
-from graphpde.errors import ProblemError, logger
 from graphpde.fields import Field
 from graphpde.fields.fluxes import Carriers
 from graphpde.linalg.eigenvalues import lowest_eigenpairs
+from graphpde.linalg.operators import assembled
 from graphpde.spaces import Space
+from graphpde.spaces.base import SpaceWithSpectrum
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, LinearMap, is_integer, with_positive_peak
+from graphpde.support.errors import ProblemError, logger
 
 _TRUSTED = 0.02  # the relative error of an eigenvalue above which to warn
 _WEIGHTLESS = (
@@ -28,13 +30,13 @@ def eigenmodes(
     space: Space, terms: Terms, conditions: Conditions, count: Any
 ) -> tuple[Array, list[Field]]:
     """Return the `count` lowest eigenvalues, with modes orthonormal in capacity and storage."""
-    if conditions.values[0].any():
+    if conditions.values.any():
         raise ProblemError("eigenmodes vanish at fixed vertices; give dirichlet the value 0")
-    if space.is_exact:
+    if isinstance(space, SpaceWithSpectrum):
         return _without_a_mesh(space, terms, conditions, count)
     nodes = Nodes(space.assemble(terms), conditions, Actuator.none(space))
     free = nodes.free
-    inertia = nodes.system.capacity_mass()
+    inertia = assembled(nodes.system.capacity_mass())
     mass = inertia[free][:, free]
     most = int(np.count_nonzero(mass.diagonal()))
     if not is_integer(count) or not 1 <= count <= most:
@@ -54,12 +56,12 @@ def eigenmodes(
         y = np.zeros(space.n_nodes)
         y[free] = with_positive_peak(vector)
         flux = nodes.inflow(y, value * (inertia @ y))
-        modes.append(Field(space.function(y), flux, Carriers.of(terms)))
+        modes.append(Field(space.meshed.function(y), flux, Carriers.of(terms)))
     return values, modes
 
 
 def _without_a_mesh(
-    space: Space, terms: Terms, conditions: Conditions, count: Any
+    space: SpaceWithSpectrum, terms: Terms, conditions: Conditions, count: Any
 ) -> tuple[Array, list[Field]]:
     if not is_integer(count) or count < 1:
         raise ProblemError(f"the number of modes must be a whole number, 1 or more, not {count!r}")
@@ -80,10 +82,10 @@ def _advise(space: Space, terms: Terms, values: Array) -> None:
     Linear elements of width h get the eigenvalue of the wave number k wrong by the share (k h)² /
     12.
     """
-    widths = np.linalg.norm(space.elements.spans, axis=2).max(axis=1)
-    weights = widths**2 / (12 * space.per_element(terms.diffusion))
-    potential = space.per_element(terms.potential)
-    capacity = space.per_element(terms.capacities)
+    widths = np.linalg.norm(space.meshed.elements.spans, axis=2).max(axis=1)
+    weights = widths**2 / (12 * space.meshed.per_element(terms.diffusion))
+    potential = space.meshed.per_element(terms.potential)
+    capacity = space.meshed.per_element(terms.capacities)
     errors = np.array([(weights * (value * capacity - potential)).max() for value in values])
     if errors[-1] > _TRUSTED:
         good = int((errors <= _TRUSTED).sum())
@@ -124,6 +126,6 @@ def _shifted_inverse(
     lowest = float((terms.potential / capacity).min()) if capacity.all() else 0.0
     lowest = lowest if terms.storage is None else min(lowest, 0.0)
     nodes = Nodes(space.assemble(terms.shifted(gap - lowest)), conditions, Actuator.none(space))
-    if len(unanchored(nodes, conditions)):
+    if len(unanchored(nodes)):
         raise ProblemError(_WEIGHTLESS)
     return nodes.solver

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Nodes
-from graphpde.errors import ProblemError, counted, listing
 from graphpde.linalg.direct.factorization import checked_lu, transposed
 from graphpde.spaces import Space
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.errors import ProblemError, counted, listing
 
 
 class Balance(NamedTuple):
@@ -67,7 +67,7 @@ class NullSpace:
     @classmethod
     def find(cls, nodes: Nodes, conditions: Conditions, whole: bool) -> NullSpace | None:
         """Return the null space, or None if nothing floats. Raise if a part lacks a control."""
-        if not len(names := unanchored(nodes, conditions)):
+        if not len(names := unanchored(nodes)):
             return None
         space = nodes.system.space
         controlled = space.components(nodes.actuator.patch.place.nodes)
@@ -153,10 +153,10 @@ class NullSpace:
         return y - np.bincount(group, y * means)[group] * null
 
 
-def unanchored(nodes: Nodes, conditions: Conditions) -> Array:
+def unanchored(nodes: Nodes) -> Array:
     """Return the numbers of the components on which the operator is singular."""
     space = nodes.system.space
-    terms = nodes.system.terms
+    terms, conditions = nodes.system.terms, nodes.conditions
     if terms.potential.all():
         return np.empty(0, int)
     anchors = [

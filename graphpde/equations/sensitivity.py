@@ -13,37 +13,38 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.equations.base import StateEquation, Trajectory
-from graphpde.equations.evolution import EvolutionEquation
-from graphpde.equations.reaction import Reaction
-from graphpde.errors import ProblemError
+from graphpde.equations.conditions import Conditions
+from graphpde.equations.nonlinear.reaction import Reaction
 from graphpde.spaces.base import System
-from graphpde.spaces.data.time import at_solve, at_step
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Subdomain
 from graphpde.spaces.perturbation import Perturbation
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 
 _CHUNK = 2**19  # values at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
-    """`weights` multiply the residuals: the adjoints, and more where an outflow is tracked."""
+    """The derivatives of a misfit by the coefficients, at a state and its adjoint.
+
+    `weights` multiply the residuals. They are the adjoints, plus more where an outflow is tracked.
+    """
 
     equation: StateEquation
     trajectory: Trajectory
     weights: Array
     control: Array
-    reaction: Reaction | None
 
     def derivative(self, name: str, relative: bool = False) -> Array:
-        """By a coefficient on each edge or cell, or by its logarithm; or by each edge's length."""
+        """Return each edge's or cell's derivative by a coefficient, its logarithm or length."""
         equation = self.equation
-        space = equation.space
         if equation.has_whole_edges:
             residuals, misfits = self._on_edges(name, relative)
             return misfits - (residuals * self.weights[0][self._ends]).sum(axis=0)
+        space = equation.space.meshed
         space.require_memory(60 * 4**space.dimension, "the sensitivities")
         if name == "source":
             return space.gathered(np.sum([self._by_source(*x) for x in self._phases], axis=0))
@@ -57,7 +58,7 @@ class Lagrangian:
         return result + self._through_initial(name, relative)
 
     def residual_changes(self, name: str) -> tuple[Array, Array, Array]:
-        """The derivative of a steady equation's residual by the logarithm of a coefficient.
+        """Return the derivative of a steady equation's residual by the logarithm of a coefficient.
 
         It is a row of values for each element, their nodes, and the element's edge or cell.
         """
@@ -66,18 +67,18 @@ class Lagrangian:
             return self._on_edges(name, True)[0].T, self._ends.T, np.arange(space.topology.n_edges)
         system = self._phases[0][0]
         operator, tested, _ = Perturbation(system, name, True).derivatives(lambda x: x.blocks())
-        corners = space.elements.corners
+        corners = space.meshed.elements.corners
         values = operator @ self.trajectory.stages[0][corners][..., None]
         first = np.zeros(1, int)
         values -= tested @ self._sources(system, first)[0][..., None]
-        if self.reaction and self.reaction.tests is not None:
+        if self._reacts and system.tests is not None:
             values += tested @ self._reactions(system, first)[0][..., None]
-        return values[..., 0], corners, space.owners
+        return values[..., 0], corners, space.meshed.owners
 
     def robin_changes(self, solve: int = 0) -> list[tuple[Array, Array]]:
-        """The same values and nodes for ``robin``: at each vertex, and on each facet."""
+        """Return `residual_changes` for ``robin``, at the vertices and on the facets."""
         equation = self.equation
-        conditions = equation.conditions.at_solve(solve)
+        conditions = Conditions.of(equation.space, equation.data.samples, solve)
         y = self.trajectory.stages[solve]
         vertices = np.arange(len(y) - len(conditions.robin), len(y))[:, None]
         facets = equation.space.facets()
@@ -88,7 +89,7 @@ class Lagrangian:
         return [(conditions.robin[:, None] * y[vertices], vertices), (on_facets, facets.corners)]
 
     def by_robin(self) -> Array:
-        """By the logarithm of the Robin coefficient at each vertex, and then on each facet."""
+        """Return the derivative by the logarithm of ``robin``, at vertices and then facets."""
         total: Array | float = 0.0
         for solve, p in enumerate(self.trajectory.adjoints):
             parts = [(values * p[nodes]).sum(axis=1) for values, nodes in self.robin_changes(solve)]
@@ -102,33 +103,29 @@ class Lagrangian:
 
     def _on_edges(self, name: str, relative: bool) -> list[Array]:
         y = self.trajectory.stages[0]
-        change = Perturbation(self.equation.nodes.system, name, relative)
+        change = Perturbation(self.equation.assembly.nodes().system, name, relative)
         return change.derivatives(lambda system: system.on_edges(y), axis=-1)
 
     @cached_property
     def _phases(self) -> list[tuple[System, Array]]:
         """The systems on all nodes, each with the numbers of its solves."""
-        equation = self.equation
-        solves: dict[System, list[int]] = {}
-        for number, nodes in enumerate(equation.by_solve):
-            solves.setdefault(nodes.system, []).append(number)
-        whole = equation.space.assemble
-        return [
-            (whole(x.terms) if equation.is_condensed else x, np.array(own))
-            for x, own in solves.items()
-        ]
+        return list(self.equation.data.systems())
+
+    @property
+    def _reacts(self) -> bool:
+        return "reaction" in self.equation.data.laws
 
     def _by_source(self, system: System, solves: Array) -> Array:
-        weights = self.weights[solves].sum(axis=0)[system.space.elements.corners]
+        weights = self.weights[solves].sum(axis=0)[system.space.meshed.elements.corners]
         return self.equation.tau * (weights[:, None] @ system.blocks().tested)[:, 0]
 
     def _by_element(self, change: Perturbation, system: System, solves: Array) -> Array:
-        """The terms whose matrices do not change are left out."""
+        """Return each element's derivative, without the terms whose matrices do not change."""
         terms = system.terms
         stages, _, _, rates, accelerations = self.trajectory
-        corners = system.space.elements.corners
+        corners = system.space.meshed.elements.corners
         operator, tested, mass = change.derivatives(lambda x: x.blocks())
-        if self.reaction and self.reaction.tests is not None:  # it is tested as a source
+        if self._reacts and system.tests is not None:  # it is tested as a source
             mass = tested
 
         def against(matrices: Array, rows: Array | Callable[[Array], Array] | None) -> Array:
@@ -146,13 +143,13 @@ class Lagrangian:
         total = against(operator, stages) + against(storing, rates)
         total = total + against(weighted(terms.inertia, tested), accelerations)
         total = total - against(tested, lambda part: self._sources(system, part))
-        if self.reaction:
+        if self._reacts:
             total = total + against(mass, lambda part: self._reactions(system, part))
         return -self.equation.tau * total
 
     def _correlation(self, solves: Array, at_corners: Callable[[Array], Array]) -> Array:
-        """Each element's matrix of the weights times some values, summed over the solves."""
-        corners = self.equation.space.elements.corners
+        """Return each element's matrix of the weights times some values, summed over the solves."""
+        corners = self.equation.space.meshed.elements.corners
         count = corners.shape[1]
         total = np.zeros((count, count, len(corners)))
         for part in np.array_split(solves, -(-len(solves) // max(_CHUNK // corners.size, 1))):
@@ -165,13 +162,12 @@ class Lagrangian:
         return total.transpose(2, 0, 1)
 
     def _sources(self, system: System, solves: Array) -> Array:
-        """The source and any distributed control, at the corners."""
+        """Return the source and any distributed control, at the corners."""
         equation = self.equation
-        space = equation.space
-        given = (
-            equation.sources if isinstance(equation, EvolutionEquation) else [system.terms.source]
+        space = equation.space.meshed
+        values = np.array(
+            [space.per_corner(x) for x in equation.data.samples["source"].take(solves)]
         )
-        values = np.array([space.per_corner(at_solve(given, n)) for n in solves[: len(given)]])
         patch = equation.actuator.patch
         if isinstance(patch.place, Subdomain):
             rows = self.control[: equation.n_controls].reshape(equation.steps, -1)[
@@ -187,47 +183,45 @@ class Lagrangian:
         return np.broadcast_to(values, (len(solves), *values.shape[1:]))
 
     def _reactions(self, system: System, solves: Array) -> Array:
-        """The values at the corners of a source that has the same loads on each element."""
-        assert self.reaction is not None
-        weights, shapes, _ = self.reaction.elements.rule
-        elements = system.space.elements
+        """Return the reaction as a source at the corners, with the same loads on each element."""
+        data = self.equation.data
+        law = data.laws["reaction"]
+        weights, shapes, _ = law.elements.rule
+        elements = system.space.meshed.elements
         mass = elements.blocks(elements.forms(0.0, 1.0))[0] / elements.sizes[0]
         projection = np.linalg.solve(mass, shapes.T * weights).T
-        return np.array(
-            [self.reaction.values(y) @ projection for y in self.trajectory.stages[solves]]
-        )
+        reactions = (Reaction(law, time, None) for time in data.solve_times[solves])
+        pairs = zip(reactions, self.trajectory.stages[solves], strict=True)
+        return np.array([reaction.values(y) @ projection for reaction, y in pairs])
 
     def _misfits(self) -> Array:
-        """That of the target on each edge."""
+        """Return the misfit of the target on each edge."""
         equation = self.equation
-        space = equation.space
+        space = equation.space.meshed
         elements = space.elements
         total = np.zeros(len(elements.corners))
-        mass = elements.blocks(elements.forms(0.0, space.per_element(equation.terms.observe)))
+        mass = elements.blocks(elements.forms(0.0, space.per_element(equation.observed)))
         weights = equation.tau * equation.time.weights if equation.time else np.ones(1)
-        for k in np.flatnonzero(weights * equation.terms.observe.any()).tolist():
+        for k in np.flatnonzero(weights * equation.observed.any()).tolist():
             errors = self.trajectory.times[k][elements.corners] - space.per_corner(self._target(k))
             total += weights[k] / 2 * np.einsum("ei,eij,ej->e", errors, mass, errors)
         return space.totals(total)
 
     def _target(self, step: int) -> Array:
-        equation = self.equation
-        if isinstance(equation, EvolutionEquation):
-            return at_step(equation.targets, step, equation.time)
-        return equation.terms.target
+        return self.equation.data.samples["target"].at(step - self.equation.steps - 1)
 
     def _through_initial(self, name: str, relative: bool) -> Array | float:
-        """Where `initial` jumps at a vertex, its mean there is weighted by length and capacity."""
+        """Return the derivative through the weighted mean of a jump of ``initial``."""
         equation = self.equation
-        space = equation.space
-        if name not in ("capacity", "length") or not space.jumps:
+        if name not in ("capacity", "length") or not equation.space.jumps:
             return 0.0
-        if not isinstance(equation, EvolutionEquation) or equation.time.periodic:
+        if equation.time is None or equation.time.periodic:
             return 0.0
-        terms = equation.terms
-        jumps = self._jumps(equation.starts["initial"], equation.initial)
+        data, space = equation.data, equation.space.meshed
+        terms = data.terms
+        jumps = self._jumps(data.starts["initial"], data.initial)
         if terms.inertia is not None:
-            velocity = self._jumps(equation.starts["initial_velocity"], equation.velocity)
+            velocity = self._jumps(data.starts["initial_velocity"], data.carry[space.n_nodes :])
             if name == "length" and (jumps.any() or velocity.any()):
                 raise ProblemError(
                     "the start of this wave jumps at a vertex, and so moves with the lengths; give "
@@ -238,15 +232,15 @@ class Lagrangian:
             return 0.0
         corners = space.elements.corners
         load = np.zeros(space.n_nodes)
-        shares = equation.scheme.recurrence(equation.steps)[: equation.stages, [0]].toarray()[:, 0]
+        shares = data.scheme.recurrence(equation.steps)[: equation.stages, [0]].toarray()[:, 0]
         for number, share in enumerate(shares):
-            system = space.assemble(equation.by_solve[number].system.terms)
+            system = space.assemble(data.terms_at(number).shifted(data.shift))
             load += share * system.terms.shift * (system.capacity_mass().T @ self.weights[number])
         if weight := equation.time.weights[0]:
             mass = space.elements.blocks(
                 space.elements.forms(0.0, space.per_element(terms.observe))
             )
-            errors = equation.initial[corners] - space.per_corner(self._target(0))
+            errors = data.initial[corners] - space.per_corner(self._target(0))
             load += weight * np.bincount(corners.ravel(), (mass @ errors[..., None]).ravel())
         widths = space.topology.lengths / space.resolution()
         capacity = space.totals(space.per_element(terms.capacities)) / space.resolution()
@@ -262,8 +256,8 @@ class Lagrangian:
         return equation.tau * unit * (slopes[self._ends] * jumps).sum(axis=0)
 
     def _jumps(self, samples: Array, values: Array) -> Array:
-        """By how much data at each edge's tail and head exceeds the value at the vertex."""
-        space = self.equation.space
+        """Return by how much data at each edge's tail and head exceeds the value at the vertex."""
+        space = self.equation.space.meshed
         excess = space.per_corner(samples) - values[space.elements.corners]
         excess[abs(excess) <= 1e-14 * abs(values).max()] = 0.0
         lasts = np.cumsum(space.resolution()) - 1

@@ -14,28 +14,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
-from graphpde.equations.evolution import EvolutionEquation
-from graphpde.equations.reaction import Reaction
-from graphpde.equations.semilinear import Semilinear
+from graphpde.equations.data import EquationData
 from graphpde.linalg.coupled import Pattern
 from graphpde.spaces.spacetime.space import SpaceTime
+from graphpde.support.arrays import Array
 
 
 class SpaceTimeEquations:
-    """`stepped` is the same equation for time steps, and `given` has the user's own functions.
+    """The residual and the Jacobian of the state and the adjoint equation together.
 
+    `stepped` is the data as sampled for time steps, and `given` has the user's own keywords.
     Functions are evaluated on the mesh, and all other data is taken from `stepped`. Vectors have a
     row (state, adjoint) for each unknown, and matrices are values on the `pattern`.
     """
 
-    def __init__(
-        self,
-        space: SpaceTime,
-        stepped: EvolutionEquation,
-        reactions: Semilinear | None,
-        given: Mapping[str, Any],
-    ) -> None:
+    def __init__(self, space: SpaceTime, stepped: EquationData, given: Mapping[str, Any]) -> None:
         self.space = space
         self._stepped = stepped
         self._given = given
@@ -58,29 +51,31 @@ class SpaceTimeEquations:
             pattern.values(space.matrix(self.diffusion, self.potential) + self._robin())
         )
         self.drift = pattern.matrix(pattern.values(space.time_derivative()))
-        self.reactions: list[tuple[Reaction, sparse.csr_array]] = []
-        if reactions and reactions.inside:
-            self.reactions.append((reactions.inside, mass))
-        if reactions and reactions.boundary:
-            self.reactions.append(
-                (
-                    reactions.boundary,
-                    pattern.matrix(pattern.values(space.boundary.matrix(0.0, 1.0))),
-                )
+        self.reactions = [
+            (
+                law,
+                mass
+                if name == "reaction"
+                else pattern.matrix(pattern.values(space.boundary.matrix(0.0, 1.0))),
             )
-        self.source = self._at_points("source", stepped.sources)
-        self.target = self._at_points("target", stepped.targets)
+            for name, law in stepped.laws.items()
+        ]
+        self.source = self._at_points("source")
+        self.target = self._at_points("target")
+        inflows = stepped.samples["flux"]
         self._loads = np.column_stack(
             [
                 space.load(self.source, 1.0, mass)
-                + space.inflow(np.array(stepped.conditions.flux)),
+                + space.inflow(
+                    inflows.spread(inflows.rows, np.arange(stepped.space.topology.n_vertices))
+                ),
                 -space.load(self.target, self.observe, self.observed),
             ]
         )
         self.free, self.known = self._conditions()
 
     def residual(self, x: Array, control_load: Array) -> Array:
-        """What is left of both equations where they are tested. It may overflow."""
+        """Return what is left of both equations where they are tested. It may overflow."""
         y, p = np.ascontiguousarray(x.T)
         first = self.stiffness @ y + self.drift @ y - control_load
         second = self.stiffness @ p - self.drift @ p - self.observed @ y
@@ -91,7 +86,7 @@ class SpaceTimeEquations:
             return np.where(self.free, np.column_stack([first, second]) - self._loads, 0.0)
 
     def jacobian(self, x: Array, feedback: Array, scale: float) -> sparse.bsr_array:
-        """The derivative of `residual`, where the control's load has the derivative −`feedback`.
+        """Return the derivative of `residual`. That of the control's load is −`feedback`.
 
         The adjoint, and its equation, are divided by `scale`.
         """
@@ -113,12 +108,12 @@ class SpaceTimeEquations:
         error = y[self.space.mesh.unknowns] - self.target
         return float(error @ self.space.weighed(error, self.observe, self.observed)) / 2
 
-    def _at_points(self, name: str, samples: list[Array]) -> Array:
-        """Data at the points of the mesh. On a network it may differ between the sheets."""
+    def _at_points(self, name: str) -> Array:
+        """Return data at the points of the mesh. On a network it may differ between the sheets."""
         space = self.space
-        rows = [
-            space.base.unfolded(x) for x in samples[: 1 if callable(self._given[name]) else None]
-        ]
+        samples = self._stepped.samples[name]
+        rows = [samples.first] if callable(self._given[name]) else samples.rows
+        rows = [space.base.meshed.unfolded(x) for x in rows]
         return space.sampled(self._given[name], rows, name, space.mesh.points)
 
     def _robin(self) -> sparse.csr_array:
@@ -136,7 +131,7 @@ class SpaceTimeEquations:
         return matrix
 
     def _conditions(self) -> tuple[Array, Array]:
-        """Which unknowns are free, and the values of the others."""
+        """Return which unknowns are free, and the values of the others."""
         space = self.space
         stepped = self._stepped
         points = space.mesh.points[space.mesh.copies]
@@ -145,9 +140,10 @@ class SpaceTimeEquations:
         known = np.zeros((len(points), 2))
         start = space.times == 0
         if fixed.any():
-            rows = space.in_plane(
-                np.array([stepped.nodes.known(values) for values in conditions.values])
-            )
+            values = stepped.samples["dirichlet"].rows
+            rows = np.zeros((len(values), stepped.space.n_nodes))
+            rows[:, conditions.fixed - stepped.space.topology.n_vertices] = values
+            rows = space.in_plane(rows)
             known[fixed, 0] = space.sampled(
                 self._given["dirichlet"], rows, "dirichlet", points[fixed]
             )

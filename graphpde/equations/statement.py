@@ -1,156 +1,173 @@
-"""From the users' keywords to a state equation, steady or in time."""
+"""Sample the users' keywords, and build the state equation from them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets
 from graphpde.equations.advice import check_transport
 from graphpde.equations.base import StateEquation
-from graphpde.equations.conditions import Conditions
-from graphpde.equations.evolution import EvolutionEquation, Given
+from graphpde.equations.conditions import sample_conditions
+from graphpde.equations.data import COEFFICIENTS, EquationData
+from graphpde.equations.evolution import EvolutionEquation
+from graphpde.equations.laws import read_law
 from graphpde.equations.nodes import Actuator
-from graphpde.equations.reaction import Reaction
-from graphpde.equations.semilinear import Semilinear
+from graphpde.equations.schemes import scheme_for
 from graphpde.equations.steady import SteadyEquation
-from graphpde.equations.stepping.phases import COEFFICIENTS, Phases
-from graphpde.equations.stepping.schemes import scheme_for
-from graphpde.errors import ProblemError, warn
 from graphpde.spaces.base import Space
-from graphpde.spaces.data.terms import sample_terms
-from graphpde.spaces.data.time import TimeGrid, check_time
+from graphpde.spaces.data.labelled import arranged, at_vertices
+from graphpde.spaces.data.samples import Samples, sampled, sampled_at_vertices
+from graphpde.spaces.data.terms import AT_VERTICES, sample_term, with_defaults
+from graphpde.spaces.data.time import Clock, TimeGrid, at_start, check_time, rank_of
 from graphpde.spaces.patches.boundary import is_zero
 from graphpde.spaces.patches.patch import Border
-from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, largest, offsets
+from graphpde.support.errors import ProblemError, warn
 
 _TRACE = 1e-6  # of the greatest flow
+_REACTIONS = ("reaction", "boundary_reaction")
 
 
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """Sampled and checked data, from which an equation is built, also with other coefficients."""
+def read_data(
+    space: Space, keywords: Mapping[str, Any], actuator: Actuator, is_kept: bool = True
+) -> EquationData:
+    """Sample and check the keywords. If the target is None, nothing is observed.
 
-    space: Space
-    keywords: Mapping[str, Any]
-    phases: Phases
-    actuator: Actuator
-    whole: bool
-    given: Given
-
-    def build(self) -> tuple[StateEquation, Semilinear | None]:
-        """The linear equation, and that with its reactions if there are any."""
-        space = self.space
-        names = "reaction", "boundary_reaction"
-        reacts = any(self.keywords[name] is not None for name in names)
-        common = self.actuator, self.whole
-        linear: StateEquation
-        if time := self.keywords["time"]:
-            linear = EvolutionEquation(space, self.phases, *common, time, self.given, reacts)
-        else:
-            initial = 0.0 if self.given.initial is None else self.given.initial
-            guess = None
-            if reacts:
-                guess = space.initial_values(space.at_nodes_or_corners(initial, "initial"))
-            linear = SteadyEquation(
-                space, self.phases.terms[0], self.phases.conditions[0], *common, guess
-            )
-        inside, boundary = (Reaction.read(linear.nodes.system, self.keywords[x], x) for x in names)
-        return linear, Semilinear(linear, inside, boundary) if reacts else None
-
-
-def read_recipe(
-    space: Space, keywords: Mapping[str, Any], actuator: Actuator | None = None, whole: bool = False
-) -> Recipe:
-    """Interpret the keywords.
-
-    A `whole` equation keeps all nodes of the space. If the target is None, nothing is observed.
+    Unless the data `is_kept`, what changes in time is only sampled when the time loop gets there.
     """
-    reacts = keywords["reaction"] is not None or keywords["boundary_reaction"] is not None
-    initial = keywords["initial"]
-    time = check_time(keywords["time"], None if reacts else initial)
-    kind, patch = actuator = actuator or Actuator.none(space)
-    border = patch.place if isinstance(patch.place, Border) else None
+    reacts = any(keywords[name] is not None for name in _REACTIONS)
+    time = check_time(keywords["time"], None if reacts else keywords["initial"])
     stages = scheme_for(time, keywords["inertia"] is not None).times if time else (1.0,)
-    dirichlet, robin, flux = (keywords[name] for name in ("dirichlet", "robin", "flux"))
-    by_value = kind == "dirichlet"
-    conditions = Conditions.read(space, dirichlet, robin, flux, border, by_value, time, stages)
+    border = actuator.patch.place if isinstance(actuator.patch.place, Border) else None
+    conditions = (keywords[name] for name in ("dirichlet", "robin", "flux"))
+    by_value = actuator.kind == "dirichlet"
+    samples = sample_conditions(space, *conditions, border, by_value, time, stages)  # type: ignore[call-arg]
 
-    source = keywords["source"]
-    is_tracked = keywords.get("target", 0.0) is not None
-    target = keywords.get("target", 0.0) if is_tracked else 0.0
-
-    def sample(coefficients: dict[str, Any]) -> Terms:
-        data = {} if time else {"source": source, "target": target}
-        terms = sample_terms(space, **coefficients, **data, observe=keywords.get("observe"))
-        return replace(
-            terms,
-            advection=_without_noise(space, terms, time) if time else terms.advection,
-            observe=terms.observe * is_tracked,
-            is_monotone=time is not None and time.order == 1,
-            reacts=keywords["reaction"] is not None,
+    target = keywords.get("target", 0.0)
+    given = {name: keywords.get(name) for name in (*COEFFICIENTS, "source", "observe")}
+    for name, data in with_defaults(given | {"target": 0.0 if target is None else target}).items():
+        clock = Clock(name, time, 1, stages) if time and name != "observe" else None
+        if time and name == "target":
+            clock = Clock(name, time, 0 if time.weights[0] else 1)
+        samples[name] = _sample(space, name, data, clock)
+    if not samples["observe"].first.any():
+        raise ProblemError(
+            "observe is false in the middle of every interval or cell, so nothing is tracked; "
+            "widen the region or refine the mesh"
         )
+    if target is None:
+        samples["observe"] = samples["observe"].map(np.zeros_like)
+    if time and "flow" in samples:
+        samples["flow"] = _without_traces(space, samples, time)
+    _check_time(keywords, time, reacts)
+    starts = {}
+    if time or reacts:
+        mesh = space.meshed
+        for name in ("initial", "initial_velocity")[: 2 if time and "inertia" in samples else 1]:
+            data = 0.0 if keywords[name] is None else keywords[name]
+            starts[name] = mesh.source(at_start(data, name, time) if time else data, name)
+    laws = {x: read_law(space, keywords[x], x, time) for x in _REACTIONS if keywords[x] is not None}
+    data = EquationData(space, time, samples, starts, laws)
+    data = data.kept() if is_kept else data
+    is_plain = not (time or reacts or actuator.kind == "distributed")
+    space.advise(data.terms, may_be_exact=is_plain and data.terms.advection is None)
+    if not data.changes:
+        check_transport(data, actuator)
+    return data
 
-    if time:
-        phases = Phases.read(space, keywords, conditions, time, stages, sample)
-    else:
-        phases = Phases([sample({name: keywords[name] for name in COEFFICIENTS})], [conditions])
-    terms = phases.terms[0]
-    _check_time(keywords, time, reacts, changes=len(phases.terms) > 1)
-    whole = whole or reacts or kind == "distributed" or terms.advection is not None
-    space.advise(terms, may_be_exact=not (whole or time))
-    if len(phases.terms) == 1:
-        check_transport(space, terms, conditions, actuator, is_steady=not time)
 
-    record = _recorded(keywords.get("record"), space, time)
-    given = Given(source, target, initial, keywords["initial_velocity"], record)
-    return Recipe(space, keywords, phases, actuator, whole, given)
+def equation_for(
+    data: EquationData, actuator: Actuator, whole: bool = False, record: Array | None = None
+) -> StateEquation:
+    """Return the linear equation of some data. One that is `whole` keeps all nodes of its space."""
+    whole = whole or bool(data.laws) or actuator.kind == "distributed"
+    whole = whole or data.terms.advection is not None or not data.is_stationary
+    if data.time:
+        return EvolutionEquation(data, actuator, whole, record)
+    return SteadyEquation(data, actuator, whole)
 
 
-def _without_noise(space: Space, terms: Terms, time: TimeGrid) -> Array | None:
-    """A hydraulic solver leaves traces of flow in closed pipes.
+def _sample(space: Space, name: str, data: Any, clock: Clock | None) -> Samples:
+    sample = partial(sample_term, space, name)
+    if name in AT_VERTICES:
+        return sampled_at_vertices(space, clock, at_vertices(data, name, space.topology), sample)
+    return sampled(space, clock, _binder(space, name, data, clock), sample)
 
-    Those would fill a dead end with clean water at once, though they never flush its pipe.
+
+def _binder(space: Space, name: str, data: Any, clock: Clock | None) -> Callable[[], Any]:
+    """Return what gives the data of the clock's current solve.
+
+    On cells, a coefficient with several axes has a row for each step only if it is no steady data.
     """
-    flow = terms.advection
-    if flow is None or not terms.is_flow or terms.diffusion.all():
-        return flow
-    capacity = space.per_element(terms.capacities)[offsets(space.resolution())[:-1]]
-    is_trace = abs(flow) < _TRACE * abs(flow).max()
-    return np.where(
-        is_trace & (abs(flow) * time.end < capacity * space.topology.lengths), 0.0, flow
+    if clock is None:
+        return lambda: data
+    is_array = isinstance(data, list | tuple | np.ndarray)
+    has_parts = name in ("diffusion", "advection")
+    if space.has_facets and has_parts and _has_parts_in_time(data):
+        return lambda: _by_parts(data, clock, ())
+    if is_array and space.has_facets and name in COEFFICIENTS and (rank := rank_of(data)) > 1:
+        with suppress(ProblemError):
+            sample_term(space, name, data)
+            return lambda: data
+        if has_parts:
+            return (
+                partial(clock.bind, data, rank=rank) if len(data) in clock.lengths else lambda: data
+            )
+    return partial(clock.bind, arranged(data, name, space.topology))
+
+
+def _has_parts_in_time(data: Any) -> bool:
+    """Return whether a vector or a matrix is written out with an entry that may change."""
+    return isinstance(data, list | tuple) and any(
+        callable(x)
+        or hasattr(x, "at_time")
+        or getattr(x, "shape", ())[1:] == (1,)
+        or _has_parts_in_time(x)
+        for x in data[:3]
     )
 
 
-def _check_time(
-    keywords: Mapping[str, Any], time: TimeGrid | None, reacts: bool, changes: bool
-) -> None:
+def _by_parts(data: Any, clock: Clock, place: tuple[int, ...]) -> Any:
+    if _has_parts_in_time(data):
+        return [_by_parts(part, clock, (*place, k)) for k, part in enumerate(data)]
+    return data if getattr(data, "shape", (0, 1))[1:] != (1,) else clock.bind(data, place)
+
+
+def _without_traces(space: Space, samples: Mapping[str, Samples], time: TimeGrid) -> Samples:
+    """Return the flow without the traces that a hydraulic solver leaves in closed pipes.
+
+    Those would fill a dead end with clean water at once, though they never flush its pipe.
+    """
+    flow = samples["flow"]
+    if samples["diffusion"].first.all():
+        return flow
+    capacity = space.meshed.per_element(samples["capacity"].first)[offsets(space.resolution())[:-1]]
+    greatest = max(map(largest, flow.chunks()))
+    least = np.minimum(_TRACE * greatest, capacity * space.topology.lengths / time.end)
+    return flow.map(lambda rows: np.where(abs(rows) < least, 0.0, rows))
+
+
+def _check_time(keywords: Mapping[str, Any], time: TimeGrid | None, reacts: bool) -> None:
     is_wave = keywords["inertia"] is not None
     for name in ("initial_velocity", "final_velocity"):
         if keywords.get(name) is not None and not (is_wave and time):
             raise ProblemError(
                 f"{name}= belongs to a wave; give inertia= and time=, or leave it out"
             )
-    if time is None:
-        return
-    for name in ("initial", "initial_velocity", "final_velocity") if time.periodic else ():
-        is_default = name == "initial" and is_zero(keywords[name])
-        if keywords.get(name) is not None and not is_default:
+    for name in ("initial", "initial_velocity", "final_velocity") if time and time.periodic else ():
+        is_allowed = name == "initial" and (reacts or is_zero(keywords[name]))  # a first guess
+        if keywords.get(name) is not None and not is_allowed:
             raise ProblemError(
                 f"a periodic state begins as it ends; leave out {name}=, or periodic=True"
             )
-    if reacts and (is_wave or changes or time.periodic):
-        raise ProblemError(
-            "reactions do not go with waves, periods or changing coefficients; give a linear decay "
-            "as potential=, or leave out one"
-        )
 
 
 def warn_if_timeless(keywords: Mapping[str, Any]) -> None:
-    """Tell of terms that a steady state does not depend on. A flow treats tanks in its own way."""
+    """Warn of terms that a steady state does not depend on. Under a flow, tanks do matter."""
     names = ("inertia", "capacity", "storage")[: 3 if keywords["flow"] is None else 2]
     given = [f"{name}=" for name in names if keywords[name] is not None]
     if given and keywords["time"] is None:
@@ -160,7 +177,8 @@ def warn_if_timeless(keywords: Mapping[str, Any]) -> None:
         )
 
 
-def _recorded(labels: Any, space: Space, time: TimeGrid | None) -> Array | None:
+def recorded_vertices(labels: Any, space: Space, time: TimeGrid | None) -> Array | None:
+    """Interpret the keyword ``record``."""
     if labels is None:
         return None
     if time is None:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
-from graphpde.files import PathLike
 from graphpde.spaces import space_on
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
+from graphpde.support.files import PathLike
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement
 
@@ -63,5 +63,5 @@ class ElementValues(PerElement):
         if (topology := self._topology) is None:
             raise ProblemError("this copy has lost its graph; draw G.field(values)")
         space = space_on(topology, None if topology.cells else 1)
-        function = space.function_of(space.at_nodes(self.view(PerElement), self._name))
+        function = space.meshed.function_of(space.at_nodes(self.view(PerElement), self._name))
         return draw_function(function, ax, **{"label": self._name, **style})

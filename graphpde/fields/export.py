@@ -16,11 +16,11 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets, ragged
-from graphpde.errors import GraphError, ProblemError, listing
-from graphpde.extras import optional
-from graphpde.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.spaces.base import Function
+from graphpde.support.arrays import Array, offsets, ragged
+from graphpde.support.errors import GraphError, ProblemError, listing
+from graphpde.support.extras import optional
+from graphpde.support.files import STEADY_EXPORTS, TIME_EXPORTS, PathLike, replacing
 from graphpde.topology import Topology, frames
 from graphpde.topology.attributes import records, without_clashes
 from graphpde.topology.cells import Cells, mean_at

@@ -8,16 +8,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from graphpde import archive
-from graphpde.arrays import Array, frozen, is_number
-from graphpde.errors import Habits, ProblemError, check_choice
-from graphpde.extras import optional
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.fluxes import Carriers, edge_flux, vertex_flux
 from graphpde.fields.places import sampler
 from graphpde.fields.records import function_record
-from graphpde.files import PathLike, is_picture
-from graphpde.portable import by_record, pack
 from graphpde.spaces.base import Function, Timed
 from graphpde.spaces.combination import combine
 from graphpde.spaces.data.sampling import function_in
@@ -26,6 +20,12 @@ from graphpde.spaces.data.types import Data, Region
 from graphpde.spaces.mapped import mapped
 from graphpde.spaces.patches.projected import Projected
 from graphpde.spaces.spacetime.slices import Slice
+from graphpde.support import archive
+from graphpde.support.arrays import Array, frozen, is_number
+from graphpde.support.errors import Habits, ProblemError, check_choice
+from graphpde.support.extras import optional
+from graphpde.support.files import PathLike, is_picture
+from graphpde.support.portable import by_record, pack
 from graphpde.topology import frames, libraries
 from graphpde.topology.records import topology_record
 

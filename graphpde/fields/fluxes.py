@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets
-from graphpde.errors import ProblemError
 from graphpde.spaces.base import Function
 from graphpde.spaces.data.terms import sample_terms
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.terms import Terms
 from graphpde.spaces.transport import upwinding
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.errors import ProblemError
 
 
 class Carriers(NamedTuple):
@@ -54,14 +54,14 @@ def edge_flux(function: Function, carriers: Carriers) -> Array:
         total = diffusion * (y[topology.tails] - y[topology.heads])
         total += 0.0 if advection is None else advection * function.along_edges(function.evaluate)
         return total / topology.lengths
-    elements = space.elements
+    elements = space.meshed.elements
     starts = offsets(space.resolution())
     y = function.values[elements.corners]
-    diffusion = space.per_element(diffusion)
+    diffusion = space.meshed.per_element(diffusion)
     drops = y[:, 0] - y[:, 1]
     total = diffusion * drops
     if advection is not None:
-        speeds = space.per_corner(advection).mean(axis=1)
+        speeds = space.meshed.per_corner(advection).mean(axis=1)
         total += elements.sizes * speeds * y.mean(axis=1)
         # The state may jump across a thin boundary layer at the downstream vertex of an edge.
         last = np.where(speeds[starts[:-1]] > 0, starts[1:] - 1, starts[:-1])

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError, counted, warn
 from graphpde.spaces.base import Function
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError, counted, warn
 from graphpde.topology import Topology
 from graphpde.topology.locating import coordinates, how_far, nearest
 

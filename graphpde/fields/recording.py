@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_number, places_in
-from graphpde.errors import ProblemError, counted, listing
 from graphpde.fields.field import Field
-from graphpde.fields.fluxes import Carriers
 from graphpde.fields.timed import TimeField
-from graphpde.spaces import Space
 from graphpde.spaces.data.types import Region
+from graphpde.support.arrays import Array, frozen, is_number, places_in
+from graphpde.support.errors import ProblemError, counted, listing
 
 
 class _OnlyLast(Sequence[Field]):
@@ -50,30 +48,6 @@ class Recording(TimeField):
         self._vertices = vertices
         self._traces = frozen(traces)
         self._inflows = frozen(inflows)
-
-    @classmethod
-    def of(
-        cls,
-        space: Space,
-        times: Array,
-        traces: Array,
-        inlets: Array,
-        flux: Array,
-        carriers: Carriers,
-        vertices: Array,
-        last: Array,
-    ) -> Recording:
-        """Build a recording from the `traces` at `vertices`, and the `last` values at all nodes.
-
-        The other arguments are as in `TimeField.from_values`.
-        """
-        end = TimeField.from_values(
-            space, times[-1:], last[None], inlets, flux[-1:].copy(), [carriers]
-        )
-        places = places_in(inlets, space.topology.n_vertices)[vertices]
-        inflows = np.zeros(traces.shape)
-        inflows[:, places >= 0] = flux[:, places[places >= 0]]
-        return cls(times, end[0], vertices, traces, inflows)
 
     def at_vertices(self, vertices: Region | None = None) -> Array:
         return self._traces[:, self._columns(vertices)]

@@ -87,7 +87,7 @@ def read_function(
         by_corner = finite(record["by_corner"], (space.n_intervals, 2), "values")
         return Discontinuous(space, by_corner, values)
     if not isinstance(space, ExactSpace):
-        return space.function(values)
+        return space.meshed.function(values)
     if "legendre" in record:
         series, starts = record["legendre"]
         require(len(starts) == m + 1 and np.diff(starts).min() > 0, "coefficients")

@@ -10,11 +10,11 @@ from graphpde.fields.recording import Recording
 from graphpde.fields.records import read_function
 from graphpde.fields.spacetime import SpaceTimeField
 from graphpde.fields.timed import StepField, TimeField
-from graphpde.portable import Packed, reads, unpack
 from graphpde.spaces import space_on
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.patches.projected import Projected
 from graphpde.spaces.spacetime.space import SpaceTime
+from graphpde.support.portable import Packed, reads, unpack
 from graphpde.topology import Topology
 from graphpde.topology.domains.cylinder import Cylinder
 from graphpde.topology.records import finite, indices, require
@@ -65,7 +65,7 @@ def read_space_time(record: dict[str, Any], topology: Topology) -> SpaceTime:
     for numbers, limit in (
         (mesh.simplices.ravel(), size),
         (mesh.unknowns, size),
-        (mesh.roots, len(base.elements.corners)),
+        (mesh.roots, len(base.meshed.elements.corners)),
     ):
         indices(numbers, limit, "simplices")
     require(

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_number
-from graphpde.errors import GraphError, ProblemError, check_choice, counted
 from graphpde.fields.export import simplex_block, write_mesh
 from graphpde.fields.field import Field
 from graphpde.fields.timed import TimeField
-from graphpde.files import PathLike, replacing
 from graphpde.spaces.spacetime.slices import Slice
 from graphpde.spaces.spacetime.space import SpaceTime
+from graphpde.support.arrays import Array, frozen, is_number
+from graphpde.support.errors import GraphError, ProblemError, check_choice, counted
+from graphpde.support.files import PathLike, replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

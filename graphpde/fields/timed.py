@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_number
-from graphpde.errors import ProblemError, counted
-from graphpde.extras import optional
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.field import Field
 from graphpde.fields.fluxes import Carriers
 from graphpde.fields.places import sampler
-from graphpde.files import PathLike
 from graphpde.spaces import Space
 from graphpde.spaces.base import Timed
 from graphpde.spaces.data.time import moment
 from graphpde.spaces.data.types import Region
+from graphpde.support.arrays import Array, frozen, is_number
+from graphpde.support.errors import ProblemError, counted
+from graphpde.support.extras import optional
+from graphpde.support.files import PathLike
 from graphpde.topology.frames import label_index
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class _Rows(Sequence[Field]):
         flux = partial(np.bincount, self.inlets, self.flux[index], self.space.topology.n_vertices)
         carriers = self.carriers[index % len(self.carriers)]
         return Field(
-            self.space.function(self.values[index]), lambda: flux().astype(float), carriers
+            self.space.meshed.function(self.values[index]), lambda: flux().astype(float), carriers
         )
 
 
@@ -105,7 +105,9 @@ class TimeField(Field, Timed):
             raise AttributeError(
                 "only the whole solution of an equation with inertia= has a velocity"
             )
-        return TimeField(self.times, [Field(self.space.function(row)) for row in self._velocity()])
+        return TimeField(
+            self.times, [Field(self.space.meshed.function(row)) for row in self._velocity()]
+        )
 
     @property
     def energy(self) -> Array:

@@ -3,7 +3,7 @@
 from graphpde.graphs.grid import GridGraph
 from graphpde.graphs.mesh import MeshGraph
 from graphpde.graphs.metric import MetricGraph
-from graphpde.portable import reads
+from graphpde.support.portable import reads
 from graphpde.topology import Topology
 from graphpde.topology.domains.lattice import Lattice
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets
-from graphpde.errors import GraphError, counted, listing
 from graphpde.spaces import space_on
 from graphpde.spaces.data.labelled import SIGNED, arranged, by_vertex_if_degrees, is_table
 from graphpde.spaces.data.sampling import on_edges
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.errors import GraphError, counted, listing
 from graphpde.topology import Topology
 from graphpde.topology.attributes import column, find_name
 from graphpde.topology.cells import PerElement, PerVertex
@@ -43,7 +43,7 @@ def _values(network: Topology, name: str, data: Any) -> tuple[bool, Any]:
     data = by_vertex_if_degrees(data)
     if callable(data) or hasattr(data, "at_vertices"):
         space = space_on(network)
-        samples = space.per_element(space.at_cells(data, name))
+        samples = space.meshed.per_element(space.at_cells(data, name))
         starts = offsets(space.resolution())
         first = samples[starts[:-1]]  # so that a constant stays exactly as it is
         changes = samples - first.repeat(space.resolution())

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, is_integer
-from graphpde.errors import GraphError, counted
+from graphpde.support.arrays import Array, is_integer
+from graphpde.support.errors import GraphError, counted
 from graphpde.topology import Draft
 from graphpde.topology.attributes import column, columns, take
 from graphpde.topology.crs import crs_text

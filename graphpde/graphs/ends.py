@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-from graphpde.arrays import is_integer
-from graphpde.errors import GraphError, listing, suggestion
+from graphpde.support.arrays import is_integer
+from graphpde.support.errors import GraphError, listing, suggestion
 from graphpde.topology.attributes import LENGTH_NAMES, find_name, plain_name
 
 _SIDES = [

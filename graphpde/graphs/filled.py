@@ -10,10 +10,10 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, is_integer
-from graphpde.errors import GraphError
 from graphpde.graphs.metric import MetricGraph
 from graphpde.spaces.cells.space import CellSpace
+from graphpde.support.arrays import Array, is_integer
+from graphpde.support.errors import GraphError
 from graphpde.topology import Topology
 from graphpde.topology.cells import Cells
 

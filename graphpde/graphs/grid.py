@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_integer
-from graphpde.errors import GraphError, ProblemError, check_choice, counted
 from graphpde.graphs.filled import FilledGraph
 from graphpde.spaces.data.points import CellPoints
 from graphpde.spaces.data.sampling import at_places, truth
 from graphpde.spaces.data.types import Region
+from graphpde.support.arrays import Array, frozen, is_integer
+from graphpde.support.errors import GraphError, ProblemError, check_choice, counted
 from graphpde.topology import Topology
 from graphpde.topology.domains.lattice import Lattice
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_number, offsets
-from graphpde.errors import GraphError, counted, warn
+from graphpde.support.arrays import Array, is_number, offsets
+from graphpde.support.errors import GraphError, counted, warn
 from graphpde.topology import Draft, junctions
 from graphpde.topology.attributes import (
     Attributes,

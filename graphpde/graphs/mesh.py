@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import GraphError, ProblemError, counted, listing, warn
 from graphpde.graphs.filled import FilledGraph
 from graphpde.spaces.data.points import CellPoints
 from graphpde.spaces.data.sampling import at_places, truth
+from graphpde.support.arrays import Array
+from graphpde.support.errors import GraphError, ProblemError, counted, listing, warn
 from graphpde.topology import Topology
 from graphpde.topology.domains.simplices import Simplices, row_numbers
 

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from graphpde import archive
-from graphpde.arrays import Array, is_integer, is_mask
-from graphpde.errors import GraphError, Habits, counted, listing, warn
-from graphpde.files import PathLike, is_picture
 from graphpde.graphs import convert, lines, tables
 from graphpde.graphs.attributes import DegreeView, with_attributes
 from graphpde.graphs.problems import Problems
-from graphpde.portable import by_record, subclass_of
 from graphpde.spaces.data.types import Region
+from graphpde.support import archive
+from graphpde.support.arrays import Array, is_integer, is_mask
+from graphpde.support.errors import GraphError, Habits, counted, listing, warn
+from graphpde.support.files import PathLike, is_picture
+from graphpde.support.portable import by_record, subclass_of
 from graphpde.topology import Topology, frames, libraries
 from graphpde.topology.cleaning import drop_isolated_vertices
 from graphpde.topology.crs import parsed

@@ -7,9 +7,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack, overload
 
-import numpy as np
-
-from graphpde.arrays import Array
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.control.fitting.calibration import fit
 from graphpde.control.fitting.result import Fit
@@ -21,10 +18,15 @@ from graphpde.control.keywords import (
 )
 from graphpde.control.placement.choice import place_controls
 from graphpde.control.signatures import spelled_out, with_defaults
-from graphpde.equations.conditions import Conditions
+from graphpde.equations.conditions import Conditions, sample_conditions
 from graphpde.equations.eigenmodes import eigenmodes
-from graphpde.equations.statement import read_recipe, warn_if_timeless
-from graphpde.errors import ProblemError
+from graphpde.equations.nodes import Actuator
+from graphpde.equations.statement import (
+    equation_for,
+    read_data,
+    recorded_vertices,
+    warn_if_timeless,
+)
 from graphpde.fields import Field, TimeField
 from graphpde.spaces import ExtendedGraph, Space, space_on
 from graphpde.spaces.data.labelled import arranged
@@ -33,6 +35,8 @@ from graphpde.spaces.data.time import TimeGrid, at_step, check_time, in_time
 from graphpde.spaces.data.timetables import match_tables
 from graphpde.spaces.data.types import Data
 from graphpde.spaces.network.exact import ExactSpace
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 
 
@@ -108,7 +112,7 @@ class Problems(ABC):
         """
         space = self._meshed(intervals, h)
         data = arranged(match_tables({"data": data}, time)["data"], "data", self.topology)
-        frames = in_time(data, "data", check_time(time), lambda x: Field(space.field(x)), 0)
+        frames = in_time(data, "data", check_time(time), lambda x: Field(space.meshed.field(x)), 0)
         if time is None:
             return frames[0]
         return TimeField(time.times, [at_step(frames, k, time) for k in range(time.steps + 1)])
@@ -166,12 +170,12 @@ class Problems(ABC):
         given = with_defaults(EquationKeywords, keywords)
         given = match_tables(given | {"source": source, "time": time, "record": record}, time)
         space = space_on(self.topology, given["intervals"], given["h"], given["mass"])
-        linear, semilinear = read_recipe(space, given).build()
+        actuator = Actuator.none(space)
+        data = read_data(space, given, actuator, is_kept=record is None)
+        vertices = recorded_vertices(record, space, data.time)
+        equation = equation_for(data, actuator, record=vertices)
         warn_if_timeless(given)
-        none = np.empty(0)
-        if semilinear is None:
-            return linear.state(none, given["progress"])
-        return semilinear.linearized(semilinear.solve(none, None, given["progress"])).state(none)
+        return equation.solve(given["progress"])
 
     def eigenmodes(
         self,
@@ -229,12 +233,13 @@ class Problems(ABC):
         Examples
         --------
         >>> import graphpde as gp
+        >>> import numpy as np
         >>> values, modes = gp.datasets.star(3).eigenmodes(4, dirichlet=0, intervals=256)
         >>> (values / np.pi**2).round(3)
         array([0.25, 1.  , 1.  , 2.25])
         """
         space = space_on(self.topology, intervals, h, mass)
-        conditions = Conditions.read(space, dirichlet, robin, None)
+        conditions = Conditions.of(space, sample_conditions(space, dirichlet, robin, None))
         if inertia is not None and (capacity is not None or storage is not None):
             raise ProblemError(
                 "beside inertia=, capacity= and storage= are damping, and the modes are those "
@@ -242,8 +247,8 @@ class Problems(ABC):
             )
         terms = sample_terms(
             space,
-            diffusion,
-            potential,
+            diffusion=diffusion,
+            potential=potential,
             capacity=capacity,
             storage=storage,
             inertia=inertia,
@@ -358,6 +363,7 @@ class Problems(ABC):
         Examples
         --------
         >>> import graphpde as gp
+        >>> import numpy as np
         >>> S = gp.GridGraph((33, 33))
         >>> hill = lambda p: np.sin(np.pi * p.x) * np.sin(np.pi * p.y)
         >>> r = S.distributed_control(beta=1e-4, target=hill, dirichlet=0)

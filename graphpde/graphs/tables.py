@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import GraphError, listing
 from graphpde.graphs.ends import end_columns
+from graphpde.support.arrays import Array
+from graphpde.support.errors import GraphError, listing
 from graphpde.topology import Draft
 from graphpde.topology.attributes import Attributes, column, numbers, plain_name
 from graphpde.topology.crs import crs_text

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
 from graphpde.io.tokens import TextColumn
+from graphpde.support.arrays import Array, frozen
 from graphpde.topology.attributes import column
 
 MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None"])

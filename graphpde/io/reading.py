@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.archive import MANIFEST
-from graphpde.errors import GraphError, check_choice, suggestion, warn
 from graphpde.graphs import MetricGraph, graph_of
 from graphpde.io.foreign import refuse_foreign_bytes, refuse_foreign_text
 from graphpde.io.formats import (
@@ -35,6 +33,8 @@ from graphpde.io.tables.adjacency import AS_MATRIX
 from graphpde.io.tables.edge_list import read_edge_list, read_workbook
 from graphpde.io.tables.workbook import is_workbook
 from graphpde.spaces.data.types import Region
+from graphpde.support.archive import MANIFEST
+from graphpde.support.errors import GraphError, check_choice, suggestion, warn
 from graphpde.topology import Topology
 from graphpde.topology.cleaning import MERGED
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from graphpde import archive
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.control.fitting.result import read_fit
 from graphpde.control.problem import read_result
 from graphpde.control.records import read_keywords
 from graphpde.control.spacetime.result import Level
-from graphpde.errors import GraphError
 from graphpde.fields.saved import read_field, read_on_cylinder, read_space_time
 from graphpde.graphs import MetricGraph, graph_of
 from graphpde.io.saved_sizes import check_sizes
 from graphpde.io.source import Source
+from graphpde.support import archive
+from graphpde.support.errors import GraphError
 from graphpde.topology.records import finite, read_topology
 
 

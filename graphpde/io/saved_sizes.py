@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.errors import GraphError
+from graphpde.support.errors import GraphError
 
 _SPARE = 10**5
 

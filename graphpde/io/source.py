@@ -13,10 +13,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from graphpde.errors import GraphError, warn
-from graphpde.files import LARGEST_RATIO, unpacks_too_far
 from graphpde.io.zips import understated_member
-from graphpde.memory import require_memory
+from graphpde.support.errors import GraphError, warn
+from graphpde.support.files import LARGEST_RATIO, unpacks_too_far
+from graphpde.support.memory import require_memory
 
 DEEPEST_NESTING = 100
 SPARE_VERTICES = 10**6  # how many more vertices a header may declare than its edges can touch

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.support.arrays import Array
 from graphpde.topology.labels import number_ends
 
 _LONGEST = 64  # bytes in a cell

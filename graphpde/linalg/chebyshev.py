@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from graphpde.arrays import Array, LinearMap
+from graphpde.support.arrays import Array, LinearMap
 
 
 def chebyshev(

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.compiled import kernel
 from graphpde.linalg.direct.factorization import lu
 from graphpde.linalg.multigrid import for_pyamg
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.compiled import kernel
 
 _SMALL = 1500  # nodes
 _STEEPEST = 1.0  # the largest ratio of a row's skew part to its diagonal that the smoother can take

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.errors import ConvergenceError
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.errors import ConvergenceError
 
 _DENSE_SIZE = 200
 

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from graphpde.errors import logger
+from graphpde.support.errors import logger
 
 T = TypeVar("T")
 

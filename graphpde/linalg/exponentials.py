@@ -6,9 +6,9 @@ from math import factorial
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.support.arrays import Array
 
-_TERMS = 19
+_BLOCK = 8192  # entries, which stay in the cache
 
 
 def over_simplex(*rates: Array) -> Array:
@@ -32,11 +32,21 @@ def over_simplex(*rates: Array) -> Array:
         upper = np.exp(-first[far]) * over_simplex(*((rate - first)[far] for rate in others))
         result[far] = (lower - upper) / last[far]
     if near.any():
-        small = np.array([-rate[near] for rate in rates])
+        result[near] = _by_series(np.array([rate[near] for rate in rates]))
+    return result
+
+
+def _by_series(rates: Array) -> Array:
+    """Return `over_simplex` for rows of rates below 1."""
+    count = len(rates)
+    result = np.full(rates.shape[1], 1 / factorial(count))
+    for start in range(0, len(result), _BLOCK):
+        small, total = -rates[:, start : start + _BLOCK], result[start : start + _BLOCK]
         sums = np.ones_like(small)  # the complete symmetric polynomials of the first few rates
-        total = np.full(small.shape[1], 1 / factorial(len(rates)))
-        for degree in range(1, _TERMS):
-            sums = np.cumsum(small * sums, axis=0)
-            total += sums[-1] / float(factorial(degree + len(rates)))
-        result[near] = total
+        greatest, bound, degree = -float(small[-1].min()), 1.0, 0
+        while (bound := bound * greatest / (degree := degree + 1)) > 2e-17:
+            sums *= small
+            for row in range(1, count):
+                sums[row] += sums[row - 1]
+            total += sums[-1] * (1 / factorial(degree + count))
     return result

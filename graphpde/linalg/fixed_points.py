@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap
 from graphpde.linalg.direct.factorization import SingularError
+from graphpde.support.arrays import Array, LinearMap
 
 _TOLERANCE = 1e-13
 _SINGULAR = 1e-11

@@ -10,10 +10,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
-from graphpde.compiled import kernel
-from graphpde.linalg.direct.factorization import Triangular, compressed
-from graphpde.linalg.direct.triangular import solve
+from graphpde.linalg.direct.factorization import compressed
+from graphpde.support.arrays import Array
+from graphpde.support.compiled import kernel
 
 
 class IncompleteLU:
@@ -27,14 +26,30 @@ class IncompleteLU:
             inverse = 1 / rows.diagonal()
             upper = sparse.csr_array(sparse.diags_array(inverse) @ sparse.triu(rows, 1))
         lower = sparse.csc_array(sparse.tril(rows, -1))
-        order = np.arange(len(inverse), dtype=np.uint32)
-        self._factors = Triangular(order, order, compressed(lower), inverse, compressed(upper))
+        self._factors = compressed(lower), inverse, compressed(upper)
 
     def __call__(self, rhs: Array) -> Array:
-        return solve(self._factors, rhs)
+        return _solve(*self._factors, np.array(rhs, float))
 
     def transposed(self, rhs: Array) -> Array:
-        return solve(self._factors.T, rhs)
+        return _solve(*self._factors[::-1], np.array(rhs, float))
+
+
+@kernel
+def _solve(lower: tuple[Array, ...], inverse: Array, upper: tuple[Array, ...], x: Array) -> Array:
+    """Solve in place with two unit triangular factors, and the inverse pivots between."""
+    starts, indices, values = lower
+    for j in range(len(x)):
+        value = x[j]
+        for entry in range(starts[j], starts[j + 1]):
+            x[indices[entry]] -= values[entry] * value
+    starts, indices, values = upper
+    for j in range(len(x) - 1, -1, -1):
+        value = x[j] * inverse[j]
+        for entry in range(starts[j], starts[j + 1]):
+            value -= values[entry] * x[indices[entry]]
+        x[j] = value
+    return x
 
 
 @kernel

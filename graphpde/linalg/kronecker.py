@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, places_in
 from graphpde.linalg.operators import SMALL, Assembled, Block, Operator, Separable
 from graphpde.linalg.stencil import interval_mass
+from graphpde.support.arrays import Array, LinearMap, places_in
 
 _SHORT_AXIS = 80  # nodes, up to which a product with all modes beats the fast transform
 

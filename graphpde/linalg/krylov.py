@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from graphpde.arrays import Array, LinearMap
+from graphpde.support.arrays import Array, LinearMap
 
 
 class Iterate(NamedTuple):

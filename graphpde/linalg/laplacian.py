@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, largest, places_in
-from graphpde.errors import ConvergenceError
 from graphpde.linalg import krylov
-from graphpde.linalg.direct.factorization import Cholesky, Triangular, separator_size
+from graphpde.linalg.direct.factorization import Cholesky, separator_size
+from graphpde.linalg.direct.triangular import Factor
 from graphpde.linalg.escalation import Escalation, Method
 from graphpde.linalg.operators import Operator
+from graphpde.linalg.sampled_cholesky import sampled_cholesky
+from graphpde.support.arrays import Array, LinearMap, largest, places_in
+from graphpde.support.errors import ConvergenceError
 
 _CHEAP_BLOCK = 1000  # the order up to which a dense block takes negligible time to factor
 _WORTH_COMPILING = 30_000  # nodes, above which exact factors are worth the time to load numba
@@ -62,19 +64,19 @@ class Laplacian(Operator):
     def inverse(self) -> LinearMap:
         return LaplacianSolver(self)
 
-    def factors(self) -> Triangular | None:
-        return None if fills_in(self.matrix) else self.exact_factors(self.rough_factors())
-
     def rough_factors(self) -> Cholesky:
         """Factor the assembled matrix, with its diagonal raised to keep the pivots positive."""
         matrix = self.matrix.copy()
         matrix.setdiag(matrix.diagonal() * (1 + 4 * np.finfo(float).eps))
         return Cholesky(matrix)
 
-    def exact_factors(self, rough: Cholesky) -> Triangular:
-        from graphpde.linalg.direct.triangular import without_cancellation  # it loads numba
-
-        return without_cancellation(rough.factors(), self.matrix, self.shunts)
+    def exact_factors(self, rough: Cholesky) -> Factor:
+        """Return factors in which no shunt is lost to rounding, on the pattern of `rough` ones."""
+        links = self.matrix.copy()
+        links.setdiag(0.0)
+        factor = Factor.analyse(links, rough.pattern(), np.arange(len(self.shunts)), True)
+        factor.refresh(links.data, np.array(self.shunts), -1, False)
+        return factor
 
     def plus_diagonal(self, diagonal: Array) -> Laplacian:
         return replace(self, shunts=self.shunts + diagonal)
@@ -165,8 +167,6 @@ class LaplacianSolver:
             diagonal = self._matrix.diagonal()
             self._assembled_is_accurate = diagonal.max() < 1e5 * diagonal.min()
             yield Method("CG", lambda residual: residual / diagonal, patience=100)
-            from graphpde.linalg.sampled_cholesky import sampled_cholesky
-
             operator = self._operator
             parts = operator.first, operator.second, operator.weights, operator.shunts
             yield Method("CG with a sampled factor", sampled_cholesky(*parts), patience=2000)
@@ -179,8 +179,6 @@ class LaplacianSolver:
         # Shunts that rounding has lost show up in the solve whose exact solution is 1.
         self._is_exact = largest(solver(operator.shunts) - 1) < 1e-12
         if not self._is_exact and len(operator.shunts) > _WORTH_COMPILING:
-            from graphpde.linalg.direct.triangular import solve
-
-            solver = partial(solve, operator.exact_factors(factors))
+            solver = operator.exact_factors(factors).solve
             self._is_exact = True
         yield Method("factorization", solver, patience=300)

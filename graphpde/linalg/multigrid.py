@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
 from graphpde.linalg.direct.factorization import lu
+from graphpde.support.arrays import Array
 
 COARSEST = 300  # unknowns, which are factored
 

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.linalg.direct.factorization import Cholesky, Triangular
 from graphpde.linalg.sparse_solver import SparseSolver
+from graphpde.support.arrays import Array, LinearMap
 
 SMALL = 20_000  # entries, up to which the call overhead of a product exceeds its arithmetic
 
@@ -43,10 +42,6 @@ class Operator(ABC):
     def rough_inverse(self) -> LinearMap:
         """Return a fixed linear approximation to `inverse`, if one is much cheaper."""
         return self.inverse()
-
-    def factors(self) -> Triangular | None:
-        """Return the factors of a positive definite operator, or None if they would fill in."""
-        return Cholesky(self.matrix).factors()
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()

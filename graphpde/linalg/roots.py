@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.linalg.newton import Report, Steps, run
+from graphpde.support.arrays import Array
 
 
 def falling_roots(

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.compiled import kernel
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.compiled import kernel
 
 
 def sampled_cholesky(first: Array, second: Array, weights: Array, shunts: Array) -> LinearMap:

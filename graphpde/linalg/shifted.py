@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
 from graphpde.linalg.multigrid import Multigrid
+from graphpde.support.arrays import Array, LinearMap
 
 _SLACK = 1.5  # the ratio within which one shift may stand for another
 

@@ -8,12 +8,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, largest
 from graphpde.linalg import krylov
+from graphpde.linalg.direct.chains import ChainSolver
 from graphpde.linalg.direct.factorization import cholesky, lu, transposed
+from graphpde.linalg.direct.fronts import multifrontal
 from graphpde.linalg.escalation import Escalation, Method
+from graphpde.linalg.incomplete_lu import IncompleteLU
 from graphpde.linalg.multigrid import Multigrid
-from graphpde.memory import fits, require_memory
+from graphpde.support.arrays import Array, LinearMap, largest
+from graphpde.support.memory import fits, require_memory
 
 _WORTH_CONDENSING = 10_000  # nodes of a network
 
@@ -48,8 +51,6 @@ def factored(matrix: sparse.sparray, dimension: int, symmetric: bool) -> LinearM
     """
     size = matrix.shape[0]
     if dimension == 1 and size > _WORTH_CONDENSING:
-        from graphpde.linalg.direct.chains import ChainSolver  # numba takes a moment to load
-
         return ChainSolver(sparse.csr_array(matrix), symmetric, cholesky if symmetric else lu)
     if dimension > 1:
         what = f"factoring a matrix of order {size:,}"
@@ -57,8 +58,6 @@ def factored(matrix: sparse.sparray, dimension: int, symmetric: bool) -> LinearM
     if symmetric and factoring_cost(size, dimension) < 0.05:
         return cholesky(matrix)
     if symmetric and dimension > 1:
-        from graphpde.linalg.direct.fronts import multifrontal
-
         return multifrontal(sparse.csr_array(matrix))
     return lu(matrix, 0.01) if dimension > 1 else lu(matrix)
 
@@ -130,8 +129,6 @@ def _methods(
         yield transforms
         cycles = _TRANSFORM * transforms.budget
     if cycles >= 1 and not symmetric and _advection_dominates(matrix):
-        from graphpde.linalg.incomplete_lu import IncompleteLU
-
         budget = cycles / _INCOMPLETE
         incomplete = Method[LinearMap]("incomplete LU", IncompleteLU(matrix), 100, budget)
         yield incomplete

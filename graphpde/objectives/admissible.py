@@ -12,13 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, clip, dot
 from graphpde.equations.base import State
 from graphpde.equations.null_space import Balance
-from graphpde.errors import ProblemError
 from graphpde.linalg.roots import falling_roots
 from graphpde.objectives.term import Term
 from graphpde.spaces.patches.patch import Subdomain
+from graphpde.support.arrays import Array, LinearMap, clip, dot
+from graphpde.support.errors import ProblemError
 
 LOW, BELOW, KINK, ABOVE, HIGH = range(5)
 

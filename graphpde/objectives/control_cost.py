@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
 from graphpde.equations.base import State, StateEquation
 from graphpde.linalg.chebyshev import chebyshev
 from graphpde.linalg.operators import Assembled, Operator, each
 from graphpde.objectives.term import Derivative, Term
 from graphpde.spaces.patches.patch import Subdomain
+from graphpde.support.arrays import Array, LinearMap
 
 
 class ControlCost(Term):

@@ -6,25 +6,27 @@ With the weight ``"energy"``, the two are the potential and the kinetic energy o
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, offsets
 from graphpde.equations.base import State, StateEquation
-from graphpde.errors import ProblemError, positive
+from graphpde.equations.waves import Wave
 from graphpde.linalg.operators import assembled
 from graphpde.objectives.term import Derivative, KeywordTerm, Quadratic
 from graphpde.spaces import space_on
 from graphpde.spaces.base import Timed
 from graphpde.spaces.data.time import TimeGrid, in_time
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.errors import ProblemError, positive
 from graphpde.topology import Topology
 
 
 class FinalState(KeywordTerm):
+    """The term of the objective that the keyword ``final`` adds."""
+
     keywords = ("final", "final_weight")
     needs_all_nodes = True
 
@@ -37,11 +39,11 @@ class FinalState(KeywordTerm):
                 "a steady problem give target="
             )
         self.is_energy = isinstance(weight, str) and weight == "energy"
-        if self.is_energy and equation.terms.inertia is None:
+        if self.is_energy and equation.data.terms.inertia is None:
             raise ProblemError(
                 "final_weight='energy' belongs to a wave; give inertia=, or a number"
             )
-        if self.is_energy and not equation.nodes.definite:
+        if self.is_energy and not equation.assembly.nodes(-1).definite:
             raise ProblemError(
                 "with a negative potential or robin, the energy is no distance; give a number as "
                 "final_weight"
@@ -53,27 +55,26 @@ class FinalState(KeywordTerm):
         self.samples = in_time(final, keyword, time if is_timed else None, sample, time.steps)[0]
 
     def form(self) -> Quadratic:
-        """On a network the goal may jump at a vertex, so each edge has ends of its own."""
+        """Return the form, in which each edge has ends of its own, since the goal may jump."""
         equation = self.equation
-        space = equation.space
-        terms = equation.terms
+        space = equation.space.meshed
+        terms = equation.data.terms
         on_states, constant = self._at_end()
         if self.is_energy:
             goal = space.initial_values(self.samples, terms.inertia)
             return Quadratic(on_states, constant - goal, self._energy_matrix())
-        layout = space.layout(replace(terms, observe=np.ones_like(terms.observe)))
-        nodes = np.arange(space.n_nodes) if layout.nodes is None else layout.nodes
-        weight = self.weight * assembled(layout.observed)
-        return Quadratic(on_states[nodes], constant[nodes] - layout.expand(self.samples), weight)
+        nodes, mass = space.unfolded_mass()
+        goal = space.unfolded(self.samples)
+        return Quadratic(on_states[nodes], constant[nodes] - goal, self.weight * assembled(mass))
 
     def _at_end(self) -> tuple[sparse.csr_array, Array]:
-        """What is tracked at the nodes, as a matrix on the states and a constant."""
+        """Return what is tracked at the nodes, as a matrix on the states and a constant."""
         nodes = self.equation.space.n_nodes
-        size = len(self.equation.by_solve) * nodes
+        size = self.equation.solves * nodes
         return sparse.eye_array(nodes, size, k=size - nodes, format="csr"), np.zeros(nodes)
 
     def _energy_matrix(self) -> sparse.csr_array:
-        return self.equation.by_solve[-1].energy_matrices()[0]
+        return self.equation.assembly.nodes(-1).energy_matrices()[0]
 
     def differentiate(self, state: State, total: Derivative) -> None:
         is_product = state.homogeneous and not state.is_solved
@@ -102,12 +103,16 @@ class FinalState(KeywordTerm):
 
 
 class FinalVelocity(FinalState):
-    """It is taken as 0 at the nodes whose value is given."""
+    """The misfit of a wave's last velocity, which is 0 where the value is given."""
 
     keywords = ("final_velocity", "final_weight")
 
     def _at_end(self) -> tuple[sparse.csr_array, Array]:
-        return self.equation.final_velocity()
+        data = self.equation.data
+        wave = Wave(data, self.equation.numbering)
+        weights, free = wave.velocity_weights(np.array([data.solves])), wave.free_mask()
+        constant = free @ (weights[0, :2] @ data.carry.reshape(2, -1))
+        return sparse.kron(sparse.csr_array(weights[:, 2:]), free, "csr"), constant
 
     def _energy_matrix(self) -> sparse.csr_array:
-        return self.equation.by_solve[-1].energy_matrices()[1]
+        return self.equation.assembly.nodes(-1).energy_matrices()[1]

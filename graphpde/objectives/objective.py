@@ -8,14 +8,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, dot
 from graphpde.equations.base import State, StateEquation
-from graphpde.equations.reaction import Reaction
 from graphpde.equations.sensitivity import Lagrangian
 from graphpde.objectives.admissible import Admissible
 from graphpde.objectives.control_cost import ControlCost
 from graphpde.objectives.state_bounds import StateBounds
 from graphpde.objectives.term import Derivative, Quadratic, QuadraticTerm, Term
+from graphpde.support.arrays import Array, LinearMap, dot
 
 EMPTY = np.empty(0)
 
@@ -158,7 +157,6 @@ def derivative(terms: Iterable[Term], state: State, loads: Array | None = None) 
 def lagrangian(
     terms: Sequence[Term],
     state: State,
-    reaction: Reaction | None,
     multipliers: Array | None = None,
     levels: Array | None = None,
 ) -> Lagrangian:
@@ -172,4 +170,4 @@ def lagrangian(
     if np.ndim(direct := np.asarray(sum(term.residual_weights(state) for term in terms))):
         weights = weights.copy()
         weights[:, -direct.shape[1] :] -= direct / equation.tau
-    return Lagrangian(equation, trajectory, weights, state.control, reaction)
+    return Lagrangian(equation, trajectory, weights, state.control)

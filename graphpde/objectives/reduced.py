@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, largest
-from graphpde.errors import ProblemError
 from graphpde.linalg.krylov import identity
 from graphpde.objectives.objective import Objective, Point
+from graphpde.support.arrays import Array, LinearMap, largest
+from graphpde.support.errors import ProblemError
 
 #: Values are stored with their offset, so a scale is at least this share of it. The default
 #: tolerance then asks for 11 digits, which the state solvers have.
@@ -106,10 +106,10 @@ class ReducedObjective(Objective):
         equation = self.equation
         # On an element of dimension d, the mass matrix is above 3^−d times its row sums.
         convexity = cost.row_sums / 3**cost.patch.dimension
-        if equation.actuator.kind == "dirichlet" and equation.terms.observe.all():
-            vertices = equation.nodes.controlled - equation.nodes.first_vertex
+        if equation.actuator.kind == "dirichlet" and equation.observed.all():
+            vertices = equation.numbering.controlled - equation.numbering.first_vertex
             lumped = (equation.step_weights * equation.space.vertex_weights[vertices]).ravel()
-            lumped *= equation.terms.observe.min()
+            lumped *= equation.observed.min()
             convexity += np.minimum(lumped, self.local_curvature) / 3**equation.space.dimension
         return convexity
 
@@ -135,7 +135,7 @@ class ReducedObjective(Objective):
     @property
     def _needs_probes(self) -> bool:
         """Whether row sums mislead: constants keep no balance, and in a wave the terms cancel."""
-        return self.admissible.balance is not None or self.equation.terms.inertia is not None
+        return self.admissible.balance is not None or self.equation.data.terms.inertia is not None
 
     @cached_property
     def sensitivity(self) -> Array:
@@ -188,15 +188,13 @@ class ReducedObjective(Objective):
         equation = self.equation
         everywhere = len(self.cost.patch.nodes) == equation.space.n_nodes
         return (
-            equation.actuator.kind == "distributed"
-            and everywhere
-            and bool(equation.terms.observe.all())
+            equation.actuator.kind == "distributed" and everywhere and bool(equation.observed.all())
         )
 
     @cached_property
     def least_damping(self) -> float:
         """The share of `sensitivity` that keeps a Newton step unique where beta does not."""
-        seen = self.local_curvature.all() and self.equation.terms.observe.all()
+        seen = self.local_curvature.all() and self.equation.observed.all()
         return 0.0 if self.cost.beta or seen else 1e-10
 
     @cached_property

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, is_number, ranks
 from graphpde.equations.base import StateEquation
-from graphpde.errors import ProblemError, listing
 from graphpde.objectives.term import KeywordTerm, Quadratic
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.sampling import on_vertices
 from graphpde.spaces.data.time import Series, TimeGrid, in_time
 from graphpde.spaces.data.timetables import Timetable, in_steps
+from graphpde.support.arrays import Array, is_number, ranks
+from graphpde.support.errors import ProblemError, listing
 from graphpde.topology import Topology
 from graphpde.topology.records import indices
 
@@ -112,7 +112,9 @@ class Sensors(KeywordTerm):
         between = sparse.csr_array(entries, (len(places), time.steps))
         between.eliminate_zeros()
         matrix = sparse.kron(between, sparse.eye_array(len(self.vertices)), "csr") @ at_steps
-        return matrix, np.outer(from_start, equation.initial_at(self.vertices)).ravel()
+        return matrix, np.outer(
+            from_start, equation.data.initial[-equation.space.topology.n_vertices :][self.vertices]
+        ).ravel()
 
     def record(self) -> dict[str, Any]:
         is_even = (self.weights == self.weights[0]).all()

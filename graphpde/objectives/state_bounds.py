@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graphpde.arrays import Array, clip, dot, largest
 from graphpde.equations.base import State
 from graphpde.objectives.term import Term
+from graphpde.support.arrays import Array, clip, dot, largest
 
 
 @dataclass(frozen=True, eq=False)

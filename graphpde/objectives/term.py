@@ -12,9 +12,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
 from graphpde.equations.base import State, StateEquation
 from graphpde.spaces.data.time import TimeGrid
+from graphpde.support.arrays import Array
 from graphpde.topology import Topology
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.linalg.newton import STALLED, Record, Report, Steps, at_limit, run
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
@@ -16,6 +15,7 @@ from graphpde.optimizers.certificate import relative_gap
 from graphpde.optimizers.feasibility import refuse_if_infeasible
 from graphpde.optimizers.outcome import Outcome, Step, unconverged
 from graphpde.solvers.system import LinearSolver, NewtonStep, NewtonSystem
+from graphpde.support.arrays import Array
 
 _PATIENCE = 3  # steps allowed in a row without a new low in the number of changed statuses
 _STEPS_TO_TRY = 15

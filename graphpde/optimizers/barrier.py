@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, dot, largest
 from graphpde.objectives.objective import EMPTY, Point
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.optimizers import complementarity
 from graphpde.optimizers.active_set import Start
 from graphpde.solvers.system import LinearSolver, NewtonSystem
+from graphpde.support.arrays import Array, dot, largest
 
 _STIFFEST = 1e11  # the most that a state bound adds to the Hessian, relative to the rest
 _MOST_GROWTH = 1e4  # of the control, beyond what a first gradient step suggests

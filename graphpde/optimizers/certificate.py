@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array, clip, dot, largest
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.support.arrays import Array, clip, dot, largest
 
 #: Where no cost and no bound holds a control, the minorant has no minimum. So it is compared with
 #: the controls up to this many times the size of the present one (the normalized duality gap of
@@ -113,7 +113,7 @@ def _limits_as_states(objective: ReducedObjective) -> tuple[Array, Array] | None
     A Dirichlet control is also the value of the state, so it must meet the state bounds.
     """
     bounds = objective.bounds
-    controlled = objective.equation.nodes.controlled
+    controlled = objective.equation.numbering.controlled
     if bounds is None or bounds.penalty or not len(controlled):
         return None
     return bounds.low[:, controlled].ravel(), bounds.high[:, controlled].ravel()

@@ -11,6 +11,7 @@ from graphpde.objectives.reduced import ReducedObjective
 from graphpde.optimizers import presolve
 from graphpde.optimizers.active_set import ActiveSetMethod, Start
 from graphpde.optimizers.certificate import ROUNDING
+from graphpde.optimizers.interior_point import InteriorPoint
 from graphpde.optimizers.outcome import Outcome
 from graphpde.solvers import policy
 from graphpde.solvers.options import Options
@@ -51,8 +52,6 @@ def _minimize(
     solve = policy.linear_solver(objective, options, monitor, optimizer)
 
     def interior_point(limit: int) -> Outcome:
-        from graphpde.optimizers.interior_point import InteriorPoint  # it loads numba
-
         forcing = policy.forcing(objective, "interior point", solve)
         return InteriorPoint(objective, solve, monitor.tol, options.barrier, forcing).minimize(
             limit

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import dot, largest
-from graphpde.errors import ProblemError
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.support.arrays import dot, largest
+from graphpde.support.errors import ProblemError
 
 _FARTHEST = 1e7  # times the size that the data suggests, for controls without bounds
 

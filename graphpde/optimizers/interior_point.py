@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array, dot
 from graphpde.linalg.newton import STALLED, Record, Report, Steps, at_limit, line_search, run
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
@@ -21,6 +20,7 @@ from graphpde.optimizers.certificate import relative_gap, share_of_objective
 from graphpde.optimizers.feasibility import refuse_if_infeasible
 from graphpde.optimizers.outcome import Outcome, Step, unconverged
 from graphpde.solvers.system import LinearSolver
+from graphpde.support.arrays import Array, dot
 
 _TO_BOUNDARY = 0.995
 # A few parts near a kink would keep every step short. So this share of them is not waited for, and

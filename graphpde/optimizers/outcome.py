@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
-from graphpde.portable import pickled_by_fields
+from graphpde.support.portable import pickled_by_fields
 
 
 @pickled_by_fields("step")

@@ -21,7 +21,7 @@ def relaxed(objective: ReducedObjective) -> ReducedObjective | None:
     """Return the problem without bounds at the inner nodes, or None if it is not worth trying."""
     bounds = objective.bounds
     equation = objective.equation
-    inner = equation.nodes.first_vertex
+    inner = equation.numbering.first_vertex
     if bounds is None or inner < equation.space.topology.n_vertices:
         return None
     has_inner_bounds = bounds.is_bounded[:, :inner].any()
@@ -30,7 +30,7 @@ def relaxed(objective: ReducedObjective) -> ReducedObjective | None:
         return None
     if (bounds.penalty and has_inner_bounds) or not bounds.is_bounded[:, inner:].any():
         return None
-    if (condensed := equation.condensed()) is None:
+    if not (condensed := equation.keeping(whole=False)).is_condensed:
         return None
     low, high, weights = (x[:, inner:].copy() for x in (bounds.low, bounds.high, bounds.weights))
     return replace(
@@ -42,7 +42,7 @@ def lifted(objective: ReducedObjective, outcome: Outcome, tol: float) -> Outcome
     """Return the `relaxed` problem's outcome for the whole one, or None if not optimal there."""
     if outcome.failure:
         return None
-    inner = objective.equation.nodes.first_vertex
+    inner = objective.equation.numbering.first_vertex
     multipliers = np.pad(outcome.point.multipliers, ((0, 0), (inner, 0)))
     point = objective.at(outcome.point.control, multipliers)
     gap = relative_gap(objective, point) if outcome.gap is None else outcome.gap

@@ -13,10 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, largest
 from graphpde.equations.base import State, StateEquation
-from graphpde.equations.semilinear import Semilinear
-from graphpde.errors import ConvergenceError, ProblemError
+from graphpde.equations.nonlinear.curvature import reaction_hessian
 from graphpde.linalg.newton import Report, Steps, decreases_enough, line_search, run
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
@@ -24,6 +22,8 @@ from graphpde.objectives.term import Quadratic, QuadraticTerm
 from graphpde.optimizers.certificate import relative_gap, share_of_objective
 from graphpde.optimizers.outcome import Outcome, Step
 from graphpde.solvers.system import Monitor
+from graphpde.support.arrays import Array, largest
+from graphpde.support.errors import ConvergenceError, ProblemError
 
 _ROUGH = 1e-4  # the tolerance of the first models
 _NEAR = 0.5  # the relative change up to which a model's state is a better guess than the last one
@@ -73,12 +73,12 @@ class SQP:
     """
 
     objective: ReducedObjective
-    equation: Semilinear
     inner: Callable[[ReducedObjective, Point | None, Monitor, int], Outcome]
     judge: Callable[[ReducedObjective, Point], float]
     monitor: Monitor
 
     def __post_init__(self) -> None:
+        self._equation = self.objective.equation
         self._history: list[Step] = []
         self._counts: list[int] = []
         self._active = 0
@@ -148,7 +148,7 @@ class SQP:
             return self._at(start, None)
         except ConvergenceError:
             linear = self.objective.equation
-            zero = np.zeros((len(linear.by_solve), linear.space.n_nodes))
+            zero = np.zeros((linear.solves, linear.space.n_nodes))
             for model in self._models(self._linearized(start, zero), zero, _ROUGH, warm=False):
                 if found := self._watchdog(model):
                     return found
@@ -165,7 +165,7 @@ class SQP:
         monitor = replace(self.monitor, tol=tol, max_iterations=limit)
         start = now.point if warm else None
         for concave in dict.fromkeys((1.0, self._concave, max(3 * self._concave - 2, 0.0), 0.0)):
-            hessian = self.equation.hessian(now.states, adjoints, concave)
+            hessian = reaction_hessian(self._equation, now.states, adjoints, concave)
             curvature = Curvature(now.objective.equation, now.states, hessian)
             terms = (*now.objective.state_terms, curvature)
             model = replace(now.objective, state_terms=terms, is_convex=not concave)
@@ -210,10 +210,10 @@ class SQP:
             return None
 
     def _linearized(self, point: Point, states: Array) -> SQPIterate:
-        return SQPIterate(point, states, self.objective.on(self.equation.linearized(states)))
+        return SQPIterate(point, states, self.objective.on(self._equation.linearized(states)))
 
     def _at(self, point: Point, guess: Array | None) -> SQPIterate:
-        near = self._linearized(point, self.equation.solve(point.control, guess))
+        near = self._linearized(point, self._equation.solve_nonlinear(point.control, guess))
         if point.trace.size:  # a variational control carries its cost
             value = near.objective.misfit(point.control) + point.cost
             return near._replace(point=point._replace(value=value))

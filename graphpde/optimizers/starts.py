@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.support.arrays import Array
 
 _BASIS = 16  # vectors, at most
 
@@ -20,8 +20,12 @@ def prolonged(point: Point, coarse: ReducedObjective, fine: ReducedObjective) ->
     def on_controls(values: Array) -> Array:
         rows = coarse.cost.rows(values)
         if fine.cost.is_function:
-            covered = space.refined(coarser, patch.extended(np.ones((1, len(patch.nodes)))))
-            whole = space.refined(coarser, patch.extended(rows)) / np.maximum(covered, 1e-9)
+            covered = space.meshed.refined(
+                coarser.meshed, patch.extended(np.ones((1, len(patch.nodes))))
+            )
+            whole = space.meshed.refined(coarser.meshed, patch.extended(rows)) / np.maximum(
+                covered, 1e-9
+            )
             rows = whole[:, fine.cost.patch.nodes]
         return np.r_[rows.ravel(), values[coarse.cost.count :]]
 
@@ -36,8 +40,8 @@ def prolonged(point: Point, coarse: ReducedObjective, fine: ReducedObjective) ->
     control = fine.project(np.where(statuses % 2, control, fine.admissible.corners(statuses)))
     if not (fine.bounds and coarse.bounds):
         return Point(control)
-    held = abs(space.refined(coarser, np.sign(point.multipliers))) > 0.5
-    densities = space.refined(coarser, point.multipliers / coarse.bounds.weights)
+    held = abs(space.meshed.refined(coarser.meshed, np.sign(point.multipliers))) > 0.5
+    densities = space.meshed.refined(coarser.meshed, point.multipliers / coarse.bounds.weights)
     return Point(control, multipliers=held * densities * fine.bounds.weights)
 
 

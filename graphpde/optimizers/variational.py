@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, largest
 from graphpde.linalg import krylov
 from graphpde.linalg.newton import STALLED, Record, Report, Steps, line_search, run
 from graphpde.linalg.operators import each
@@ -27,6 +26,7 @@ from graphpde.optimizers.certificate import share_of_objective
 from graphpde.optimizers.outcome import Outcome, Step
 from graphpde.solvers.system import Monitor
 from graphpde.spaces.patches.projected import Projection
+from graphpde.support.arrays import Array, largest
 
 _EASY = 100  # the ratio of the misfit's curvature to beta up to which Newton's method needs no help
 _PATIENCE = 30  # steps in which the residual does not fall

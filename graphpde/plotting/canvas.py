@@ -16,9 +16,9 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.transforms import offset_copy
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError, listing
-from graphpde.files import PICTURES, replacing
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError, listing
+from graphpde.support.files import PICTURES, replacing
 from graphpde.topology.curves import aspect
 
 INK = "#1a1a1a"

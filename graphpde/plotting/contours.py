@@ -13,14 +13,14 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from graphpde.arrays import Array, is_integer
-from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import INK, new_axes
 from graphpde.plotting.scales import ZERO, Look, Scale, limits
 from graphpde.plotting.scene import ACCENT, Marks, Scene
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import Border, Patch, Subdomain
+from graphpde.support.arrays import Array, is_integer
+from graphpde.support.errors import ProblemError
 from graphpde.topology.cells import Cells
 from graphpde.topology.domains.lattice import Lattice
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.compiled import kernel
+from graphpde.support.arrays import Array
+from graphpde.support.compiled import kernel
 
 _RANGE = 2.0  # of the repulsion, in ideal edge lengths
 

@@ -10,10 +10,6 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
-from graphpde.extras import optional
-from graphpde.files import PathLike, replacing
 from graphpde.plotting import solids
 from graphpde.plotting.canvas import INK, check_style
 from graphpde.plotting.layout import drawing, flattened
@@ -21,6 +17,10 @@ from graphpde.plotting.scales import ZERO, Look, Scale
 from graphpde.plotting.scene import Marks
 from graphpde.plotting.strokes import Strokes, line_widths
 from graphpde.spaces.base import Function
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
+from graphpde.support.extras import optional
+from graphpde.support.files import PathLike, replacing
 from graphpde.topology import Topology
 from graphpde.topology.cells import Cells
 from graphpde.topology.curves import aspect

@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets, ragged, ranks
+from graphpde.plotting.forces import untangled
+from graphpde.support.arrays import Array, offsets, ragged, ranks
 from graphpde.topology import Topology
 from graphpde.topology.curves import Curves
 from graphpde.topology.placement import place
@@ -87,8 +88,6 @@ def _component_layout(graph: Any) -> Array:
         # A force layout untangles far sooner from the graph's coarse shape than from noise.
         points, diameter = _landmark_layout(graph)
         if diameter < np.sqrt(size) / 2:  # a small world; a road-like graph is flat already
-            from graphpde.plotting.forces import untangled  # numba takes a moment to load
-
             noise = np.random.default_rng(0).normal(0, 0.01, points.shape)
             points = untangled(
                 (points + noise) * np.sqrt(size),

@@ -12,8 +12,6 @@ from matplotlib.colors import is_color_like
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import (
     INK,
     add_legend,
@@ -32,6 +30,8 @@ from graphpde.plotting.strokes import Strokes, line_widths
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined, on_patch
 from graphpde.spaces.patches.patch import Patch, Subdomain
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 from graphpde.topology.crs import parsed
 from graphpde.topology.curves import EARTH_RADIUS, Curves, aspect

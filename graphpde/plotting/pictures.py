@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from graphpde.errors import ProblemError
 from graphpde.plotting import solids
 from graphpde.plotting.canvas import INK, add_legend, check_style, new_axes, to_axes_or_file
 from graphpde.plotting.contours import Contours, Relief, plane_sheet, polygons_of
@@ -24,6 +23,7 @@ from graphpde.plotting.scene import Marks, Scene
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import Border
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 from graphpde.topology.cells import Cells
 from graphpde.topology.domains.lattice import Lattice

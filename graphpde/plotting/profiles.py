@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from graphpde.arrays import Array
 from graphpde.plotting.canvas import chart
 from graphpde.plotting.scales import Look, limits, span_of
 from graphpde.plotting.scene import ACCENT, Marks, Scene
@@ -18,6 +17,7 @@ from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import Confined, on_patch
 from graphpde.spaces.patches.patch import Subdomain
 from graphpde.spaces.patches.projected import Projected
+from graphpde.support.arrays import Array
 from graphpde.topology.cells import Cells
 
 

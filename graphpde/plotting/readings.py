@@ -7,8 +7,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from graphpde.arrays import Array
 from graphpde.plotting.canvas import INK, chart, side_legend, to_axes_or_file
+from graphpde.support.arrays import Array
 
 _MOST_TRACES = 8
 

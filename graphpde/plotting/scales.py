@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, FuncNorm, LinearSegmentedColormap, LogNorm, Normalize
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 
 ZERO = "#dcdfe4"
 #: Colour maps for values that mostly lie near one end. That end is a grey, which recedes on white

@@ -10,11 +10,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, Normalize, to_rgba_array
 from matplotlib.ticker import MaxNLocator
 
-from graphpde.arrays import Array
 from graphpde.plotting.canvas import INK, mark, marker_area
 from graphpde.plotting.scales import ZERO, Look, Scale
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.patch import Border, Patch
+from graphpde.support.arrays import Array
 
 ACCENT = "#e8402a"
 _IDLE = "#8a9099"

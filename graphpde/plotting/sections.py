@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from graphpde.arrays import Array, offsets
-from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import new_axes, to_axes_or_file
 from graphpde.plotting.layout import drawing
 from graphpde.plotting.network import draw_network
 from graphpde.spaces.data.time import moment
 from graphpde.spaces.spacetime.space import SpaceTime, edge_at
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.errors import ProblemError
 
 
 @to_axes_or_file

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
 from graphpde.plotting.canvas import new_axes
 from graphpde.plotting.contours import Sheet, polygons_of, triangles_of
 from graphpde.plotting.scales import Look, Scale
 from graphpde.plotting.scene import Marks, Scene
 from graphpde.spaces.base import Function
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 from graphpde.topology.cells import Cells
 from graphpde.topology.domains.lattice import Lattice
 

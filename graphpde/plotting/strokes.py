@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from graphpde.arrays import Array, is_number, ragged, ranks
 from graphpde.plotting.scales import ZERO, Scale
 from graphpde.spaces.data.sampling import on_edges
+from graphpde.support.arrays import Array, is_number, ragged, ranks
 from graphpde.topology import Topology
 from graphpde.topology.attributes import find_name, numbers
 from graphpde.topology.curves import Curves

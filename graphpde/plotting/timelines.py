@@ -15,16 +15,16 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from PIL import Image
 
-from graphpde.arrays import Array, is_integer, is_number
-from graphpde.errors import ProblemError
-from graphpde.files import PathLike, replacing
 from graphpde.plotting.canvas import INK, add_legend, chart, side_legend, to_axes_or_file
 from graphpde.plotting.pictures import scene_for
 from graphpde.plotting.scene import Marks
-from graphpde.progress import Progress
 from graphpde.spaces.base import Function
 from graphpde.spaces.data.time import moment
 from graphpde.spaces.patches.patch import Border
+from graphpde.support.arrays import Array, is_integer, is_number
+from graphpde.support.errors import ProblemError
+from graphpde.support.files import PathLike, replacing
+from graphpde.support.progress import Progress
 
 
 class Animation(FuncAnimation):
@@ -84,7 +84,7 @@ def animate(
     if functions[0].space.topology.cells:
         finest = max((function.detailed.space for function in functions), key=lambda x: x.n_nodes)
         if finest is not functions[0].space:
-            functions = [finest.interpolate(function.detailed, "") for function in functions]
+            functions = [finest.meshed.interpolate(function.detailed, "") for function in functions]
     scene = scene_for(functions, **style)
     figure = scene.axes.get_figure()
 

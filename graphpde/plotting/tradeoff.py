@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from graphpde.arrays import Array
 from graphpde.plotting.canvas import chart, to_axes_or_file
+from graphpde.support.arrays import Array
 
 
 @to_axes_or_file

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, largest
 from graphpde.linalg import krylov
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.system import Monitor, NewtonStep, NewtonSystem
+from graphpde.support.arrays import Array, LinearMap, largest
 
 _EPS = float(np.finfo(float).eps)
 

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, largest
+from graphpde.linalg.direct.block_matrix import BlockMatrix
 from graphpde.linalg.operators import assembled
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.system import Monitor, NewtonStep, NewtonSystem
 from graphpde.spaces.patches.inputs import Inputs
+from graphpde.support.arrays import Array, largest
 
 BLOCKS = "block factorization of the optimality system"
 
@@ -44,7 +45,7 @@ def block_order(objective: ReducedObjective) -> int | None:
     cost = objective.cost
     if equation.time or isinstance(cost.patch, Inputs):
         return None
-    is_lumped = equation.space.lumped and not cost.smooths and equation.terms.advection is None
+    is_lumped = equation.space.lumped and not cost.smooths and equation.data.terms.advection is None
     is_pointwise = not cost.is_function or is_lumped
     is_watched = any(x.on_controls is not None for x in objective.quadratics)
     return 2 if equation.actuator.kind == "dirichlet" or (is_pointwise and not is_watched) else 3
@@ -57,11 +58,9 @@ class BlockSolver:
     """
 
     def __init__(self, objective: ReducedObjective, monitor: Monitor) -> None:
-        from graphpde.linalg.direct.block_matrix import BlockMatrix
-
         self._objective = objective
         self._monitor = monitor
-        self._nodes = nodes = objective.equation.nodes
+        self._nodes = nodes = objective.equation.assembly.nodes()
         self._b = block_order(objective) or 3
         self._is_value = nodes.actuator.kind == "dirichlet"
         self._is_eliminated = self._b == 2 and not self._is_value

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.reduced_cg import Preconditioner
 from graphpde.solvers.system import NewtonSystem
+from graphpde.support.arrays import Array, LinearMap
 
 
 class BoundaryValues:
@@ -49,7 +49,7 @@ class BoundaryValues:
         def apply(residual: Array) -> Array:
             weights = np.zeros(nodes.system.size)
             weights[nodes.controlled] = inverse_mass(residual)
-            values = solve(nodes.solve_adjoint(nodes.operator.T @ weights)[1]) / weight
+            values = solve(np.asarray(nodes.solve_adjoint(nodes.operator.T @ weights)[1])) / weight
             return inverse_mass((nodes.operator @ nodes.solve(0.0, values))[nodes.controlled])
 
         return apply
@@ -59,7 +59,8 @@ class BoundaryValues:
         """The equation with the values on the boundary as its control."""
         equation = self._objective.equation
         actuator = Actuator("dirichlet", self._patch)
-        return Nodes(equation.nodes.system, equation.conditions, actuator).like(equation.nodes)
+        nodes = equation.assembly.nodes()
+        return Nodes(nodes.system, nodes.conditions, actuator).like(nodes)
 
     @cached_property
     def _scales(self) -> tuple[float, float]:

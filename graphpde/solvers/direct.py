@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
 from graphpde.equations.base import StateEquation
 from graphpde.linalg import krylov
 from graphpde.linalg.direct.factorization import lu, stable_lu
-from graphpde.memory import fits
 from graphpde.solvers.all_at_once import AllAtOnce
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.system import Monitor, NewtonSystem
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.memory import fits
 
 DIRECT = "factorization of the optimality system"
 
@@ -27,7 +27,7 @@ def direct_solver(system: OptimalitySystem, monitor: Monitor) -> AllAtOnce:
 def direct_seconds(equation: StateEquation) -> float:
     """Estimate the seconds for one factorization, or return infinity if it would not fit."""
     space = equation.space
-    solves = len(equation.by_solve)
+    solves = equation.solves
     if not fits(3 * direct_memory(equation) * space.n_nodes):
         return np.inf
     blocks = min((3 * solves * space.separator) ** 3, solves * (3 * space.n_nodes) ** 3)
@@ -37,7 +37,7 @@ def direct_seconds(equation: StateEquation) -> float:
 def direct_memory(equation: StateEquation) -> float:
     """Estimate the bytes per node that the factors of the optimality system take."""
     space = equation.space
-    steps = len(equation.by_solve)
+    steps = equation.solves
     if space.dimension == 1:
         return 2500 * steps**1.5
     return 1500 * steps**1.5 * max(10.0, 2 * space.n_nodes ** (1 - 2 / space.dimension))
@@ -59,7 +59,7 @@ class Factored:
         self._matrix = system.matrix
         if null_space := system.null_space:
             rows = system.controls.stop + null_space.pins
-            values = system.stiffness.diagonal()[null_space.pins]
+            values = system.stiffness[0].diagonal()[null_space.pins]
             ground = sparse.csr_array((values, (rows, null_space.pins)), self._matrix.shape)
             self._matrix = self._matrix + ground + ground.T
         self._last: NewtonSystem | None = None

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, is_number
-from graphpde.errors import ProblemError, check_choice
 from graphpde.linalg import krylov
+from graphpde.support.arrays import Array, LinearMap, is_number
+from graphpde.support.errors import ProblemError, check_choice
 
 BLOCK_PRECONDITIONERS = ("simple", "two-term", "matching", "robust", "scaled", "permuted")
 INNER_SOLVERS = ("factorization", "amg")

@@ -14,7 +14,6 @@ import numpy as np
 from graphpde.linalg import krylov
 from graphpde.linalg.escalation import Escalation, Method
 from graphpde.linalg.sparse_solver import factoring_cost
-from graphpde.memory import fits
 from graphpde.objectives.final_state import FinalState
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.all_at_once import AllAtOnce
@@ -26,6 +25,7 @@ from graphpde.solvers.options import BLOCK_PRECONDITIONERS, Options, guarded
 from graphpde.solvers.preconditioners import BlockPreconditioner
 from graphpde.solvers.reduced_cg import ByCost, ByFrequency, Dense, ReducedCG, jacobi, with_levels
 from graphpde.solvers.system import LinearSolver, Monitor, NewtonStep, NewtonSystem
+from graphpde.support.memory import fits
 
 # ---- Optimizers
 
@@ -148,7 +148,7 @@ def choose_blocks(objective: ReducedObjective, options: Options) -> str:
     if options.name in BLOCK_PRECONDITIONERS:
         return str(options.name)
     is_function = objective.cost.is_function
-    if options.solver == "gmres" and is_function and not objective.equation.terms.observe.all():
+    if options.solver == "gmres" and is_function and not objective.equation.observed.all():
         return "permuted"  # it needs no inverse of the observed mass
     if is_function or objective.bounds:
         return "robust"
@@ -290,8 +290,8 @@ class Automatic:
         objective = self._objective
         equation = objective.equation
         space = equation.space
-        solves = len(equation.by_solve)
-        size = equation.nodes.system.size
+        solves = equation.solves
+        size = equation.numbering.size
         product = solves * (PRODUCT_PER_NODE * space.dimension * size + PRODUCT_PER_STEP)
         blocks = 0.0
         if (order := block_order(objective)) and fits(order**2 * (8 * space.fill()[1] + 60 * size)):
@@ -302,7 +302,7 @@ class Automatic:
             if equation.is_condensed:  # CG is then so quick that loading the kernels would show
                 blocks = max(blocks, BEFORE_DIRECT if is_constrained else BEFORE_DENSE)
             yield Candidate(BLOCKS, blocks, 0.0, partial(BlockSolver, objective, self._monitor))
-        if equation.is_condensed or not equation.has_matrices:  # none would beat the above
+        if equation.is_condensed or not equation.data.is_stationary:  # none would beat the above
             return
         if (seconds := direct_seconds(equation)) < np.inf:
             cost = max(seconds / product, BEFORE_DIRECT, 2 * blocks)
@@ -323,7 +323,7 @@ class Automatic:
 
 def _is_stationary(objective: ReducedObjective) -> bool:
     """Return whether the problem treats all times about alike, as `ByFrequency` assumes."""
-    is_plain = objective.is_convex and objective.equation.has_matrices
+    is_plain = objective.is_convex and objective.equation.data.is_stationary
     return is_plain and not any(isinstance(x, FinalState) for x in objective.state_terms)
 
 
@@ -331,7 +331,11 @@ def _damping_pays(objective: ReducedObjective) -> bool:
     cost = objective.cost
     ratio = DAMPING_PAYS["H1" if cost.smooths else "L2"]
     equation = objective.equation
-    is_plain = objective.acts_everywhere and equation.has_matrices and not equation.terms.is_flow
+    is_plain = (
+        objective.acts_everywhere
+        and equation.data.is_stationary
+        and not equation.data.terms.is_flow
+    )
     return is_plain and objective.gain > ratio * cost.beta > 0
 
 

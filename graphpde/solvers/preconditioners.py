@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import groupby
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.errors import ProblemError
 from graphpde.linalg import krylov
 from graphpde.linalg.chebyshev import chebyshev
 from graphpde.linalg.direct.factorization import cholesky, lu, transposed
@@ -18,15 +19,20 @@ from graphpde.linalg.shifted import ShiftedSolvers
 from graphpde.linalg.sparse_solver import factored
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.system import NewtonSystem
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.errors import ProblemError
 
 #: The weight of unobserved mass here, where the mass matrix must be regular.
 _UNOBSERVED = 1e-4
 _CYCLES = 3
 _MASS_ERROR = 1e-3
 
+#: For each solve, a shift and the solver of its block of K plus that shift.
+Solvers: TypeAlias = list[tuple[Array, LinearMap]]
+
 
 class BlockPreconditioner:
-    """blockdiag(Y, U, S)⁻¹, for the Newton system that it is called with.
+    """The preconditioner blockdiag(Y, U, S)⁻¹, for the Newton system that it is called with.
 
     Y is the state's block. U is the control's, with the diagonal of M_DD − M_DF diag(M_FF)⁻¹ M_FD
     in place of M_DD. S stands for the Schur complement K Y⁻¹ Kᵀ + C U⁻¹ Cᵀ, and is by `name`:
@@ -49,8 +55,6 @@ class BlockPreconditioner:
         self, system: OptimalitySystem, name: str, inner: str, triangular: bool = False
     ) -> None:
         objective = system.objective
-        if system.equation.stages > 1:
-            raise ProblemError("the block preconditioners need steps of one stage; leave them out")
         equation = system.equation
         cost = objective.cost
         n = system.n_free
@@ -70,19 +74,20 @@ class BlockPreconditioner:
         self._exact = inner == "factorization"
         self._solvers = self._new_solvers()
 
-        observed = equation.terms.observe.all()
+        observed = equation.observed.all()
         mass = system.mass if observed else system.primal_block(equation.mass(_UNOBSERVED))
-        if self._space.is_exact and equation.terms.is_flow:  # an outlet's value is on no edge
-            lumps = _UNOBSERVED * equation.terms.observe.max(initial=1.0) * self._space.weights
+        if self._space.is_exact and equation.data.terms.is_flow:  # an outlet's value is on no edge
+            lumps = _UNOBSERVED * equation.observed.max(initial=1.0) * self._space.weights
             mass = mass + system.primal_block(sparse.diags_array(lumps, format="csr"))
         self._mass = mass[:n, :n]
-        self._weights = system.weights[:, None]
+        # The misfit does not see a step's inner stages, so here they share its weight.
+        by_step = system.weights[equation.ends, None]
+        self._weights = by_step.repeat(equation.stages, axis=0) / equation.stages
         local = mass.diagonal()[n:] - mass[n:, :n].power(2) @ (1 / self._mass.diagonal())
-        self._local = self._weights * local
+        self._local = by_step * local
         # The mass is lumped to its row sums; under values at vertices, to its diagonal.
         self._by_diagonal = equation.actuator.kind == "dirichlet" and not cost.is_function
         self._lumped = self._mass.diagonal() if self._by_diagonal else mass[:n].sum(axis=1)
-        self._inertia = None if system.inertia is None else system.inertia[:, :n]
 
     def __call__(self, newton: NewtonSystem) -> LinearMap:
         if self._name == "permuted":
@@ -95,13 +100,13 @@ class BlockPreconditioner:
             first, second, third = system.split(residual / system.scale)
             y = state(first)
             u = free * control(second)
-            p = schur(system.constraint(np.hstack([y, u])) - third if self._triangular else third)
+            p = schur(system.constraint(system.rows(y, u)) - third if self._triangular else third)
             return np.concatenate([y, u, p], axis=None)
 
         return apply
 
     def _diagonals(self, newton: NewtonSystem) -> tuple[Array | None, Array, Array]:
-        """Without the factor τ: what is added to Y, what is added to the cost, and U lumped."""
+        """Return what is added to Y, what is added to the cost, and U lumped, all divided by τ."""
         system = self._system
         cost = self._cost
         added = self._system.diagonal(newton)
@@ -122,7 +127,7 @@ class BlockPreconditioner:
         return state_diagonal, extra, diagonal
 
     def _blocks(self, newton: NewtonSystem) -> tuple[LinearMap, LinearMap, LinearMap]:
-        """The inverses of Y, U and S, without the factor τ. Each acts on a row for each step."""
+        """Return the inverses of Y, U and S without the factor τ, which act on rows."""
         system = self._system
         cost = self._cost
         free = self._cost.rows(newton.free)
@@ -178,25 +183,27 @@ class BlockPreconditioner:
         return cholesky(self._mass)
 
     def _weighed(self, state_diagonal: Array | None, rows: Array) -> Array:
-        """Y times rows."""
+        """Return Y times rows."""
         weighed = self._weights * each(self._mass, rows)
         return weighed if state_diagonal is None else weighed + state_diagonal * rows
 
     def _lumped_state_block(self, state_diagonal: Array | None) -> Array:
-        """Y, lumped."""
+        """Return Y, lumped."""
         return self._weights * self._lumped + (0.0 if state_diagonal is None else state_diagonal)
 
     def _second_term(self, gains: Array) -> Array:
-        """C diag(`gains`) Cᵀ, lumped."""
+        """Return C diag(`gains`) Cᵀ, lumped."""
         coupling = abs(self._system.coupling)
-        return each(coupling, gains * coupling.sum(axis=0))
+        return each(coupling, gains * coupling.sum(axis=0)).repeat(
+            self._system.equation.stages, axis=0
+        )
 
     def _simple(self, state_diagonal: Array | None) -> LinearMap:
         return self._product(self._plain, partial(self._weighed, state_diagonal))
 
     @cached_property
-    def _plain(self) -> list[tuple[Array, LinearMap]]:
-        """Solvers for K."""
+    def _plain(self) -> Solvers:
+        """The solvers for the diagonal blocks of K."""
         return self._new_solvers()(self._grounded)
 
     @cached_property
@@ -205,11 +212,21 @@ class BlockPreconditioner:
         system = self._system
         shifts = self._system.shifts.copy()
         if null_space := system.null_space:
-            shifts[:, null_space.pins] = system.stiffness.diagonal()[null_space.pins]
+            shifts[:, null_space.pins] = system.stiffness[0].diagonal()[null_space.pins]
         return shifts
 
-    def _new_solvers(self) -> ShiftedSolvers:
-        return ShiftedSolvers(self._shifted, self._factored if self._exact else None, _CYCLES)
+    def _new_solvers(self) -> Callable[..., Solvers]:
+        """Return what gives the solvers for each solve's block of K plus a row of shifts."""
+        factor = self._factored if self._exact else None
+        runs = [list(run) for _, run in groupby(self._system.stiffness, id)]
+        makers = [ShiftedSolvers(partial(self._shifted, run[0]), factor, _CYCLES) for run in runs]
+        cuts = np.cumsum([len(run) for run in runs])[:-1]
+
+        def solvers(shifts: Array, floor: Array | float = 0.0) -> Solvers:
+            parts = zip(makers, np.split(shifts, cuts), strict=True)
+            return [pair for make, part in parts for pair in make(part, floor)]
+
+        return solvers
 
     def _matching(self, gains: Array, state_diagonal: Array | None) -> LinearMap:
         lumped = self._lumped_state_block(state_diagonal)
@@ -226,10 +243,13 @@ class BlockPreconditioner:
         )
 
     def _robust(self, gains: Array, state_diagonal: Array | None) -> LinearMap:
-        """(K + M) G⁻¹ M is M − (g − 1) M G⁻¹ M, which stays symmetric under multigrid."""
+        """Return the inverse of the robust S, in a form that stays symmetric under multigrid.
+
+        It writes (K + M) G⁻¹ M as M − (g − 1) M G⁻¹ M.
+        """
         lumped = self._lumped_state_block(state_diagonal)
         volumes = self._volumes
-        diffusion = float(self._system.equation.terms.diffusion.mean())
+        diffusion = float(self._system.equation.data.terms.diffusion.mean())
         rates = np.cbrt(diffusion * self._second_term(gains) * lumped / volumes**2)
         solvers = self._solvers(self._system.shifts + rates * volumes, self._negligible)
         reaches = [np.sqrt(np.maximum(shift / volumes - diffusion, 0)) for shift, _ in solvers]
@@ -245,17 +265,16 @@ class BlockPreconditioner:
         return self._product(solvers, middle)
 
     def _two_term(self, free: Array, diagonal: Array, state_diagonal: Array | None) -> LinearMap:
-        """By the Woodbury formula, with CG on the system for the controls."""
+        """Return the inverse of the two-term S, by Woodbury's formula and CG on the controls."""
         system = self._system
         diagonal = diagonal.ravel()
         simple = self._simple(state_diagonal)
 
         def spread(v: Array) -> Array:
-            primal = np.pad(free * v.reshape(free.shape), ((0, 0), (system.n_free, 0)))
-            return simple(system.constraint(primal))
+            return simple(self._by_control(free * v.reshape(free.shape)))
 
         def collect(rows: Array) -> Array:
-            return (free * system.constraint_transposed(rows)[:, system.n_free :]).ravel()
+            return (free * system.by_controls(system.constraint_transposed(rows))).ravel()
 
         def capacitance(v: Array) -> Array:
             return diagonal * v + collect(spread(v))
@@ -269,29 +288,31 @@ class BlockPreconditioner:
 
         return apply
 
-    def _product(self, solvers: list[tuple[Array, LinearMap]], middle: LinearMap) -> LinearMap:
-        """K⁻ᵀ middle K⁻¹, with these solvers on the diagonal of K."""
+    def _product(self, solvers: Solvers, middle: LinearMap) -> LinearMap:
+        """Return K⁻ᵀ middle K⁻¹, with these solvers on the diagonal of K."""
         return lambda rows: self._march(solvers, middle(self._march(solvers, rows)), backwards=True)
 
-    def _march(
-        self, solvers: list[tuple[Array, LinearMap]], rows: Array, backwards: bool = False
-    ) -> Array:
-        """K⁻¹ times rows, or K⁻ᵀ times them."""
-        result = np.empty_like(rows)
-        inertia = self._inertia
-        previous = None
-        inertia = inertia.T if backwards and inertia is not None else inertia
+    def _march(self, solvers: Solvers, rows: Array, backwards: bool = False) -> Array:
+        """Return K⁻¹ times rows, or K⁻ᵀ times them. The corner that closes a period is left out."""
+        result = np.array(rows)
         for k in range(len(rows))[:: -1 if backwards else 1]:
-            solve = (
-                transposed(solvers[k][1]) if backwards and not self._symmetric else solvers[k][1]
+            solve = solvers[k][1]
+            for blocks, solves, weights in () if backwards else self._earlier[k]:
+                result[k] -= blocks @ (weights @ result[solves])
+            result[k] = (transposed(solve) if backwards and not self._symmetric else solve)(
+                result[k]
             )
-            result[k] = previous = solve(
-                rows[k] if previous is None else rows[k] + self._carried * (inertia @ previous)
-            )
+            for blocks, solves, weights in self._earlier[k] if backwards else ():
+                result[solves] -= weights[:, None] * (result[k] @ blocks)
         return result
 
+    def _by_control(self, control: Array) -> Array:
+        """Return C times a row of controls for each step."""
+        system = self._system
+        return system.constraint(system.rows(np.zeros((system.solves, system.n_free)), control))
+
     def _permuted(self, newton: NewtonSystem) -> LinearMap:
-        """Block elimination with K as the first pivot, which needs no inverse of Y.
+        """Return block elimination with K as the first pivot, which needs no inverse of Y.
 
         Its Schur complement Kᵀ + Y K⁻¹ N, with N = C U⁻¹ Cᵀ, is taken as (Kᵀ + s Y) K⁻¹ (K + N/s).
         The number s makes both shifts about equally large.
@@ -320,7 +341,7 @@ class BlockPreconditioner:
         def apply(residual: Array) -> Array:
             first, second, third = system.split(residual / system.scale)
             u = free * control(second)
-            y = self._march(self._plain, third - system.constraint(np.pad(u, ((0, 0), (n, 0)))))
+            y = self._march(self._plain, third - self._by_control(u))
             load = (
                 first
                 - self._weights * each(observed, y)
@@ -332,18 +353,27 @@ class BlockPreconditioner:
         return apply
 
     @cached_property
-    def _other_solvers(self) -> ShiftedSolvers:
+    def _other_solvers(self) -> Callable[..., Solvers]:
         return self._new_solvers()
 
     @cached_property
-    def _carried(self) -> float:
-        """The weight of a step's state in the start of the next."""
-        recurrence = self._system.recurrence
-        return 0.0 if recurrence is None else float(recurrence[1, 0])
+    def _earlier(self) -> list[list[tuple[sparse.csr_array, Array, Array]]]:
+        """For each solve, the matrices that multiply a weighted sum of some solves before it."""
+        system = self._system
+        result: list[list[tuple[sparse.csr_array, Array, Array]]] = [[] for _ in system.weights]
+        for weights, blocks in system.carried:
+            lower = sparse.tril(weights, -1, "csr")
+            square = {id(x): x for x in blocks}
+            square = {key: x[:, : system.n_free] for key, x in square.items()}
+            rows = (np.split(x, lower.indptr[1:-1]) for x in (lower.indices, lower.data))
+            for own, block, solves, factors in zip(result, blocks, *rows, strict=True):
+                own += [(square[id(block)], solves, factors)] if len(solves) else []
+        return result
 
     @property
     def _symmetric(self) -> bool:
-        return self._system.nodes.block.symmetric
+        data = self._system.equation.data
+        return self._system.nodes.block.symmetric and not {"flow", "advection"} & set(data.changing)
 
     @cached_property
     def _volumes(self) -> Array:
@@ -353,7 +383,7 @@ class BlockPreconditioner:
     def _whole_mass(self) -> sparse.csr_array:
         """The mass matrix of the free nodes, whether or not they are observed."""
         system = self._system
-        if system.equation.terms.observe.all():
+        if system.equation.observed.all():
             return self._mass
         return system.equation.mass(1.0)[system.nodes.free][:, system.nodes.free]
 
@@ -363,12 +393,12 @@ class BlockPreconditioner:
         nodes = self._system.nodes
         return 0.2 * np.maximum(nodes.operator @ np.ones(nodes.system.size), 0)[nodes.free]
 
-    def _shifted(self, shift: Array) -> sparse.sparray:
-        """K plus a mass matrix with about these row sums, if the control is a source."""
+    def _shifted(self, stiffness: sparse.csr_array, shift: Array) -> sparse.sparray:
+        """Return K plus a mass matrix with about these row sums, if the control is a source."""
         if not self._distributed or self._name not in ("matching", "robust"):
-            return self._system.stiffness + sparse.diags_array(shift)
+            return stiffness + sparse.diags_array(shift)
         root = sparse.diags_array(np.sqrt(shift / self._volumes))
-        return self._system.stiffness + root @ self._whole_mass @ root
+        return stiffness + root @ self._whole_mass @ root
 
     def _factored(self, matrix: sparse.sparray) -> LinearMap:
         if not self._system.definite:

@@ -9,10 +9,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy import linalg
 
-from graphpde.arrays import Array, LinearMap, largest
 from graphpde.linalg import krylov
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.system import Monitor, NewtonStep, NewtonSystem
+from graphpde.support.arrays import Array, LinearMap, largest
 
 Preconditioner: TypeAlias = Callable[[NewtonSystem], LinearMap]
 
@@ -161,7 +161,7 @@ class ByCost:
         added = system.control_diagonal
         if local[: cost.count].any():
             added = local / 2 if added is None else added + local / 2
-        controlled = objective.equation.nodes.controlled
+        controlled = objective.equation.numbering.controlled
         if system.state_diagonal is not None and len(controlled):  # these states are the controls
             added = cost.padded(system.state_diagonal[:, controlled]) + (
                 0 if added is None else added
@@ -173,14 +173,14 @@ class ByCost:
         equation = self._objective.equation
         cost = self._cost
         if cost.smooths:
-            diffusion = float(equation.terms.diffusion.mean())
+            diffusion = float(equation.data.terms.diffusion.mean())
             shift = np.cbrt(diffusion / cost.beta)
             smoother = cost.patch.sobolev(1 + shift / diffusion).rough_inverse()
             middle: LinearMap = partial(cost.by_step, smoother, factor=1 / (cost.beta * cost.tau))
         else:
-            shift = (equation.terms.observe.mean() / cost.beta) ** 0.5
+            shift = (equation.observed.mean() / cost.beta) ** 0.5
             middle = cost.inverse(np.ones(cost.size, bool), None)
-        damped = equation.with_potential(equation.terms.potential + shift)
+        damped = equation.with_potential(equation.data.terms.potential + shift)
 
         def apply(residual: Array) -> Array:
             load = residual - shift * cost.padded(cost.rows(damped.pull_back(cost.rows(residual))))

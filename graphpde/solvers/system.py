@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import logger
 from graphpde.objectives.reduced import ReducedObjective
-from graphpde.progress import Progress
+from graphpde.support.arrays import Array
+from graphpde.support.errors import logger
+from graphpde.support.progress import Progress
 
 
 class NewtonSystem(NamedTuple):

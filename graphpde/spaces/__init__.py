@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from graphpde.errors import ProblemError, check_choice
-from graphpde.portable import reads
 from graphpde.spaces.base import Space
 from graphpde.spaces.cells.space import CellSpace
 from graphpde.spaces.network.exact import ExactSpace
 from graphpde.spaces.network.extended import ExtendedGraph
 from graphpde.spaces.network.subdivision import interval_counts
+from graphpde.support.errors import ProblemError, check_choice
+from graphpde.support.portable import reads
 from graphpde.topology import Topology
 
 __all__ = ["ExtendedGraph", "Space", "space_on"]
@@ -24,7 +24,7 @@ def space_on(
     mass: str = "consistent",
     accurate: bool = False,
 ) -> Space:
-    """The space that the keywords `intervals`, `h` and `mass` ask for."""
+    """Return the space that the keywords `intervals`, `h` and `mass` ask for."""
     check_choice("mass", mass, ("consistent", "lumped"))
     if topology.cells:
         if intervals is not None or h is not None:

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, ragged
-from graphpde.spaces.base import Function, Space, merged_breaks
+from graphpde.spaces.base import Function, MeshSpace, merged_breaks
 from graphpde.spaces.data.sampling import at_corners
 from graphpde.spaces.network.piecewise import Piecewise
 from graphpde.spaces.patches.confined import Confined, at_patch_nodes
 from graphpde.spaces.patches.patch import Subdomain
+from graphpde.support.arrays import Array, frozen, ragged
 
 
 class Combination(Function):
@@ -44,7 +44,7 @@ class Combination(Function):
     def jumps_inside(self) -> bool:  # type: ignore[override]
         return any(function.jumps_inside for _, function in self.parts)
 
-    def on_elements(self, space: Space) -> Array:
+    def on_elements(self, space: MeshSpace) -> Array:
         return self.constant + self._sum(lambda function: function.on_elements(space))
 
     def evaluate(self, edge: Array, s: Array) -> Array:
@@ -75,7 +75,7 @@ def combine(parts: Sequence[tuple[float, Function]], constant: float = 0.0) -> F
     if cells := first.space.topology.cells:  # on different grids, interpolate to the finest
         space = max((function.space for _, function in parts), key=lambda s: s.n_nodes)
         cells = space.topology.cells or cells
-        return space.function(
+        return space.meshed.function(
             constant + np.sum([c * at_corners(f, cells) for c, f in parts], axis=0)
         )
     if isinstance(first, Piecewise) and all(

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
+from graphpde.support.arrays import Array
 
 _CHUNK = 2**23  # entries of local matrices at a time
 

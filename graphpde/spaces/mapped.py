@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
-from graphpde.errors import ProblemError
-from graphpde.spaces.base import Function, Space, merged_breaks
+from graphpde.spaces.base import Function, MeshSpace, merged_breaks
 from graphpde.spaces.data.sampling import at_corners
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.network.extended import ExtendedGraph
 from graphpde.spaces.network.piecewise import Discontinuous
 from graphpde.spaces.patches.confined import Confined, at_patch_nodes
+from graphpde.support.arrays import Array, frozen
+from graphpde.support.errors import ProblemError
 
 _GAUSS_POINTS = 5
 
@@ -38,7 +38,9 @@ class Mapped(Function):
         if space.n_nodes == space.topology.n_vertices:
             return frozen(self.at_vertices())
         return frozen(
-            _applied(self._outer, [space.interpolate(x, "a field").values for x in self._parts])
+            _applied(
+                self._outer, [space.meshed.interpolate(x, "a field").values for x in self._parts]
+            )
         )
 
     @property
@@ -46,20 +48,20 @@ class Mapped(Function):
         """The piecewise linear interpolant, which is what gets saved."""
         space = self.space
         if space.topology.cells:
-            return space.function(self.values)
+            return space.meshed.function(self.values)
         mesh = ExtendedGraph(space.topology, space.resolution())
-        samples = mesh.at_nodes_or_corners(self, "a field")
+        samples = mesh.source(self, "a field")
         if space.is_exact:
             return mesh.function_of(samples)
         if mesh.is_continuous(samples):
-            return space.function(self.values)
+            return space.meshed.function(self.values)
         return Discontinuous(mesh, mesh.per_corner(samples), self.values)
 
     @property
     def jumps_inside(self) -> bool:  # type: ignore[override]
         return any(part.jumps_inside for part in self._parts)
 
-    def on_elements(self, space: Space) -> Array:
+    def on_elements(self, space: MeshSpace) -> Array:
         return self._of(lambda part: part.on_elements(space))
 
     def at_vertices(self) -> Array:
@@ -97,7 +99,7 @@ class Mapped(Function):
         return self.interpolant.square(slopes) if slopes else self._over_cells(2)
 
     def _over_cells(self, power: int) -> float:
-        elements = replace(self.space.elements, points_per_axis=3)
+        elements = replace(self.space.meshed.elements, points_per_axis=3)
         return float(elements.load(self._at_rule(elements) ** power).sum())
 
     def _at_rule(self, elements: Elements) -> Array:

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, largest
-from graphpde.spaces.base import System
+from graphpde.spaces.base import SpaceWithLengths, System
+from graphpde.support.arrays import Array, largest
+from graphpde.support.errors import ProblemError
 
 _STEP = 3e-5  # relative; it balances truncation and rounding
 
@@ -44,10 +45,10 @@ class Perturbation:
             self._step = self._scale() * (1.0 if is_linear else _STEP)
 
     def spread(self, coefficient: Array) -> Array:
-        """With a value for each element. If those are whole edges, it is the mean size on each."""
+        """Return a coefficient on each element. On a whole edge, that is its mean size."""
         space = self._space
         if not self._is_condensed:
-            return space.per_element(coefficient)
+            return space.meshed.per_element(coefficient)
         if len(coefficient) == space.topology.n_edges:
             return coefficient
         return space.totals(abs(coefficient)) / space.resolution()
@@ -58,7 +59,7 @@ class Perturbation:
         return self._value() if self._is_relative else np.ones(1)
 
     def derivatives(self, parts: Callable[[System], Sequence[Array]], axis: int = 0) -> list[Array]:
-        """Those of some arrays of a system, along whose `axis` lie the elements."""
+        """Return the derivatives of a system's arrays, along whose `axis` lie the elements."""
         weights = np.divide(self.unit, 2 * self._step, where=self._step != 0, out=0 * self._step)
         found = zip(*map(parts, (self._system, self._moved(1), self._moved(2))), strict=True)
         changes = (4 * (once - start) - (twice - start) for start, once, twice in found)
@@ -72,7 +73,7 @@ class Perturbation:
         return self.spread(self._coefficient())
 
     def _scale(self) -> Array:
-        """The change that matters as much as all that is in an element's matrix."""
+        """Return the change that matters as much as all that is in an element's matrix."""
         space = self._space
         terms = self._terms
         if self.name == "source":
@@ -81,14 +82,14 @@ class Perturbation:
             value = abs(self._value())
             return value + (value.mean() or 1.0)
         if space.topology.cells:
-            width = space.elements.sizes ** (1 / space.dimension)
+            width = space.meshed.elements.sizes ** (1 / space.dimension)
         else:
             width = self.spread(
                 space.topology.lengths / (1 if self._is_condensed else space.resolution())
             )
         wind = np.zeros(1) if terms.advection is None else terms.advection
         if terms.advection is not None and not (space.topology.cells or self._is_condensed):
-            wind = space.per_corner(wind)
+            wind = space.meshed.per_corner(wind)
         speed = abs(wind).reshape(len(wind), -1).max(axis=1)
         diffusion = self.spread(terms.diffusion)
         if self.name == "diffusion":
@@ -101,6 +102,11 @@ class Perturbation:
         change = steps * self._step
         moved: dict[str, Any] = {}
         if self.name == "length":
+            if not isinstance(space, SpaceWithLengths):
+                raise ProblemError(
+                    "the edges of a grid or mesh have no lengths of their own; ask for a "
+                    "coefficient"
+                )
             space = space.stretched(1 - steps * _STEP)
         elif self._is_condensed:
             moved[self.name] = self._along_edges(change)
@@ -117,13 +123,13 @@ class Perturbation:
         return space.condense(terms) if self._is_condensed else space.assemble(terms)
 
     def _along_edges(self, change: Array) -> Array:
-        """The coefficient after a change of its mean on each edge."""
+        """Return the coefficient after a change of its mean on each edge."""
         values = self._coefficient()
         if len(values) == len(change):
             return values + change
         if self.name == "source":
-            return values + self._space.unfolded(change)
+            return values + self._space.meshed.unfolded(change)
         if not self._is_relative:
-            return values + self._space.per_element(change)
+            return values + self._space.meshed.per_element(change)
         means = self._value()
-        return values * self._space.per_element(1 + change / np.where(means > 0, means, 1.0))
+        return values * self._space.meshed.per_element(1 + change / np.where(means > 0, means, 1.0))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.support.arrays import Array
 
 _SAMPLED = ("diffusion", "potential", "source", "target", "observe", "advection", "anisotropy")
 
@@ -43,7 +43,7 @@ class Terms:
 
     @property
     def arrays(self) -> dict[str, Array]:
-        """Those of the steady equation and the misfit that are there, by name."""
+        """The arrays that the steady equation and the misfit have, by name."""
         return {name: data for name in _SAMPLED if (data := getattr(self, name)) is not None}
 
     @property
@@ -68,7 +68,7 @@ class Terms:
         return np.sum(parts, axis=0) if parts else None
 
     def shifted(self, shift: float) -> Terms:
-        """The terms of K + shift M."""
+        """Return the terms of K + shift M."""
         added = shift if self.capacity is None else shift * self.capacity
         added = added if self.inertia is None else added + shift**2 * self.inertia
         potential = (self.potential.T + added).T  # which may have a column for each point of a rule

@@ -14,14 +14,25 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
 from graphpde.linalg.operators import Assembled, Operator
-from graphpde.spaces.base import Blocks, Function, System
+from graphpde.spaces.base import Blocks, Function, MeshSpace, System
 from graphpde.spaces.elements import Elements, Forms
+from graphpde.support.arrays import Array
+
+
+def carried_out(is_flow: bool, is_leaf: Array, storage: Array | None, arrivals: Array) -> Array:
+    """Return the part of the net arrivals at the vertices that leaves the network.
+
+    An advection leaves at the open ends. A flow leaves where more of it arrives than goes on, and
+    a tank takes or gives all that is left.
+    """
+    if not is_flow:
+        return arrivals * is_leaf
+    return np.where(False if storage is None else storage > 0, arrivals, np.maximum(arrivals, 0))
 
 
 def upwinding(peclet: Array) -> Array:
-    """The share of upwinding that makes a wind in 1D exact at the nodes."""
+    """Return the share of upwinding that makes a wind in 1D exact at the nodes."""
     large = np.maximum(peclet, 1e-3)
     return np.where(peclet > 1e-3, 1 / np.tanh(large) - 1 / large, peclet / 3)
 
@@ -41,7 +52,7 @@ class Streamlines:
         self._test_wind = (upwinding(peclet) / (2 * rate))[:, None] * self._wind
 
     def transport(self) -> Forms:
-        """The terms of ∫ (wind · ∇y) (w + δ wind · ∇w)."""
+        """Return the terms of ∫ (wind · ∇y) (w + δ wind · ∇w)."""
         (weights, shapes, slopes) = self.elements.rule
         sizes = self.elements.sizes[:, None]
         along = (self._test_wind[:, :, None] * self._wind[:, None]).reshape(
@@ -51,7 +62,7 @@ class Streamlines:
         return [plain, (sizes * along, np.einsum("q,qia,qjb->abij", weights, slopes, slopes))]
 
     def supg_mass(self, coefficient: Array) -> Forms:
-        """The terms of ∫ coefficient y δ wind · ∇w."""
+        """Return the terms of ∫ coefficient y δ wind · ∇w."""
         (weights, shapes, slopes) = self.elements.rule
         factors = (self.elements.sizes * coefficient)[:, None] * self._test_wind
         return [(factors, np.einsum("q,qia,qj->aij", weights, slopes, shapes))]
@@ -60,9 +71,11 @@ class Streamlines:
 class TransportSystem(System):
     """A `plain` system on all nodes, whose equation has a wind and other test functions."""
 
+    space: MeshSpace
+
     def __init__(self, plain: System) -> None:
         self._plain = plain
-        self.space = plain.space
+        self.space = plain.space.meshed
         self.terms = plain.terms
         self.size = plain.size
 

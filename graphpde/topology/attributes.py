@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
-from graphpde.errors import GraphError
-from graphpde.memory import require_memory
+from graphpde.support.arrays import Array, frozen
+from graphpde.support.errors import GraphError
+from graphpde.support.memory import require_memory
 
 Attributes: TypeAlias = Mapping[Any, Array]
 LENGTH_NAMES = ("length", "len", "distance", "dist")

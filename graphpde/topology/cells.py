@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.support.arrays import Array
 from graphpde.topology.labels import Labels
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_number, ranks
-from graphpde.errors import GraphError, counted, listing, warn
+from graphpde.support.arrays import Array, is_number, ranks
+from graphpde.support.errors import GraphError, counted, listing, warn
 from graphpde.topology.attributes import (
     REVERSE_KEY,
     Attributes,

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import warn
+from graphpde.support.arrays import Array
+from graphpde.support.errors import warn
 from graphpde.topology.curves import could_be_degrees
 
 WGS84 = "EPSG:4326"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, offsets, ragged
+from graphpde.support.arrays import Array, frozen, offsets, ragged
 
 EARTH_RADIUS = 6_371_008.8  # the mean radius, in metres
 

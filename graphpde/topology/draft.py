@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import GraphError, check_choice, warn
+from graphpde.support.arrays import Array
+from graphpde.support.errors import GraphError, check_choice, warn
 from graphpde.topology import cleaning, libraries
 from graphpde.topology.attributes import Attributes, truths
 from graphpde.topology.crs import WGS84

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, ragged
-from graphpde.errors import GraphError, check_choice
-from graphpde.extras import optional
+from graphpde.support.arrays import Array, ragged
+from graphpde.support.errors import GraphError, check_choice
+from graphpde.support.extras import optional
 from graphpde.topology.attributes import column, find_name, is_amount, numbers, without_clashes
 from graphpde.topology.crs import parsed
 from graphpde.topology.network import Topology

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets, ragged
-from graphpde.errors import GraphError
+from graphpde.support.arrays import Array, offsets, ragged
+from graphpde.support.errors import GraphError
 from graphpde.topology.curves import EARTH_RADIUS, Curves, distances
 from graphpde.topology.labels import number_ends
 from graphpde.topology.network import components

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_mask
-from graphpde.errors import GraphError, ProblemError, listing
+from graphpde.support.arrays import Array, is_mask
+from graphpde.support.errors import GraphError, ProblemError, listing
 
 
 def number_ends(ends: Iterable[Hashable], known: Iterable[Hashable] = ()) -> tuple[list, Array]:

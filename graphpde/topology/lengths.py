@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_number
-from graphpde.errors import GraphError, counted, listing, suggestion, warn
+from graphpde.support.arrays import Array, is_number
+from graphpde.support.errors import GraphError, counted, listing, suggestion, warn
 from graphpde.topology.attributes import LENGTH_NAMES, column, find_name, numbers, plain_name
 from graphpde.topology.crs import plane_note
 from graphpde.topology.curves import could_be_degrees

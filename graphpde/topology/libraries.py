@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import GraphError
+from graphpde.support.arrays import Array
+from graphpde.support.errors import GraphError
 from graphpde.topology.attributes import column, find_name, numbers, records
 from graphpde.topology.crs import WGS84
 from graphpde.topology.network import Topology

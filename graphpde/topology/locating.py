@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 from graphpde.topology.cells import place_name
 from graphpde.topology.crs import parsed
 from graphpde.topology.curves import could_be_degrees, distances

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, is_integer
-from graphpde.errors import listing, warn
+from graphpde.support.arrays import Array, is_integer
+from graphpde.support.errors import listing, warn
 from graphpde.topology.network import Topology
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from graphpde.arrays import Array, frozen, is_integer, ranks
-from graphpde.errors import ProblemError, listing
-from graphpde.portable import by_record
+from graphpde.support.arrays import Array, frozen, is_integer, ranks
+from graphpde.support.errors import ProblemError, listing
+from graphpde.support.portable import by_record
 from graphpde.topology.attributes import REVERSE_KEY, Attributes, take
 from graphpde.topology.cells import Cells
 from graphpde.topology.crs import WGS84

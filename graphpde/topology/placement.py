@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import GraphError, listing, suggestion, warn
+from graphpde.support.arrays import Array
+from graphpde.support.errors import GraphError, listing, suggestion, warn
 from graphpde.topology.attributes import column, find_name, numbers
 from graphpde.topology.crs import WGS84, is_lonlat
 from graphpde.topology.curves import Curves, could_be_degrees

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.archive import can_store
-from graphpde.arrays import Array
-from graphpde.errors import GraphError, warn
-from graphpde.portable import reads
+from graphpde.support.archive import can_store
+from graphpde.support.arrays import Array
+from graphpde.support.errors import GraphError, warn
+from graphpde.support.portable import reads
 from graphpde.topology.attributes import Attributes, column
 from graphpde.topology.crs import crs_text
 from graphpde.topology.curves import Curves

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets
-from graphpde.errors import GraphError, counted, listing, suggestion, warn
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.errors import GraphError, counted, listing, suggestion, warn
 from graphpde.topology.attributes import (
     LENGTH_NAMES,
     REVERSE_KEY,

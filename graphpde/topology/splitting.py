@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_number, offsets, ragged
-from graphpde.errors import GraphError, ProblemError, counted, listing, positive
+from graphpde.support.arrays import Array, is_number, offsets, ragged
+from graphpde.support.errors import GraphError, ProblemError, counted, listing, positive
 from graphpde.topology.attributes import LENGTH_NAMES, column, find_name, numbers
 from graphpde.topology.curves import Curves
 from graphpde.topology.labels import Labels

@@ -127,6 +127,6 @@ def test_adjoints_are_exact_and_solvers_agree(case, kind, time):
 def test_a_strong_wind_in_three_dimensions(wind):
     G = gp.GridGraph((27, 27, 27))
     P = G.control_problem("dirichlet", beta=1.0, advection=wind, source=wind[0])
-    y = P.state(G.positions[P.equation.nodes.controlled, 0])
-    assert P.equation.nodes.solver.method == "incomplete LU"
+    y = P.state(G.positions[P.equation.numbering.controlled, 0])
+    assert P.equation.assembly.nodes().solver.method == "incomplete LU"
     np.testing.assert_allclose(y.values, G.positions[:, 0], atol=1e-10)

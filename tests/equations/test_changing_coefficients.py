@@ -24,7 +24,7 @@ def test_two_phases_are_two_solves(name, order):
         time=gp.TimeGrid(2, 20, order=order),
         **common,
     )
-    assert len(set(P.equation.by_solve)) == 2
+    assert len(P.equation.data.first_solves) == 2
     y = P.state(0)
     half = gp.TimeGrid(1, 10, order=order)
     first = G.solve(diffusion=0.3, capacity=1 / 0.3, time=half, **common)

@@ -5,7 +5,8 @@ import pytest
 
 import graphpde as gp
 from graphpde import TimeGrid
-from graphpde.spaces.network import stepping
+from graphpde.equations import evolution
+from graphpde.equations.stepping import edge_stepper as stepping
 from tests.helpers import oracle
 from tests.helpers.campaign import in_campaign
 from tests.helpers.examples import GRAPHS, STAR
@@ -28,7 +29,8 @@ def test_the_adjoint_is_exact(seed):
     ("lengths", "seen", "intervals"),
     [((1, 1), 1, 6), ((1, 1), 3, 2), ((0.3, 3), 3, 7), in_campaign((0.01, 5), 3, 40)],
 )
-def test_the_modes_of_the_edges_give_the_hessian(lengths, seen, intervals, mass, rule):
+def test_the_modes_of_the_edges_give_the_hessian(monkeypatch, lengths, seen, intervals, mass, rule):
+    monkeypatch.setattr(evolution, "_WORTH_MODES", 0)
     G = oracle.random_graph(np.random.default_rng(1), lengths=lengths)
     keywords = {
         "beta": 1.0,
@@ -40,7 +42,7 @@ def test_the_modes_of_the_edges_give_the_hessian(lengths, seen, intervals, mass,
     }
     keywords["observe"] = np.arange(G.n_edges) % seen == 0
     objective = G.control_problem("dirichlet", **keywords)._statement.objective
-    assert objective.equation.march.hessian(np.ones((37, 2)), np.ones(38)) is not None
+    assert objective.equation._modal_hessian(False) is not None
     expected = oracle.control_in_time(G, **keywords).hessian - 2 / 37 * np.eye(74)
     np.testing.assert_allclose(
         [objective.misfit_hessian(v) for v in np.eye(74)], expected, atol=1e-15
@@ -60,8 +62,7 @@ def test_threads_change_nothing(monkeypatch):
     two = G.solve(**keywords)
     monkeypatch.setattr(stepping, "thread_count", lambda: 3)
     np.testing.assert_array_equal(G.solve(**keywords).values, two.values)
-    # One thread runs the compiled loop, which sums in another order.
-    np.testing.assert_allclose(compiled.values, two.values, rtol=0, atol=1e-14)
+    np.testing.assert_array_equal(compiled.values, two.values)
 
 
 def test_order_one_in_the_step_and_two_in_h():
@@ -187,13 +188,10 @@ def test_gradients_are_exact_and_problems_are_saved(name, steps, order, kind, va
         ({"inertia": 1, "flow": 1}, "cannot be carried"),
         ({"initial_velocity": 1}, "belongs to a wave"),
         ({"final_velocity": 1}, "belongs to a wave"),
-        ({"inertia": 1, "reaction": {2: 1}}, "reactions do not go"),
-        ({"inertia": 1, "solver": "direct"}, "leave out solver="),
         ({"capacity": np.ones((3, 3))}, "has 3 rows"),
         ({"capacity": lambda p: 0.5 - p.t}, "make it 0 or more"),
         ({"time": gp.TimeGrid(1, 4, periodic=True), "initial": 1}, "begins as it ends"),
         ({"time": gp.TimeGrid(1, 4, periodic=True)}, "no unique periodic state"),
-        ({"potential": lambda p: p.t, "dirichlet": {0: 0}, "outflow": {0: 1}}, "with sensors="),
     ],
 )
 def test_bad_input(keywords, words):

@@ -101,7 +101,7 @@ def test_large_systems_are_iterated(keywords, method, monkeypatch):
     expected = G.distributed_control(**data)
     monkeypatch.setattr(sparse_solver, "factoring_cost", lambda *_: np.inf)
     result = G.distributed_control(**data)
-    assert result.problem.equation.nodes.solver.method == method
+    assert result.problem.equation.assembly.nodes().solver.method == method
     np.testing.assert_allclose(result.control, expected.control, atol=1e-7)
 
 

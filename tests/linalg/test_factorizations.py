@@ -5,16 +5,16 @@ import pytest
 from scipy import sparse
 
 import graphpde as gp
-from graphpde.linalg.direct import factorization, triangular
+from graphpde.linalg.direct import factorization
 from graphpde.linalg.direct.chains import ChainSolver
 from graphpde.linalg.direct.factorization import lu
 from graphpde.linalg.direct.fronts import multifrontal
 from graphpde.linalg.incomplete_lu import IncompleteLU
 from graphpde.linalg.kronecker import Axis, Kronecker
 from graphpde.linalg.laplacian import Laplacian
-from graphpde.progress import Progress
 from graphpde.solvers.blocks import BlockSolver
 from graphpde.solvers.system import Monitor, NewtonSystem
+from graphpde.support.progress import Progress
 from tests.helpers.examples import tangle
 from tests.helpers.matrices import noise, poisson
 
@@ -56,7 +56,7 @@ def test_chains_are_eliminated(wind):
     P = tangle().control_problem(
         "distributed", beta=1.0, potential=1.0, advection=wind, intervals=1 + np.arange(33) % 7
     )
-    matrix = P.equation.nodes.block.matrix
+    matrix = P.equation.assembly.nodes().block.matrix
     solve = ChainSolver(matrix, wind is None, lu)
     x = np.cos(np.arange(matrix.shape[0]))
     np.testing.assert_allclose(solve(matrix @ x), x, atol=1e-8)
@@ -67,7 +67,9 @@ def test_exact_factors_keep_tiny_shunts():
     topology = tangle().topology
     weights = 10 ** np.random.default_rng(0).uniform(-6, 6, topology.n_edges)
     operator = Laplacian(topology.tails, topology.heads, weights, np.full(30, 1e-9))
-    np.testing.assert_allclose(triangular.solve(operator.factors(), operator.shunts), 1, rtol=1e-14)
+    np.testing.assert_allclose(
+        operator.exact_factors(operator.rough_factors()).solve(operator.shunts), 1, rtol=1e-14
+    )
 
 
 def test_fronts_solve_a_definite_matrix():

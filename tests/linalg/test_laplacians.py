@@ -19,7 +19,7 @@ def test_random_graphs_are_solved_without_a_factorization(decades, method, monke
     G = gp.MetricGraph.from_edges(G.edges, lengths)
     keywords = {"beta": 1e-2, "controls": G.vertices[::500], "potential": 1e-3, "source": 5e-4}
     result = G.dirichlet_control(**keywords)
-    assert result.problem.equation.nodes.solver.method == method
+    assert result.problem.equation.assembly.nodes().solver.method == method
     monkeypatch.setattr(laplacian, "_CHEAP_BLOCK", 10**6)
     expected = G.dirichlet_control(**keywords)
     np.testing.assert_allclose(result.state.at_vertices(), expected.state.at_vertices(), rtol=1e-7)
@@ -29,7 +29,7 @@ def test_trees_and_roads_are_factored():
     tree = gp.MetricGraph.from_edges([(v // 2, v) for v in range(2, 20_000)])
     for G in (tree, gp.datasets.l_shape(150)):
         problem = G.control_problem("dirichlet", beta=1, controls=[5])
-        assert problem.equation.nodes.solver.method == "factorization"
+        assert problem.equation.assembly.nodes().solver.method == "factorization"
 
 
 def random_laplacian(size, degree, decades):

@@ -134,7 +134,7 @@ def test_state_bounds_confine_a_dirichlet_control_in_the_gap(costs, time):
         **time,
     )
     best, objective = problem.solve(), problem._statement.objective
-    controlled = objective.equation.nodes.controlled
+    controlled = objective.equation.numbering.controlled
     for control in np.random.default_rng(0).uniform(299.6, 300.6, (5, objective.cost.size)):
         point = objective.at(control)
         np.testing.assert_allclose(point.states[:, controlled].ravel(), control, rtol=1e-14)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import graphpde as gp
-from graphpde import memory
+from graphpde.support import memory
 from tests.helpers.examples import STAR
 
 
 def test_matrices_too_large_for_the_memory(knot, monkeypatch):
-    monkeypatch.setattr(gp.memory, "memory_limit", lambda: 1e9)
+    monkeypatch.setattr(gp.support.memory, "memory_limit", lambda: 1e9)
     problem = knot.control_problem("dirichlet", beta=0.1, intervals=10**7)
     assert problem.solve().residual < 1e-8
     for keywords in ({"solver": "direct"}, {"solver": "minres"}, {"source": lambda p: p.s}):
@@ -19,7 +19,7 @@ def test_matrices_too_large_for_the_memory(knot, monkeypatch):
 
 @pytest.mark.parametrize("read", [lambda y: y.values, lambda y: y.integral(), lambda y: y.plot()])
 def test_a_mesh_that_fits_only_while_it_is_not_read_is_refused_then(read, monkeypatch):
-    monkeypatch.setattr("graphpde.memory.memory_limit", lambda: 4e9)
+    monkeypatch.setattr("graphpde.support.memory.memory_limit", lambda: 4e9)
     y = gp.datasets.star(3).solve(source=1, potential=1, intervals=10**8)
     assert y.at_vertices() == pytest.approx(1)
     with pytest.raises(gp.ProblemError, match="GB of memory"):

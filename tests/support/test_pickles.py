@@ -27,7 +27,7 @@ def test_released_pickles(name):
 class Strict(pickle.Unpickler):
     def find_class(self, module, name):
         assert not module.startswith("graphpde") or (module, name) == (
-            "graphpde.portable",
+            "graphpde.support.portable",
             "unpickled",
         )
         return super().find_class(module, name)

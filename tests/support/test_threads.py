@@ -3,7 +3,7 @@
 from scipy import fft
 
 import graphpde as gp
-from graphpde import compiled
+from graphpde.support import compiled
 
 
 def test_limits_on_threads_are_kept(monkeypatch):

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.fitting.model import FEW, Model, Trial
 from graphpde.control.fitting.result import Estimate, Fit, Readings
 from graphpde.control.fitting.search import minimize
 from graphpde.equations.statement import warn_if_timeless
-from graphpde.errors import ConvergenceError, counted, listing, logger, warn
 from graphpde.objectives.objective import EMPTY
-from graphpde.progress import Progress
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ConvergenceError, counted, listing, logger, warn
+from graphpde.support.progress import Progress
 from graphpde.topology import Topology
 
 _MOST_STEPS = 2000
@@ -89,12 +89,9 @@ def _result(trial: Trial, steps: int) -> Fit:
     model = trial.model
     state = trial.equation.state(EMPTY)
     errors, is_open = _uncertainty(trial)
-    by_solve = trial.phases.which.tolist() or [0]
     estimates = []
     for k, (factors, x) in enumerate(zip(model.factors, model.split(trial.x), strict=True)):
-        samples = factors.samples(trial.phases)
-        is_steady = all(np.array_equal(samples[0], other) for other in samples)
-        samples = samples[:1] if is_steady else [samples[phase] for phase in by_solve]
+        samples = factors.samples(trial.equation.data)
         own = None if errors is None else np.exp(x) * model.split(errors)[k]
         estimates.append(
             Estimate(factors.name, factors.labels, np.exp(x), own, model.split(is_open)[k], samples)

@@ -3,31 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
-from graphpde.equations.conditions import Conditions
+from graphpde.equations.data import EquationData
 from graphpde.equations.sensitivity import Lagrangian
-from graphpde.equations.statement import Recipe
-from graphpde.equations.stepping.phases import Phases
-from graphpde.errors import ProblemError, check_choice
 from graphpde.spaces import Space
 from graphpde.spaces.data.groups import Groups
-from graphpde.spaces.terms import Terms
+from graphpde.spaces.data.samples import Samples
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError, check_choice
 
 NAMES = ("diffusion", "potential", "capacity", "robin")
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """Those of one coefficient. Without `labels` there is one, and without `numbers` too.
+    """The factors on one coefficient: one for each of the `labels`, or else one for all.
 
-    The numbers are those of the edges' or cells' factors. For ``robin`` they are those of the
-    vertices and then the facets, and are 0 where it does not act.
+    `numbers` says which factor each edge or cell has. For ``robin`` it says so for the vertices and
+    then the facets, and is 0 where that does not act.
     """
 
     name: str
@@ -36,17 +34,18 @@ class Factors:
     numbers: Array | None = None
 
     @classmethod
-    def read(cls, name: Any, recipe: Recipe, groups: Groups | None) -> Factors:
+    def read(cls, name: Any, data: EquationData, groups: Groups | None) -> Factors:
+        """Return the factors on a coefficient of some data, for any groups of edges or cells."""
         check_choice("the coefficient", name, NAMES)
-        space = recipe.space
-        if name == "capacity" and recipe.keywords["time"] is None:
+        space = data.space
+        if name == "capacity" and data.time is None:
             raise ProblemError(
                 "a steady state does not depend on the capacity; add time=, or fit another "
                 "coefficient"
             )
         own = cls(name, space)
-        is_present = [x != 0 for x in own.samples(recipe.phases)]
-        if not any(x.any() for x in is_present):
+        is_present = abs(data.samples[name].rows).sum(axis=0)
+        if not is_present.any():
             raise ProblemError(
                 f"{name} is 0, and no factor changes that; give a first guess as {name}="
             )
@@ -54,7 +53,7 @@ class Factors:
             return own
         if name != "robin":
             return cls(name, space, groups.labels, groups.of_elements(space.topology))
-        wanted = np.any([_by_place(space, x) for x in is_present], axis=0)
+        wanted = _by_place(space, data.samples[name], is_present)
         numbers = groups.of_boundary(space.topology, wanted)
         used = np.unique(numbers[wanted])
         return cls(name, space, [groups.labels[k] for k in used], np.searchsorted(used, numbers))
@@ -62,25 +61,25 @@ class Factors:
     def __len__(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
-    def samples(self, phases: Phases) -> list[Array]:
-        """The coefficient in each phase; ``robin`` on the vertices, and then on any facets."""
-        if self.name == "robin":
-            return [np.r_[x.robin, x.transfer.ravel()] for x in phases.conditions]
-        if self.name == "diffusion":
-            return [x.diffusion if x.anisotropy is None else x.anisotropy for x in phases.terms]
-        return [x.potential if self.name == "potential" else x.capacities for x in phases.terms]
+    def samples(self, data: EquationData) -> list[Array]:
+        """Return the coefficient in each solve, or one for all. See `numbers` for ``robin``."""
+        own = data.samples[self.name]
+        if own.vertices is None:
+            return list(own.rows)
+        return [
+            np.concatenate(own.dense(n, self.space.topology.n_vertices)) for n in range(own.count)
+        ]
 
-    def applied(self, phases: Phases, factors: Array) -> Phases:
-        """The coefficients times the factors."""
-        factors = factors if self.numbers is None else factors[self.numbers]
-        if self.name == "robin":
-            return phases._replace(
-                conditions=[self._on_conditions(x, factors) for x in phases.conditions]
-            )
-        return phases._replace(terms=[self._on_terms(x, factors) for x in phases.terms])
+    def applied(self, data: EquationData, factors: Array) -> EquationData:
+        """Return the data with the coefficient times these factors."""
+        samples = data.samples[self.name]
+        if self.numbers is not None:
+            factors = self._like(samples, factors[self.numbers])
+        scaled = samples.map(lambda rows: (rows.T * factors[:, None]).T)
+        return data.with_samples(**{self.name: scaled})
 
     def gradient(self, lagrangian: Lagrangian) -> Array:
-        """That of the misfit."""
+        """Return the derivative of the misfit by the logarithms of the factors."""
         slopes = (
             lagrangian.by_robin()
             if self.name == "robin"
@@ -89,7 +88,7 @@ class Factors:
         return np.bincount(self._numbers(np.arange(len(slopes))), slopes, len(self))
 
     def residual_changes(self, lagrangian: Lagrangian) -> sparse.csc_array:
-        """The derivative of a steady equation's residual, with a column for each factor."""
+        """Return the derivative of a steady equation's residual, with a column for each factor."""
         if self.name == "robin":
             at_points, on_facets = lagrangian.robin_changes()
             places = np.arange(len(at_points[0]) + len(on_facets[0]))
@@ -107,34 +106,25 @@ class Factors:
     def _numbers(self, places: Array) -> Array:
         return np.zeros(len(places), int) if self.numbers is None else self.numbers[places]
 
-    def _on_terms(self, terms: Terms, factors: Array) -> Terms:
-        def times(values: Array) -> Array:
-            is_finer = len(values) > len(factors) > 1
-            return (values.T * (self.space.per_element(factors) if is_finer else factors)).T
-
-        if self.name == "potential":
-            return replace(terms, potential=times(terms.potential))
-        if self.name == "capacity":
-            return replace(terms, capacity=times(terms.capacities))
-        matrices = None if terms.anisotropy is None else times(terms.anisotropy)
-        return replace(terms, diffusion=times(terms.diffusion), anisotropy=matrices)
-
-    def _on_conditions(self, conditions: Conditions, factors: Array) -> Conditions:
-        count = len(conditions.robin)
-        at_points, on_facets = (
-            np.split(factors, [count]) if len(factors) > 1 else (factors, factors)
-        )
-
-        def times(robin: Array, transfer: Array) -> tuple[Array, Array]:
-            return robin * at_points, transfer * on_facets[:, None] if transfer.size else transfer
-
-        robin, transfer = times(conditions.robin, conditions.transfer)
-        changing = [times(*pair) for pair in conditions.changing]
-        return replace(conditions, robin=robin, transfer=transfer, changing=changing)
+    def _like(self, samples: Samples, factors: Array) -> Array:
+        """Return the factors of all places as one for each entry of the samples."""
+        if samples.vertices is None:
+            return (
+                self.space.meshed.per_element(factors)
+                if len(samples.first) > len(factors)
+                else factors
+            )
+        at_points, on_facets = np.split(factors, [self.space.topology.n_vertices])
+        points = (len(samples.first) - len(samples.vertices)) // max(len(on_facets), 1)
+        return np.r_[at_points[samples.vertices], on_facets.repeat(points)]
 
 
-def _by_place(space: Space, is_present: Array) -> Array:
-    """A mask like `Factors.samples` for ``robin``, with one entry for each facet."""
-    at_points, on_facets = np.split(is_present, [space.topology.n_vertices])
+def _by_place(space: Space, robin: Samples, is_present: Array) -> Array:
+    """Return a mask of the samples of ``robin`` as one of all vertices and then all facets."""
+    at_points, on_facets = Samples(is_present, vertices=robin.vertices).dense(
+        0, space.topology.n_vertices
+    )
     count = len(space.facets().corners)
-    return np.r_[at_points, on_facets.reshape(count, -1).any(axis=1) if count else on_facets]
+    return np.r_[
+        at_points != 0, on_facets.reshape(count, -1).any(axis=1) if count else on_facets != 0
+    ]

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, offsets
 from graphpde.control.checks import Keywords
 from graphpde.control.fitting.factors import Factors
 from graphpde.control.statement import keyword_terms, needs_all_nodes
-from graphpde.equations.base import State
+from graphpde.equations.base import State, StateEquation
+from graphpde.equations.data import EquationData
+from graphpde.equations.nodes import Actuator
 from graphpde.equations.sensitivity import Lagrangian
-from graphpde.equations.statement import read_recipe
-from graphpde.errors import ProblemError
+from graphpde.equations.statement import equation_for, read_data
 from graphpde.objectives.objective import EMPTY, lagrangian
 from graphpde.objectives.sensors import Sensors
 from graphpde.objectives.term import Term
 from graphpde.objectives.tracking import Tracking
 from graphpde.spaces import space_on
 from graphpde.spaces.data.groups import Groups
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 
 #: The most factors for which each gets its own solve for the Jacobian, and a standard error.
@@ -56,19 +57,23 @@ class Model:
             )
         self.keywords = keywords = Keywords({"target": None, **given})
         self.space = space = space_on(topology, keywords.intervals, keywords.h, keywords.mass)
-        self.recipe = read_recipe(space, keywords.values, whole=needs_all_nodes(keywords))
+        self.data = read_data(space, keywords.values, Actuator.none(space))
         groups = None if by is None else Groups.read(by, space)
-        self.factors = [Factors.read(name, self.recipe, groups) for name in names]
+        self.factors = [Factors.read(name, self.data, groups) for name in names]
         self._starts = offsets(np.array([len(x) for x in self.factors]))
         self.size = int(self._starts[-1])
         self.tol = given.get("tol", 1e-8 if self.size <= FEW else 1e-6)
-        self.terms = keyword_terms(self.recipe.build()[0], keywords)
+        self.terms = keyword_terms(self.equation(self.data), keywords)
         self.sensors = next((term for term in self.terms if isinstance(term, Sensors)), None)
         if keywords.target is None and not any(
             x.quadratic.weight.count_nonzero() for x in self.terms
         ):
             raise ProblemError("sensor_weight is 0 for every reading; make some weights positive")
         self.has_sensors_alone = keywords.target is None and self.terms == [self.sensors]
+
+    def equation(self, data: EquationData) -> StateEquation:
+        """Return the linear part of the equation, for data with other coefficients."""
+        return equation_for(data, Actuator.none(self.space), needs_all_nodes(self.keywords))
 
     def split(self, vector: Array) -> list[Array]:
         """Split a vector over all unknowns into the part of each of `factors`."""
@@ -81,13 +86,10 @@ class Trial:
     def __init__(self, model: Model, x: Array) -> None:
         self.model = model
         self.x = x
-        phases = model.recipe.phases
+        data = model.data
         for factors, part in zip(model.factors, model.split(x), strict=True):
-            phases = factors.applied(phases, np.exp(part))
-        self.phases = phases
-        equation, semilinear = replace(model.recipe, phases=phases).build()
-        self._reaction = semilinear.inside if semilinear else None
-        self.equation = semilinear.linearized(semilinear.solve(EMPTY)) if semilinear else equation
+            data = factors.applied(data, np.exp(part))
+        self.equation = model.equation(data).at(EMPTY)
         self.state = State(self.equation, EMPTY)
         self._quadratics = [term.on(self.equation) for term in model.terms]
         self._terms: list[Term] = [
@@ -151,9 +153,7 @@ class Trial:
         count = len(self.observed)
         if count * model.size > _MOST_ENTRIES * (10 if model.size <= FEW else 1):
             return None
-        is_cheap = (
-            count <= _MOST_READINGS and count * self.equation.nodes.system.size <= _MOST_ENTRIES
-        )
+        is_cheap = count <= _MOST_READINGS and count * self.equation.numbering.size <= _MOST_ENTRIES
         if (
             model.has_sensors_alone
             and not self.equation.time
@@ -186,7 +186,7 @@ class Trial:
 
     @cached_property
     def _lagrangian(self) -> Lagrangian:
-        return lagrangian(self._terms, self.state, self._reaction)
+        return lagrangian(self._terms, self.state)
 
     def _moved(self, step: Array) -> Array:
         return Trial(self.model, self.x + step).observed
@@ -199,7 +199,9 @@ class Trial:
 
     def _by_adjoints(self) -> Array:
         on_states, _, weight, *_ = self._quadratics[0].quadratic
-        adjoints = self.equation.nodes.many_adjoints((weight.sqrt() @ on_states).T.toarray())
+        adjoints = self.equation.assembly.nodes().many_adjoints(
+            (weight.sqrt() @ on_states).T.toarray()
+        )
         found = self._lagrangian
         changes = sparse.hstack([x.residual_changes(found) for x in self.model.factors], "csc")
         return -(changes.T @ adjoints).T
@@ -211,14 +213,14 @@ class Trial:
         """
         equation = self.equation
         space = equation.space
-        observe = equation.terms.observe
+        observe = equation.observed
         state = equation.state(EMPTY)
         if space.is_exact:
             lengths = space.topology.lengths
             edges = np.arange(len(lengths))
             values = [state.function.evaluate(edges, lengths * x / 6) for x in (1, 3, 5)]
             return np.tile(np.sqrt(observe * lengths / 3), 3), np.concatenate(values)
-        weights = space.assemble(equation.terms).mass @ np.ones(space.n_nodes)
+        weights = space.assemble(equation.data.terms).mass @ np.ones(space.n_nodes)
         rows = state.values[-equation.steps :] if equation.time else state.values
         roots = np.sqrt(equation.tau * weights[weights > 0])
         return np.tile(roots, equation.steps), rows[..., weights > 0].ravel()

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from graphpde import archive
-from graphpde.arrays import Array
 from graphpde.control.fitting.model import EXACT_FIT
-from graphpde.errors import ProblemError, counted
-from graphpde.extras import optional
 from graphpde.fields import Field, TimeField
 from graphpde.fields.export import write_csv
-from graphpde.files import PathLike, is_picture, replacing
-from graphpde.portable import by_record, reads
 from graphpde.spaces.data.sampling import Sampled
 from graphpde.spaces.data.time import Series
+from graphpde.support import archive
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError, counted
+from graphpde.support.extras import optional
+from graphpde.support.files import PathLike, is_picture, replacing
+from graphpde.support.portable import by_record, reads
 from graphpde.topology.records import topology_record
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from graphpde.arrays import Array, LinearMap, largest
 from graphpde.control.fitting.model import FEW, Model, Trial
-from graphpde.errors import ConvergenceError, ProblemError
-from graphpde.progress import Progress
+from graphpde.support.arrays import Array, LinearMap, largest
+from graphpde.support.errors import ConvergenceError, ProblemError
+from graphpde.support.progress import Progress
 
 _WIDEST = 35.0  # the largest logarithm; beyond it, rounding in the others hides a coefficient
 _LONGEST = 5.0  # the longest step in a logarithm

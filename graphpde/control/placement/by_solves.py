@@ -10,15 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.given import penalized
 from graphpde.control.nodal import Nodal
 from graphpde.control.placement.candidates import Candidates
 from graphpde.control.placement.exchange import Effort, Judge, SiteTrial
 from graphpde.control.placement.sketch import sketch
-from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.objectives.reduced import ReducedObjective
-from graphpde.progress import Progress
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ConvergenceError, ProblemError
+from graphpde.support.progress import Progress
 
 _ROWS = 12
 _EXACT_ROWS = 40

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.problem import ControlProblem
 from graphpde.control.result import Graph
-from graphpde.equations.conditions import Conditions
+from graphpde.equations.conditions import Conditions, sample_conditions
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.spaces import space_on
 from graphpde.spaces.data.sampling import find_vertices
 from graphpde.spaces.data.time import check_time
 from graphpde.spaces.patches.patch import Border
+from graphpde.support.arrays import Array
 
 _LEAK = 1e-3  # of the lowest eigenvalue that is not 0
 
@@ -89,17 +89,17 @@ class Candidates:
         equation = self._inflow_problem.equation
         if (null_space := equation.null_space) is None:
             return {}
-        weights = equation.nodes.system.space.weights[-equation.nodes.system.size :]
+        weights = equation.space.weights[-equation.numbering.size :]
         if equation.is_condensed:
             topology = equation.space.topology
             weights = (
                 np.bincount(np.r_[topology.tails, topology.heads], np.tile(topology.lengths, 2)) / 2
             )
-        weights = (weights * null_space.inside)[equation.nodes.free]
+        weights = (weights * null_space.inside)[equation.numbering.free]
         mode = np.random.default_rng(0).standard_normal(len(weights))
         for _ in range(3):  # inverse iteration
             mode = null_space(weights * mode / abs(mode).max())
-        potential = equation.terms.potential + _LEAK / abs(mode).max()
+        potential = equation.data.terms.potential + _LEAK / abs(mode).max()
         space = equation.space
         return {"potential": potential if space.is_exact else space.restated(potential)}
 
@@ -114,5 +114,7 @@ def _points(graph: Graph, keywords: dict[str, Any]) -> Border:
     if controls is not None:
         return Border(space, Border.read(space, controls, "controls").vertices)
     time = check_time(keywords.get("time"))
-    fixed = Conditions.read(space, keywords.get("dirichlet"), None, None, time=time).fixed
+    fixed = Conditions.of(
+        space, sample_conditions(space, keywords.get("dirichlet"), None, None, time=time)
+    ).fixed
     return Border(space, np.delete(np.arange(topology.n_vertices), fixed))

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from graphpde.arrays import is_integer
 from graphpde.control.placement import programme
 from graphpde.control.placement.by_solves import BySolves
 from graphpde.control.placement.candidates import Candidates
@@ -14,8 +13,9 @@ from graphpde.control.placement.exchange import search
 from graphpde.control.placement.low_rank import LowRank
 from graphpde.control.problem import ControlProblem
 from graphpde.control.result import ControlResult, Graph
-from graphpde.errors import ProblemError, check_choice, counted
-from graphpde.progress import Progress
+from graphpde.support.arrays import is_integer
+from graphpde.support.errors import ProblemError, check_choice, counted
+from graphpde.support.progress import Progress
 
 _SLACKS = (1e-4, 1e-8)
 _SEARCH = "a search for the places, which may not be the best"
@@ -68,7 +68,7 @@ def _choices(
         sites, is_proven = _programmed(candidates, count)
         if is_proven:
             yield sites, _PROGRAMME
-    if not (objective.equation.time or objective.bounds or statement.semilinear or is_linear):
+    if not (objective.equation.time or objective.bounds or statement.reacts or is_linear):
         yield search(LowRank(candidates), count, bar).sites, _SEARCH
         return
     is_hard = objective.bounds and not objective.bounds.penalty

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.placement.candidates import Candidates
-from graphpde.progress import Progress
+from graphpde.support.arrays import Array
+from graphpde.support.progress import Progress
 
 
 class SiteTrial(NamedTuple):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from graphpde.arrays import Array, clip
 from graphpde.control.placement.candidates import Candidates
 from graphpde.control.placement.exchange import Effort, Judge, SiteTrial
 from graphpde.control.placement.sketch import sketch
+from graphpde.support.arrays import Array, clip
 
 _ROWS = 48
 _EXACT_ROWS = 400
@@ -45,7 +45,7 @@ class LowRank(Judge):
         self._columns: dict[int, _Column] = {}
         is_small = len(candidates) <= 500
         neighbours = 2 if is_small or self._by_value else 0
-        seeks_sources = not (self._by_value or objective.equation.terms.observe.any())
+        seeks_sources = not (self._by_value or objective.equation.observed.any())
         gain = 1e-5 if is_small else 5e-4
         self.effort = Effort(1000, 12 if is_small else 4, neighbours, 3, 8, gain, 5 * seeks_sources)
 
@@ -183,12 +183,10 @@ class LowRank(Judge):
             unit[site] = 1.0
             values = adjoint = np.empty(0)
             if self._by_value:
-                driven = equation.nodes.driven
+                driven = equation.numbering.driven
                 values = adjoint = equation.states(unit, homogeneous=True)[0, driven]
-                if not equation.nodes.operator.symmetric:
-                    adjoint = equation.pull_back(
-                        np.eye(1, equation.nodes.system.size, driven[site])
-                    )
+                if not equation.assembly.nodes().operator.symmetric:
+                    adjoint = equation.pull_back(np.eye(1, equation.numbering.size, driven[site]))
             self._columns[site] = _Column(objective.misfit_hessian(unit), values, adjoint)
         return self._columns[site]
 
@@ -200,11 +198,11 @@ class LowRank(Judge):
     def _values(self) -> Array:
         """The state at the sites without control."""
         equation = self._objective.equation
-        return equation.states(self._origin.control)[0, equation.nodes.driven]
+        return equation.states(self._origin.control)[0, equation.numbering.driven]
 
     @cached_property
     def _stiffness(self) -> Array:
-        nodes = self._objective.equation.nodes
+        nodes = self._objective.equation.assembly.nodes()
         return nodes.operator.diagonal()[nodes.driven]
 
 

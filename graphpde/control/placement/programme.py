@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, largest
 from graphpde.control.placement.candidates import Candidates
+from graphpde.support.arrays import Array, largest
 
 _MOST_CONTROLS = 600  # over all steps
 _MOST_ENTRIES = 3 * 10**6
@@ -35,7 +35,7 @@ def is_possible(candidates: Candidates) -> bool:
     statement = candidates.all._statement
     objective = statement.objective
     bounds = objective.bounds
-    if candidates.kind != "neumann" or statement.semilinear or objective.admissible.balance:
+    if candidates.kind != "neumann" or statement.reacts or objective.admissible.balance:
         return False
     size = objective.cost.count
     rows = int(bounds.is_bounded.sum()) if bounds else 0
@@ -46,7 +46,7 @@ def is_possible(candidates: Candidates) -> bool:
 
 def has_linear_misfit(candidates: Candidates) -> bool:
     objective = candidates.all._statement.objective
-    is_tracked = objective.equation.terms.observe.any()
+    is_tracked = objective.equation.observed.any()
     return not (is_tracked or any(form.weight.count_nonzero() for form in objective.quadratics))
 
 

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
 from graphpde.equations.base import StateEquation
 from graphpde.objectives.reduced import ReducedObjective
+from graphpde.support.arrays import Array
 
 
 def sketch(
@@ -47,8 +47,8 @@ def sketch(
 
 def _lumped_mass(equation: StateEquation) -> Array:
     """Return the misfit's weight of each node that the equation keeps."""
-    system = equation.nodes.system
-    terms = equation.terms
+    system = equation.assembly.nodes().system
+    terms = equation.data.terms
     if not terms.observe.any():
         return np.zeros(system.size)
     if equation.time and equation.is_condensed:  # one short step does not reach far into an edge

@@ -9,11 +9,10 @@ import numpy as np
 from graphpde.control.checks import Keywords
 from graphpde.control.discretization import Discretization, Figures
 from graphpde.control.result import ControlResult, P
+from graphpde.control.spacetime.levels import solve_adaptively
 from graphpde.control.spacetime.result import Level, SpaceTimeResult
 from graphpde.control.statement import Statement
 from graphpde.control.variational import NODAL_ONLY, require_beta
-from graphpde.equations.reaction import Powers
-from graphpde.errors import ProblemError
 from graphpde.fields.spacetime import SpaceTimeField
 from graphpde.objectives import KEYWORD_TERMS
 from graphpde.objectives.objective import Point
@@ -21,6 +20,7 @@ from graphpde.optimizers.outcome import Step
 from graphpde.solvers.system import Monitor
 from graphpde.spaces import space_on
 from graphpde.spaces.base import Space
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 
 
@@ -44,14 +44,15 @@ class SpaceTimeElements(Discretization[OnCylinder]):
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement)
-        if statement.objective.equation.changes:
+        data = statement.objective.equation.data
+        if data.changes:
             raise ProblemError(
                 "under discretization='space-time' no coefficient can change in time; leave it out"
             )
-        inside = statement.semilinear and statement.semilinear.inside
-        if inside and isinstance(inside.functions[0], Powers):
+        if any(len(law.parameters) or law.reads_time for law in data.laws.values()):
             raise ProblemError(
-                "under discretization='space-time' a reaction cannot vary by place; leave out one"
+                "under discretization='space-time' a reaction cannot vary by place or time; "
+                "leave out one"
             )
         self.solver = "direct" if self.keywords.solver == "direct" else "gmres"
 
@@ -95,8 +96,6 @@ class SpaceTimeElements(Discretization[OnCylinder]):
         return space
 
     def optimize(self, monitor: Monitor, near: Point | None = None) -> OnCylinder:
-        from graphpde.control.spacetime.levels import solve_adaptively  # it loads numba
-
         linear = "sparse LU" if self.solver == "direct" else "GMRES and multigrid"
         monitor.choose(f"semismooth Newton with {linear}", "the mesh is one of space and time")
         space, (values, control, history, failure), meshes = solve_adaptively(

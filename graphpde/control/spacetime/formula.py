@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, is_uniform
 from graphpde.control.statement import Statement
 from graphpde.objectives.admissible import KINK, Admissible
 from graphpde.spaces.patches.patch import Subdomain
 from graphpde.spaces.spacetime.space import SpaceTime
+from graphpde.support.arrays import Array, is_uniform
 
 
 @dataclass(frozen=True, eq=False)
-class Formula:
+class ControlFormula:
     """The formula for the control on each simplex, from the mean of the adjoint there.
 
     It is clip(shrink(−mean, sparsity) / beta, low, high) on the simplices that are `inside`.
@@ -49,7 +49,7 @@ class Formula:
         return self.beta / 2 * control**2 + self.sparsity * abs(control)
 
 
-def formula_on(space: SpaceTime, statement: Statement) -> Formula:
+def formula_on(space: SpaceTime, statement: Statement) -> ControlFormula:
     """Return the projection formula on a mesh, with each simplex's bounds taken at its centre."""
     keywords = statement.keywords
     cost = statement.objective.cost
@@ -74,4 +74,4 @@ def formula_on(space: SpaceTime, statement: Statement) -> Formula:
         else:
             rows = space.in_plane(patch.extended(cost.rows(bound)))
             sides.append(space.sampled(given, rows, f"the {name} bound", space.centres()))
-    return Formula(cost.beta, float(keywords.sparsity), sides[0], sides[1], inside)
+    return ControlFormula(cost.beta, float(keywords.sparsity), sides[0], sides[1], inside)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.control.spacetime.formula import Formula
+from graphpde.control.spacetime.formula import ControlFormula
 from graphpde.control.spacetime.newton import SpaceTimeSolution
 from graphpde.equations.spacetime import SpaceTimeEquations
+from graphpde.support.arrays import Array
 from graphpde.topology.domains.simplices import faces, row_numbers
 
 _SHARE = 0.5  # of the whole estimate, that the marked simplices hold
 
 
-def marked(equations: SpaceTimeEquations, formula: Formula, solution: SpaceTimeSolution) -> Array:
+def marked(
+    equations: SpaceTimeEquations, formula: ControlFormula, solution: SpaceTimeSolution
+) -> Array:
     """Return the fewest simplices that hold a fixed share of the estimated error."""
     estimate = indicator(equations, formula, solution)
     order = np.argsort(-estimate)
@@ -21,7 +23,7 @@ def marked(equations: SpaceTimeEquations, formula: Formula, solution: SpaceTimeS
 
 
 def indicator(
-    equations: SpaceTimeEquations, formula: Formula, solution: SpaceTimeSolution
+    equations: SpaceTimeEquations, formula: ControlFormula, solution: SpaceTimeSolution
 ) -> Array:
     """Estimate each simplex's error from the residuals and flux jumps of both equations.
 

@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.checks import Keywords
-from graphpde.control.spacetime.formula import Formula, formula_on
+from graphpde.control.spacetime.formula import ControlFormula, formula_on
 from graphpde.control.spacetime.indicator import marked
 from graphpde.control.spacetime.newton import SpaceTimeNewton, SpaceTimeSolution
 from graphpde.control.spacetime.result import Level
 from graphpde.control.statement import Statement
 from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.spacetime import SpaceTimeEquations
-from graphpde.errors import ProblemError
-from graphpde.memory import require_memory
 from graphpde.solvers.system import Monitor
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.spacetime.space import SpaceTime
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
+from graphpde.support.memory import require_memory
 
 _ROUGH = 1e-4  # the tolerance on a mesh that only gives a start
 
@@ -50,7 +50,7 @@ def solve_adaptively(
 
 def _nested(
     statement: Statement, monitor: Monitor, levels: list[Level]
-) -> tuple[SpaceTimeEquations, Formula, SpaceTimeSolution]:
+) -> tuple[SpaceTimeEquations, ControlFormula, SpaceTimeSolution]:
     """Solve on the uniform mesh, starting from the solution on a coarser one if there is one.
 
     There is no coarser mesh if data is tied to the nodes or to the steps.
@@ -69,7 +69,7 @@ def _nested(
         except ProblemError:
             solution = None
         if solution and not solution.failure:
-            planes = base.refined(coarser, solution.values.T.reshape(-1, coarser.n_nodes))
+            planes = base.meshed.refined(coarser, solution.values.T.reshape(-1, coarser.n_nodes))
             blend = np.array(
                 [np.interp(time.times, slower.times, unit) for unit in np.eye(slower.steps + 1)]
             )
@@ -83,11 +83,11 @@ def _solved(
     start: Array | None,
     monitor: Monitor,
     levels: list[Level],
-) -> tuple[SpaceTimeEquations, Formula, SpaceTimeSolution]:
+) -> tuple[SpaceTimeEquations, ControlFormula, SpaceTimeSolution]:
     keywords = statement.keywords
     stepped = statement.objective.equation
     assert isinstance(stepped, EvolutionEquation)
-    equations = SpaceTimeEquations(space, stepped, statement.semilinear, keywords.values)
+    equations = SpaceTimeEquations(space, stepped.data, keywords.values)
     formula = formula_on(space, statement)
     newton = SpaceTimeNewton(equations, formula, keywords.solver == "direct")
     solution = newton.solve(start, monitor, keywords.max_iterations or 500)

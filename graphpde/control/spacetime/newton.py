@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.control.spacetime.formula import Formula
+from graphpde.control.spacetime.formula import ControlFormula
 from graphpde.equations.spacetime import SpaceTimeEquations
 from graphpde.linalg import coupled, krylov
 from graphpde.linalg.krylov import gmres
 from graphpde.linalg.newton import Report, Steps, at_limit, decreases_enough, line_search, run
 from graphpde.optimizers.outcome import Step
 from graphpde.solvers.system import Monitor
+from graphpde.support.arrays import Array
 
 _RESTART = 40
 _PATIENCE = 6  # steps
@@ -53,7 +53,9 @@ class SpaceTimeNewton:
     divided by √beta, so that the two equations are coupled equally strongly.
     """
 
-    def __init__(self, equations: SpaceTimeEquations, formula: Formula, directly: bool) -> None:
+    def __init__(
+        self, equations: SpaceTimeEquations, formula: ControlFormula, directly: bool
+    ) -> None:
         self._equations = equations
         self._formula = formula
         self._directly = directly
@@ -80,7 +82,7 @@ class SpaceTimeNewton:
         return SpaceTimeSolution(last.x, last.control, tuple(history), failure)
 
     def _run(
-        self, x: Array, formula: Formula, monitor: Monitor, limit: int, history: list[Step]
+        self, x: Array, formula: ControlFormula, monitor: Monitor, limit: int, history: list[Step]
     ) -> tuple[_Iterate, str | None]:
         scale = np.array([1, formula.beta**0.5])
         data = self._data_size(scale)
@@ -100,7 +102,7 @@ class SpaceTimeNewton:
         self,
         now: _Iterate,
         at: Callable[[Array], _Iterate],
-        formula: Formula,
+        formula: ControlFormula,
         monitor: Monitor,
         history: list[Step],
     ) -> Steps[_Iterate]:
@@ -139,7 +141,7 @@ class SpaceTimeNewton:
             yield Report(now, now.size <= monitor.tol, not waited)
 
     def _step(
-        self, now: _Iterate, formula: Formula, statuses: Array, monitor: Monitor
+        self, now: _Iterate, formula: ControlFormula, statuses: Array, monitor: Monitor
     ) -> tuple[Array, int]:
         """Return the Newton step for these statuses, and its number of linear iterations."""
         equations = self._equations

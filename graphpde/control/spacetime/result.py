@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.control.result import ControlResult, P, at_bounds
 from graphpde.control.spacetime.formula import formula_on
-from graphpde.errors import counted
 from graphpde.fields.export import Film, Layers
 from graphpde.fields.spacetime import export_whole
-from graphpde.files import PathLike
-from graphpde.portable import pickled_by_fields
 from graphpde.spaces.data.types import Region
+from graphpde.support.arrays import Array
+from graphpde.support.errors import counted
+from graphpde.support.files import PathLike
+from graphpde.support.portable import pickled_by_fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

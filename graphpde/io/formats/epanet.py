@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-from graphpde.errors import counted
 from graphpde.io.foreign import refuse_epanet_binary
 from graphpde.io.formats.epanet_quality import read_quality
 from graphpde.io.formats.epanet_ranges import Assignment, assign
@@ -18,6 +17,7 @@ from graphpde.io.formats.sections import (
     as_number,
 )
 from graphpde.io.source import Source
+from graphpde.support.errors import counted
 from graphpde.topology import Draft
 
 _SECTIONS = (

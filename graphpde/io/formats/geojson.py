@@ -6,11 +6,11 @@ import json
 import re
 from typing import Any
 
-from graphpde.arrays import is_integer
 from graphpde.graphs.lines import from_lines
 from graphpde.graphs.tables import numbered
 from graphpde.io.cells import composed
 from graphpde.io.source import Source
+from graphpde.support.arrays import is_integer
 from graphpde.topology import Draft
 from graphpde.topology.attributes import column, columns
 from graphpde.topology.crs import crs_text

@@ -11,11 +11,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.graphs.tables import numbered
 from graphpde.io.cells import as_labels
 from graphpde.io.source import Source
 from graphpde.io.xml import xml_tree
+from graphpde.support.arrays import Array
 from graphpde.topology import Draft
 from graphpde.topology.attributes import columns
 

@@ -6,11 +6,11 @@ import tempfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from graphpde.errors import GraphError, listing, suggestion
-from graphpde.extras import optional
 from graphpde.graphs.lines import from_lines
 from graphpde.io.formats.gis_sizes import check_layer, check_shapefiles, check_tables
 from graphpde.io.source import Source
+from graphpde.support.errors import GraphError, listing, suggestion
+from graphpde.support.extras import optional
 from graphpde.topology import Draft
 
 SHAPEFILE = b"\0\0\x27\x0a"

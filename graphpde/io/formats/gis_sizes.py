@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from graphpde.errors import counted
-from graphpde.files import LARGEST_RATIO, unpacks_too_far
 from graphpde.io.source import Source
+from graphpde.support.errors import counted
+from graphpde.support.files import LARGEST_RATIO, unpacks_too_far
 
 _STEPS = 1000  # SQLite instructions between two checks of the limit
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import listing
 from graphpde.graphs.mesh import mesh_of
 from graphpde.io.formats.gmsh_sections import Contents, parse_gmsh
 from graphpde.io.source import Source
+from graphpde.support.arrays import Array
+from graphpde.support.errors import listing
 from graphpde.topology.domains.simplices import Simplices, row_numbers
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.io.source import FileError, Source
+from graphpde.support.arrays import Array
 from graphpde.topology.attributes import is_too_sparse
 
 #: The dimension and the number of corners of each shape.

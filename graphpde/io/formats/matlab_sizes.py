@@ -7,10 +7,10 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from graphpde.errors import GraphError
-from graphpde.files import LARGEST_RATIO
 from graphpde.io.source import DEEPEST_NESTING, Source
-from graphpde.memory import require_memory
+from graphpde.support.errors import GraphError
+from graphpde.support.files import LARGEST_RATIO
+from graphpde.support.memory import require_memory
 
 _MATRIX, _COMPRESSED = 14, 15  # types of data elements
 _STRUCT, _OBJECT, _SPARSE, _OPAQUE = 2, 3, 5, 17  # classes of arrays

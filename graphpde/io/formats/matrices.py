@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.files import unpacks_too_far
 from graphpde.graphs import convert
 from graphpde.io.foreign import MATPOWER
 from graphpde.io.formats.matlab_sizes import check_matlab
 from graphpde.io.source import Source
+from graphpde.support.files import unpacks_too_far
 from graphpde.topology import Draft
 from graphpde.topology.attributes import column
 

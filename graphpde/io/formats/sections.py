@@ -7,9 +7,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from graphpde.errors import counted
 from graphpde.io.cells import quoted_words
 from graphpde.io.source import FileError, Source
+from graphpde.support.errors import counted
 
 Record = dict[str, Any]
 NAMES_NOTHING = "names nothing in the network"

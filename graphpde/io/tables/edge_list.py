@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import listing, suggestion
 from graphpde.graphs import convert, tables
 from graphpde.graphs.ends import end_columns, known_ends
 from graphpde.io.cells import MISSING, as_labels, is_numeric
@@ -19,6 +17,8 @@ from graphpde.io.tables.adjacency import as_matrix
 from graphpde.io.tables.table import Table, TableOptions
 from graphpde.io.tables.workbook import is_workbook, sheets
 from graphpde.io.tokens import TextColumn
+from graphpde.support.arrays import Array
+from graphpde.support.errors import listing, suggestion
 from graphpde.topology import Draft
 from graphpde.topology.attributes import columns, find_name, plain_name
 from graphpde.topology.labels import number_ends

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, ranks
-from graphpde.errors import suggestion
 from graphpde.io.cells import MISSING, is_numeric
 from graphpde.io.source import Source
 from graphpde.io.tables.dialect import Row
@@ -20,6 +18,8 @@ from graphpde.io.tables.workbook import is_workbook, sheets
 from graphpde.spaces.data.stamps import StampError, past_midnight, read_stamps
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.timetables import Timetable, in_steps
+from graphpde.support.arrays import Array, ranks
+from graphpde.support.errors import suggestion
 from graphpde.topology.attributes import numbers
 
 _TIME = re.compile(

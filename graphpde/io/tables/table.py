@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from itertools import islice, repeat
 from typing import Any
 
-from graphpde.arrays import Array
-from graphpde.errors import counted
 from graphpde.io.cells import composed, is_numeric, typed_columns
 from graphpde.io.source import FileError, Source
 from graphpde.io.tables import dialect
@@ -18,7 +16,9 @@ from graphpde.io.tables.dialect import WHITESPACE, HeaderTest, Row
 from graphpde.io.tables.units import find_units
 from graphpde.io.tables.workbook import Worksheet
 from graphpde.io.tokens import TextColumn, regular_columns
-from graphpde.memory import require_memory
+from graphpde.support.arrays import Array
+from graphpde.support.errors import counted
+from graphpde.support.memory import require_memory
 from graphpde.topology.attributes import is_too_sparse
 
 _COMMENT_MARKS = ("#", "%", "//")

@@ -14,12 +14,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from graphpde.errors import GraphError
-from graphpde.extras import optional
-from graphpde.files import LARGEST_RATIO, unpacks_too_far
 from graphpde.io.source import FileError, Source
 from graphpde.io.tokens import TextColumn
 from graphpde.io.xml import check_xml
+from graphpde.support.errors import GraphError
+from graphpde.support.extras import optional
+from graphpde.support.files import LARGEST_RATIO, unpacks_too_far
 from graphpde.topology.attributes import is_too_sparse
 
 _LAST_ROW = 1_048_576

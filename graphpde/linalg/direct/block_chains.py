@@ -18,9 +18,9 @@ import numpy as np
 from numpy import uint64 as at
 from scipy import sparse
 
-from graphpde.arrays import Array, offsets
-from graphpde.compiled import kernel
 from graphpde.linalg.direct.chains import runs
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.compiled import kernel
 
 LANES = 32
 LONGEST = 32  # nodes; a longer chain is cut, so that a few long ones still fill the lanes

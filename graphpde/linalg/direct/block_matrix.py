@@ -9,11 +9,11 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, places_in
-from graphpde.compiled import in_parallel, kernel, thread_count
 from graphpde.linalg.direct import block_chains
 from graphpde.linalg.direct.factorization import minimum_degree
 from graphpde.linalg.direct.fronts import Fronts
+from graphpde.support.arrays import Array, places_in
+from graphpde.support.compiled import in_parallel, kernel, thread_count
 
 _WORTH_A_THREAD = 20_000  # nodes in chains
 

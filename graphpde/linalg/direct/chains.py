@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, places_in
-from graphpde.compiled import kernel
 from graphpde.linalg.direct.factorization import compressed, transposed
+from graphpde.support.arrays import Array, LinearMap, places_in
+from graphpde.support.compiled import kernel
 
 
 class ChainSolver:

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu, splu
 
-from graphpde.arrays import Array, LinearMap, largest
-from graphpde.errors import ProblemError
+from graphpde.support.arrays import Array, LinearMap, largest
+from graphpde.support.errors import ProblemError
 
 _SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
 
@@ -32,21 +32,12 @@ class SingularError(ProblemError):
         return ProblemError, self.args
 
 
-class Triangular(NamedTuple):
-    """The factors of ``A[rows][:, columns] = (I + L) D (I + U)``, as arrays for compiled loops.
+class FactorPattern(NamedTuple):
+    """An order of elimination, and the pattern of the columns of L below the diagonal."""
 
-    `lower` has the starts, indices and values of the columns of L, and `upper` those of U's rows.
-    """
-
-    rows: Array
-    columns: Array
-    lower: tuple[Array, Array, Array]
-    inverse_diagonal: Array
-    upper: tuple[Array, Array, Array]
-
-    @property
-    def T(self) -> Triangular:
-        return Triangular(self.columns, self.rows, self.upper, self.inverse_diagonal, self.lower)
+    order: Array
+    starts: Array
+    indices: Array
 
 
 def compressed(matrix: Any) -> tuple[Array, Array, Array]:
@@ -77,11 +68,15 @@ class Cholesky:
     def __call__(self, rhs: Array) -> Array:
         return self._solver.solve(rhs)
 
-    def factors(self) -> Triangular:
-        lower, diagonal, order = self._solver.factors()
-        order = np.array(order, np.uint32)
-        columns = compressed(sparse.csc_array(lower))
-        return Triangular(order, order, columns, 1 / np.array(diagonal), columns)
+    def pivots(self) -> Array:
+        """Return the pivots, which have as many of each sign as the matrix has eigenvalues."""
+        return np.array(self._solver.factors()[1])
+
+    def pattern(self) -> FactorPattern:
+        """Return the order and the fill of the factors."""
+        lower, _, order = self._solver.factors()
+        lower = sparse.csc_array(lower)
+        return FactorPattern(np.array(order), lower.indptr, lower.indices)
 
 
 def cholesky(matrix: sparse.sparray) -> LinearMap:
@@ -128,20 +123,6 @@ class LU:
         x = np.empty(rhs.shape)
         x[self._order] = self._factors.solve(rhs[self._order], form)
         return x
-
-    def factors(self) -> Triangular:
-        own = self._factors
-        lower = own.L.copy()
-        upper = own.U.tocsr()
-        inverse = 1 / upper.diagonal()
-        upper.data *= inverse.repeat(np.diff(upper.indptr))
-        for factor in (lower, upper):
-            majors = np.arange(len(inverse)).repeat(np.diff(factor.indptr))
-            factor.data[factor.indices == majors] = 0.0
-            factor.eliminate_zeros()
-        order = np.arange(len(inverse), dtype=np.uint32)[self._order]
-        rows, columns = (order[np.argsort(x)] for x in (own.perm_r, own.perm_c))
-        return Triangular(rows, columns, compressed(lower), inverse, compressed(upper))
 
 
 def lu(matrix: sparse.sparray, threshold: float = 0.1) -> LinearMap:

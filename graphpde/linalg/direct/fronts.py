@@ -16,10 +16,10 @@ import numpy as np
 from numpy import uint64 as at
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap
-from graphpde.compiled import kernel
 from graphpde.linalg.direct.factorization import minimum_degree
 from graphpde.linalg.direct.tree import assembly_tree, inverse_of
+from graphpde.support.arrays import Array, LinearMap
+from graphpde.support.compiled import kernel
 
 
 class Fronts:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, offsets
-from graphpde.compiled import kernel
+from graphpde.support.arrays import Array, offsets
+from graphpde.support.compiled import kernel
 
 
 class Tree(NamedTuple):

@@ -8,28 +8,27 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from graphpde.arrays import Array, frozen, is_uniform
-from graphpde.errors import ProblemError, counted
 from graphpde.linalg import stencil
 from graphpde.linalg.chebyshev import chebyshev
 from graphpde.linalg.kronecker import Axis, Kronecker
-from graphpde.linalg.operators import Assembled, Operator, assembled
-from graphpde.spaces.base import Function, Layout, Space, System
+from graphpde.linalg.operators import Assembled, Operator
+from graphpde.spaces.base import Function, MeshSpace, Space, System
 from graphpde.spaces.cells.vectors import matrices_on_cells, vectors_on_cells
 from graphpde.spaces.data.points import CellPoints
 from graphpde.spaces.data.sampling import Sampled, at_places, function_in, on_cells
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.terms import Terms
 from graphpde.spaces.transport import WindOnCells
+from graphpde.support.arrays import Array, frozen, is_uniform
+from graphpde.support.errors import ProblemError, counted
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, place_name
 from graphpde.topology.domains.lattice import Lattice
 from graphpde.topology.labels import Labels
 
 
-class CellSpace(Space):
+class CellSpace(MeshSpace):
     """Its nodes are the vertices. Sampled data with a single entry is the same everywhere.
 
     An `accurate` space integrates functions by quadrature, where another interpolates them: a
@@ -65,7 +64,7 @@ class CellSpace(Space):
         )
 
     def facets(self, chosen: Array | slice = slice(None)) -> Elements:
-        """Some facets of the boundary."""
+        """Return some facets of the boundary."""
         cells = self.cells
         facets = Elements.between(cells.points, cells.facets[chosen], cells.boxes, self.lumped)
         # Data on the boundary may have kinks of its own, and there are few facets.
@@ -93,11 +92,15 @@ class CellSpace(Space):
     def sides(self) -> Mapping[str, Array]:
         return self.cells.sides
 
+    @property
+    def regions(self) -> Mapping[str, Array]:
+        return self.cells.regions
+
     def finer_advice(self, width: float, factor: float) -> str:
         return f"use G.refined({int(np.ceil(np.log2(factor)))})"
 
     def form(self, diffusion: Array | float, potential: Array | float) -> Operator:
-        """The matrix of ∫ diffusion ∇y · ∇w + potential y w."""
+        """Return the matrix of ∫ diffusion ∇y · ∇w + potential y w."""
         cells = self.cells
         a = np.atleast_1d(diffusion)
         c = np.atleast_1d(potential)
@@ -136,7 +139,7 @@ class CellSpace(Space):
     def _consistent(self) -> CellSpace:
         return CellSpace(self.topology)
 
-    def coarser(self) -> Space | None:
+    def coarser(self) -> MeshSpace | None:
         cells = self.cells.coarser()
         if cells is None:
             return None
@@ -148,7 +151,7 @@ class CellSpace(Space):
         )
 
     def refined(self, coarse: Space, rows: Array) -> Array:
-        """Where a coarser mask leaves out a node, it gets 0."""
+        """Interpolate rows from a coarser space. A node that its mask leaves out gets 0."""
         assert coarse.topology.cells is not None
         corners, weights = coarse.topology.cells.locate(self.cells.points)
         weights = np.nan_to_num(weights)
@@ -179,7 +182,7 @@ class CellSpace(Space):
         values = matrices_on_cells(data, keyword, self.topology)
         return (values, None) if values.ndim == 1 else (np.linalg.eigvalsh(values)[:, 0], values)
 
-    def wind(self, data: Any, keyword: str) -> Array:
+    def velocity(self, data: Any, keyword: str) -> Array:
         return vectors_on_cells(data, keyword, self.topology)
 
     def per_element(self, coefficient: Array) -> Array:
@@ -190,10 +193,10 @@ class CellSpace(Space):
             return samples
         return np.broadcast_to(samples, self.n_nodes)[self.cells.corners]
 
-    def at_nodes_or_corners(self, data: Any, keyword: str) -> Array:
+    def source(self, data: Any, keyword: str) -> Array:
         if isinstance(data, Sampled) and data.values.shape == self.cells.corners.shape:
             return data.values
-        return super().at_nodes_or_corners(data, keyword)
+        return super().source(data, keyword)
 
     def gathered(self, by_corner: Array) -> Array:
         corners = self.cells.corners
@@ -224,16 +227,8 @@ class CellSpace(Space):
         plain = CellSystem(self, terms)
         return plain if terms.advection is None else WindOnCells(plain)
 
-    def layout(self, terms: Terms) -> Layout:
-        system = self.assemble(terms)
-        loads: Any = self.mass if terms.advection is None else system.tested_mass(np.ones(1))
-        inertia = loads
-        if terms.capacity is not None:
-            tested = system.tested_mass(terms.capacity)
-            inertia = self.form(0.0, terms.capacity) if tested is None else tested
-        if terms.storage is not None:
-            inertia = assembled(inertia) + sparse.diags_array(terms.storage)
-        return Layout(None, self.unfolded, loads, inertia, system.mass)
+    def unfolded_mass(self) -> tuple[Array, Operator]:
+        return np.arange(self.n_nodes), self.mass
 
     def function(self, values: Array) -> CellFunction:
         return CellFunction(self, values)

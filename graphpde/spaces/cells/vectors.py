@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError
 from graphpde.spaces.data.labelled import arranged, is_table
 from graphpde.spaces.data.points import CellPoints
 from graphpde.spaces.data.sampling import called, on_cells
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement
 

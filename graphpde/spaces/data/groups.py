@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError, suggestion
 from graphpde.spaces.base import Space
 from graphpde.spaces.data.labelled import is_table
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError, suggestion
 from graphpde.topology import Topology
 from graphpde.topology.attributes import find_name
 from graphpde.topology.cells import PerVertex

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_mask
-from graphpde.errors import ProblemError, counted, listing, warn
+from graphpde.support.arrays import Array, is_mask
+from graphpde.support.errors import ProblemError, counted, listing, warn
 from graphpde.topology import Topology
 from graphpde.topology.cells import PerElement, PerVertex
 from graphpde.topology.matching import Match, match, match_ids, match_index, matched_values

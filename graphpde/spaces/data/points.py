@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
-from graphpde.errors import ProblemError
+from graphpde.support.arrays import Array, frozen
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 
 

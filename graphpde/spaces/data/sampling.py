@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_mask
-from graphpde.errors import ProblemError, counted, suggestion, warn
 from graphpde.spaces.base import Function, Timed
 from graphpde.spaces.data.labelled import arranged, arranged_values, is_table, region_mask
 from graphpde.spaces.data.points import CellPoints, Points, vertex_points
+from graphpde.support.arrays import Array, is_mask
+from graphpde.support.errors import ProblemError, counted, suggestion, warn
 from graphpde.topology import Topology
 from graphpde.topology.attributes import Attributes, find_name, numbers
 from graphpde.topology.cells import Cells, PerElement, PerVertex, mean_at, place_name
@@ -87,7 +87,7 @@ def on_cells(
         values = at_corners(function, cells)
         by_vertex = True
     elif callable(data):
-        values = _call(data, keyword, CellPoints(cells.dimension, count, coordinate))
+        values = function_values(data, keyword, CellPoints(cells.dimension, count, coordinate))
         by_vertex = at_nodes
     elif isinstance(data, str):
         raise ProblemError(f"{keyword}={data!r} names an attribute, and only networks have those")
@@ -172,7 +172,9 @@ def _for_edge(value: Any, key: Any, keyword: str, topology: Topology) -> float:
         if found.unknown or not found.by_edge:
             found = match_ids([key], topology) or found
         edge = np.full(3, found.entries.argmax())
-        value = _call(value, name, Points(topology, edge, lambda: np.array([0.21, 0.5, 0.87])))
+        value = function_values(
+            value, name, Points(topology, edge, lambda: np.array([0.21, 0.5, 0.87]))
+        )
         if np.ptp(value):
             raise ProblemError(
                 f"{name} varies along its edge, and a dictionary has one value for each; give one "
@@ -188,7 +190,7 @@ def at_places(
     data: Callable[[Points], Any], keyword: str, points: Points, infinite: bool = False
 ) -> Array:
     """Return the checked values of a user's function at some points of a grid or mesh."""
-    values = np.full(len(points), _call(data, keyword, points))
+    values = np.full(len(points), function_values(data, keyword, points))
     return _finite(
         values,
         keyword,
@@ -222,7 +224,7 @@ def on_edges(
     function = function_in(data, topology, keyword)
     if points and (function or callable(data)):
         p = points()
-        data = function.evaluate(p.edge, p.s) if function else _call(data, keyword, p)
+        data = function.evaluate(p.edge, p.s) if function else function_values(data, keyword, p)
         if data.ndim:
             return _finite(data, keyword, lambda i: f"on {topology.edge_name(p.edge[i])}", infinite)
     if isinstance(data, str):
@@ -276,7 +278,9 @@ def on_vertices(
             at_corners(function, cells, vertices) if cells else function.at_vertices()[vertices]
         )
     elif callable(data):
-        values = np.full(len(vertices), _call(data, keyword, vertex_points(topology, vertices)))
+        values = np.full(
+            len(vertices), function_values(data, keyword, vertex_points(topology, vertices))
+        )
     elif not isinstance(data, str):
         values = _spread(topology.flat(data), keyword, topology, vertices)
     elif find_name(topology.vertex_attributes, data):
@@ -393,7 +397,7 @@ def called(function: Callable[[Points], Any], keyword: str, points: Points) -> A
         ) from error
 
 
-def _call(function: Callable[[Points], Any], keyword: str, points: Points) -> Array:
+def function_values(function: Callable[[Points], Any], keyword: str, points: Points) -> Array:
     values = _floats(called(function, keyword, points), f"the result of {keyword}")
     if values.shape not in ((), (len(points),)):
         raise ProblemError(

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from graphpde.arrays import Array, is_number
+from graphpde.support.arrays import Array, is_number
 
 Kind: TypeAlias = Literal["number", "duration", "clock time", "date"]
 

@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from graphpde.arrays import Array, is_integer, is_number
-from graphpde.errors import ProblemError, check_choice
-from graphpde.memory import require_memory
-from graphpde.portable import pickled_by_fields
 from graphpde.spaces.base import Timed
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.points import Points
 from graphpde.spaces.data.sampling import by_label
+from graphpde.support.arrays import Array, is_integer, is_number
+from graphpde.support.errors import ProblemError, check_choice
+from graphpde.support.memory import require_memory
+from graphpde.support.portable import pickled_by_fields
 from graphpde.topology import Topology
 from graphpde.topology.records import indices
 
@@ -34,7 +34,7 @@ class TimeGrid:
         t₀, t₁, ... with half weight at both ends. A control is constant over each step, so its
         cost is the same under both. The default has the `order`.
     order : {1, 2}
-        That of the error in the step.
+        The order of accuracy in the length of a step.
     periodic : bool
         Whether the state is the one that ends as it began, in place of one from ``initial``.
 
@@ -77,7 +77,7 @@ class TimeGrid:
 
     @property
     def times(self) -> Array:
-        """t₀ to t_steps."""
+        """The times from t₀ = 0 to the end."""
         # Dividing last gives 0.3, and not 0.1 * 3, so that data like p.t <= 0.3 does as it says.
         return np.append(float(self.end) * np.arange(self.steps) / self.steps, float(self.end))
 
@@ -90,7 +90,7 @@ class TimeGrid:
 
 
 def moment(time: float) -> str:
-    """A time as a title, in which a day's seconds have no exponent."""
+    """Return a time as the title of a picture. The seconds of a day get no exponent."""
     return f"t = {time:,.0f}" if 1e4 <= time < 1e9 else f"t = {time:.4g}"
 
 
@@ -118,7 +118,7 @@ def check_time(time: Any, initial: Any = None) -> TimeGrid | None:
 
 @dataclass(frozen=True)
 class Series:
-    """What is left of data in a saved problem: its values at the last so many of `times`."""
+    """The data of a saved problem that changed in time: its values in each solve, step or time."""
 
     items: list[Any]
     times: Array
@@ -126,40 +126,31 @@ class Series:
 
     @classmethod
     def of(cls, items: list[Any], time: TimeGrid) -> Any:
-        """The data that has these values step by step, or that one value throughout."""
+        """Return the data that has these values step by step, or its one value throughout."""
         return items[0] if len(items) == 1 else cls(items, time.times, time.order)
 
 
 def in_time(
-    data: Any,
-    keyword: str,
-    time: TimeGrid | None,
-    sample: Callable[[Any], T],
-    first: int = 1,
-    stages: Sequence[float] = (1.0,),
+    data: Any, keyword: str, time: TimeGrid | None, sample: Callable[[Any], T], first: int = 1
 ) -> list[T]:
-    """Sample data at the times from number `first` on, or just once if it does not change.
-
-    With `stages`, it is sampled when these shares of each step have passed.
-    """
+    """Sample data at the times from number `first` on, or just once if it does not change."""
     if time is None:
         return [sample(data)]
-    clock = Clock(keyword, time, first, stages)
-    start = sample(clock.bind(data))
-    if not clock.was_read:
-        return [start]
-    size = getattr(start, "nbytes", 0) * time.steps * len(stages)
-    require_memory(size, f"{keyword} at all times", "use fewer steps or intervals")
-    samples = [start]
-    while clock.advance():
-        samples.append(sample(clock.bind(data)))
+    clock = Clock(keyword, time, first)
+    samples = [sample(clock.bind(data))]
+    if clock.was_read:
+        size = getattr(samples[0], "nbytes", 0) * time.steps
+        require_memory(size, f"{keyword} at all times", "use fewer steps or intervals")
+        for number in range(1, clock.count):
+            clock.number = number
+            samples.append(sample(clock.bind(data)))
     return samples
 
 
 def values_by_label(
     data: Any, keyword: str, topology: Topology, time: TimeGrid | None
 ) -> tuple[Array, Array]:
-    """The vertices that a dictionary or Series names; and a row of values for each step, or one."""
+    """Return the vertices that a dictionary names, and a row of values for each step or for all."""
     data = dict(data.items()) if is_table(data) else data
     if not isinstance(data, Mapping) or not data:
         raise ProblemError(f"{keyword} must name its vertices, as in {keyword}={{label: value}}")
@@ -170,55 +161,57 @@ def values_by_label(
 def labelled_rows(
     vertices: Array, rows: Array, topology: Topology, time: TimeGrid
 ) -> dict[Any, Any]:
-    """The inverse of `values_by_label`."""
+    """Return the dictionary from which `values_by_label` gives these vertices and rows."""
     labels = topology.labels.of(indices(vertices, topology.n_vertices, "vertices"))
     return {x: Series.of(values, time) for x, values in zip(labels, rows.T.tolist(), strict=True)}
 
 
 def at_start(data: Any, keyword: str, time: TimeGrid) -> Any:
-    """Data with p.t = 0."""
+    """Return data in which a function reads p.t as 0."""
     return Clock(keyword, time, 0).bind(data) if callable(data) else data
 
 
 def at_step(samples: list[T], step: int, time: TimeGrid) -> T:
-    """The one of the results of `in_time` that belongs to a time's number."""
+    """Return the one of the results of `in_time` that belongs to the time with this number."""
     return samples[0 if len(samples) == 1 else step - time.steps - 1]
 
 
-def at_solve(samples: list[T], number: int) -> T:
-    """The one of the results of `in_time` with stages that belongs to a solve."""
-    return samples[number % len(samples)]
-
-
 class Clock:
-    """Makes data in time into steady data for the current stage, and notes if that mattered."""
+    """Turns time-dependent data into the steady data of one solve, and notes if that mattered.
+
+    The solves are counted from the step that ends at time number `first`. Each step has one for
+    each of `stages`, which are the shares of the step that have passed then.
+    """
 
     def __init__(
-        self, keyword: str, time: TimeGrid, step: int, stages: Sequence[float] = (1.0,)
+        self, keyword: str, time: TimeGrid, first: int = 1, stages: Sequence[float] = (1.0,)
     ) -> None:
+        self.keyword = keyword
+        self.time = time
+        self.count = (time.steps + 1 - first) * len(stages)
+        self.number = 0  # of the current solve
         self.was_read = False
-        self._step = step
-        self._stage = 0
-        self._stages = stages
-        self._keyword = keyword
-        self._time = time
-        self._times = time.times
+        steps = np.arange(first, time.steps + 1)
+        self._steps = steps.repeat(len(stages))
+        self._shares = np.tile(stages, len(steps))
+        self._stages = len(stages)
+        self.times = time.times[self._steps] - (1 - self._shares) * time.step
         self._places: dict[Any, Points] = {}  # kept, so that coordinates are computed once
         self._tables: dict[Any, Array] = {}  # and so that lists are converted once
 
     @property
     def lengths(self) -> tuple[int, int]:
-        """Those of data with a row for each step, or for each time."""
-        return self._time.steps, self._time.steps + 1
+        """The lengths of data with a row for each step, and with one for each time."""
+        return self.time.steps, self.time.steps + 1
 
-    def advance(self) -> bool:
-        """Go to the next stage. Returns whether there is one."""
-        steps, self._stage = divmod(self._stage + 1, len(self._stages))
-        self._step += steps
-        return self._step <= self._time.steps
+    @property
+    def last_table(self) -> Array | None:
+        """The array that `bind` has read, if the data as a whole has a row for each step."""
+        table = self._tables.get(None)
+        return table if table is not None and table.ndim == 2 else None
 
     def bind(self, data: Any, label: Any = None, rank: int = 2) -> Any:
-        """An array with `rank` axes has a row for each time."""
+        """Return the current solve's data. An array with `rank` axes has a row for each time."""
         if isinstance(data, Mapping):
             return {key: self.bind(value, key, 1) for key, value in data.items()}
         if isinstance(data, Timed):
@@ -227,12 +220,32 @@ class Clock:
             return lambda p: data(self._points(label, p).reading(self._read))
         if isinstance(data, Series):
             return self._saved(data)
+        if (table := self.table(data, label, rank)) is None:
+            return data
+        row = self.rows(table, np.array([self.number]))[0]
+        return row[0] if getattr(row, "shape", None) == (1,) else row
+
+    def table(self, data: Any, label: Any = None, rank: int = 2) -> Array | None:
+        """Return data as an array if it has `rank` axes, and so a row for each step or time."""
         is_array = isinstance(data, list | tuple) or hasattr(data, "shape")
         if not is_array or rank_of(data) != rank:
-            return data
+            return None
         if label not in self._tables:
             self._tables[label] = np.asanyarray(data)
-        return self._row(self._tables[label])
+        return self._tables[label]
+
+    def rows(self, table: Array, numbers: Array) -> Array:
+        """Return the rows of a table for some solves.
+
+        A row for each step holds during that step, and rows for each time are interpolated.
+        """
+        places = self._places_in(len(table), numbers)
+        rows = table[places]
+        shares = self._shares[numbers].reshape(-1, *[1] * (table.ndim - 1))
+        if shares.min() < 1 and len(table) > self.time.steps and table.dtype.kind in "iuf":
+            between = rows + (1 - shares) * (table[places - 1] - rows.astype(float))
+            return np.where(shares < 1, between, rows).view(type(rows))
+        return rows
 
     def _points(self, label: Any, points: Points) -> Points:
         known = self._places.setdefault(label, points)
@@ -240,40 +253,35 @@ class Clock:
 
     def _read(self) -> float:
         self.was_read = True
-        return self._times[self._step] - (1 - self._stages[self._stage]) * self._time.step
+        return self.times[self.number]
 
     def _saved(self, data: Series) -> Any:
-        count = len(self._stages)
-        counts = (self._time.steps * count,) if count > 1 else self.lengths
-        order = self._time.order
-        is_same = np.array_equal(data.times, self._times) and data.order in (None, order)
-        lacks_start = order == 2 and not self._step and len(data.items) == self._time.steps
+        counts = (self.count,) if self._stages > 1 else self.lengths
+        order = self.time.order
+        is_same = np.array_equal(data.times, self.time.times) and data.order in (None, order)
+        lacks_start = order == 2 and not self._steps[0] and len(data.items) == self.time.steps
         if not is_same or lacks_start or len(data.items) not in counts:
             raise ProblemError(
-                f"{self._keyword} was saved as its values at the times of one grid; "
+                f"{self.keyword} was saved as its values at the times of one grid; "
                 "to change the grid, pass it again"
             )
-        if count == 1:
-            return self._row(data.items, is_sampled=True)
         self.was_read = True
-        return data.items[(self._step - 1) * count + self._stage]
+        if self._stages > 1:
+            return data.items[self.number]
+        row = data.items[self._places_in(len(data.items), np.array([self.number]))[0]]
+        return row[0] if getattr(row, "shape", None) == (1,) else row
 
-    def _row(self, rows: Any, is_sampled: bool = False) -> Any:
-        """A row for each step holds during it, and those for each time are interpolated."""
-        steps = self._time.steps
-        may_lack_start = self._step or self._time.order == 2
-        if len(rows) not in (steps + 1, steps if may_lack_start else None):
+    def _places_in(self, length: int, numbers: Array) -> Array:
+        """Return the row at the end of each solve's step, in a table of this length."""
+        steps = self.time.steps
+        may_lack_start = self._steps[0] or self.time.order == 2
+        if length not in (steps + 1, steps if may_lack_start else None):
             wanted = f"{steps} steps" if may_lack_start else f"{steps + 1} times"
             raise ProblemError(
-                f"{self._keyword} has {len(rows)} rows; give one for each of the {wanted}"
+                f"{self.keyword} has {length} rows; give one for each of the {wanted}"
             )
         self.was_read = True
-        place = max(self._step + len(rows) - steps - 1, 0)
-        row = rows[place]
-        share = self._stages[self._stage]
-        if share < 1 and len(rows) > steps and not is_sampled and rows.dtype.kind in "iuf":
-            row = row + (1 - share) * (rows[place - 1] - row.astype(float))
-        return row[0] if getattr(row, "shape", None) == (1,) else row
+        return np.maximum(self._steps[numbers] + length - steps - 1, 0)
 
 
 def rank_of(data: Any) -> int:

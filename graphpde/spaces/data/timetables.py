@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.errors import ProblemError, counted, warn
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.stamps import DAY, StampError, Stamps, past_midnight, read_stamps
 from graphpde.spaces.data.time import TimeGrid
+from graphpde.support.arrays import Array
+from graphpde.support.errors import ProblemError, counted, warn
 
 _READINGS = ("sensors", "sensor_weight")
 #: The keywords whose mean over a step is what counts, so that a finer table is averaged.

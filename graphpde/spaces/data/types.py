@@ -17,5 +17,7 @@ Region: TypeAlias = Data | Hashable | Iterable[Any]
 #: A pair ``(low, high)``, in which None means no bound.
 Bounds: TypeAlias = tuple[Data | None, Data | None] | list[Any]
 
-#: A numpy polynomial, ``{power: data}``, or a function of the state with its two derivatives.
-Nonlinearity: TypeAlias = Callable[[Any], Any] | Mapping[int, Data] | Iterable[Callable[[Any], Any]]
+#: A formula, a numpy polynomial, ``{power: data}``, or a function with its two derivatives.
+Nonlinearity: TypeAlias = (
+    str | Callable[[Any], Any] | Mapping[int, Data] | Iterable[Callable[[Any], Any]]
+)

@@ -7,8 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, ragged
-from graphpde.linalg.direct.factorization import Triangular
 from graphpde.linalg.laplacian import Laplacian
 from graphpde.linalg.stencil import interval_mass
 from graphpde.spaces.base import Function
@@ -17,6 +15,7 @@ from graphpde.spaces.network.condensation import VariableEdges
 from graphpde.spaces.network.piecewise import Piecewise
 from graphpde.spaces.network.subdivision import Subdivision
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, LinearMap, ragged
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +43,6 @@ class ExtendedLaplacian(Laplacian):
         parts = (block.first, block.second, block.weights, block.shunts)
         kept = nodes[n_inner:] - n_inner
         return ExtendedLaplacian(*parts, self.system, self.kept[kept], self.added[kept])
-
-    def factors(self) -> Triangular | None:
-        space = self.system.space
-        if space.separator > max(1000, 3 * space.topology.n_vertices**0.5):
-            return None
-        return self.exact_factors(self.rough_factors())
 
     def inverse(self) -> LinearMap:
         space = self.system.space

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
 from graphpde.linalg.laplacian import Laplacian, symmetric_matrix
 from graphpde.spaces.base import System
+from graphpde.support.arrays import Array
 
 
 class Stiffness(NamedTuple):

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, LinearMap, is_uniform, ragged
 from graphpde.spaces.base import Function
-from graphpde.spaces.network import segments
+from graphpde.spaces.network import segments, sweeps
 from graphpde.spaces.network.blocks import Misfit, Stiffness, TwoNodeSystem
 from graphpde.spaces.network.piecewise import Piecewise
 from graphpde.spaces.network.segments import Decay, Segment
 from graphpde.spaces.network.subdivision import Subdivision
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, LinearMap, is_uniform, ragged
 from graphpde.topology import Topology
 
 _CHUNK = 2**14  # nodes at a time, so that temporaries stay in the cache
@@ -132,8 +132,6 @@ class VariableEdges(TwoNodeSystem):
 
     def __init__(self, space: Subdivision, terms: Terms) -> None:
         space.require_memory(64, "data that varies along the edges")
-        from graphpde.spaces.network import sweeps  # numba takes a moment to load
-
         topology = space.topology
         super().__init__(topology.tails, topology.heads, topology.n_vertices)
         self.space = space

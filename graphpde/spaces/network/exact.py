@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
-from graphpde.errors import ProblemError
-from graphpde.spaces.base import Function, System
+from graphpde.spaces.base import Function, SpaceWithSpectrum, System
 from graphpde.spaces.data.points import Points
 from graphpde.spaces.data.sampling import on_edges
 from graphpde.spaces.network import segments
@@ -20,10 +18,12 @@ from graphpde.spaces.network.segments import Segment
 from graphpde.spaces.network.space import NetworkSpace
 from graphpde.spaces.network.spectrum import Spectrum
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, frozen
+from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 
 
-class ExactSpace(NetworkSpace):
+class ExactSpace(NetworkSpace, SpaceWithSpectrum):
     """Solutions in closed form along each edge. Its only nodes are the vertices."""
 
     is_exact = True
@@ -48,9 +48,7 @@ class ExactSpace(NetworkSpace):
 
     at_nodes = at_cells
 
-    def at_nodes_or_corners(self, data: Any, keyword: str) -> Array:
-        if keyword == "initial":
-            self._needs_a_mesh()
+    def source(self, data: Any, keyword: str) -> Array:
         return self.at_nodes(data, keyword)
 
     def condense(self, terms: Terms) -> System:
@@ -74,16 +72,6 @@ class ExactSpace(NetworkSpace):
         self, terms: Terms, robin: Array, free: Array, count: int
     ) -> tuple[Array, list[Function], Array]:
         return Spectrum(self, terms, robin, free).lowest(count)
-
-    def _needs_a_mesh(self, *_: Any, **__: Any) -> NoReturn:
-        raise ProblemError(
-            "intervals='exact' is for steady problems with controls at vertices, and without "
-            "advection or reaction; give a number of intervals"
-        )
-
-    stepper = function = initial_values = interpolate = envelope = touched = layout = _needs_a_mesh
-    wind = per_element = per_corner = _needs_a_mesh
-    elements = property(_needs_a_mesh)  # type: ignore[assignment]
 
     @property
     def weights(self) -> Array:

@@ -7,15 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
 from graphpde.linalg.direct.factorization import lu
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.spaces.base import Function, Space
 from graphpde.spaces.network.blocks import Misfit, TwoNodeMisfit
 from graphpde.spaces.network.extended import ExtendedGraph
 from graphpde.spaces.network.passages import Passage
-from graphpde.spaces.network.transport import carried_out, fitted_blocks, from_blocks, net_arrivals
+from graphpde.spaces.network.transport import from_blocks, transport_matrices
 from graphpde.spaces.terms import Terms
+from graphpde.spaces.transport import carried_out
+from graphpde.support.arrays import Array, frozen
 
 _LAYERS = np.array([0, 2, 5, 10, 20, 40])  # in decay lengths; Gauss's rule is exact between them
 
@@ -31,13 +32,18 @@ class ExactFlow(TwoNodeMisfit):
         self.terms = terms
         self._flow = flow = terms.advection
         self._ends = np.column_stack([self.first, self.second])
-        self._arrivals = net_arrivals(topology, flow, flow)
-        data = topology.lengths, flow, terms.diffusion, terms.potential, terms.potential
-        self._blocks, self._masses = fitted_blocks(*data, self._ends)
+        whole_edges = ExtendedGraph(topology, np.ones(topology.n_edges, int))
+        rows = [x[None] for x in (flow, terms.diffusion, terms.potential, terms.capacities)]
+        matrices = transport_matrices(whole_edges, topology.lengths, rows, terms)
+        self._arrivals = matrices.arrivals[0]
+        self._blocks = matrices.steady_blocks(terms.potential)
+        self._masses = matrices.masses[:, :, 0].transpose(2, 0, 1)
 
     @cached_property
     def carried_out(self) -> Array:
-        return carried_out(self.space.topology, self.terms, self._arrivals)
+        return carried_out(
+            True, self.space.topology.degrees == 1, self.terms.storage, self._arrivals
+        )
 
     @cached_property
     def operator(self) -> Operator:

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, ragged
-from graphpde.errors import warn
-from graphpde.spaces.base import Function, Layout, Stepper, System
+from graphpde.spaces.base import Function, System
 from graphpde.spaces.data.sampling import one_each
 from graphpde.spaces.network.assembly import Intervals
 from graphpde.spaces.network.condensation import ConstantEdges, VariableEdges
+from graphpde.spaces.network.lanes import EdgeLanes
 from graphpde.spaces.network.piecewise import Discontinuous, Piecewise
 from graphpde.spaces.network.subdivision import Subdivision
-from graphpde.spaces.network.transport import WindOnEdges
+from graphpde.spaces.network.transport import TransportOnEdges
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, ragged
+from graphpde.support.errors import warn
 from graphpde.topology.cells import PerVertex
 
 
@@ -60,7 +61,7 @@ class ExtendedGraph(Subdivision):
         return matrix
 
     def to_networkx(self) -> Any:
-        """The extended graph, with its nodes in the order of the matrices.
+        """Return the extended graph, with its nodes in the order of the matrices.
 
         Vertices keep their labels, and the others are `InnerNode`s. Edges have a ``length`` and
         the index of the ``edge`` they are part of; nodes have a ``pos`` if the graph has positions.
@@ -107,7 +108,7 @@ class ExtendedGraph(Subdivision):
 
     def assemble(self, terms: Terms) -> System:
         plain = Intervals(self, terms)
-        return plain if terms.advection is None else WindOnEdges(plain)
+        return plain if terms.advection is None else TransportOnEdges(plain)
 
     def condense(self, terms: Terms) -> System:
         # With a negative potential, an edge alone may resonate where the network does not.
@@ -116,21 +117,19 @@ class ExtendedGraph(Subdivision):
         constant = all(len(data) == self.topology.n_edges for data in terms.arrays.values())
         return ConstantEdges(self, terms) if constant else VariableEdges(self, terms)
 
-    def stepper(self, terms: Terms, shift: float) -> Stepper | None:
-        if not self.n_inner or terms.shifted(shift).potential.min() < 0:
-            return None
-        from graphpde.spaces.network.stepping import EdgeStepper
+    @cached_property
+    def lanes(self) -> EdgeLanes:
+        return EdgeLanes(self)
 
-        return EdgeStepper(self, terms, shift)
-
-    def layout(self, terms: Terms) -> Layout:
-        return self._split_layout(terms, self.apart, self.unfolded)
+    def unfolded_mass(self) -> tuple[Array, sparse.csr_array]:
+        nodes = self.by_edge(np.arange(self.n_nodes))
+        return nodes, replace(self.elements, size=len(nodes), corners=self.apart).matrix(0.0, 1.0)
 
     def function(self, values: Array) -> Piecewise:
         return Piecewise(self, values)
 
     def interpolate(self, data: Any, keyword: str) -> Piecewise:
-        """The function with the values of `data`; at a vertex, their mean over the edges there."""
+        """Return the function with the values of `data`, and their mean at each vertex."""
         return Piecewise(self, self._means(self.at_nodes(data, keyword), np.ones(len(self.steps))))
 
     def function_of(self, samples: Array) -> Function:
@@ -151,7 +150,7 @@ class ExtendedGraph(Subdivision):
             return Piecewise(self, values)
         elif is_plain and len(data) == topology.n_vertices != topology.n_edges:
             data = np.array(data).view(PerVertex)
-        return self.function_of(self.at_nodes_or_corners(data, "data"))
+        return self.function_of(self.source(data, "data"))
 
     def _laplace(self) -> System:
         one = np.ones(self.topology.n_edges)

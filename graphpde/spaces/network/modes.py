@@ -12,26 +12,27 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, is_uniform, offsets, ragged
-from graphpde.compiled import kernel
 from graphpde.linalg.direct.factorization import compressed
+from graphpde.spaces.lanes import CHANNELS, Modes
 from graphpde.spaces.network.subdivision import Subdivision
-from graphpde.spaces.operands import Modes
-from graphpde.spaces.stepping.loops import CHANNELS
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, is_uniform, offsets, ragged
+from graphpde.support.compiled import kernel
 
 _ERROR = 1e-14  # of any moment, relative to the first
 _MOST_ROWS = 64  # an edge that would need more is better swept
 
 
-def edge_modes(space: Subdivision, terms: Terms, shift: float, solves: int) -> Modes | None:
-    """Two channels for each edge; or, if all edges are alike, two for each vertex.
+def edge_modes(space: Subdivision, terms: Terms, solves: int) -> Modes | None:
+    """Return the modes for the shifted terms of a solve, unless an edge needs too many.
 
-    A vertex with storage is one more, which only remembers its value.
+    Each edge has two channels, or if all edges are alike, each vertex has. A vertex with storage
+    has one more, which only remembers its value.
     """
     topology = space.topology
+    shift = terms.shift
     inertia = shift * terms.capacities
-    data = space.steps, space.intervals, terms.diffusion, terms.potential + inertia, inertia
+    data = space.steps, space.intervals, terms.diffusion, terms.potential, inertia
     are_alike = is_uniform(*data, terms.observe)
     h, intervals, diffusion, potential, inertia = (
         np.array(x[:1] if are_alike else x) for x in data
@@ -79,12 +80,16 @@ def edge_modes(space: Subdivision, terms: Terms, shift: float, solves: int) -> M
     return Modes(tiles, *tables, observed, compressed(inputs[order]), compressed(outputs.T.tocsr()))
 
 
-@kernel(reorder=True)
+@kernel(work=lambda h, intervals, *_: 10 * float(intervals.sum()))
 def _lanczos(
     h: Array, intervals: Array, diffusion: Array, potential: Array,
     inertia: Array, overlap: float, moments: int, most: int,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
-    """For the sums and then the differences: the rows, or 0 if `most` are too few; Σ weights; J."""
+    """Return each channel's number of rows, the sum of its weights, and the two diagonals of J.
+
+    The channels of the sums come first, then those of the differences. If `most` rows are too few
+    for a channel, its number is 0.
+    """
     edges = len(h)
     rows, totals = np.zeros(2 * edges, np.int64), np.empty(2 * edges)
     diagonal, beside = np.zeros((2 * edges, most)), np.zeros((2 * edges, most))

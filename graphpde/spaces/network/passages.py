@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.linalg.exponentials import over_simplex
+from graphpde.support.arrays import Array
 
 _THINNEST = 1e-30  # the thinnest boundary layer, relative to the length
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, ragged
 from graphpde.spaces.base import Function, Space
 from graphpde.spaces.network.subdivision import Subdivision
+from graphpde.support.arrays import Array, frozen, ragged
 
 
 class Linear(Function):

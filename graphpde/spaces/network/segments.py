@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from graphpde.arrays import Array
 from graphpde.linalg.stencil import interval_mass
+from graphpde.support.arrays import Array
 
 
 class Segment(NamedTuple):

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, offsets
-from graphpde.errors import ProblemError
 from graphpde.linalg.direct.factorization import separator_size
 from graphpde.linalg.laplacian import symmetric_matrix
-from graphpde.spaces.base import Space
+from graphpde.spaces.base import SpaceWithLengths
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array
 
 
-class NetworkSpace(Space):
+class NetworkSpace(SpaceWithLengths):
     """Sampled data with one value per edge is constant along each."""
 
     def components(self, nodes: Array) -> Array:
@@ -34,7 +32,7 @@ class NetworkSpace(Space):
         return separator_size(symmetric_matrix(topology.tails, topology.heads, *ones))
 
     def fill(self) -> tuple[float, float]:
-        """Without the chains inside the edges. A search's front overrates the separator."""
+        """Estimate the fill among the vertices. A search's front overrates the separator."""
         vertices = self.topology.n_vertices
         return self.separator**3 / 10 + 20 * vertices, self.separator**2 + 10 * vertices
 
@@ -58,19 +56,6 @@ class NetworkSpace(Space):
 
     def cell_name(self, coefficient: Array, index: int) -> str:
         return self.topology.edge_name(self._edges(coefficient, np.array([index]))[0])
-
-    def flow(self, data: Any) -> Array:
-        topology = self.topology
-        values = self.at_cells(data, "flow")
-        if len(values) == topology.n_edges:
-            return values
-        first = values[offsets(self.resolution())[:-1]]
-        if (varies := values != first.repeat(self.resolution())).any():
-            raise ProblemError(
-                f"flow changes along {self.cell_name(values, int(varies.argmax()))}; give one "
-                "value per edge, and use G.split where something flows in or out"
-            )
-        return first
 
     def keeps_constants(self, terms: Terms) -> bool:
         return terms.advection is None

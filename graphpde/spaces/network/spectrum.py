@@ -11,14 +11,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, sparse
 
-from graphpde.arrays import Array, frozen, offsets, ragged, with_positive_peak
-from graphpde.errors import ConvergenceError, ProblemError
 from graphpde.linalg.direct.factorization import Cholesky
 from graphpde.linalg.eigenvalues import lowest_eigenpairs
 from graphpde.linalg.laplacian import Laplacian
-from graphpde.memory import require_memory
 from graphpde.spaces.base import Function, Space
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, frozen, offsets, ragged, with_positive_peak
+from graphpde.support.errors import ConvergenceError, ProblemError
+from graphpde.support.memory import require_memory
 
 _ERROR = 1e-10  # of a mode; that of its eigenvalue is the square
 _DENSE = 400  # vertices
@@ -136,7 +136,7 @@ class Spectrum:
         matrix = whole.restricted(self._free).matrix
         held = int((np.floor(x / np.pi) * (square > 0)).sum())
         if len(self._free) > _DENSE:
-            return held + int((Cholesky(matrix).factors().inverse_diagonal < 0).sum())
+            return held + int((Cholesky(matrix).pivots() < 0).sum())
         scales = 1 / np.sqrt(abs(matrix).sum(axis=1) + 1e-300)
         return held + int((linalg.eigvalsh(scales[:, None] * matrix.toarray() * scales) < 0).sum())
 

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_uniform, largest, offsets, ragged
-from graphpde.errors import ProblemError, counted, logger
 from graphpde.linalg.stencil import overlap
-from graphpde.memory import require_memory
-from graphpde.portable import pickled_by_fields
-from graphpde.spaces.base import COARSER
+from graphpde.spaces.base import COARSER, MeshSpace
 from graphpde.spaces.data.points import Points
 from graphpde.spaces.data.sampling import Sampled, on_edges
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.network.space import NetworkSpace
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, frozen, is_uniform, largest, offsets, ragged
+from graphpde.support.errors import ProblemError, counted, logger
+from graphpde.support.memory import require_memory
+from graphpde.support.portable import pickled_by_fields
 from graphpde.topology import Topology
 from graphpde.topology.records import finite
 
@@ -27,7 +27,7 @@ DEFAULT_INTERVALS = 16
 
 
 def interval_counts(topology: Topology, intervals: Any, h: Any) -> Array:
-    """The number of intervals on each edge."""
+    """Return the number of intervals on each edge."""
     if callable(intervals) or callable(h):
         raise ProblemError("intervals and h are a number, or one per edge, and not a function")
     if h is not None:
@@ -57,7 +57,7 @@ class InnerNode:
     index: int
 
 
-class Subdivision(NetworkSpace):
+class Subdivision(NetworkSpace, MeshSpace):
     """The nodes run edge by edge without the vertices, which come last."""
 
     jumps = True
@@ -124,8 +124,8 @@ class Subdivision(NetworkSpace):
     def per_corner(self, samples: Array) -> Array:
         return samples if samples.ndim == 2 else self.expand(samples, 1)[self.apart]
 
-    def at_nodes_or_corners(self, data: Any, keyword: str) -> Array:
-        samples = super().at_nodes_or_corners(data, keyword)
+    def source(self, data: Any, keyword: str) -> Array:
+        samples = super().source(data, keyword)
         if samples.ndim == 1:
             return samples
         by_edge = self.unfolded(samples)
@@ -219,7 +219,7 @@ class Subdivision(NetworkSpace):
         return self._means(samples, weights)
 
     def _means(self, samples: Array, weights: Array) -> Array:
-        """A result of `at_nodes` with one value at each vertex, from a weight for each edge."""
+        """Return sampled data with its weighted mean over the edges at each vertex."""
         if is_uniform(samples):
             return np.full(self.n_nodes, samples.flat[0])
         nodes = self.by_edge(np.arange(self.n_nodes))
@@ -244,7 +244,7 @@ class Subdivision(NetworkSpace):
         return self.node(edge, j), self.node(edge, j + 1)
 
     def node(self, edge: Array, j: Array) -> Array:
-        """The number of the node that lies `j` intervals along `edge`."""
+        """Return the number of the node that lies `j` intervals along `edge`."""
         vertex = np.where(j == 0, self.topology.tails[edge], self.topology.heads[edge])
         inside = (j > 0) & (j < self.intervals[edge])
         return np.where(inside, self.inner_starts[edge] + j - 1, self.n_inner + vertex)
@@ -268,6 +268,10 @@ class Subdivision(NetworkSpace):
         constant = len(data) == self.topology.n_edges
         return np.repeat(data, self.intervals + extra) if constant else data
 
+    def expand_rows(self, rows: Array) -> Array:
+        """Return rows of a sampled coefficient with a value for each interval."""
+        return rows if rows.shape[-1] == self.n_intervals else rows.repeat(self.intervals, axis=-1)
+
     def locate(self, edge: Array, s: Array) -> tuple[Array, Array]:
         """Return the interval of each place, counted along its edge, and how far in it lies."""
         count = self.intervals[edge]
@@ -288,7 +292,7 @@ class Subdivision(NetworkSpace):
         return on_edges(data, keyword, self.topology, lambda: self._points(extra, shift), infinite)
 
     def _points(self, extra: int, shift: float) -> Points:
-        """The points ``j + shift`` intervals along each edge, for j < intervals + extra."""
+        """Return the points ``j + shift`` intervals along each edge, for j < intervals + extra."""
         self.require_memory(64, "evaluating a function")
         n = self.intervals
         edge = np.repeat(np.arange(len(n)), n + extra)

@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from graphpde.arrays import Array
-from graphpde.compiled import kernel
 from graphpde.linalg.stencil import interval_mass
+from graphpde.support.arrays import Array
+from graphpde.support.compiled import kernel
 
 _mass = kernel(interval_mass)
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, is_number
-from graphpde.errors import ProblemError, listing, warn
 from graphpde.spaces.data.labelled import at_vertices
 from graphpde.spaces.data.sampling import Sampled, by_label, function_in, on_vertices
 from graphpde.spaces.data.time import TimeGrid, in_time
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import NONE, Border
+from graphpde.support.arrays import Array, is_number
+from graphpde.support.errors import ProblemError, listing, warn
 from graphpde.topology.attributes import find_name, numbers
 from graphpde.topology.splitting import at_own_vertices
 

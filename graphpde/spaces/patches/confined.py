@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen
-from graphpde.spaces.base import Function, Space
+from graphpde.spaces.base import Function, MeshSpace, Space
 from graphpde.spaces.patches.patch import Patch, Subdomain
+from graphpde.support.arrays import Array, frozen
 
 
 class Confined(Function):
@@ -42,7 +42,7 @@ class Confined(Function):
     @cached_property
     def spread(self) -> Function:
         """The continuous function that falls to 0 over the elements next to the patch."""
-        return self.space.function(self.patch.extended(self._values))
+        return self.space.meshed.function(self.patch.extended(self._values))
 
     def at_vertices(self) -> Array:
         values = self.spread.at_vertices()
@@ -58,7 +58,7 @@ class Confined(Function):
         outside = self.whole.slope(edge, s) if self.whole else 0.0
         return np.where(self._covers(edge, s), self.spread.slope(edge, s), outside)
 
-    def on_elements(self, space: Space) -> Array:
+    def on_elements(self, space: MeshSpace) -> Array:
         if self.whole:
             return self.whole.on_elements(space)
         return self._share_of(space)[:, None] * self.spread.on_elements(space)
@@ -80,7 +80,7 @@ class Confined(Function):
 
     @cached_property
     def _indicator(self) -> Function:
-        return self.space.function(self.patch.extended(np.ones(len(self._values))))
+        return self.space.meshed.function(self.patch.extended(np.ones(len(self._values))))
 
     def _covers(self, edge: Array, s: Array) -> Array:
         """Return whether places lie in the patch. A vertex does so only along an edge that does."""
@@ -91,11 +91,11 @@ class Confined(Function):
     def _share_of(self, space: Space) -> Array:
         """Return 1 for each element of a space whose middle lies in the patch, and else 0."""
         if isinstance(self.patch, Subdomain) and space.has_elements_of(self.space):
-            return space.per_element(self.patch.inside)
+            return space.meshed.per_element(self.patch.inside)
         if cells := space.topology.cells:
             return 1.0 * _is_one(self._indicator.at_points(cells.points[cells.corners].mean(1)))
         ones = Confined(self.patch, np.ones(len(self._values)))
-        return space.per_element(space.at_cells(ones, "a field"))
+        return space.meshed.per_element(space.at_cells(ones, "a field"))
 
 
 def at_patch_nodes(function: Function, patch: Patch) -> Array:
@@ -104,14 +104,14 @@ def at_patch_nodes(function: Function, patch: Patch) -> Array:
         function = function.spread
     space = patch.space
     if isinstance(patch, Subdomain) and not function.nodal:
-        return patch.node_values(space.at_nodes_or_corners(function, "a field"))
-    return space.interpolate(function, "a field").values[patch.nodes]
+        return patch.node_values(space.source(function, "a field"))
+    return space.meshed.interpolate(function, "a field").values[patch.nodes]
 
 
 def on_patch(patch: Patch, values: Array) -> Function:
     """Return the function with these values at the nodes of a patch."""
     is_everywhere = isinstance(patch, Subdomain) and patch.inside.all()
-    return patch.space.function(values) if is_everywhere else Confined(patch, values)
+    return patch.space.meshed.function(values) if is_everywhere else Confined(patch, values)
 
 
 def _is_one(values: Array) -> Array:

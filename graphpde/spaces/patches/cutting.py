@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from graphpde.arrays import Array
 from graphpde.spaces.elements import Elements
+from graphpde.support.arrays import Array
 
 _INSIDE = 1e-10  # data may jump between elements, so it is not sampled on their very boundaries
 

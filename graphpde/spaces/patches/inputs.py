@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.spaces.base import Function
 from graphpde.spaces.patches.confined import on_patch
 from graphpde.spaces.patches.patch import Patch
+from graphpde.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Inputs(Patch):
         values = amounts @ self.fields
         if self.by_corner is None or not self.space.jumps:
             return on_patch(self.base, values)
-        return self.space.function_of(np.tensordot(amounts, self.by_corner, 1))
+        return self.space.meshed.function_of(np.tensordot(amounts, self.by_corner, 1))
 
     def labels(self, chosen: Array | slice = slice(None)) -> tuple[Hashable, ...]:
         return tuple(self.names[i] for i in self.nodes[chosen])

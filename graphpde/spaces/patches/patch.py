@@ -12,8 +12,6 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, LinearMap, frozen, is_mask, offsets
-from graphpde.errors import ProblemError, listing
 from graphpde.linalg.operators import Assembled, Operator
 from graphpde.spaces.base import Space
 from graphpde.spaces.data.labelled import region_mask
@@ -21,6 +19,8 @@ from graphpde.spaces.data.sampling import find_vertices, function_in, on_cells, 
 from graphpde.spaces.data.terms import sample_region
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.terms import Terms
+from graphpde.support.arrays import Array, LinearMap, frozen, is_mask, offsets
+from graphpde.support.errors import ProblemError, listing
 from graphpde.topology.cells import PerElement, PerVertex
 
 NONE = frozen(np.empty(0, np.intp))
@@ -127,7 +127,7 @@ class Subdomain(Patch):
 
     @cached_property
     def nodes(self) -> Array:
-        return frozen(self.space.touched(self.inside))
+        return frozen(self.space.meshed.touched(self.inside))
 
     @property
     def dimension(self) -> int:
@@ -145,8 +145,10 @@ class Subdomain(Patch):
 
     @cached_property
     def elements(self) -> tuple[Elements, Array]:
-        every = self.space.elements
-        chosen = np.flatnonzero(np.full(len(every.corners), self.space.per_element(self.inside)))
+        every = self.space.meshed.elements
+        chosen = np.flatnonzero(
+            np.full(len(every.corners), self.space.meshed.per_element(self.inside))
+        )
         spans = every.spans if len(every.spans) == 1 else every.spans[chosen]
         return replace(every, corners=every.corners[chosen], spans=spans), chosen
 
@@ -159,7 +161,7 @@ class Subdomain(Patch):
         counts = space.resolution()
         starts = offsets(counts)[edge]
         place = s / space.topology.lengths[edge] * counts[edge]
-        inside = space.per_element(self.inside) > 0
+        inside = space.meshed.per_element(self.inside) > 0
         before, after = (
             starts + np.clip(place + x, 0, counts[edge] - 1).astype(int) for x in (-1e-7, 1e-7)
         )
@@ -169,24 +171,26 @@ class Subdomain(Patch):
     def node_values(self, samples: Array) -> Array:
         """Return sampled data at the nodes, from inside the region and with the same integral."""
         elements, chosen = self.elements
-        return elements.node_means(self.space.per_corner(samples)[chosen])[self.nodes]
+        return elements.node_means(self.space.meshed.per_corner(samples)[chosen])[self.nodes]
 
     def cut_off(self, samples: Array) -> Array:
         """Return sampled data at the corners of all elements, with 0 outside the region."""
-        return self.space.per_element(self.inside)[:, None] * self.space.per_corner(samples)
+        return self.space.meshed.per_element(self.inside)[:, None] * self.space.meshed.per_corner(
+            samples
+        )
 
     def shared_out(self, amounts: Array) -> Array:
         """Share amounts at the nodes out to the edges or cells, in proportion to `weights`."""
         density = self.extended(amounts / self.weights)
-        return self.space.lumped_integrals(density, self.space.per_element(self.inside))
+        return self.space.lumped_integrals(density, self.space.meshed.per_element(self.inside))
 
     def products(self, left: Array, right: Array, diffusion: float = 0.0) -> Array:
         """Return ∫ u w + diffusion ∇u · ∇w on each edge or cell, summed over rows of u and w.
 
         A row has the values at the nodes, or in `left` also those at the corners of all elements.
         """
-        elements = self.space.elements
-        inside = self.space.per_element(self.inside)
+        elements = self.space.meshed.elements
+        inside = self.space.meshed.per_element(self.inside)
         blocks = elements.blocks(elements.forms(diffusion * inside, inside))
         u, w = (x if x.ndim == 3 else self.extended(x)[:, elements.corners] for x in (left, right))
         u = np.broadcast_to(u, w.shape)

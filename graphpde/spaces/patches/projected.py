@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, is_number
-from graphpde.spaces.base import Space, Timed
+from graphpde.spaces.base import MeshSpace, Timed
 from graphpde.spaces.data.points import CellPoints, Points
 from graphpde.spaces.data.sampling import at_places, function_in, on_edges
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.cutting import Cutter, Places
 from graphpde.spaces.patches.patch import Border, Patch, Subdomain
+from graphpde.support.arrays import Array, is_number
 from graphpde.topology.attributes import find_name
 from graphpde.topology.cells import PerElement, PerVertex
 
@@ -64,7 +64,7 @@ def datum(
     fallback = Interpolated(patch.extended(nodal))
     function = None if isinstance(data, Timed) else function_in(data, topology, keyword)
     if function and space.jumps and not function.nodal:
-        return Interpolated(function.on_elements(space)), False
+        return Interpolated(function.on_elements(space.meshed)), False
 
     def at(points: Points) -> Points:
         return points if time is None else points.reading(lambda: time)
@@ -223,7 +223,7 @@ class Projected(Confined):
         """The exact load. A saved control keeps it, and so acts exactly as it did."""
         return self.integrals.load
 
-    def on_elements(self, space: Space) -> Array:
+    def on_elements(self, space: MeshSpace) -> Array:
         """Return the values of the nodal control with the same load, which has the same state."""
         return Confined(self.patch, self.patch.mass_inverse(self.load)).on_elements(space)
 
@@ -243,7 +243,7 @@ class Projected(Confined):
         shapes = np.column_stack([1 - part, part])[inside]
         values = np.zeros(len(edge))
         values[inside] = self._at(
-            Places(space.elements.corners[intervals[inside]], shapes), intervals[inside]
+            Places(space.meshed.elements.corners[intervals[inside]], shapes), intervals[inside]
         )
         return values
 
@@ -310,7 +310,7 @@ class Projected(Confined):
         if not self.space.jumps:
             return datum(*self._nodes) + 0 * self.trace
         elements, numbers = self.patch.elements
-        values = np.zeros(self.space.elements.corners.shape)
+        values = np.zeros(self.space.meshed.elements.corners.shape)
         for end, shapes in enumerate(np.eye(2)):
             places = Places(elements.corners, np.tile(shapes, (len(numbers), 1)))
             values[numbers, end] = datum(places, numbers)

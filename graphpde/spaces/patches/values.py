@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphpde.arrays import Array, is_number
-from graphpde.errors import ProblemError, listing
 from graphpde.spaces.data.labelled import at_vertices, is_table
 from graphpde.spaces.data.sampling import Sampled, by_label, function_in, on_vertices, one_each
 from graphpde.spaces.patches.confined import at_patch_nodes
 from graphpde.spaces.patches.inputs import Inputs
 from graphpde.spaces.patches.patch import Border, Patch, Subdomain
+from graphpde.support.arrays import Array, is_number
+from graphpde.support.errors import ProblemError, listing
 from graphpde.topology.cells import PerElement, PerVertex
 
 
@@ -120,10 +120,10 @@ def on_patch_nodes(
         return at_patch_nodes(function, patch) if function else read_density(data, name, patch)[0]
     samples = space.at_nodes(data, name, infinite=True)
     if not space.jumps or patch.inside.all():
-        return space.envelope(samples, tighter)[patch.nodes]
+        return space.meshed.envelope(samples, tighter)[patch.nodes]
     elements, chosen = patch.elements
     values = np.full(space.n_nodes, default)
-    tighter.at(values, elements.corners, space.per_corner(samples)[chosen])
+    tighter.at(values, elements.corners, space.meshed.per_corner(samples)[chosen])
     return values[patch.nodes]
 
 
@@ -141,7 +141,7 @@ class Density(NamedTuple):
         """Return the density's integral against the basis function of each node of the patch."""
         if self.by_corner is None:
             return patch.mass @ self.values
-        return patch.space.elements.corner_load(self.by_corner)[patch.nodes]
+        return patch.space.meshed.elements.corner_load(self.by_corner)[patch.nodes]
 
 
 def read_density(data: Any, name: str, patch: Patch) -> Density:
@@ -151,9 +151,9 @@ def read_density(data: Any, name: str, patch: Patch) -> Density:
     if (values := _given_at_nodes(data, name, patch)) is not None:
         return Density(values)
     assert isinstance(patch, Subdomain)
-    samples = space.at_nodes_or_corners(data, name)
+    samples = space.source(data, name)
     if space.is_continuous(samples):
-        return Density(space.function_of(samples).values[patch.nodes])
+        return Density(space.meshed.function_of(samples).values[patch.nodes])
     return Density(patch.node_values(samples), patch.cut_off(samples))
 
 
@@ -162,7 +162,7 @@ def at_all_corners(densities: Sequence[Density], patch: Patch) -> Array | None:
     if all(x.by_corner is None for x in densities):
         return None
     assert isinstance(patch, Subdomain)
-    corners = patch.space.elements.corners
+    corners = patch.space.meshed.elements.corners
     return np.array(
         [patch.cut_off(patch.extended(x)[corners]) if own is None else own for x, own in densities]
     )

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, ragged
 from graphpde.spaces.base import Function, Space
 from graphpde.spaces.cells.space import CellSpace, require_inside
 from graphpde.spaces.network.extended import ExtendedGraph
 from graphpde.spaces.spacetime.space import SpaceTime
+from graphpde.support.arrays import Array, frozen, ragged
 from graphpde.topology import Topology
 
 _MOST_NODES = 300_000  # of a space that only shows a slice
@@ -60,7 +60,7 @@ class Slice(Function):
             if space.n_nodes * 2**space.dimension > _MOST_NODES:
                 break
             space = _finer(space)
-        return space.function(self.values if space is self.space else self._on(space))
+        return space.meshed.function(self.values if space is self.space else self._on(space))
 
     def record(self) -> dict[str, Any]:
         """Return the record of the whole space-time function, with the time of this slice."""
@@ -96,7 +96,9 @@ class Slice(Function):
 
     @property
     def _along(self) -> Function:
-        return self.detailed if self._cylinder.is_network else self.space.function(self.values)
+        return (
+            self.detailed if self._cylinder.is_network else self.space.meshed.function(self.values)
+        )
 
     def _on(self, space: Space) -> Array:
         if isinstance(space, ExtendedGraph):

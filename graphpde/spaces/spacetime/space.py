@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from graphpde.arrays import Array, ragged
-from graphpde.memory import require_memory
 from graphpde.spaces.base import Space
 from graphpde.spaces.data.points import CellPoints, Points
 from graphpde.spaces.data.sampling import at_places, on_edges
@@ -19,6 +17,8 @@ from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.network.extended import ExtendedGraph
 from graphpde.spaces.patches.patch import Border
+from graphpde.support.arrays import Array, ragged
+from graphpde.support.memory import require_memory
 from graphpde.topology.cells import mean_at
 from graphpde.topology.domains.cylinder import Cylinder
 from graphpde.topology.domains.simplices import faces, row_numbers
@@ -43,7 +43,7 @@ class SpaceTime:
     @classmethod
     def over(cls, base: Space, time: TimeGrid) -> SpaceTime:
         """Build the space whose mesh has a prism, cut into simplices, for each element and step."""
-        count, k = base.elements.corners.shape
+        count, k = base.meshed.elements.corners.shape
         size = (time.steps + 1) * base.n_nodes
         require_memory(
             150 * count * k * time.steps + 130 * 2 ** (k + 1) * size,
@@ -55,7 +55,7 @@ class SpaceTime:
             points = (2 * edge + j / base.intervals[edge])[:, None]
             nodes = base.by_edge(np.arange(base.n_nodes))
             return cls(base, time, Cylinder.over(points, base.apart, nodes, time.times))
-        elements = base.elements
+        elements = base.meshed.elements
         return cls(
             base,
             time,
@@ -138,7 +138,7 @@ class SpaceTime:
         count = len(self.elements.corners)
         if callable(given) and sampled.ndim == 1 and not self.is_layered:
             return self._called(given, keyword, self.centres(slice(count)), timed=False)
-        values = self.base.per_element(sampled) if sampled.ndim == 1 else sampled
+        values = self.base.meshed.per_element(sampled) if sampled.ndim == 1 else sampled
         return values if len(values) == 1 else values[self.mesh.roots[:count]]
 
     def centres(self, chosen: Array | slice = slice(None)) -> Array:

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from graphpde.arrays import Array
+from graphpde.support.arrays import Array
 from graphpde.topology.domains.simplices import Simplices
 
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, is_integer
-from graphpde.errors import GraphError
-from graphpde.memory import require_memory
+from graphpde.support.arrays import Array, frozen, is_integer
+from graphpde.support.errors import GraphError
+from graphpde.support.memory import require_memory
 from graphpde.topology.cells import Cells, PerElement, PerVertex
 from graphpde.topology.labels import Labels
 

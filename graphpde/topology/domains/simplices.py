@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.arrays import Array, frozen, places_in
-from graphpde.errors import GraphError, counted, listing, warn
-from graphpde.memory import require_memory
+from graphpde.support.arrays import Array, frozen, places_in
+from graphpde.support.errors import GraphError, counted, listing, warn
+from graphpde.support.memory import require_memory
 from graphpde.topology.cells import Cells
 from graphpde.topology.labels import Labels
 

@@ -1,0 +1,196 @@
+"""Formulas as lists of elementwise operations, which numpy or one compiled loop carries out.
+
+Since a program is data, a new formula needs no compiling.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from math import factorial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphpde.support.arrays import Array
+from graphpde.support.compiled import kernel
+
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESS, LESS_EQUAL, EQUAL, WHERE = range(9)
+SQRT, EXP, LOG, SIN, COS, TAN, SINH, COSH, TANH = range(9, 18)
+
+#: The entries that each operation treats at a time, so that all of them stay in the cache.
+BLOCK = 256
+
+_BY_NUMPY: dict[int, Callable[..., Any]] = {
+    **{ADD: np.add, SUBTRACT: np.subtract, MULTIPLY: np.multiply, DIVIDE: np.divide},
+    **{POWER: np.power, SQRT: np.sqrt, EXP: np.exp, LOG: np.log, SIN: np.sin, COS: np.cos},
+    **{TAN: np.tan, SINH: np.sinh, COSH: np.cosh, TANH: np.tanh, WHERE: np.where},
+    LESS: lambda a, b: 1.0 * (a < b),
+    LESS_EQUAL: lambda a, b: 1.0 * (a <= b),
+    EQUAL: lambda a, b: 1.0 * (a == b),
+}
+_TAYLOR = tuple(1 / factorial(n) for n in range(13, -1, -1))
+
+
+class Program(NamedTuple):
+    """A list of operations on numbered registers.
+
+    The first registers hold the `inputs`, the next ones the `constants`, and then comes the result
+    of each operation. A row of `operations` has its code and the registers of three operands.
+    """
+
+    inputs: int
+    constants: Array
+    operations: Array
+    result: int
+
+    @property
+    def registers(self) -> int:
+        """The number of registers."""
+        return self.inputs + len(self.constants) + len(self.operations)
+
+    @property
+    def may_have_poles(self) -> bool:
+        """Whether some operation is infinite for finite operands."""
+        return bool(np.isin(self.operations[:, 0], (DIVIDE, POWER, TAN, LOG)).any())
+
+
+def evaluate(program: Program, inputs: Sequence[Array | float]) -> Array:
+    """Return the result of a program for inputs that broadcast. It may be infinite or NaN."""
+    registers: list[Any] = [*inputs, *program.constants]
+    rows = program.operations.tolist()
+    last_use = {x: k for k, row in enumerate(rows) for x in row[1:]}
+    with np.errstate(all="ignore"):
+        for k, (code, *operands) in enumerate(rows):
+            count = 3 if code == WHERE else 2 if code < WHERE else 1
+            registers.append(_BY_NUMPY[code](*(registers[x] for x in operands[:count])))
+            for x in operands:
+                registers[x] = None if last_use[x] == k else registers[x]
+    return np.asarray(registers[program.result], float)
+
+
+class ProgramBuilder:
+    """Collects operations. Each method returns the number of a value; the inputs come first."""
+
+    def __init__(self, inputs: int) -> None:
+        self._inputs = inputs
+        self._numbers: dict[float | tuple[int, ...], int] = {}  # of constants and of operations
+
+    def constant(self, value: float) -> int:
+        """Add a constant."""
+        return self._numbers.setdefault(float(value), self._inputs + len(self._numbers))
+
+    def apply(self, code: int, *operands: int) -> int:
+        """Add an operation, unless the same one is there already."""
+        key = code, *(operands * 3)[:3]
+        return self._numbers.setdefault(key, self._inputs + len(self._numbers))
+
+    def power(self, base: int, exponent: float) -> int:
+        """Add a constant power: by products and a square root if it can be, which is quicker."""
+        if exponent < 0:
+            return self.apply(DIVIDE, self.constant(1), self.power(base, -exponent))
+        if exponent in (0, 0.5, 1):
+            return self.constant(1) if not exponent else base if exponent == 1 else self._root(base)
+        if exponent % 1 == 0.5:
+            return self.apply(MULTIPLY, self.power(base, exponent - 0.5), self._root(base))
+        if exponent % 1:
+            return self.apply(POWER, base, self.constant(exponent))
+        half = self.power(base, exponent // 2)
+        square = self.apply(MULTIPLY, half, half)
+        return self.apply(MULTIPLY, square, base) if exponent % 2 else square
+
+    def program(self, result: int) -> Program:
+        """Return the program that computes a value, without needless operations."""
+        needed = {result}
+        for key, number in reversed(self._numbers.items()):
+            if number in needed and isinstance(key, tuple):
+                needed.update(key[1:])
+        used = [(key, number) for key, number in self._numbers.items() if number in needed]
+        constants = [(key, number) for key, number in used if not isinstance(key, tuple)]
+        operations = [(key, number) for key, number in used if isinstance(key, tuple)]
+        order = [*range(self._inputs), *(x for _, x in constants), *(x for _, x in operations)]
+        register = {number: k for k, number in enumerate(order)}
+        rows = [(key[0], *(register[x] for x in key[1:])) for key, _ in operations]
+        values = np.array([value for value, _ in constants], float)
+        return Program(
+            self._inputs, values, np.array(rows, np.int64).reshape(-1, 4), register[result]
+        )
+
+    def _root(self, base: int) -> int:
+        return self.apply(SQRT, base)
+
+
+@kernel(allocates=False)
+def load_constants(program: Program, registers: Array) -> None:
+    """Fill the registers of a program's constants. `registers` has `BLOCK` columns."""
+    for k in range(len(program.constants)):
+        for i in range(BLOCK):
+            registers[program.inputs + k, i] = program.constants[k]
+
+
+@kernel(allocates=False)
+def run_block(program: Program, registers: Array, bits: Array, count: int) -> None:
+    """Carry out a program on the first `count` columns of `registers`.
+
+    `bits` is the same memory as integers.
+    """
+    first = program.inputs + len(program.constants)
+    for k in range(len(program.operations)):
+        code, out = program.operations[k, 0], registers[first + k]
+        a, b = registers[program.operations[k, 1]], registers[program.operations[k, 2]]
+        if code == ADD:
+            for i in range(count):
+                out[i] = a[i] + b[i]
+        elif code == SUBTRACT:
+            for i in range(count):
+                out[i] = a[i] - b[i]
+        elif code == MULTIPLY:
+            for i in range(count):
+                out[i] = a[i] * b[i]
+        elif code == DIVIDE:
+            for i in range(count):
+                out[i] = a[i] / b[i]
+        elif code == EXP:
+            _exponentials(a, out, bits[first + k], count)
+        elif code == LESS:
+            for i in range(count):
+                out[i] = 1.0 if a[i] < b[i] else 0.0
+        else:
+            c = registers[program.operations[k, 3]]
+            for i in range(count):
+                out[i] = _other(code, a[i], b[i], c[i])
+
+
+@kernel(allocates=False)
+def _exponentials(x: Array, out: Array, bits: Array, count: int) -> None:
+    """Compute exp(x) as 2ᵏ exp(r) with a polynomial, which runs in vector instructions."""
+    for i in range(count):
+        k = np.floor((x[i] if abs(x[i]) < 700 else 0.0) * 1.4426950408889634 + 0.5)
+        bits[i] = (np.int64(k) + 1023) << 52
+    for i in range(count):
+        k = np.floor(x[i] * 1.4426950408889634 + 0.5)
+        r = x[i] - k * 0.6931471803691238 - k * 1.9082149292705877e-10  # log 2 in two parts
+        total = 0.0
+        for coefficient in _TAYLOR:
+            total = total * r + coefficient
+        out[i] *= total
+    for i in range(count):
+        if not abs(x[i]) < 700:
+            out[i] = np.exp(x[i])
+
+
+@kernel(allocates=False)
+def _other(code: int, a: float, b: float, c: float) -> float:
+    """Carry out one of the operations that have no loop of their own."""
+    if code == WHERE:
+        return b if a else c
+    if code in (LESS_EQUAL, EQUAL):
+        return 1.0 if a == b or (code == LESS_EQUAL and a < b) else 0.0
+    if code == POWER:
+        return a**b
+    if code == SQRT:
+        return np.sqrt(a)
+    if code == LOG:
+        return np.log(a)
+    if code <= TAN:
+        return np.sin(a) if code == SIN else np.cos(a) if code == COS else np.tan(a)
+    return np.sinh(a) if code == SINH else np.cosh(a) if code == COSH else np.tanh(a)

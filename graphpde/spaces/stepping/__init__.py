@@ -1,1 +1,0 @@
-"""The shifted solves of a time scheme, and compiled loops over them."""

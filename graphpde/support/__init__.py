@@ -1,0 +1,1 @@
+"""What every layer uses: errors, arrays, memory, progress, compilation, files and pickles."""
