@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from functools import lru_cache, reduce
 from math import factorial
+from operator import add, mul, sub, truediv
 from typing import Any
 
 from graphpde.formulas import programs as codes
@@ -19,6 +20,7 @@ _CODES = {
     **{"sinh": codes.SINH, "cosh": codes.COSH, "tanh": codes.TANH, "where": codes.WHERE},
     **{"<": codes.LESS, "<=": codes.LESS_EQUAL, "==": codes.EQUAL},
 }
+_ARITHMETIC: dict[str, Any] = {"+": add, "-": sub, "*": mul, "/": truediv, "**": pow}
 _SERIES_BELOW = 0.1  # there, exprel is its Taylor series, since the quotient would lose digits
 
 
@@ -73,6 +75,7 @@ class _Terms:
             else:
                 varying = self._sympy.ordered(term.free_symbols & slopes.keys())
                 slope = sum((self._partial(term, x) * slopes[x] for x in varying), zero)
+                slope = self._finite_at_roots(slope)
             if slope != 0:
                 slopes[symbol] = self._named(slope)
         return slopes.get(result, zero)
@@ -116,6 +119,14 @@ class _Terms:
         """Return a partial derivative. That of xᵃ is a xᵃ⁻¹, since a xᵃ / x fails at 0."""
         return self._sympy.powsimp(term.diff(symbol), combine="exp")
 
+    def _finite_at_roots(self, slope: Any) -> Any:
+        """Return a slope that is 0 where a root's would be infinite, as in y |y|^0.85 at 0."""
+        zero = self._sympy.S.Zero
+        for power in self._sympy.ordered(slope.atoms(self._sympy.Pow)):
+            if power.exp.is_Number and power.exp < 0 and not float(power.exp).is_integer():
+                slope = self._call("where", self._call("==", power.base, zero), zero, slope)
+        return slope
+
     def _named(self, term: Any) -> Any:
         """Return the symbol of a term. A number or a symbol stands for itself."""
         if term.is_Symbol or term.is_Number:
@@ -128,16 +139,8 @@ class _Terms:
         return self._symbols.setdefault(term, self._sympy.Dummy())
 
     def _applied(self, operation: str, *x: Any) -> Any:
-        if operation in ("+", "-"):
-            return x[0] + x[1] if operation == "+" else x[0] - x[1]
-        if operation in ("*", "/", "**"):
-            return (
-                x[0] * x[1]
-                if operation == "*"
-                else x[0] / x[1]
-                if operation == "/"
-                else x[0] ** x[1]
-            )
+        if operation in _ARITHMETIC:
+            return _ARITHMETIC[operation](*x)
         if operation in ("<", "<=", "==", "where"):
             return self._call(operation, *x)
         if operation in (">", ">="):

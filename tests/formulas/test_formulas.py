@@ -47,6 +47,13 @@ def test_values_and_derivatives(text, function):
         np.testing.assert_allclose(found.of(Y, order, 0.5), (up - down) / (2 * step), 1e-5, 1e-8)
 
 
+@pytest.mark.parametrize("text", ["y*abs(y)**0.852", "y*sqrt(abs(y))", "max(y, 0)**1.5", "y**1.5"])
+def test_a_power_law_may_start_from_zero(text):
+    keywords = {"beta": 0.1, "reaction": text, "potential": 3.0, "intervals": 3, "mass": "lumped"}
+    from_one = STAR.neumann_control(**keywords, initial=1.0)
+    assert STAR.neumann_control(**keywords).objective == pytest.approx(from_one.objective)
+
+
 def test_exprel_is_smooth_at_zero():
     values = [law("exprel(y)").of(np.zeros((3, 1)), order)[0, 0] for order in range(3)]
     np.testing.assert_allclose(values, [1, 1 / 2, 1 / 3])
