@@ -37,7 +37,7 @@ def tree(edges: int) -> Any:
 def graphs() -> Iterator[tuple[str, Any, dict[str, Any]]]:
     yield "tree, 1,000 nodes", tree(100), {"intervals": 10}
     yield "tree, 100,000 nodes", tree(10_000), {"intervals": 10}
-    yield "lattice network, 100,000 nodes", gp.datasets.l_shape(64), {"intervals": 17}
+    yield "lattice network, 93,000 nodes", gp.datasets.l_shape(64), {"intervals": 17}
 
 
 def seconds(graph: Any, **keywords: Any) -> float:
@@ -141,7 +141,7 @@ def compiling() -> None:
         if baseline := os.environ.get("GRAPHPDE_BASELINE"):
             before = -np.diff(waited(large, PYTHONPATH=baseline))[0]
             limit = verdict(f"half of {before:.1f} s more", cold - warm <= before / 2)
-        yield ["40,000 nodes", f"{cold:.1f} s", f"{warm:.1f} s", limit]
+        yield ["35,000 nodes", f"{cold:.1f} s", f"{warm:.1f} s", limit]
 
     table("The first four problems", ("graph", "empty cache", "next process", "at most"), rows())
 

@@ -31,6 +31,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _SECONDS_PER_ENTRY = 5e-7  # that Python takes for each entry of a kernel's arrays
 _EXPECTED_CALLS = 5  # that follow one of the same size
+#: The share of its patience that a short kernel has in a process that runs machine code already.
+#: Such a user has large problems, and would otherwise pay for the Python in every process again.
+_HASTE = 0.1
 _WORTH_LOADING = 0.05  # seconds in Python, from which numba is imported to look into its cache
 _PLAIN = np.ndarray, int, float, np.generic, type(None)
 
@@ -50,6 +53,8 @@ _generics: list[Callable[..., Any]] = []  # those that numba has not been told o
 
 class Kernel:
     """A function of numbers, arrays and named tuples of those. See `kernel`."""
+
+    any_has_code = False  # whether this process has run machine code
 
     def __init__(
         self,
@@ -84,9 +89,10 @@ class Kernel:
                 self._has_code = bool(self._has_code)
                 seconds = _SECONDS_PER_ENTRY * self._work(*arguments)
             else:
-                self._has_code = True
+                self._has_code = Kernel.any_has_code = True
                 return result
-        is_worth_compiling = self._spent + _EXPECTED_CALLS * seconds > self._patience
+        patience = self._patience * (_HASTE if Kernel.any_has_code and not self._has_parts else 1)
+        is_worth_compiling = self._spent + _EXPECTED_CALLS * seconds > patience
         if policy == "always" or (policy == "auto" and is_worth_compiling):
             return self._compiled(arguments)
         return self._in_python(arguments)
@@ -108,7 +114,7 @@ class Kernel:
             result = dispatcher(*arguments)
         finally:
             _thread.may_compile = False
-        self._has_code = True
+        self._has_code = Kernel.any_has_code = True
         self._spent /= 4  # other types of arguments get some of the patience again
         return result
 
