@@ -45,8 +45,8 @@ def check_name(statement: Statement, name: str) -> str:
             f"final_weight='energy' changes with the {name}, and has no sensitivity to it; give a "
             "number, or target="
         )
-    phases = map(equation.data.terms_at, equation.data.first_solves.tolist())
-    if name == "diffusion" and any(_has_still_edges(equation.space, terms) for terms in phases):
+    by_change = map(equation.data.terms_at, equation.data.first_solves.tolist())
+    if name == "diffusion" and any(_has_still_edges(equation.space, terms) for terms in by_change):
         raise ProblemError(
             "some pipe has neither flow nor diffusion, and there the objective has no derivative "
             "by the diffusion; give a small positive diffusion"

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphpde.equations.conditions import Conditions
 from graphpde.equations.nodes import Nodes
 from graphpde.linalg.direct.factorization import checked_lu, transposed
 from graphpde.spaces import Space
@@ -65,7 +64,7 @@ class NullSpace:
         np.maximum.at(self.pins, self._free[0], np.arange(len(nodes.free)) * self._free[1])
 
     @classmethod
-    def find(cls, nodes: Nodes, conditions: Conditions, whole: bool) -> NullSpace | None:
+    def find(cls, nodes: Nodes, whole: bool) -> NullSpace | None:
         """Return the null space, or None if nothing floats. Raise if a part lacks a control."""
         if not len(names := unanchored(nodes)):
             return None

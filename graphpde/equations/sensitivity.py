@@ -47,10 +47,10 @@ class Lagrangian:
         space = equation.space.meshed
         space.require_memory(60 * 4**space.dimension, "the sensitivities")
         if name == "source":
-            return space.gathered(np.sum([self._by_source(*x) for x in self._phases], axis=0))
+            return space.gathered(np.sum([self._by_source(*x) for x in self._systems], axis=0))
         total = sum(
             self._by_element(Perturbation(system, name, relative), system, solves)
-            for system, solves in self._phases
+            for system, solves in self._systems
         )
         result = space.totals(np.broadcast_to(total, len(space.elements.corners)))
         if name == "length":
@@ -65,7 +65,7 @@ class Lagrangian:
         space = self.equation.space
         if self.equation.has_whole_edges:
             return self._on_edges(name, True)[0].T, self._ends.T, np.arange(space.topology.n_edges)
-        system = self._phases[0][0]
+        system = self._systems[0][0]
         operator, tested, _ = Perturbation(system, name, True).derivatives(lambda x: x.blocks())
         corners = space.meshed.elements.corners
         values = operator @ self.trajectory.stages[0][corners][..., None]
@@ -107,7 +107,7 @@ class Lagrangian:
         return change.derivatives(lambda system: system.on_edges(y), axis=-1)
 
     @cached_property
-    def _phases(self) -> list[tuple[System, Array]]:
+    def _systems(self) -> list[tuple[System, Array]]:
         """The systems on all nodes, each with the numbers of its solves."""
         return list(self.equation.data.systems())
 

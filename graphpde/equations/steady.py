@@ -64,7 +64,7 @@ class SteadyEquation(StateEquation):
         self._conditions = data.conditions.lowered(data.space, data.offset)
         self._discretize(whole)
         # Beside a reaction, a singular operator is left to that reaction.
-        if not data.laws and (null_space := NullSpace.find(self._nodes, data.conditions, whole)):
+        if not data.laws and (null_space := NullSpace.find(self._nodes, whole)):
             self._nodes.solver = self.null_space = null_space
             self.balance = null_space.balance(self._load)
 

@@ -290,9 +290,11 @@ class BlockPreconditioner:
 
     def _product(self, solvers: Solvers, middle: LinearMap) -> LinearMap:
         """Return K⁻ᵀ middle K⁻¹, with these solvers on the diagonal of K."""
-        return lambda rows: self._march(solvers, middle(self._march(solvers, rows)), backwards=True)
+        return lambda rows: self._substitute(
+            solvers, middle(self._substitute(solvers, rows)), backwards=True
+        )
 
-    def _march(self, solvers: Solvers, rows: Array, backwards: bool = False) -> Array:
+    def _substitute(self, solvers: Solvers, rows: Array, backwards: bool = False) -> Array:
         """Return K⁻¹ times rows, or K⁻ᵀ times them. The corner that closes a period is left out."""
         result = np.array(rows)
         for k in range(len(rows))[:: -1 if backwards else 1]:
@@ -341,14 +343,16 @@ class BlockPreconditioner:
         def apply(residual: Array) -> Array:
             first, second, third = system.split(residual / system.scale)
             u = free * control(second)
-            y = self._march(self._plain, third - self._by_control(u))
+            y = self._substitute(self._plain, third - self._by_control(u))
             load = (
                 first
                 - self._weights * each(observed, y)
                 - (0.0 if state_diagonal is None else state_diagonal * y)
             )
-            inner = np.pad(self._march(left, load, backwards=True), ((0, 0), (0, u.shape[1])))
-            return np.concatenate([y, u, self._march(right, system.constraint(inner))], axis=None)
+            inner = np.pad(self._substitute(left, load, backwards=True), ((0, 0), (0, u.shape[1])))
+            return np.concatenate(
+                [y, u, self._substitute(right, system.constraint(inner))], axis=None
+            )
 
         return apply
 

@@ -1,1 +1,1 @@
-"""Time schemes, the coefficients of their solves, and the loops over those."""
+"""The time loop, the parts that it is made of, and the shortcuts to its Hessian."""
