@@ -100,8 +100,9 @@ class OperatorCells:
 
     def solve(self, load: Array, inputs: Array, y: Array) -> None:
         nodes = self.nodes
-        stops = np.cumsum([nodes.n_controls, len(nodes.fixed), len(self._inflow_vertices)])
-        control, values, inflows, _ = np.split(inputs, stops)
+        control, rest = inputs[: nodes.n_controls], inputs[nodes.n_controls :]
+        values = rest[: len(nodes.fixed)]
+        inflows = rest[len(nodes.fixed) :][: len(self._inflow_vertices)]
         if inflows.any():
             load = load.copy()
             load[self._inflow_vertices] += inflows

@@ -60,7 +60,10 @@ class CellStepper(Stepper):
             return np.empty((0, 1, 0))
         system = self.linear.system
         if rows.ndim == 2:
-            return each(self.linear.source_mass, np.array(self.pack(rows)))[:, None].copy()
+            mass = self.linear.source_mass
+            if (rows == rows[:, :1]).all():  # a source that is the same everywhere
+                return rows[:, :1, None] * (mass @ np.ones(self.size))
+            return each(mass, rows).reshape(len(rows), 1, -1)
         return np.array([[self.space.assemble(replace(system.terms, source=x)).load] for x in rows])
 
     def stretches(self) -> list[tuple[int, int]]:
