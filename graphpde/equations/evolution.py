@@ -209,8 +209,9 @@ class EvolutionEquation(StateEquation):
 
     def linearized(self, states: Array) -> Self:
         other = copy(self)
-        other._react(Reacts(self.at_stages(states), is_linearized=True))
-        other._assembly = self._assembly.linearized(self.at_stages(states))
+        stages = self.at_stages(states)
+        other._react(Reacts(stages, is_linearized=True))
+        other._assembly = self._assembly.linearized(stages)
         return other
 
     def at_stages(self, states: Array, initial: Array | None = None) -> Array:
@@ -305,14 +306,12 @@ class EvolutionEquation(StateEquation):
         terms = data.terms.shifted(data.shift)
         if is_observed_evenly:
             terms = replace(terms, observe=np.ones_like(terms.observe))
-        if space.lanes is None and not is_compilable(self._loop.stepper.system):
-            return GridModesHessian.of(
-                data.scheme, Nodes(space.assemble(terms), data.conditions, self.actuator)
-            )
-        if (
-            space.lanes is None
-            or (space.n_nodes - space.topology.n_vertices) * self.solves < _WORTH_MODES
-        ):
+        if space.lanes is None:
+            if is_compilable(self._loop.stepper.system):  # a small grid's compiled loop is quicker
+                return None
+            nodes = Nodes(space.assemble(terms), data.conditions, self.actuator)
+            return GridModesHessian.of(data.scheme, nodes)
+        if (space.n_nodes - space.topology.n_vertices) * self.solves < _WORTH_MODES:
             return None
         modes = space.lanes.modes(terms, self.solves)
         return EdgeModesHessian(self._loop, modes) if modes else None

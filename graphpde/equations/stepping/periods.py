@@ -48,7 +48,7 @@ class Period:
 
     def require_unique(self) -> None:
         """Refuse an equation in which a constant never decays, whatever the data."""
-        self.closed(self._units(0.0))
+        self.closed(_units(self._loop, 0.0))
 
     @cached_property
     def _states(self) -> FixedPoints:
@@ -68,14 +68,10 @@ class Period:
 
     def _solver(self, period: LinearMap, velocity_unit: float) -> FixedPoints:
         """A velocity is measured by the step, so that the unit of time does not matter."""
-        units = self._units(velocity_unit)
+        units = _units(self._loop, velocity_unit)
         return FixedPoints(
             period, units, min(max(_KEPT_ENTRIES // len(units), 50), _MOST_DIRECTIONS)
         )
-
-    def _units(self, of_velocity: float) -> Array:
-        data = self._loop.data
-        return np.repeat([1.0, of_velocity][: 1 + data.is_wave], data.space.n_nodes)
 
 
 def periodic_states(
@@ -90,7 +86,7 @@ def periodic_states(
     data = loop.data
     assert data.time is not None
     size = data.space.n_nodes
-    units = np.repeat([1.0, data.time.step][: 1 + data.is_wave], size)
+    units = _units(loop, data.time.step)
 
     def one_period(start: Array, near: Array) -> tuple[Array, Array, Array, float]:
         states = np.empty((data.solves, size))
@@ -121,6 +117,12 @@ def periodic_states(
         "when it oscillates with a period of its own; give a better first guess as initial=, or "
         "leave out periodic=True and solve several periods"
     )
+
+
+def _units(loop: TimeLoop, of_velocity: float) -> Array:
+    """Return the carry whose state is 1, and in which a wave has this velocity."""
+    data = loop.data
+    return np.repeat([1.0, of_velocity][: 1 + data.is_wave], data.space.n_nodes)
 
 
 def _fixed_point(fixed_points: FixedPoints, end: Array) -> Array:
