@@ -7,12 +7,12 @@ import zipfile
 
 import networkx as nx
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
 
 import graphpde as gp
+from tests.helpers.workbooks import workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(contracted|no .END)")
 
@@ -129,17 +129,6 @@ def test_curves_give_positions_whichever_way_they_run():
     G = read(f'from,to,geometry,n\nb,a,"LINESTRING (0 0, 0 3)",1\nb,c,"LINESTRING ({long})",2\n')
     np.testing.assert_allclose(G.lengths, [3, 4])
     assert G.positions.tolist() == [[0, 3], [0, 0], [4, 3]]
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(file := io.BytesIO())
-    return file.getvalue()
 
 
 PIPES = [

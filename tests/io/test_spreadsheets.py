@@ -3,27 +3,16 @@
 import datetime
 import io
 
-import openpyxl
 import pytest
 
 import graphpde as gp
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(file := io.BytesIO())
-    return io.BytesIO(file.getvalue())
+from tests.helpers.workbooks import workbook
 
 
 def attribute(cells, **options):
     """Return what becomes of some cells in a column of an Excel edge list."""
     rows = [[k, k + 1, cell] for k, cell in enumerate(cells)]
-    G = gp.read_graph(workbook(edges=[["from", "to", "value"], *rows]), **options)
+    G = gp.read_graph(io.BytesIO(workbook(edges=[["from", "to", "value"], *rows])), **options)
     return G.edge_attributes["value"].tolist()
 
 
@@ -55,8 +44,10 @@ def test_number_cells_among_the_vertices():
     edges = [["from", "to", "length"], [1.001, 1.002, "0,5"], [1.002, 1.001, 2]]
     nodes = [["id", "x", "y"], [1.001, 1.234, "0,5"], [1.002, 2.345, "1,5"]]
     for G in (
-        gp.read_graph(workbook(edges=edges, nodes=nodes)),
-        gp.read_graph(workbook(edges=edges), nodes=workbook(places=nodes), decimal=","),
+        gp.read_graph(io.BytesIO(workbook(edges=edges, nodes=nodes))),
+        gp.read_graph(
+            io.BytesIO(workbook(edges=edges)), nodes=io.BytesIO(workbook(places=nodes)), decimal=","
+        ),
     ):
         assert G.edges == (("1.001", "1.002"), ("1.002", "1.001"))
         assert G.positions.tolist() == [[1.234, 0.5], [2.345, 1.5]]
@@ -65,7 +56,7 @@ def test_number_cells_among_the_vertices():
 def test_an_error_names_the_row_below_a_cell_of_several_lines():
     rows = [["from", "to", "note"], [1, 2, "a\nb\nc"], [2, None, "d"]]
     with pytest.raises(gp.GraphError, match="line 3: the cell for 'to' is empty"):
-        gp.read_graph(workbook(edges=rows))
+        gp.read_graph(io.BytesIO(workbook(edges=rows)))
 
 
 @pytest.mark.parametrize(
@@ -94,7 +85,7 @@ def test_units_on_the_sheets_of_edges_and_vertices():
     edges = [["from", "to", "length", "note"], [None, None, "m", "free text"], [1, 2, 1.5, "new"]]
     nodes = [["id", "x", "y"], ["-", "m", "m"], [1, 0, 0], [2, 1.5, 0]]
     with pytest.warns(gp.GraphWarning, match="line 2 was skipped as a row of units"):
-        G = gp.read_graph(workbook(edges=edges, nodes=nodes))
+        G = gp.read_graph(io.BytesIO(workbook(edges=edges, nodes=nodes)))
     assert (G.lengths.tolist(), G.positions.tolist()) == ([1.5], [[0, 0], [1.5, 0]])
 
 
