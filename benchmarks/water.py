@@ -1,137 +1,222 @@
-"""Two days of chlorine in EPANET's Net3, beside EPANET; and the least dosing that repeats daily."""
+"""Water quality beside EPANET: accuracy, speed, the least dosing with its replay, and a spill."""
 
+import ctypes
+import logging
+import os
+import pickle
 import tempfile
-import warnings
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import wntr
-from harness import run_parts, table, timed, verdict
+from harness import first_call, run_parts, table, timed, verdict
 from wntr.epanet.toolkit import ENepanet
+from wntr.epanet.util import EN
 
 import graphpde as gp
 
-DECAY = 0.5 / 86400
-SOURCES = {"River": 1.0, "Lake": 0.8}  # mg/L
-REPORT = 300  # s
+NETWORKS = ("Net1", "Net2", "Net3", "ky4", "ky10", "Net6")
+HOUR, DAY, STEP = 3600, 86400, 300
+DECAY = 0.5 / DAY
 BOOSTERS = ["61", "123", "237"]
+SENSORS = ["15", "35", "101", "105", "113", "125", "147", "167", "187", "203", "213", "219"]
+SENSORS += ["225", "243", "255"]
+
+os.environ["GRAPHPDE_COMPILE"] = "always"  # as in a process that has solved a large problem
+logging.getLogger("wntr").setLevel(logging.ERROR)
+logging.getLogger("graphpde").setLevel(logging.ERROR)
 
 
-def model(accurate: bool) -> Any:
-    network = wntr.network.WaterNetworkModel("Net3")
+def model(name: str, quality: str = "CHEMICAL", duration: int = 2 * DAY) -> Any:
+    """One of WNTR's networks, with 1 mg/L at its reservoirs and first-order bulk and wall decay."""
+    network = wntr.network.WaterNetworkModel(name)
     options = network.options
-    options.time.duration = 48 * 3600
-    options.time.report_timestep = options.time.hydraulic_timestep = REPORT
-    options.quality.parameter = "CHEMICAL"
-    options.reaction.bulk_coeff = -DECAY
-    options.reaction.wall_coeff = 0.0
-    if accurate:
-        options.time.quality_timestep = 5
-        options.quality.tolerance = 1e-6
-    for name, value in SOURCES.items():
-        network.get_node(name).initial_quality = value / 1000
+    options.time.duration = duration
+    options.time.report_timestep = options.time.hydraulic_timestep = STEP
+    options.time.quality_timestep = STEP
+    options.quality.parameter = quality
+    options.quality.trace_node = None
+    options.reaction.bulk_order = options.reaction.wall_order = options.reaction.tank_order = 1
+    options.reaction.bulk_coeff, options.reaction.wall_coeff = -DECAY, -0.1 / DAY
+    for _, node in network.nodes():
+        node.initial_quality = 1e-3 * (quality == "CHEMICAL" and node.node_type == "Reservoir")
     return network
 
 
-def simulated(folder: str, accurate: bool) -> Any:
-    return wntr.sim.EpanetSimulator(model(accurate)).run_sim(str(Path(folder) / "net3"))
-
-
-def as_pipes(results: Any, rows: slice, repeat: int) -> tuple[gp.MetricGraph, dict[str, Any]]:
-    """The graph and its equation, with `repeat` steps for each row of the hydraulics."""
-    network = model(accurate=False)
-    links = [link for _, link in network.links()]
-    with warnings.catch_warnings(action="ignore", category=gp.GraphWarning):
-        graph = gp.MetricGraph.from_edges(
-            [(link.start_node_name, link.end_node_name) for link in links],
-            [getattr(link, "length", 0.0) for link in links],
-            attributes={"name": [link.name for link in links]},
-        )
-    names = graph.edge_attributes["name"].tolist()
-    area = np.array([np.pi * network.get_link(name).diameter ** 2 / 4 for name in names])
-    volumes = {
-        name: np.pi
-        * tank.diameter**2
-        / 4
-        * results.node["pressure"][name].to_numpy()[rows].repeat(repeat)
-        for name, tank in network.tanks()
-    }
-    return graph, {
-        "flow": results.link["flowrate"][names].to_numpy()[rows].repeat(repeat, axis=0),
-        "diffusion": 0,
-        "capacity": area,
-        "potential": DECAY * area,
-        "storage": volumes,
-        "robin": {name: DECAY * volume for name, volume in volumes.items()},
-    }
-
-
-def two_days() -> None:
-    def by_epanet(path: Path) -> None:
+@contextmanager
+def epanet(network: Any) -> Iterator[ENepanet]:
+    """EPANET's toolkit, with the hydraulics of a model solved."""
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        wntr.network.write_inpfile(network, "run.inp")
         toolkit = ENepanet()
-        toolkit.ENopen(str(path), str(path.with_suffix(".rpt")), str(path.with_suffix(".bin")))
+        toolkit.ENopen("run.inp", "run.rpt", "run.bin")
         toolkit.ENsolveH()
-        toolkit.ENsolveQ()
+        yield toolkit
         toolkit.ENclose()
 
-    with tempfile.TemporaryDirectory() as folder:
-        results = simulated(folder, accurate=True)
-        truth = 1000 * results.node["quality"]
-        default = 1000 * simulated(folder, accurate=False).node["quality"]
-        theirs = timed(by_epanet, lambda: Path(folder) / "net3.inp", 5)[0]
-    graph, pipes = as_pipes(results, slice(576), 4)
-    passage = graph.lengths * pipes["capacity"] / (abs(pipes["flow"]).mean(axis=0) + 1e-9)
-    keywords = {
-        "time": gp.TimeGrid(48 * 3600, 4 * 576),
-        "intervals": np.ceil(passage / 150).clip(1, 250),
-    }
-    ours, y = timed(
-        lambda g: g.solve(**pipes, **keywords, dirichlet=SOURCES, record=truth.columns),
-        lambda: graph,
-        3,
-    )
-    errors = (abs(x - truth.to_numpy()).mean() for x in (default.to_numpy(), y.at_vertices()[::4]))
-    row = (
-        f"{theirs:.3f} s",
-        f"{ours:.1f} s",
-        f"{ours / theirs:.0f}",
-        verdict("3", ours <= 3 * theirs),
-    )
-    header = "EPANET", "graphpde", "ratio", "at most", "mean errors, mg/L"
-    table("48 hours", header, [[*row, " / ".join(f"{x:.4f}" for x in errors)]])
+
+def by_epanet(network: Any, labels: list[str], step: int = STEP) -> np.ndarray:
+    """EPANET's values in mg/L or seconds, by five minutes, quality step and label.
+
+    With a step below five minutes, the tolerance within which it merges parcels is small too.
+    """
+    network = pickle.loads(pickle.dumps(network))
+    options = network.options
+    is_age = options.quality.parameter == "AGE"
+    options.time.quality_timestep = step
+    if step < STEP:
+        options.quality.tolerance = 1e-3 if is_age else 1e-4  # hours, mg/L
+    with epanet(network) as toolkit:
+        nodes = [toolkit.ENgetnodeindex(label) for label in labels]
+        toolkit.ENopenQ()
+        toolkit.ENinitQ(0)
+        rows = []
+        for _ in range(int(options.time.duration) // step):
+            toolkit.ENrunQ()
+            toolkit.ENlib.EN_stepQ(toolkit._project, ctypes.byref(ctypes.c_long()))
+            rows.append([toolkit.ENgetnodevalue(node, EN.QUALITY) for node in nodes])
+        toolkit.ENcloseQ()
+    return np.reshape(rows, (-1, STEP // step, len(labels))) * (HOUR if is_age else 1)
+
+
+def keywords(hydraulics: gp.Hydraulics, quality: str) -> dict[str, Any]:
+    return hydraulics.age() if quality == "AGE" else hydraulics.chemical()
+
+
+def accuracy() -> None:
+    def rows() -> Iterator[list[str]]:
+        for name, quality in product(NETWORKS, ("CHEMICAL", "AGE")):
+            network = model(name, quality)
+            junctions = network.junction_name_list
+            junctions = junctions[:: -(-len(junctions) // 200)]
+            fine = by_epanet(network, junctions, 5 if name in NETWORKS[:3] else 30)
+            W = gp.hydraulics(network)
+            ours = W.graph.solve(**keywords(W, quality)).at_vertices(junctions)[1:]
+            theirs = by_epanet(network, junctions)[:, 0]
+            row = [name, quality.lower()]
+            for truth in fine.mean(axis=1), fine[:, -1]:
+                other, own = (abs(x - truth).mean() / truth.mean() for x in (theirs, ours))
+                row += [f"{other:.2%}", verdict(f"{own:.2%}", own < min(0.02, other))]
+            yield row
+
+    header = "network", "of", "means: EPANET", "graphpde", "ends of steps: EPANET", "graphpde"
+    table("Mean errors at steps of 300 s, against EPANET with short steps", header, rows())
+
+
+def epanet_seconds(network: Any) -> float:
+    """The time of EPANET's quality run alone, on hydraulics that it has solved already."""
+    with epanet(network) as toolkit:
+        return timed(lambda _: toolkit.ENsolveQ(), lambda: None, 3)[0]
+
+
+def speed() -> None:
+    def rows() -> Iterator[list[str]]:
+        for name in NETWORKS:
+            network = model(name)
+            W = gp.hydraulics(network)
+            given = W.chemical()
+
+            def solve(graph: gp.MetricGraph, **changes: Any) -> Any:
+                return graph.solve(**given | changes).at_vertices()  # noqa: B023
+
+            solve(W.graph)
+            theirs = epanet_seconds(network)
+            first = timed(solve, partial(pickle.loads, pickle.dumps(W.graph)), 5)[0]
+            other = {"dirichlet": dict.fromkeys(given["dirichlet"], 0.5)}
+            again = timed(partial(solve, **other), lambda W=W: W.graph, 9)[0]
+            rates = iter(DECAY * np.linspace(1, 2, 9))
+            fresh = timed(
+                lambda x, W=W: W.graph.solve(**x), lambda W=W, x=rates: W.chemical(next(x)), 9
+            )[0]
+            yield [
+                name,
+                f"{1000 * theirs:,.0f} ms",
+                verdict(f"{theirs / first:.1f}", first <= theirs),
+                verdict(f"{theirs / again:.0f}", 20 * again <= theirs),
+                verdict(f"{theirs / fresh:.0f}", 20 * fresh <= theirs),
+            ]
+
+    header = "network", "EPANET", "first solve (1)", "other sources (20)", "other decay (20)"
+    table("Two days of chlorine: times faster than EPANET, with the targets", header, rows())
+
+
+def two_days_of_net6() -> None:
+    W = gp.hydraulics(model("Net6"))
+    W.graph.solve(**W.chemical())
+
+
+def memory() -> None:
+    peak = first_call("water", "two_days_of_net6()")[1]
+    row = "Net6", f"{peak:.2f} GB", verdict("1 GB", peak <= 1)
+    table("Two days, with the hydraulics and all imports", ("network", "peak", "at most"), [row])
 
 
 def dosing() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        results = simulated(folder, accurate=False)
-    graph, pipes = as_pipes(results, slice(288, 576), 1)
-    demands = results.node["demand"][model(accurate=False).junction_name_list]
-    taps = demands.columns[demands.min() > 0]
-    seconds, result = timed(
-        lambda g: g.neumann_control(
-            0,
-            controls=BOOSTERS,
-            control_cost=1,
-            bounds=(0, None),
-            state_bounds=(dict.fromkeys(taps, 0.2), dict.fromkeys(taps, 4.0)),
-            target=None,
-            dirichlet=dict.fromkeys(SOURCES, 0.3),
-            time=gp.TimeGrid(86400, 288, periodic=True),
-            intervals=4,
-            **pipes,
-        ),
-        lambda: graph,
-        1,
-    )
-    row = (
-        len(taps),
-        f"{result.objective / 1000:.2f} kg",
-        f"{seconds:.0f} s",
-        verdict("60 s", seconds < 60),
-    )
-    table("A daily schedule", ("taps", "chlorine in a day", "time", "at most"), [row])
+    network = model("Net3", duration=7 * DAY)
+    for name in network.reservoir_name_list:
+        network.get_node(name).initial_quality = 0.3e-3
+    day = gp.hydraulics(network).last(DAY, hold=12)
+    bounds = dict.fromkeys(day.taps, 0.2), dict.fromkeys(day.taps, 4.0)
+    given = day.chemical() | {"target": None, "control_cost": 1, "bounds": (0, None)}
+
+    def solve(graph: gp.MetricGraph, **more: Any) -> gp.ControlResult:
+        return graph.neumann_control(0, controls=BOOSTERS, state_bounds=bounds, **given, **more)
+
+    solve(day.graph)
+    copy = partial(pickle.loads, pickle.dumps(day.graph))
+    seconds, result = timed(solve, copy, 3)
+    by_interior_point = timed(partial(solve, method="interior-point"), copy, 1)[0]
+    for name, doses in zip(result.controls, result.control[::12].T, strict=True):
+        network.add_pattern(f"dose{name}", doses)
+        network.add_source(name, name, "MASS", 1e-3, f"dose{name}")
+    for name, value in result.state[0].to_pandas().drop(network.reservoir_name_list).items():
+        network.get_node(name).initial_quality = value / 1000
+    replayed = by_epanet(network, day.taps, 10).mean(axis=1)[-day.time.steps :]
+    share = (replayed >= 0.19).mean()
+    row = [
+        f"{result.objective / 1000:.1f} kg",
+        verdict(f"{seconds:.2f} s", seconds < 5),
+        f"{by_interior_point:.1f} s",
+        verdict(f"{share:.2%}", share >= 0.995),
+        f"{replayed.min():.3f}",
+    ]
+    header = "a day", "time (5 s)", "interior point", "replayed above 0.19 (99.5%)", "least"
+    table("The least hourly doses that keep 0.2 mg/L at Net3's taps", header, [row])
+
+
+def spill() -> None:
+    def rows() -> Iterator[list[str]]:
+        for duration, junction in product((DAY, 2 * DAY), ("111", "119", "151", "193", "265")):
+            network = model("Net3", duration=duration)
+            for name in network.reservoir_name_list:
+                network.get_node(name).initial_quality = 0.0
+            W = gp.hydraulics(network)
+            network.add_pattern("spill", np.isin(np.arange(duration // HOUR), (3, 4)) * 1.0)
+            network.add_source("spill", junction, "MASS", 1e-3, "spill")
+            readings = by_epanet(network, SENSORS, 10).mean(axis=1)
+            given = W.chemical() | {"sensors": dict(zip(SENSORS, readings.T, strict=True))}
+            seconds, result = timed(
+                lambda graph, x=given: graph.place_controls(1, 1e-6, bounds=(0, None), **x),
+                lambda W=W: W.graph,
+                1,
+            )
+            second = getattr(result, "runners_up", [None])[0]
+            yield [
+                f"{duration // HOUR} h",
+                junction,
+                verdict(result.controls[0], result.controls == (junction,)),
+                f"{result.objective:.3g}",
+                f"{second}",
+                verdict(f"{seconds:.1f} s", seconds < 10),
+            ]
+
+    header = "readings", "spill at", "found at", "objective", "runner-up", "time (10 s)"
+    table("A spill of 1 g/s for two hours in Net3, from 15 sensors", header, rows())
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"day": two_days, "dosing": dosing})
+    run_parts(__doc__, {x.__name__: x for x in (accuracy, speed, memory, dosing, spill)})

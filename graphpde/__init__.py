@@ -18,6 +18,7 @@ from graphpde.spaces import ExtendedGraph
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.types import Data, Region
 from graphpde.support.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
+from graphpde.water import Hydraulics, hydraulics
 
 __version__ = "0.2.0"
 
@@ -34,6 +35,7 @@ __all__ = [
     "GraphError",
     "GraphWarning",
     "GridGraph",
+    "Hydraulics",
     "MeshGraph",
     "MetricGraph",
     "ProblemError",
@@ -42,6 +44,7 @@ __all__ = [
     "TimeField",
     "TimeGrid",
     "datasets",
+    "hydraulics",
     "load",
     "read_graph",
     "sweep",

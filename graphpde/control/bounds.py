@@ -18,9 +18,20 @@ from graphpde.support.errors import ProblemError, listing, warn
 
 
 def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
-    """Return the lower and the upper bound of each control, infinite where there is none."""
+    """Return the lower and the upper bound of each control, infinite where there is none.
+
+    A control that is held for several steps must meet the bounds of all of them.
+    """
     low, high = _read(bounds, "bounds", "control", equation, equation.actuator.patch)
-    return frozen(low.reshape(equation.control_shape)), frozen(high.reshape(equation.control_shape))
+    low, high = equation.collected(low, np.maximum), equation.collected(high, np.minimum)
+    if len(crossed := np.flatnonzero(equation.by_step(low > high))) and equation.time:
+        step, place = divmod(crossed[0], equation.control_shape[-1])
+        label = equation.actuator.patch.labels(np.array([place]))[0]
+        raise ProblemError(
+            f"no one value of the control {label!r} meets the bounds of all the steps for which it "
+            f"is held, from t={equation.time.times[step]:g}; widen them, or give a shorter hold"
+        )
+    return frozen(low), frozen(high)
 
 
 def read_state_bounds(
@@ -61,13 +72,14 @@ def _require_extremes_at_vertices(
 
     Without a mesh, only vertices can be bounded. The maximum principle says when that is enough.
     """
-    terms = equation.data.terms
+    data = equation.data
+    source, potential = (data.samples[name].rows for name in ("source", "potential"))
     for sign, side in zip((-1, 1), bounds, strict=True):
         if side is None or isinstance(side, Mapping) or is_table(side):
             continue
         is_constant = is_number(side) and not penalty
         if not is_constant or (
-            np.isfinite(side) and (sign * (terms.source - terms.potential * side) > 0).any()
+            np.isfinite(side) and (sign * (source - potential * side) > 0).any()
         ):
             raise ProblemError(
                 "with intervals='exact', state_bounds cannot be held inside the edges; name the "

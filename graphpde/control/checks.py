@@ -17,7 +17,7 @@ from graphpde.objectives import KEYWORD_TERMS
 from graphpde.solvers.options import Options
 from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.timetables import match_tables
-from graphpde.support.arrays import is_integer, is_number
+from graphpde.support.arrays import is_immutable, is_integer, is_number
 from graphpde.support.errors import ProblemError, check_choice, positive
 
 #: The keywords on which the state equation and the misfit do not depend.
@@ -32,6 +32,8 @@ _OTHER_AIMS = ("sensors", "final", "final_velocity")  # these make the default t
 
 def snapshot(value: Any) -> Any:
     """Copy arrays and containers, so that the user's later changes do not affect a problem."""
+    if isinstance(value, np.ndarray) and is_immutable(value):
+        return value
     if (
         isinstance(value, np.ndarray | set)
         or is_table(value)

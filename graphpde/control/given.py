@@ -25,13 +25,16 @@ from graphpde.topology.cells import PerVertex
 
 
 def is_flat(equation: StateEquation, control: Any) -> bool:
-    return isinstance(control, np.ndarray) and control.shape == (equation.n_controls,)
+    return isinstance(control, np.ndarray) and control.shape == (
+        equation.n_controls * equation.hold,
+    )
 
 
 def read_control(equation: StateEquation, control: Any) -> Array:
     """Return a user's control as a flat vector.
 
-    It may be an array like ``result.control``, a flat array, a dictionary, or other data.
+    It may be an array like ``result.control``, a flat array, a dictionary, or other data. If the
+    control is held for several steps, it is the mean over those.
     """
     shape = equation.control_shape
     patch = equation.actuator.patch
@@ -40,7 +43,13 @@ def read_control(equation: StateEquation, control: Any) -> Array:
     if is_table(control) or getattr(control, "shape", None) != shape:
         control = for_patch(control, "the control", patch)
     rows = in_time(control, "the control", equation.time, partial(_row, patch))
-    return np.broadcast_to(rows, (1, *shape)).ravel()
+    return held(equation, np.broadcast_to(rows, (1, *shape)))
+
+
+def held(equation: StateEquation, rows: Array) -> Array:
+    """Return the mean over each hold of a row for each step. Values that are held stay exact."""
+    least, most = (equation.collected(rows, x) for x in (np.minimum, np.maximum))
+    return np.where(least == most, least, equation.collected(rows) / equation.hold)
 
 
 def _row(patch: Patch, control: Any) -> Array:

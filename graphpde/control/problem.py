@@ -145,7 +145,8 @@ class ControlProblem:
         Parameters
         ----------
         control : Data
-            An array like ``result.control``, a dictionary by label, or other data.
+            An array like ``result.control``, a dictionary by label, or other data. If the time grid
+            holds the control for several steps, its mean over those steps is taken.
 
         Returns
         -------
@@ -187,7 +188,7 @@ class ControlProblem:
         gradient = penalized(linear, vector).gradient
         if linear.admissible.slopes is not None:
             gradient += linear.admissible.slopes * np.sign(vector)
-        gradient = self._statement.shaped(gradient).copy()
+        gradient = self._statement.shaped(gradient) / self.equation.hold
         return gradient.ravel() if is_flat(self.equation, control) else gradient
 
     def kkt(self) -> tuple[sparse.csr_array | LinearOperator, Array]:

@@ -14,7 +14,7 @@ from graphpde.control.statement import Statement
 from graphpde.equations.data import EquationData
 from graphpde.equations.laws import Unsaved
 from graphpde.fields import Field
-from graphpde.fields.records import patch_record, read_function, read_patch
+from graphpde.fields.records import function_record, patch_record, read_function, read_patch
 from graphpde.objectives import KEYWORD_TERMS
 from graphpde.objectives.term import KeywordTerm
 from graphpde.spaces import space_on
@@ -56,7 +56,7 @@ def problem_record(statement: Statement) -> dict[str, Any]:
         "left_out": sorted(keywords.left_out & _FOLLOWERS),
         "mesh": equation.space.keywords(),
         **patch_record(patch.place),
-        "bounds": [objective.cost.rows(side) for side in (admissible.low, admissible.high)],
+        "bounds": [equation.by_step(side) for side in (admissible.low, admissible.high)],
         **_data_record(equation.data),
     }
     low, high = (None, None) if keywords.bounds is None else keywords.bounds
@@ -67,9 +67,8 @@ def problem_record(statement: Statement) -> dict[str, Any]:
     if jumps := _jumps_record(statement):
         record["jumps"] = jumps
     if objective.cost.prices is not None:
-        record["control_cost"] = np.array(
-            [patch.mass_inverse(row) for row in objective.cost.prices]
-        )
+        prices = np.array([patch.mass_inverse(row) for row in objective.cost.prices])
+        record["control_cost"] = _unheld(prices, equation.hold)
     goals = [term for term in objective.state_terms if isinstance(term, KeywordTerm)]
     record["terms"] = [term.keywords[0] for term in goals]
     record["goals"] = {name: value for term in goals for name, value in term.record().items()}
@@ -92,7 +91,7 @@ def _jumps_record(statement: Statement) -> dict[str, Any]:
     cost = statement.objective.cost
     equation = statement.objective.equation
     space = equation.space
-    record: dict[str, Any] = {"control_cost": cost.corner_prices}
+    record: dict[str, Any] = {"control_cost": _unheld(cost.corner_prices, equation.hold)}
     if isinstance(cost.patch, Inputs):
         record["inputs"] = cost.patch.by_corner
     if equation.time and space.jumps and not equation.time.periodic:
@@ -130,11 +129,18 @@ def _data_record(data: EquationData) -> dict[str, Any]:
     record |= {name: law.record for name, law in data.laws.items()}  # None for a function
     if time:
         record["time"] = time_record(time)
-    if (time and not time.periodic) or (data.laws and data.initial.any()):
+    if data.initial_water:
+        record["initial_water"] = function_record(data.initial_water)
+    elif (time and not time.periodic) or (data.laws and data.initial.any()):
         record["initial"] = data.initial
     if time and data.is_wave and not time.periodic:
         record["initial_velocity"] = data.carry[len(data.initial) :]
     return record
+
+
+def _unheld(rows: Array | None, hold: int) -> Array | None:
+    """Return data that has a row for each hold, or one for all, with a row for each step."""
+    return rows if rows is None or len(rows) == 1 else rows.repeat(hold, axis=0)
 
 
 def _brief(rows: Array) -> Array | float:
@@ -231,7 +237,7 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
     if "state_bounds" in record and space.is_exact:
         everywhere = np.arange(topology.n_vertices)
         keywords["state_bounds"] = [
-            None if x is None else by_label(everywhere, np.full((1, len(everywhere)), x))
+            None if x is None else by_label(everywhere, x + np.zeros((1, len(everywhere))))
             for x in record["state_bounds"]
         ]
     for name, samples in record["data"].items():
@@ -249,6 +255,8 @@ def read_keywords(record: Mapping[str, Any], topology: Topology) -> dict[str, An
         start = {"mesh": record["mesh"], "values": record[name]}
         function = space.meshed.function_of(jumps[name]) if name in jumps else None
         keywords[name] = Field(function or read_function(start, topology))
+    if "initial_water" in record:
+        keywords["initial"] = Field(read_function(record["initial_water"], topology))
     left_out = _FOLLOWERS.intersection(record.get("left_out", ()))
     return {name: x for name, x in (keywords | record["settings"]).items() if name not in left_out}
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from graphpde.control.statement import Statement
 from graphpde.equations.base import State
+from graphpde.equations.transport.derivatives import require_rate
 from graphpde.fields.element_values import ElementValues
 from graphpde.objectives.objective import Point, lagrangian
 from graphpde.objectives.reduced import ReducedObjective
@@ -38,6 +39,8 @@ def check_name(statement: Statement, name: str) -> str:
             f"there is no sensitivity to {name} under discretization={keywords.discretization!r}; "
             "leave that out"
         )
+    if equation.data.is_plug_flow:
+        require_rate(name)
     if name == "capacity" and not equation.time:
         raise ProblemError("a steady state does not depend on the capacity; ask for another name")
     if keywords.final_weight == "energy" and name not in ("capacity", "source"):

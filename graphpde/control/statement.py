@@ -83,7 +83,7 @@ class Statement:
     def shaped(self, vector: Array) -> Array:
         """Drop the levels from a control vector, and give it a row for each time step, if any."""
         equation = self.objective.equation
-        return frozen(vector[: equation.n_controls].reshape(equation.control_shape))
+        return frozen(equation.by_step(vector).reshape(equation.control_shape))
 
     def shown(self, vector: Array) -> Array | Field:
         """Return a nodal control as users get it: an array, or a `Field` if it is a function."""
@@ -93,9 +93,10 @@ class Statement:
         return self.as_field([on_patch(cost.patch, row) for row in cost.rows(vector)])
 
     def as_field(self, functions: Sequence[Function]) -> Field:
-        """Return the control as a `Field`, given its function at each step."""
-        frames = [Field(function) for function in functions]
-        time = self.objective.equation.time
+        """Return the control as a `Field`, given its function in each step or hold."""
+        equation = self.objective.equation
+        frames = [frame for frame in map(Field, functions) for _ in range(equation.hold)]
+        time = equation.time
         return StepField(time.times[1:], frames) if time else frames[0]
 
 

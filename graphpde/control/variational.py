@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ from graphpde.solvers import policy
 from graphpde.solvers.system import Monitor
 from graphpde.spaces import space_on
 from graphpde.spaces.base import Space
+from graphpde.spaces.data.time import TimeGrid, in_time
 from graphpde.spaces.patches.patch import Border
 from graphpde.spaces.patches.projected import Projected, Projection, datum
-from graphpde.spaces.patches.values import for_patch
+from graphpde.spaces.patches.values import for_patch, on_patch_nodes
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
@@ -83,6 +85,7 @@ class Variational(Nodal):
     def _own_steps(self, control: Any) -> list[Projected]:
         """Return the steps of `control` if it is variational with the same costs, and else []."""
         functions = [getattr(x, "function", None) for x in getattr(control, "frames", [control])]
+        functions = functions[:: self.objective.equation.hold]
         pairs = zip(functions, self._projections, strict=False)
         own = [
             x for x, projection in pairs if isinstance(x, Projected) and x.has_costs_of(projection)
@@ -131,7 +134,9 @@ class Variational(Nodal):
         low, high = (for_patch(side, "bounds", patch) for side in given)
         lows = cost.rows(self.objective.admissible.low)
         highs = cost.rows(self.objective.admissible.high)
-        for k, now in enumerate(time.times[1:].tolist() if time else [None]):
+        if time and time.hold > 1:
+            self._require_steady_in_holds(time, low, high, keywords.control_cost)
+        for k, now in enumerate(time.times[time.hold :: time.hold].tolist() if time else [None]):
             row = prices[k % len(prices)]
             price = datum(patch, keywords.control_cost, row, "control_cost", now, 0.0)
             lower = datum(patch, low, lows[k], "the lower bound", now, -np.inf)
@@ -139,3 +144,16 @@ class Variational(Nodal):
             curved = price[1] or lower[1] or upper[1]
             sparsity = float(keywords.sparsity)
             yield Projection(patch, cost.beta, sparsity, price[0], lower[0], upper[0], curved)
+
+    def _require_steady_in_holds(self, time: TimeGrid, *given: Any) -> None:
+        """Refuse bounds or a price that change while the control is held."""
+        patch = self.objective.cost.patch
+        name = "bounds or control_cost"
+        sample = partial(on_patch_nodes, name=name, patch=patch, tighter=np.maximum)
+        for data in (x for x in given if x is not None):
+            rows = np.array(in_time(for_patch(data, name, patch), name, time, sample))
+            if len(rows) > 1 and not np.array_equal(rows, rows[:: time.hold].repeat(time.hold, 0)):
+                raise ProblemError(
+                    f"under discretization='variational', {name} cannot change while the control "
+                    "is held; keep them constant in each hold, or leave out discretization="
+                )

@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -81,6 +81,16 @@ class Trajectory(NamedTuple):
     accelerations: Array | None = None
 
 
+class Derivatives(Protocol):
+    """The derivatives of a misfit by the coefficients of its equation."""
+
+    def derivative(self, name: str, relative: bool = False) -> Array:
+        """Return each edge's or cell's derivative by a coefficient, or by its logarithm."""
+
+    def by_robin(self) -> Array:
+        """Return the derivative by the logarithm of ``robin``, at vertices and then facets."""
+
+
 class State:
     """The state for a `control`, which is solved for when it is first read.
 
@@ -119,7 +129,7 @@ class State:
 class StateEquation(ABC):
     """The state as an affine function of the control, and the transpose of that function.
 
-    Controls are flat arrays, step by step in time. The levels of floating components, if there is a
+    Controls are flat arrays, step by step in time, or hold by hold. The levels of floating components, if there is a
     `balance`, come after the rest. States have a value for each node of the `numbering`: all nodes
     if the equation is `whole`, and otherwise perhaps only the vertices. Since the space alone can
     integrate between those, the equation also gives the misfit ½‖y − target‖².
@@ -144,7 +154,8 @@ class StateEquation(ABC):
         self.stages = data.scheme.stages
         self.solves = data.solves
         self.ends = slice(self.stages - 1, None, self.stages)  # the solves that end the steps
-        self.n_controls = self.steps * len(actuator.patch.nodes)
+        self.hold = time.hold if time else 1
+        self.n_controls = self.steps // self.hold * len(actuator.patch.nodes)
 
     @abstractmethod
     def forward(self, control: Array, homogeneous: bool) -> tuple[Array, Array]:
@@ -202,8 +213,19 @@ class StateEquation(ABC):
     @property
     def control_shape(self) -> tuple[int, ...]:
         """The shape in which users see a control."""
-        count = self.n_controls // self.steps
+        count = len(self.actuator.patch.nodes)
         return (self.steps, count) if self.time else (count,)
+
+    def by_step(self, control: Array) -> Array:
+        """Return a control with a row for each step, and without any levels."""
+        rows = control[: self.n_controls].reshape(self.steps // self.hold, -1)
+        return rows if self.hold == 1 else rows.repeat(self.hold, axis=0)
+
+    def collected(self, rows: Array, combine: np.ufunc = np.add) -> Array:
+        """Combine a row for each step into a control. The sum is the transpose of `by_step`."""
+        if self.hold == 1:
+            return rows.ravel()
+        return combine.reduce(rows.reshape(self.steps // self.hold, self.hold, -1), axis=1).ravel()
 
     @property
     def step_weights(self) -> Array:
@@ -232,6 +254,10 @@ class StateEquation(ABC):
     def solve(self, progress: bool | None = False) -> Field:
         """Return the state of an equation without a control, under its reactions."""
         return self.at(np.empty(0)).state(np.empty(0), progress)
+
+    def own_derivatives(self, state: State, loads: Array | None) -> Derivatives | None:
+        """Return the derivatives by the coefficients, unless they follow from the `trajectory`."""
+        return None
 
     def final_hessian(self, direction: Array) -> Array | None:
         """Return the Hessian of ½‖y(end)‖² times a direction, if there is a shortcut to that."""
@@ -278,9 +304,8 @@ class StateEquation(ABC):
         """Return what each control that is a value adds to the Hessian's diagonal near itself."""
         if not len(controlled := self.numbering.controlled):
             return np.zeros(self.n_controls)
-        return (
-            self.step_weights * self._kept_mass().diagonal()[controlled - self.numbering.size]
-        ).ravel()
+        masses = self._kept_mass().diagonal()[controlled - self.numbering.size]
+        return self.collected(self.step_weights * masses)
 
     def mass(self, unobserved: float) -> sparse.csr_array:
         """Return the misfit's mass matrix, with at least this share of its top weight."""

@@ -19,8 +19,9 @@ from graphpde.spaces.base import Space, System
 from graphpde.spaces.data.samples import Samples
 from graphpde.spaces.data.terms import AT_VERTICES, checked_terms
 from graphpde.spaces.data.time import TimeGrid
+from graphpde.spaces.parcels.function import Parcels
 from graphpde.spaces.terms import Terms
-from graphpde.support.arrays import Array
+from graphpde.support.arrays import Array, offsets
 from graphpde.support.errors import ProblemError, listing
 
 #: The keywords that make up the matrix of a solve.
@@ -41,6 +42,12 @@ class EquationData:
     starts: dict[str, Array] = field(default_factory=dict)
     laws: dict[str, Law] = field(default_factory=dict)
     is_kept: bool = False  # whether all rows have been computed
+    initial_water: Parcels | None = None  # the start of a plug flow, in place of `starts`
+
+    @property
+    def is_plug_flow(self) -> bool:
+        """Whether the equation is in time, and has no mesh."""
+        return self.time is not None and self.space.is_exact
 
     @property
     def is_wave(self) -> bool:
@@ -97,7 +104,23 @@ class EquationData:
     @property
     def is_stationary(self) -> bool:
         """Whether the equation is steady, or a diffusion from a start with constant matrices."""
-        return not (self.changes or self.is_wave or (self.time and self.time.periodic))
+        is_periodic = self.time and self.time.periodic
+        return not (self.changes or self.is_wave or is_periodic or self.is_plug_flow)
+
+    @cached_property
+    def traces(self) -> Array:
+        """The flow along each edge below which it is stagnant, in time and without diffusion.
+
+        A hydraulic solver leaves such traces in closed pipes. They would fill a dead end with clean
+        water at once, though they never flush its pipe.
+        """
+        assert self.time is not None
+        space, flow = self.space, self.samples["flow"]
+        capacity = self.samples["capacity"].first
+        if len(capacity) > space.topology.n_edges:
+            capacity = capacity[offsets(space.resolution())[:-1]]
+        greatest = max(max(rows.max(), -rows.min()) for rows in flow.chunks())
+        return trace_flows(greatest, capacity * space.topology.lengths, self.time.end)
 
     @cached_property
     def terms(self) -> Terms:
@@ -112,6 +135,9 @@ class EquationData:
     @cached_property
     def initial(self) -> Array:
         """The state at t₀ on all nodes, or the first guess for a reaction."""
+        if self.is_plug_flow:
+            water = self.initial_water
+            return water.at_vertices() if water else np.zeros(self.space.n_nodes)
         return self._start("initial")
 
     @cached_property
@@ -176,7 +202,7 @@ class EquationData:
             return self
         samples = {name: own.kept(name) for name, own in self.samples.items()}
         kept = replace(self, samples=samples, is_kept=True)
-        kept.changing_rows(np.arange(self.solves))
+        kept._check(np.arange(self.solves), {name: samples[name].rows for name in kept.changing})
         return kept
 
     def with_samples(self, **changes: Samples) -> EquationData:
@@ -217,6 +243,11 @@ class EquationData:
     def changing_rows(self, numbers: Array) -> dict[str, Array]:
         """Return the rows of the `changing` keywords for some solves, after checking them."""
         rows = {name: self.samples[name].take(numbers) for name in self.changing}
+        self._check(numbers, rows)
+        return rows
+
+    def _check(self, numbers: Array, rows: Mapping[str, Array]) -> None:
+        """Raise if the `changing_rows` of some solves break a rule."""
         is_suspect = np.zeros(len(numbers), bool)
         for name, own in rows.items():
             if name == "diffusion" and own.ndim == 4:
@@ -239,7 +270,6 @@ class EquationData:
                 is_suspect |= (least < 0) & (-least >= self.shift * stored)
         for k in np.flatnonzero(is_suspect).tolist():
             self.terms_at(numbers[k], {name: own[k:] for name, own in rows.items()})
-        return rows
 
     def nodes(
         self, number: int, actuator: Actuator, rows: Mapping[str, Array] | None = None
@@ -273,6 +303,11 @@ class EquationData:
         terms = self.terms
         weight = terms.capacity if terms.inertia is None else terms.inertia
         return self.space.meshed.initial_values(self.starts[name], weight if self.time else None)
+
+
+def trace_flows(greatest: float, volumes: Array, duration: float) -> Array:
+    """Return the flows that are a millionth of the `greatest`, and would not flush their pipes."""
+    return np.minimum(1e-6 * greatest, volumes / duration)
 
 
 def _check_growth(terms: Terms, shift: float, time: TimeGrid) -> None:

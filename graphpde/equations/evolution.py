@@ -199,7 +199,7 @@ class EvolutionEquation(StateEquation):
         return adjoints
 
     def solve_nonlinear(self, control: Array, guess: Array | None = None) -> Array:
-        controls = control.reshape(self.control_shape)
+        controls = self.by_step(control)
         if self.time.periodic:
             return periodic_states(self._loop, controls, self.at_stages, guess)
         states = np.empty((self.solves, self.space.n_nodes))
@@ -265,7 +265,7 @@ class EvolutionEquation(StateEquation):
     def _start(self, control: Array, is_forced: bool) -> Array | None:
         """Return the carry at t₀ without the offset, or None if it is 0."""
         if self.time.periodic:
-            return self._period.start(control.reshape(self.control_shape), is_forced)
+            return self._period.start(self.by_step(control), is_forced)
         return self.data.carry if is_forced else None
 
     def _forwards(
@@ -278,7 +278,7 @@ class EvolutionEquation(StateEquation):
     ) -> tuple[Any, Array]:
         """Fill the outputs, which lack the offset, and return the first and the last carry."""
         start = self._start(control, is_forced)
-        controls = (self._lowered(control) if is_forced else control).reshape(self.control_shape)
+        controls = self.by_step(self._lowered(control) if is_forced else control)
         return start, self._loop.forwards(
             start, controls, is_forced, self._reacts, outputs, bar, last
         )
@@ -286,7 +286,9 @@ class EvolutionEquation(StateEquation):
     def _backwards(self, errors: Array, loads: Array | None, outputs: Outputs) -> Array:
         misfits = self._loop.misfits(errors, loads)
         end = self._period.adjoint_end(misfits) if self.time.periodic else None
-        return self.tau * self._loop.backwards(end, misfits, self._reacts, outputs)[0].ravel()
+        return self.tau * self.collected(
+            self._loop.backwards(end, misfits, self._reacts, outputs)[0]
+        )
 
     def _shortcut(self, is_final: bool, direction: Array) -> Array | None:
         """Return the Hessian of the misfit, or of the final state, times a direction, by modes."""
@@ -297,7 +299,7 @@ class EvolutionEquation(StateEquation):
         weights = (
             1.0 * (np.arange(self.steps) == self.steps - 1) if is_final else self.step_weights[:, 0]
         )
-        return hessian(direction.reshape(self.control_shape), weights).ravel()
+        return self.collected(hessian(self.by_step(direction), weights))
 
     def _modal_hessian(self, is_observed_evenly: bool) -> Callable[[Array, Array], Array] | None:
         data, space = self.data, self.space
@@ -344,7 +346,7 @@ class EvolutionEquation(StateEquation):
 
     def _given_values(self, control: Array) -> Array:
         """Return the values of the `_given_vertices` in each solve."""
-        controls = control.reshape(self.control_shape)[:, : len(self.numbering.controlled)]
+        controls = self.by_step(control)[:, : len(self.numbering.controlled)]
         fixed = np.broadcast_to(
             self.data.samples["dirichlet"].rows, (self.solves, len(self.data.fixed))
         )

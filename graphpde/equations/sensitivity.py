@@ -170,9 +170,7 @@ class Lagrangian:
         )
         patch = equation.actuator.patch
         if isinstance(patch.place, Subdomain):
-            rows = self.control[: equation.n_controls].reshape(equation.steps, -1)[
-                solves // equation.stages
-            ]
+            rows = equation.by_step(self.control)[solves // equation.stages]
             if isinstance(patch, Inputs) and patch.by_corner is not None:
                 return values + np.tensordot(rows, patch.by_corner, 1)
             rows = patch.place.extended(rows @ patch.fields if isinstance(patch, Inputs) else rows)

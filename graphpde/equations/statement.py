@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,17 +19,19 @@ from graphpde.equations.laws import read_law
 from graphpde.equations.nodes import Actuator
 from graphpde.equations.schemes import scheme_for
 from graphpde.equations.steady import SteadyEquation
+from graphpde.equations.transport.plug_flow import PlugFlowEquation
+from graphpde.equations.transport.statement import check_data, check_keywords
 from graphpde.spaces.base import Space
 from graphpde.spaces.data.labelled import arranged, at_vertices
 from graphpde.spaces.data.samples import Samples, sampled, sampled_at_vertices
 from graphpde.spaces.data.terms import AT_VERTICES, sample_term, with_defaults
 from graphpde.spaces.data.time import Clock, TimeGrid, at_start, check_time, rank_of
+from graphpde.spaces.parcels.function import Parcels
 from graphpde.spaces.patches.boundary import is_zero
 from graphpde.spaces.patches.patch import Border
-from graphpde.support.arrays import Array, largest, offsets
+from graphpde.support.arrays import Array
 from graphpde.support.errors import ProblemError, warn
 
-_TRACE = 1e-6  # of the greatest flow
 _REACTIONS = ("reaction", "boundary_reaction")
 
 
@@ -41,6 +44,9 @@ def read_data(
     """
     reacts = any(keywords[name] is not None for name in _REACTIONS)
     time = check_time(keywords["time"], None if reacts else keywords["initial"])
+    is_plug_flow = time is not None and space.is_exact
+    if time and is_plug_flow:
+        check_keywords(keywords, time, actuator)
     stages = scheme_for(time, keywords["inertia"] is not None).times if time else (1.0,)
     border = actuator.patch.place if isinstance(actuator.patch.place, Border) else None
     conditions = (keywords[name] for name in ("dirichlet", "robin", "flux"))
@@ -53,6 +59,8 @@ def read_data(
         clock = Clock(name, time, 1, stages) if time and name != "observe" else None
         if time and name == "target":
             clock = Clock(name, time, 0 if time.weights[0] else 1)
+        elif time and name == "storage" and time.order == 1 and given["flow"] is not None:
+            clock = Clock(name, time, 1, (0.0,))  # a tank keeps its mass if it starts a step so
         samples[name] = _sample(space, name, data, clock)
     if not samples["observe"].first.any():
         raise ProblemError(
@@ -61,9 +69,12 @@ def read_data(
         )
     if target is None:
         samples["observe"] = samples["observe"].map(np.zeros_like)
-    if time and "flow" in samples:
-        samples["flow"] = _without_traces(space, samples, time)
     _check_time(keywords, time, reacts)
+    if time and is_plug_flow:
+        return _plug_flow(EquationData(space, time, samples).kept(), keywords["initial"])
+    if time and "flow" in samples and not samples["diffusion"].first.all():
+        traces = EquationData(space, time, samples).traces
+        samples["flow"] = samples["flow"].map(lambda rows: np.where(abs(rows) < traces, 0.0, rows))
     starts = {}
     if time or reacts:
         mesh = space.meshed
@@ -84,6 +95,8 @@ def equation_for(
     data: EquationData, actuator: Actuator, whole: bool = False, record: Array | None = None
 ) -> StateEquation:
     """Return the linear equation of some data. One that is `whole` keeps all nodes of its space."""
+    if data.is_plug_flow:
+        return PlugFlowEquation(data, actuator, record)
     whole = whole or bool(data.laws) or actuator.kind == "distributed"
     whole = whole or data.terms.advection is not None or not data.is_stationary
     if data.time:
@@ -137,18 +150,16 @@ def _by_parts(data: Any, clock: Clock, place: tuple[int, ...]) -> Any:
     return data if getattr(data, "shape", (0, 1))[1:] != (1,) else clock.bind(data, place)
 
 
-def _without_traces(space: Space, samples: Mapping[str, Samples], time: TimeGrid) -> Samples:
-    """Return the flow without the traces that a hydraulic solver leaves in closed pipes.
-
-    Those would fill a dead end with clean water at once, though they never flush its pipe.
-    """
-    flow = samples["flow"]
-    if samples["diffusion"].first.all():
-        return flow
-    capacity = space.meshed.per_element(samples["capacity"].first)[offsets(space.resolution())[:-1]]
-    greatest = max(map(largest, flow.chunks()))
-    least = np.minimum(_TRACE * greatest, capacity * space.topology.lengths / time.end)
-    return flow.map(lambda rows: np.where(abs(rows) < least, 0.0, rows))
+def _plug_flow(data: EquationData, initial: Any) -> EquationData:
+    """Check the data of a plug flow, and add the water that it starts with."""
+    assert data.time is not None
+    check_data(data)
+    capacity = data.terms.capacities
+    if data.time.periodic:
+        return data
+    initial = at_start(0.0 if initial is None else initial, "initial", data.time)
+    initial = arranged(initial, "initial", data.space.topology)
+    return replace(data, initial_water=Parcels.of(data.space, initial, "initial", capacity))
 
 
 def _check_time(keywords: Mapping[str, Any], time: TimeGrid | None, reacts: bool) -> None:

@@ -92,9 +92,9 @@ class TimeAssembly(Assembly):
         on_controls = None
         if self._actuator.kind == "distributed":
             loads = sparse.block_diag([nodes.control_loads[at] for nodes in by_solve], "csr")
-            by_stage = sparse.kron(
-                sparse.eye_array(self._time.steps), np.ones((self._data.scheme.stages, 1))
-            )
+            time = self._time
+            shared = np.ones((time.hold * self._data.scheme.stages, 1))
+            by_stage = sparse.kron(sparse.eye_array(time.steps // time.hold), shared)
             on_controls = (
                 -steps @ loads @ sparse.kron(by_stage, sparse.eye_array(first.n_controls), "csr")
             )

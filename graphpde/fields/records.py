@@ -15,6 +15,7 @@ from graphpde.spaces.network.exact import ExactFunction, ExactSpace
 from graphpde.spaces.network.exact_flow import FlowFunction
 from graphpde.spaces.network.piecewise import Discontinuous
 from graphpde.spaces.network.spectrum import Polynomials
+from graphpde.spaces.parcels.function import Parcels, Profiles
 from graphpde.spaces.patches.confined import Confined
 from graphpde.spaces.patches.patch import NONE, Border, Patch, Subdomain
 from graphpde.spaces.patches.projected import Projected
@@ -60,6 +61,8 @@ def function_record(function: Function) -> dict[str, Any]:
         record |= {name: getattr(function, name) for name in ("diffusion", "potential", "drive")}
     if isinstance(function, Polynomials):
         record["legendre"] = [function.coefficients, function.starts]
+    if isinstance(function, Parcels):
+        record["parcels"] = list(function.profiles)
     if isinstance(function, FlowFunction):
         record |= {name: getattr(function, name) for name in _OF_A_FLOW}
     return record
@@ -88,6 +91,10 @@ def read_function(
         return Discontinuous(space, by_corner, values)
     if not isinstance(space, ExactSpace):
         return space.meshed.function(values)
+    if "parcels" in record:
+        starts, table = record["parcels"]
+        profiles = Profiles.read(starts, table, m)
+        return Parcels(space, values, lambda: profiles)
     if "legendre" in record:
         series, starts = record["legendre"]
         require(len(starts) == m + 1 and np.diff(starts).min() > 0, "coefficients")

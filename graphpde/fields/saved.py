@@ -6,6 +6,7 @@ from typing import Any
 
 from graphpde.fields.field import Field
 from graphpde.fields.fluxes import Carriers
+from graphpde.fields.plug_flow import PlugFlowField
 from graphpde.fields.recording import Recording
 from graphpde.fields.records import read_function
 from graphpde.fields.spacetime import SpaceTimeField
@@ -28,6 +29,8 @@ def read_field(record: dict[str, Any], topology: Topology, like: Field | None = 
     """
     if "cylinder" in record:
         return read_on_cylinder(record, read_space_time(record, topology))
+    if "history" in record:
+        return PlugFlowField.read(record, topology)
     if "traces" in record:
         times = finite(record["times"], (len(record["times"]),), "times")
         vertices = indices(record["traces"][0], topology.n_vertices, "vertices")

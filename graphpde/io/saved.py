@@ -6,6 +6,7 @@ from typing import Any
 
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.control.fitting.result import read_fit
+from graphpde.control.given import held
 from graphpde.control.problem import read_result
 from graphpde.control.records import read_keywords
 from graphpde.control.spacetime.result import Level
@@ -80,7 +81,9 @@ def _result(contents: dict[str, Any], graph: MetricGraph) -> ControlResult[Contr
     values = finite(contents["control"], problem.equation.control_shape, "controls")
     function = contents.get("control_field")
     control = (
-        read_field(function, topology) if function else problem._statement.shown(values.ravel())
+        read_field(function, topology)
+        if function
+        else problem._statement.shown(held(problem.equation, values))
     )
     steady = {name: read_field(contents[name], topology) for name in ("state", "adjoint")}
     return read_result(problem, contents | steady | {"control": control})

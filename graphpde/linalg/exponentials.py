@@ -7,6 +7,7 @@ from math import factorial
 import numpy as np
 
 from graphpde.support.arrays import Array
+from graphpde.support.compiled import kernel
 
 _BLOCK = 8192  # entries, which stay in the cache
 
@@ -50,3 +51,32 @@ def _by_series(rates: Array) -> Array:
                 sums[row] += sums[row - 1]
             total += sums[-1] * (1 / factorial(degree + count))
     return result
+
+
+@kernel(inline=True, allocates=False)
+def mean_exp(first: float, last: float) -> float:
+    """Return the mean of exp(−x) as x runs evenly from `first` to `last`."""
+    width = abs(last - first)
+    if width < 0.02:
+        square = width * width
+        return np.exp(-0.5 * (first + last)) * (1 + square * (1 / 24 + square * (1 / 1920)))
+    return np.exp(-min(first, last)) * -np.expm1(-width) / width
+
+
+@kernel(allocates=False)
+def triangle_exp(a: float, b: float, c: float) -> float:
+    """Return ∫ exp(−x) over a triangle of area ½, for the linear x with these corner values."""
+    low, high = min(a, b, c), max(a, b, c)
+    middle = max(min(a, b), min(max(a, b), c))
+    if high - low > 0.1:
+        return (mean_exp(low, middle) - mean_exp(middle, high)) / (high - low)
+    power = symmetric = 1.0
+    weight = total = 0.5
+    degree = 0
+    while abs(weight * symmetric) > 1e-17:
+        degree += 1
+        power *= low - middle
+        symmetric = symmetric * (low - high) + power
+        weight /= degree + 2
+        total += weight * symmetric
+    return np.exp(-low) * total

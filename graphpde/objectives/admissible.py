@@ -80,8 +80,8 @@ class Admissible(Term):
         patch = equation.actuator.patch
         if self.slopes is None or not isinstance(patch, Subdomain):
             return 0.0
-        costs = (self.slopes * abs(state.control))[: equation.n_controls]
-        return patch.shared_out(costs.reshape(equation.steps, -1).sum(axis=0))
+        costs = equation.by_step(self.slopes * abs(state.control)) / equation.hold
+        return patch.shared_out(costs.sum(axis=0))
 
     def l1_cost(self, control: Array) -> float:
         return 0.0 if self.slopes is None else dot(self.slopes, np.abs(control))

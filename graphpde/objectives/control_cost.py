@@ -21,6 +21,7 @@ class ControlCost(Term):
 
     The H1 norm is that of Barker, Rees and Stoll (2016), equation (7). R is 0 on the levels of
     floating components. `weights` are its row sums for beta = 1, and so the weights of the L1 norm.
+    If the control is held for several steps of the equation, those count as one step here.
     """
 
     def __init__(
@@ -35,13 +36,14 @@ class ControlCost(Term):
 
         A price that jumps also has `corner_prices`, its values at the corners of the elements.
         """
+        prices, corner_prices = (_held(x, equation.hold) for x in (prices, corner_prices))
         self.corner_prices = corner_prices
         self.patch = equation.actuator.patch
-        self.steps = equation.steps
+        self.steps = equation.steps // equation.hold
         self.count = equation.n_controls
         self.size = len(equation.balance.shares) if equation.balance else self.count
         self.beta = beta
-        self.tau = equation.tau
+        self.tau = equation.tau * equation.hold
         self.is_function = self.patch.dimension > 0
         self.smooths = regularization == "H1" and beta > 0
         self.weights = self.padded(self.tau * self.patch.weights)
@@ -166,3 +168,10 @@ class ControlCost(Term):
             return result
 
         return apply
+
+
+def _held(rows: Array | None, hold: int) -> Array | None:
+    """Return the mean over each hold of data with a row for each step, or one for all."""
+    if rows is None or len(rows) == 1 or hold == 1:
+        return rows
+    return rows.reshape(-1, hold, *rows.shape[1:]).mean(axis=1)

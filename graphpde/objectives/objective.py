@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from graphpde.equations.base import State, StateEquation
+from graphpde.equations.base import Derivatives, State, StateEquation
 from graphpde.equations.sensitivity import Lagrangian
 from graphpde.objectives.admissible import Admissible
 from graphpde.objectives.control_cost import ControlCost
@@ -55,6 +55,12 @@ class Objective:
     def quadratics(self) -> list[Quadratic]:
         """The quadratic forms of the misfit's terms, other than the tracking term."""
         return [term.quadratic for term in self.state_terms if isinstance(term, QuadraticTerm)]
+
+    @property
+    def has_linear_misfit(self) -> bool:
+        """Whether the misfit has no quadratic part."""
+        is_tracked = self.equation.observed.any()
+        return not (is_tracked or any(form.weight.count_nonzero() for form in self.quadratics))
 
     def on(self, equation: StateEquation) -> Self:
         """Return this objective on another form of the state equation."""
@@ -159,13 +165,16 @@ def lagrangian(
     state: State,
     multipliers: Array | None = None,
     levels: Array | None = None,
-) -> Lagrangian:
-    """Return the Lagrangian of the misfit that is the sum of `terms`.
+) -> Derivatives:
+    """Return the derivatives by the coefficients of the misfit that is the sum of `terms`.
 
     `multipliers` are those of the state bounds, and `levels` those of a balance.
     """
     equation = state.equation
-    trajectory = equation.trajectory(state, derivative(terms, state, multipliers).by_states, levels)
+    loads = derivative(terms, state, multipliers).by_states
+    if own := equation.own_derivatives(state, loads):
+        return own
+    trajectory = equation.trajectory(state, loads, levels)
     weights = trajectory.adjoints
     if np.ndim(direct := np.asarray(sum(term.residual_weights(state) for term in terms))):
         weights = weights.copy()

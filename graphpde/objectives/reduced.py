@@ -108,7 +108,9 @@ class ReducedObjective(Objective):
         convexity = cost.row_sums / 3**cost.patch.dimension
         if equation.actuator.kind == "dirichlet" and equation.observed.all():
             vertices = equation.numbering.controlled - equation.numbering.first_vertex
-            lumped = (equation.step_weights * equation.space.vertex_weights[vertices]).ravel()
+            lumped = equation.collected(
+                equation.step_weights * equation.space.vertex_weights[vertices]
+            )
             lumped *= equation.observed.min()
             convexity += np.minimum(lumped, self.local_curvature) / 3**equation.space.dimension
         return convexity

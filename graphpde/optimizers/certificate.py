@@ -24,7 +24,6 @@ ROUNDING = 1e-14
 
 #: The least size of an objective, as a share of the objective without control. Without this floor,
 #: the relative gap of a target that can be met exactly would be 0/0.
-#: gap of a target that can be met exactly would be 0/0.
 NEGLIGIBLE = 1e-6
 
 
@@ -116,7 +115,10 @@ def _limits_as_states(objective: ReducedObjective) -> tuple[Array, Array] | None
     controlled = objective.equation.numbering.controlled
     if bounds is None or bounds.penalty or not len(controlled):
         return None
-    return bounds.low[:, controlled].ravel(), bounds.high[:, controlled].ravel()
+    collected = objective.equation.collected
+    return collected(bounds.low[:, controlled], np.maximum), collected(
+        bounds.high[:, controlled], np.minimum
+    )
 
 
 def _descent(slope: Array, convexity: Array, room: Array | float) -> Array:

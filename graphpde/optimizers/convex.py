@@ -12,6 +12,7 @@ from graphpde.optimizers import presolve
 from graphpde.optimizers.active_set import ActiveSetMethod, Start
 from graphpde.optimizers.certificate import ROUNDING
 from graphpde.optimizers.interior_point import InteriorPoint
+from graphpde.optimizers.linear import CuttingPlanes
 from graphpde.optimizers.outcome import Outcome
 from graphpde.solvers import policy
 from graphpde.solvers.options import Options
@@ -30,6 +31,10 @@ def minimize(
         if whole := presolve.lifted(objective, found, monitor.tol):
             monitor.choose("state bounds at the vertices alone", "they hold inside the edges too")
             return whole
+    if policy.wants_simplex(objective, options):
+        monitor.choose("HiGHS's simplex method", "the problem is a linear programme in time")
+        if vertex := CuttingPlanes(objective, monitor).minimize(limit):
+            return vertex
     outcome = _minimize(objective, options, monitor, limit, near)
     if objective.admissible.balance is None or objective.admissible.slopes is None:
         return outcome

@@ -134,13 +134,12 @@ class OptimalitySystem:
 
     def rows(self, state: Array, control: Array) -> Array:
         """Return the row (y_F, u) of each solve."""
-        return np.hstack([state, control.repeat(self.equation.stages, axis=0)])
+        return np.hstack([state, control.repeat(self.solves // len(control), axis=0)])
 
     def by_controls(self, primal: Array) -> Array:
-        """Return the controls' columns of rows (y_F, u), summed over the stages of each step."""
-        return (
-            primal[:, self.n_free :].reshape(self.cost.steps, self.equation.stages, -1).sum(axis=1)
-        )
+        """Return the controls' columns of rows (y_F, u), summed over the solves that share them."""
+        steps = self.cost.steps
+        return primal[:, self.n_free :].reshape(steps, self.solves // steps, -1).sum(axis=1)
 
     def constraint(self, primal: Array) -> Array:
         """Return [K C] times rows (y_F, u)."""
@@ -163,7 +162,8 @@ class OptimalitySystem:
         upper = self.weights[:, None] * each(self.mass, primal) + self.constraint_transposed(
             adjoint
         )
-        upper[self.equation.ends, self.n_free :] += self.cost.beta * each(self.cost.block, control)
+        costs = self.cost.beta * each(self.cost.block, control)
+        upper[self.equation.ends, self.n_free :] += self.equation.by_step(costs.ravel())
         image = self.scale * self._joined(upper, self.constraint(primal))
         return image if self._others is None else image + self._others @ x
 
@@ -175,7 +175,7 @@ class OptimalitySystem:
             earlier = sparse.kron(weights, sparse.eye_array(self._width), "csr")
             constraint += sparse.block_diag(blocks, "csr") @ earlier
         constraint = constraint @ self._to_rows
-        steps = sparse.eye_array(self.cost.steps)
+        steps = self.equation.hold * sparse.eye_array(self.cost.steps)
         cost = sparse.kron(steps, self.cost.beta * self.cost.block.matrix, "csr")
         tracking = sparse.kron(sparse.diags_array(self.weights), self.mass, "csr")
         hessian = sparse.block_diag([sparse.csr_array((self.controls.start,) * 2), cost], "csr")

@@ -32,7 +32,6 @@ from graphpde.support.memory import fits
 #: The ratio of the misfit's curvature to beta above which a control that is a function is nearly
 #: bang-bang. Active sets then move by only one layer of nodes per step, while interior points are
 #: not slowed down.
-#: bang-bang. Active sets then move by a layer of nodes in a step; interior points do not mind.
 NEARLY_LINEAR = 3000
 #: The failed stages that the active set method is allowed before the interior-point method takes
 #: over. Each failure has cost several steps.
@@ -83,7 +82,6 @@ STATE_BOUND_PRODUCTS = 100
 AFFORDABLE_FACTOR = 2.0
 #: The ratio of the misfit's curvature to beta above which two shifted solves in each iteration of
 #: CG save more than they cost, for each norm of the control.
-#: of CG save more than they cost, by the control's norm.
 DAMPING_PAYS = {"L2": 100, "H1": 1e5}
 #: The number of time steps from which `ByFrequency` saves more than the one Hessian product that it
 #: costs.
@@ -109,6 +107,22 @@ def choose_optimizer(
     if is_rough and objective.gain > NEARLY_LINEAR * cost.beta:
         return "interior point", "beta is so small that the problem is nearly linear"
     return "active sets", "they mostly take the fewest steps"
+
+
+def wants_simplex(objective: ReducedObjective, options: Options) -> bool:
+    """Return whether the problem is a linear programme that the simplex method solves sooner.
+
+    In time, an interior-point step needs CG or dense matrices. A steady one is a cheap
+    factorization.
+    """
+    bounds, admissible, cost = objective.bounds, objective.admissible, objective.cost
+    is_default = may_presolve(options) and options.method == "auto" and not options.barrier
+    if not (is_default and objective.equation.time and bounds and not bounds.penalty):
+        return False
+    has_kinks = (
+        admissible.slopes is not None and ((admissible.low < 0) & (admissible.high > 0)).any()
+    )
+    return objective.has_linear_misfit and not (cost.beta or cost.is_function or has_kinks)
 
 
 def may_presolve(options: Options) -> bool:
@@ -236,7 +250,7 @@ class Automatic:
         plain = jacobi(objective)
         if cost.is_function:
             plain = with_levels(objective, ByCost(objective, partial(_damping_pays, objective)))
-        elif objective.equation.steps >= FREQUENCY_PAYS and _is_stationary(objective):
+        elif cost.steps >= FREQUENCY_PAYS and _is_stationary(objective):
             plain = ByFrequency(objective)
         if BoundaryValues.applies(objective):
             plain = BoundaryValues(objective, plain)
@@ -309,7 +323,7 @@ class Automatic:
             yield Candidate(
                 DIRECT, cost, 0.0, lambda: direct_solver(OptimalitySystem(objective), self._monitor)
             )
-        if objective.acts_everywhere and equation.stages == 1:
+        if objective.acts_everywhere and equation.stages == equation.hold == 1:
             setup = solves * min(factoring_cost(space.n_nodes, space.dimension), AFFORDABLE_FACTOR)
             cost = GMRES_PER_DIMENSION * space.dimension
             cost *= GMRES_UNDER_STATE_BOUNDS if objective.bounds else 1
@@ -335,6 +349,7 @@ def _damping_pays(objective: ReducedObjective) -> bool:
         objective.acts_everywhere
         and equation.data.is_stationary
         and not equation.data.terms.is_flow
+        and equation.hold == 1
     )
     return is_plain and objective.gain > ratio * cost.beta > 0
 

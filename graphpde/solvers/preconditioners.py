@@ -84,7 +84,7 @@ class BlockPreconditioner:
         by_step = system.weights[equation.ends, None]
         self._weights = by_step.repeat(equation.stages, axis=0) / equation.stages
         local = mass.diagonal()[n:] - mass[n:, :n].power(2) @ (1 / self._mass.diagonal())
-        self._local = by_step * local
+        self._local = cost.rows(equation.collected(by_step * local))
         # The mass is lumped to its row sums; under values at vertices, to its diagonal.
         self._by_diagonal = equation.actuator.kind == "dirichlet" and not cost.is_function
         self._lumped = self._mass.diagonal() if self._by_diagonal else mass[:n].sum(axis=1)
@@ -120,8 +120,8 @@ class BlockPreconditioner:
         diagonal = extra + cost.rows(cost.row_sums) / system.scale
         if cost.smooths:
             diagonal += (
-                cost.rows(cost.diagonal) / system.scale - cost.beta * cost.patch.mass.diagonal()
-            )
+                cost.rows(cost.diagonal) - cost.beta * cost.tau * cost.patch.mass.diagonal()
+            ) / system.scale
         if self._name == "scaled":
             diagonal = extra - self._local + cost.rows(self._objective.curvature) / system.scale
         return state_diagonal, extra, diagonal
@@ -194,9 +194,9 @@ class BlockPreconditioner:
     def _second_term(self, gains: Array) -> Array:
         """Return C diag(`gains`) Cᵀ, lumped."""
         coupling = abs(self._system.coupling)
-        return each(coupling, gains * coupling.sum(axis=0)).repeat(
-            self._system.equation.stages, axis=0
-        )
+        equation = self._system.equation
+        lumped = equation.hold * each(coupling, gains * coupling.sum(axis=0))
+        return lumped.repeat(equation.hold * equation.stages, axis=0)
 
     def _simple(self, state_diagonal: Array | None) -> LinearMap:
         return self._product(self._plain, partial(self._weighed, state_diagonal))

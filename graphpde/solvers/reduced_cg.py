@@ -163,9 +163,8 @@ class ByCost:
             added = local / 2 if added is None else added + local / 2
         controlled = objective.equation.numbering.controlled
         if system.state_diagonal is not None and len(controlled):  # these states are the controls
-            added = cost.padded(system.state_diagonal[:, controlled]) + (
-                0 if added is None else added
-            )
+            own = cost.rows(objective.equation.collected(system.state_diagonal[:, controlled]))
+            added = cost.padded(own) + (0 if added is None else added)
         return cost.inverse(system.free, added)
 
     @cached_property
@@ -233,7 +232,6 @@ class Dense:
             rows *= np.sqrt(diagonal[held])
             # Added to the Hessian, the rows of stiff bounds would round away the rest. So they
             # enter the factor by a QR update.
-            # update.
             is_stiff = (1 / self._objective.curvature[free]) @ rows**2 > 1 / len(held)
             stiff = rows[:, is_stiff].T
             rows = rows[:, ~is_stiff]

@@ -50,8 +50,8 @@ class Space(ABC):
         """This space, for work that needs intervals or cells. A space without those is refused."""
         if not isinstance(self, MeshSpace):
             raise ProblemError(
-                "intervals='exact' is for steady problems with controls at vertices, and without "
-                "advection or reaction; give a number of intervals"
+                "intervals='exact' is for steady problems and for plug flow, with controls at "
+                "vertices and without advection or reaction; give a number of intervals"
             )
         return self
 

@@ -19,6 +19,22 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def is_immutable(array: Any) -> bool:
+    """Return whether an array is read-only, along with any array that it is a view of."""
+    while isinstance(array, np.ndarray) and not array.flags.writeable:
+        array = array.base
+    return array is None
+
+
+def read_only(array: Any, dtype: type = float) -> Array:
+    """Return a contiguous, read-only view or copy, so that a kernel always gets the same type."""
+    if type(array) is np.ndarray and array.dtype == dtype:
+        flags = array.flags
+        if flags.c_contiguous and not flags.writeable:
+            return array
+    return frozen(np.ascontiguousarray(array, dtype).view())
+
+
 def offsets(counts: Array) -> Array:
     """Return where each run of a ragged array starts, followed by where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts)])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-_EXTRAS = {"pandas": "tables", "openpyxl": "tables", "plotly": "explore"}
+_EXTRAS = {"pandas": "tables", "openpyxl": "tables", "plotly": "explore", "wntr": "water"}
 
 
 def optional(module: str, purpose: str, error: type[Exception] = ImportError) -> Any:

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from graphpde.equations.base import Derivatives
 from graphpde.equations.data import EquationData
 from graphpde.equations.sensitivity import Lagrangian
+from graphpde.equations.transport.derivatives import require_rate
 from graphpde.spaces import Space
 from graphpde.spaces.data.groups import Groups
 from graphpde.spaces.data.samples import Samples
@@ -43,6 +45,8 @@ class Factors:
                 "a steady state does not depend on the capacity; add time=, or fit another "
                 "coefficient"
             )
+        if data.is_plug_flow:
+            require_rate(name)
         own = cls(name, space)
         is_present = abs(data.samples[name].rows).sum(axis=0)
         if not is_present.any():
@@ -78,7 +82,7 @@ class Factors:
         scaled = samples.map(lambda rows: (rows.T * factors[:, None]).T)
         return data.with_samples(**{self.name: scaled})
 
-    def gradient(self, lagrangian: Lagrangian) -> Array:
+    def gradient(self, lagrangian: Derivatives) -> Array:
         """Return the derivative of the misfit by the logarithms of the factors."""
         slopes = (
             lagrangian.by_robin()

@@ -12,7 +12,7 @@ from scipy import sparse
 from graphpde.control.checks import Keywords
 from graphpde.control.fitting.factors import Factors
 from graphpde.control.statement import keyword_terms, needs_all_nodes
-from graphpde.equations.base import State, StateEquation
+from graphpde.equations.base import Derivatives, State, StateEquation
 from graphpde.equations.data import EquationData
 from graphpde.equations.nodes import Actuator
 from graphpde.equations.sensitivity import Lagrangian
@@ -185,7 +185,7 @@ class Trial:
         return parts if self.model.keywords.target is None else [*parts, self._tracked()]
 
     @cached_property
-    def _lagrangian(self) -> Lagrangian:
+    def _lagrangian(self) -> Derivatives:
         return lagrangian(self._terms, self.state)
 
     def _moved(self, step: Array) -> Array:
@@ -203,6 +203,7 @@ class Trial:
             (weight.sqrt() @ on_states).T.toarray()
         )
         found = self._lagrangian
+        assert isinstance(found, Lagrangian)
         changes = sparse.hstack([x.residual_changes(found) for x in self.model.factors], "csc")
         return -(changes.T @ adjoints).T
 

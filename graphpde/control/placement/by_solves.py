@@ -65,11 +65,12 @@ class BySolves(Judge):
             point = found.point
             adjoint = np.atleast_2d(nodal.adjoint(found).at_vertices())
             slopes = equation.tau * adjoint[-equation.steps :, candidates.vertices]
+            slopes = objective.cost.rows(equation.collected(slopes))
         cost = 0.0
         if candidates.kind == "neumann":
             slopes = slopes + candidates.prices
             slopes = slopes * np.where(slopes < 0, candidates.high > 0, candidates.low < 0)
-            cost = candidates.beta * equation.tau
+            cost = candidates.beta * objective.cost.tau
         if bounds := objective.bounds:
             rows = sketch(
                 objective,

@@ -24,7 +24,7 @@ _LEAK = 1e-3  # of the lowest eigenvalue that is not 0
 class Candidates:
     """The vertices at which a control may be placed, and the problem with controls at all of them.
 
-    A *site* is the index of a candidate. Bounds and prices have a row for each step.
+    A *site* is the index of a candidate. Bounds and prices have a row for each step or hold.
     """
 
     def __init__(self, graph: Graph, kind: str, keywords: dict[str, Any]) -> None:
@@ -35,8 +35,8 @@ class Candidates:
         self.vertices = self._points.vertices
         self.all = ControlProblem(graph, kind, keywords | {"controls": self._points})
         self.beta = self.all.beta
-        self.low, self.high = (np.atleast_2d(side) for side in self.all.bounds)
-        cost = self.all._nodal.objective.cost
+        cost, admissible = self.all._nodal.objective.cost, self.all._nodal.objective.admissible
+        self.low, self.high = cost.rows(admissible.low), cost.rows(admissible.high)
         self.prices = cost.rows(cost.linear)
 
     def __len__(self) -> int:
@@ -49,7 +49,10 @@ class Candidates:
         if self._keywords.get("bounds") is not None:
             own["bounds"] = [side[..., chosen] for side in self.all.bounds]
         if self._keywords.get("control_cost") is not None:
-            prices = self.prices[:, chosen] / self.all.equation.tau
+            equation = self.all.equation
+            prices = self.prices[:, chosen].repeat(equation.hold, axis=0) / (
+                equation.tau * equation.hold
+            )
             own["control_cost"] = dict(
                 zip(own["controls"].labels(), prices.T if self.all.time else prices[0], strict=True)
             )

@@ -61,7 +61,7 @@ def _choices(
     """
     statement = candidates.all._statement
     objective = statement.objective
-    is_linear = programme.has_linear_misfit(candidates)
+    is_linear = objective.has_linear_misfit
     may_prove = programme.is_possible(candidates)
     sites: tuple[int, ...] = ()
     if may_prove and is_linear:

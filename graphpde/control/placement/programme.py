@@ -44,12 +44,6 @@ def is_possible(candidates: Candidates) -> bool:
     )
 
 
-def has_linear_misfit(candidates: Candidates) -> bool:
-    objective = candidates.all._statement.objective
-    is_tracked = objective.equation.observed.any()
-    return not (is_tracked or any(form.weight.count_nonzero() for form in objective.quadratics))
-
-
 def best_choice(candidates: Candidates, count: int) -> Choice:
     """Choose `count` sites by mixed-integer programming.
 
@@ -59,9 +53,7 @@ def best_choice(candidates: Candidates, count: int) -> Choice:
     together = candidates.all.solve(progress=False)  # raises if the bounds cannot be met at all
     low, high = candidates.low.ravel(), candidates.high.ravel()
     unit = largest(abs(np.atleast_2d(together.control)).sum(axis=1)) or 1.0
-    prices = (
-        objective.origin.gradient if has_linear_misfit(candidates) else candidates.prices.ravel()
-    )
+    prices = objective.origin.gradient if objective.has_linear_misfit else candidates.prices.ravel()
     matrix, floors, ceilings = np.zeros((0, len(low))), np.empty(0), np.empty(0)
     if bounds := objective.bounds:
         rows = bounds.is_bounded

@@ -47,10 +47,10 @@ def sketch(
 
 def _lumped_mass(equation: StateEquation) -> Array:
     """Return the misfit's weight of each node that the equation keeps."""
-    system = equation.assembly.nodes().system
     terms = equation.data.terms
     if not terms.observe.any():
-        return np.zeros(system.size)
+        return np.zeros(equation.numbering.size)
+    system = equation.assembly.nodes().system
     if equation.time and equation.is_condensed:  # one short step does not reach far into an edge
         system = equation.space.condense(replace(terms, potential=0 * terms.potential))
     return abs(system.mass @ np.ones(system.size))

@@ -79,6 +79,11 @@ class SpaceTimeElements(Discretization[OnCylinder]):
                 "discretization='space-time' has its own order, and starts from initial=; leave "
                 "out order= and periodic="
             )
+        if getattr(keywords.time, "hold", 1) != 1:
+            raise ProblemError(
+                "under discretization='space-time' the control has no steps to hold; leave out "
+                "hold=, or discretization="
+            )
         if getattr(keywords.time, "rule", "rectangle") != "rectangle":
             raise ProblemError("discretization='space-time' integrates exactly; leave out rule=")
         if kind != "distributed":

@@ -39,12 +39,12 @@ class Period:
 
     def closed(self, end: Array) -> Array:
         """Return the carry that comes back, given the `end` that comes from a carry of 0."""
-        return _fixed_point(self._states, end)
+        return fixed_point(self._states, end)
 
     def adjoint_end(self, misfits: Misfits) -> Array:
         """Return the derivative by the last carry of the periodic adjoint."""
         by_carry = self._loop.backwards(None, misfits, self._reacts, self._loop.outputs())[1]
-        return _fixed_point(self._adjoints, by_carry())
+        return fixed_point(self._adjoints, by_carry())
 
     def require_unique(self) -> None:
         """Refuse an equation in which a constant never decays, whatever the data."""
@@ -68,10 +68,12 @@ class Period:
 
     def _solver(self, period: LinearMap, velocity_unit: float) -> FixedPoints:
         """A velocity is measured by the step, so that the unit of time does not matter."""
-        units = _units(self._loop, velocity_unit)
-        return FixedPoints(
-            period, units, min(max(_KEPT_ENTRIES // len(units), 50), _MOST_DIRECTIONS)
-        )
+        return period_solver(period, _units(self._loop, velocity_unit))
+
+
+def period_solver(period: LinearMap, units: Array) -> FixedPoints:
+    """Return the solver for the carries that come back after a linear `period`."""
+    return FixedPoints(period, units, min(max(_KEPT_ENTRIES // len(units), 50), _MOST_DIRECTIONS))
 
 
 def periodic_states(
@@ -125,7 +127,8 @@ def _units(loop: TimeLoop, of_velocity: float) -> Array:
     return np.repeat([1.0, of_velocity][: 1 + data.is_wave], data.space.n_nodes)
 
 
-def _fixed_point(fixed_points: FixedPoints, end: Array) -> Array:
+def fixed_point(fixed_points: FixedPoints, end: Array) -> Array:
+    """Return the carry that comes back, or explain why there is none."""
     try:
         start = fixed_points(end)
     except SingularError:

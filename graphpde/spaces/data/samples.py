@@ -17,7 +17,7 @@ from graphpde.spaces.base import Space
 from graphpde.spaces.data.points import vertex_points
 from graphpde.spaces.data.sampling import Sampled, function_values, on_vertices
 from graphpde.spaces.data.time import Clock, Series
-from graphpde.support.arrays import Array
+from graphpde.support.arrays import Array, is_immutable
 from graphpde.support.errors import ProblemError
 from graphpde.support.memory import require_memory
 from graphpde.topology import Topology
@@ -36,13 +36,14 @@ class Samples:
     count: int = 1
     read: Callable[[Array], Array] | None = None  # gives the rows of some solves
     vertices: Array | None = None
+    table: Array | None = None  # all rows, if they are known and cannot change any more
 
     @classmethod
     def of(cls, rows: Array, vertices: Array | None = None) -> Samples:
         """Return the samples with these rows. If all are equal, the data does not change."""
-        if (rows[-1] == rows[0]).all() and (rows == rows[0]).all():
+        if (rows[[-1, len(rows) // 2]] == rows[0]).all() and (rows == rows[0]).all():
             return cls(rows[0].copy(), vertices=vertices)
-        return cls(rows[0], len(rows), rows.__getitem__, vertices)
+        return cls(rows[0], len(rows), rows.__getitem__, vertices, rows)
 
     @property
     def changes(self) -> bool:
@@ -52,7 +53,7 @@ class Samples:
     @property
     def rows(self) -> Array:
         """A row for each solve, or one for all."""
-        return self.take(np.arange(self.count))
+        return self.take(np.arange(self.count)) if self.table is None else self.table
 
     def take(self, numbers: Array) -> Array:
         """Return a row for each of some solves, or one for all."""
@@ -65,7 +66,7 @@ class Samples:
 
     def kept(self, keyword: str) -> Samples:
         """Return the samples with all rows computed, and independent of the user's data."""
-        if not self.changes:
+        if not self.changes or (self.table is not None and self.vertices is None):
             return self
         size = self.first.nbytes * self.count
         require_memory(size, f"{keyword} at all times", "use fewer steps or intervals")
@@ -82,7 +83,7 @@ class Samples:
         """Return the samples after a change, which takes and gives some rows."""
         read = self.read
         changed = None if read is None else lambda numbers: change(read(numbers))
-        return replace(self, first=change(self.first[None])[0], read=changed)
+        return replace(self, first=change(self.first[None])[0], read=changed, table=None)
 
     def alternating(self) -> tuple[Samples, Samples]:
         """Return the samples of the even rows, and those of the odd ones."""
@@ -96,6 +97,9 @@ class Samples:
 
     def chunks(self) -> Iterator[Array]:
         """Yield all rows, some at a time."""
+        if self.table is not None:
+            yield self.table
+            return
         size = max(2**18 // max(self.first.size, 1), 1)
         for first in range(0, self.count, size):
             yield self.take(np.arange(first, min(first + size, self.count)))
@@ -130,14 +134,18 @@ def sampled(
     one_by_one = partial(_one_by_one, clock, lambda: sample(bind()), first, space)
     table = clock.last_table
     is_by_edge = (
-        space.jumps
+        (space.jumps or space.is_exact)
         and table is not None
         and _has_plain_numbers(table)
         and not isinstance(table, PerVertex)
         and table.shape[1] in (1, space.topology.n_edges)
     )
-    if not is_by_edge:
+    if table is None or not is_by_edge:
         return Samples(first, clock.count, one_by_one)
+
+    is_ready = table.shape == (clock.count, len(first)) == (clock.time.steps, len(first))
+    if is_ready and table.dtype == float and is_immutable(table) and np.isfinite(table.sum()):
+        return Samples.of(table)
 
     def read(numbers: Array) -> Array:
         rows = _table_rows(clock, table, numbers, one_by_one)

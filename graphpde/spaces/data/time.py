@@ -37,6 +37,9 @@ class TimeGrid:
         The order of accuracy in the length of a step.
     periodic : bool
         Whether the state is the one that ends as it began, in place of one from ``initial``.
+    hold : int
+        The number of steps for which a control keeps its value. It must divide `steps`. Controls
+        and their bounds still have a row for each step.
 
     Examples
     --------
@@ -49,6 +52,7 @@ class TimeGrid:
     rule: str = None  # type: ignore[assignment]
     order: int = field(default=1, kw_only=True)
     periodic: bool = field(default=False, kw_only=True)
+    hold: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         if not (is_number(self.end) and 0 < self.end < np.inf):
@@ -59,15 +63,26 @@ class TimeGrid:
             raise ProblemError(f"order must be 1 or 2, not {self.order!r}")
         if not isinstance(self.periodic, bool | np.bool_):
             raise ProblemError(f"periodic must be True or False, not {self.periodic!r}")
+        if not (is_integer(self.hold) and self.hold >= 1):
+            raise ProblemError(
+                f"hold must be a whole number of steps, 1 or more, not {self.hold!r}"
+            )
+        if self.steps % self.hold:
+            raise ProblemError(
+                f"hold={self.hold} does not divide the {self.steps} steps; give "
+                f"{self.steps + -self.steps % self.hold} steps, or another hold"
+            )
         if self.rule is None:
             object.__setattr__(self, "rule", "rectangle" if self.order == 1 else "trapezoid")
         check_choice("rule", self.rule, ("rectangle", "trapezoid"))
         require_memory(1000 * self.steps, f"{self.steps:,} steps", "use fewer")
         object.__setattr__(self, "end", float(self.end))  # single precision would round the step
         object.__setattr__(self, "steps", int(self.steps))
+        object.__setattr__(self, "hold", int(self.hold))
 
     def __repr__(self) -> str:
         more = f", order={self.order}" * (self.order != 1) + ", periodic=True" * bool(self.periodic)
+        more += f", hold={self.hold}" * (self.hold != 1)
         return f"TimeGrid(end={self.end!r}, steps={self.steps}, rule={self.rule!r}{more})"
 
     @property
@@ -95,13 +110,13 @@ def moment(time: float) -> str:
 
 
 def time_record(time: TimeGrid) -> list[Any]:
-    return [time.end, time.steps, time.rule, int(time.order), bool(time.periodic)]
+    return [time.end, time.steps, time.rule, int(time.order), bool(time.periodic), time.hold]
 
 
 def read_time(
-    end: float, steps: int, rule: Any = None, order: int = 1, periodic: bool = False
+    end: float, steps: int, rule: Any = None, order: int = 1, periodic: bool = False, hold: int = 1
 ) -> TimeGrid:
-    return TimeGrid(end, steps, rule, order=order, periodic=periodic)
+    return TimeGrid(end, steps, rule, order=order, periodic=periodic, hold=hold)
 
 
 def check_time(time: Any, initial: Any = None) -> TimeGrid | None:

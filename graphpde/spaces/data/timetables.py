@@ -69,7 +69,7 @@ def match_tables(keywords: Mapping[str, Any], time: Any) -> dict[str, Any]:
         times, rows = _without_blank_times(_times(own, start, name, time), table, name)
         if keyword in _READINGS:
             return _readings(table, times, rows, own, name, time)
-        rows = _rows_by_step(times, rows, keyword in _RATES, name, time)
+        rows = _rows_by_step(times, rows, keyword, name, time)
         return type(table)(rows, columns=table.columns) if table.ndim == 2 else rows[:, 0]
 
     return matched | {x: _each_table(matched[x], x, x, match) for x in names if stamps}
@@ -227,7 +227,7 @@ def _readings(
     return {x: Timetable(times, own) for x, own in zip(table.columns, rows.T, strict=True)}
 
 
-def _rows_by_step(times: Array, rows: Array, is_rate: bool, name: str, time: TimeGrid) -> Array:
+def _rows_by_step(times: Array, rows: Array, keyword: str, name: str, time: TimeGrid) -> Array:
     """Return a row for each step or for each time.
 
     A table with a row for each time, but for a few gaps, has the values at those times. In any
@@ -239,7 +239,7 @@ def _rows_by_step(times: Array, rows: Array, is_rate: bool, name: str, time: Tim
     is_end = is_inside & (places == np.rint(places))
     first = 0 if places[0] <= 0 else 1
     has_ends = places[0] <= 1 and steps in places and is_end.sum() > 0.8 * (steps + 1 - first)
-    if has_ends and not (is_rate and (is_inside & ~is_end).any()):
+    if has_ends and not (keyword in _RATES and (is_inside & ~is_end).any()):
         rows = rows[np.searchsorted(places, np.arange(first, steps + 1), side="right") - 1]
         return _without_blanks(rows, name)
     _warn_of_other_span(places, name, time)
@@ -252,8 +252,9 @@ def _rows_by_step(times: Array, rows: Array, is_rate: bool, name: str, time: Tim
     held = rows[np.searchsorted(places, cuts[:-1], side="right") - 1]  # a period wraps around
     means = np.add.reduceat(held * np.diff(cuts)[:, None], np.searchsorted(cuts, np.arange(steps)))
     # At order 1, some terms need a value at t = 0. At order 2, such a row would make the data be
-    # interpolated between the times.
-    return _without_blanks(np.vstack([held[:1], means]) if time.order == 1 else means, name)
+    # interpolated between the times, and a tank would take it for its volume in the first step.
+    has_start = time.order == 1 and keyword != "storage"
+    return _without_blanks(np.vstack([held[:1], means]) if has_start else means, name)
 
 
 def _sorted_and_filled(
