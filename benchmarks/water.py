@@ -68,8 +68,8 @@ def by_epanet(network: Any, labels: list[str], step: int = STEP) -> np.ndarray:
     options = network.options
     is_age = options.quality.parameter == "AGE"
     options.time.quality_timestep = step
-    if step < STEP:
-        options.quality.tolerance = 1e-3 if is_age else 1e-4  # hours, mg/L
+    if step < STEP:  # in hours or mg/L; the large networks would take hours with less
+        options.quality.tolerance = (1e-3 if is_age else 1e-4) * (10 if step > 10 else 1)
     with epanet(network) as toolkit:
         nodes = [toolkit.ENgetnodeindex(label) for label in labels]
         toolkit.ENopenQ()
@@ -157,6 +157,7 @@ def memory() -> None:
 
 def dosing() -> None:
     network = model("Net3", duration=7 * DAY)
+    network.options.reaction.wall_coeff = 0.0
     for name in network.reservoir_name_list:
         network.get_node(name).initial_quality = 0.3e-3
     day = gp.hydraulics(network).last(DAY, hold=12)
@@ -190,32 +191,34 @@ def dosing() -> None:
 
 def spill() -> None:
     def rows() -> Iterator[list[str]]:
-        for duration, junction in product((DAY, 2 * DAY), ("111", "119", "151", "193", "265")):
-            network = model("Net3", duration=duration)
+        for junction in ("111", "119", "151", "193", "265"):
+            network = model("Net3")
             for name in network.reservoir_name_list:
                 network.get_node(name).initial_quality = 0.0
             W = gp.hydraulics(network)
-            network.add_pattern("spill", np.isin(np.arange(duration // HOUR), (3, 4)) * 1.0)
+            network.add_pattern("spill", np.isin(np.arange(48), (3, 4)) * 1.0)
             network.add_source("spill", junction, "MASS", 1e-3, "spill")
             readings = by_epanet(network, SENSORS, 10).mean(axis=1)
             given = W.chemical() | {"sensors": dict(zip(SENSORS, readings.T, strict=True))}
-            seconds, result = timed(
-                lambda graph, x=given: graph.place_controls(1, 1e-6, bounds=(0, None), **x),
-                lambda W=W: W.graph,
-                1,
-            )
-            second = getattr(result, "runners_up", [None])[0]
-            yield [
-                f"{duration // HOUR} h",
-                junction,
-                verdict(result.controls[0], result.controls == (junction,)),
-                f"{result.objective:.3g}",
-                f"{second}",
-                verdict(f"{seconds:.1f} s", seconds < 10),
-            ]
+            row = [junction]
+            for hold in 12, 1:
+                given["time"] = gp.TimeGrid(2 * DAY, W.time.steps, hold=hold)
+                search = partial(
+                    gp.MetricGraph.place_controls, k=1, beta=1e-6, bounds=(0, None), **given
+                )
+                seconds, result = timed(search, lambda W=W: W.graph, 1)
+                best = ", ".join(
+                    f"{x.controls[0]} ({x.objective:,.0f})"
+                    for x in (result, *result.runners_up[:2])
+                )
+                row += [
+                    verdict(best, result.controls == (junction,)),
+                    verdict(f"{seconds:.1f} s", seconds < 10),
+                ]
+            yield row
 
-    header = "readings", "spill at", "found at", "objective", "runner-up", "time (10 s)"
-    table("A spill of 1 g/s for two hours in Net3, from 15 sensors", header, rows())
+    header = "spill at", "hourly: best (objective)", "time (10 s)", "each step: best", "time (10 s)"
+    table("A spill of 1 g/s for two hours in Net3, from 48 hours at 15 sensors", header, rows())
 
 
 if __name__ == "__main__":

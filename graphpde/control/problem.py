@@ -16,7 +16,7 @@ from graphpde.control.given import is_flat, penalized
 from graphpde.control.keywords import ProblemKeywords
 from graphpde.control.nodal import Nodal
 from graphpde.control.records import problem_record, read_keywords, warn_of_saved_samples
-from graphpde.control.result import ControlResult, Graph
+from graphpde.control.result import ControlResult, Graph, RunnerUp
 from graphpde.control.signatures import spelled_out
 from graphpde.control.spacetime.discretization import SpaceTimeElements
 from graphpde.control.spacetime.result import SpaceTimeResult
@@ -36,6 +36,7 @@ from graphpde.support.arrays import Array, LinearMap
 from graphpde.support.errors import ConvergenceError, ProblemError, check_choice, counted
 from graphpde.support.portable import Packed, by_record, pack, reads, subclass_of, unpack
 from graphpde.support.progress import Progress
+from graphpde.topology.records import indices
 
 DISCRETIZATIONS: dict[str, type[Discretization[Any]]] = {
     "nodal": Nodal,
@@ -330,6 +331,7 @@ def read_result(problem: ControlProblem, parts: dict[str, Any]) -> ControlResult
         )
         for x in parts["history"]
     )
+    labels = problem.graph.topology.labels
     make = partial(SpaceTimeResult, meshes=parts["meshes"]) if "meshes" in parts else ControlResult
     return make(
         problem=problem,
@@ -342,6 +344,10 @@ def read_result(problem: ControlProblem, parts: dict[str, Any]) -> ControlResult
         gap=parts.get("gap"),
         methods=tuple(parts.get("methods", ())),
         _adjoint=parts["adjoint"],
+        _runners_up=tuple(
+            RunnerUp(labels.of(indices(vertices, len(labels), "runners-up")), float(objective))
+            for vertices, objective in parts.get("runners_up", ())
+        ),
     )
 
 

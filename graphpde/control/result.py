@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from graphpde.support import archive
 from graphpde.support.arrays import Array
 from graphpde.support.errors import Habits, ProblemError, counted
 from graphpde.support.files import PathLike, is_picture
-from graphpde.support.portable import by_record
+from graphpde.support.portable import by_record, pickled_by_fields
 from graphpde.topology import Topology, libraries
 from graphpde.topology.records import topology_record
 
@@ -60,6 +60,14 @@ class Stated(Protocol):
 
 
 P = TypeVar("P", bound=Stated)
+
+
+@pickled_by_fields("runner-up")
+class RunnerUp(NamedTuple):
+    """Another choice of controls that a placement has tried, and its optimal objective."""
+
+    controls: tuple[Hashable, ...]
+    objective: float
 
 
 def at_bounds(values: Array, low: Array | float, high: Array | float) -> Array:
@@ -106,6 +114,9 @@ class ControlResult(Habits, Generic[P]):
         methods as it goes; see `methods`.
     methods : tuple of str
         The optimizers and linear solvers that really ran, in their order.
+    runners_up : tuple
+        After a placement, up to four of the next best choices that it tried, the best first. Each
+        is a named pair of ``controls`` and ``objective``. Otherwise it is empty.
     """
 
     problem: P
@@ -119,6 +130,7 @@ class ControlResult(Habits, Generic[P]):
     gap: float | None = None
     methods: tuple[str, ...] = ()
     _optimum: Callable[[], Optimum] | None = None
+    _runners_up: tuple[RunnerUp, ...] | Callable[[], tuple[RunnerUp, ...]] = ()
     _habits: ClassVar = {
         "x u": "r.control",
         "y values at at_vertices": "r.state, or r.control",
@@ -143,6 +155,10 @@ class ControlResult(Habits, Generic[P]):
     @cached_property
     def adjoint(self) -> Field:
         return self._adjoint() if callable(self._adjoint) else self._adjoint
+
+    @cached_property
+    def runners_up(self) -> tuple[RunnerUp, ...]:
+        return self._runners_up() if callable(self._runners_up) else self._runners_up
 
     @property
     def iterations(self) -> int:
@@ -398,7 +414,12 @@ class ControlResult(Habits, Generic[P]):
         """
         names = "control", "state", "adjoint", "objective", "residual", "gap", "solver", "methods"
         steps = [{**x._asdict(), "linear_iterations": x.linear_iterations} for x in self.history]
-        return {**{name: getattr(self, name) for name in names}, "history": steps}
+        find = self.problem.graph.topology.labels.find
+        others = [[find(list(x.controls), "controls"), x.objective] for x in self.runners_up]
+        return {name: getattr(self, name) for name in names} | {
+            "history": steps,
+            "runners_up": others,
+        }
 
     def _contents(self) -> dict[str, Any]:
         is_variational = self.problem._statement.keywords.discretization == "variational"

@@ -396,7 +396,8 @@ class Problems(ABC):
         Returns
         -------
         ControlResult
-            Its ``controls`` are the chosen vertices.
+            Its ``controls`` are the chosen vertices. Its ``runners_up`` are the next best choices,
+            with their objectives.
 
         Examples
         --------

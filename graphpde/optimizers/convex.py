@@ -12,8 +12,9 @@ from graphpde.optimizers import presolve
 from graphpde.optimizers.active_set import ActiveSetMethod, Start
 from graphpde.optimizers.certificate import ROUNDING
 from graphpde.optimizers.interior_point import InteriorPoint
-from graphpde.optimizers.linear import CuttingPlanes
+from graphpde.optimizers.linear import by_simplex
 from graphpde.optimizers.outcome import Outcome
+from graphpde.optimizers.starts import rough_minimum
 from graphpde.solvers import policy
 from graphpde.solvers.options import Options
 from graphpde.solvers.system import Monitor, NewtonStep, NewtonSystem
@@ -33,8 +34,11 @@ def minimize(
             return whole
     if policy.wants_simplex(objective, options):
         monitor.choose("HiGHS's simplex method", "the problem is a linear programme in time")
-        if vertex := CuttingPlanes(objective, monitor).minimize(limit):
+        if vertex := by_simplex(objective, monitor, limit):
             return vertex
+    if near is None and policy.wants_rough_start(objective, options):
+        monitor.choose("a start from L-BFGS-B", "active sets are slow to settle on sharp fronts")
+        near = rough_minimum(objective, 1e-12, policy.ROUGH_ITERATIONS)
     outcome = _minimize(objective, options, monitor, limit, near)
     if objective.admissible.balance is None or objective.admissible.slopes is None:
         return outcome

@@ -7,7 +7,9 @@ become slack (Kelley, 1960).
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +22,7 @@ from graphpde.optimizers.outcome import Outcome, Step
 from graphpde.solvers.system import Monitor
 from graphpde.support.arrays import Array, clip, largest
 
-_MOST_ROUNDS = 200
+MOST_ROUNDS = 200
 _MOST_ENTRIES = 3 * 10**7  # of all rows
 _FEW_CONTROLS = 200  # a state for each of so many costs less than an adjoint for each row would
 _FAR = 1e7  # a bound for controls that have none, in their units
@@ -39,147 +41,175 @@ class Responses:
         self._rows: dict[int, Array] = {}
         self._all: Array | None = None
 
-    def of(self, states: Array) -> Array:
-        """Return a row for each of some bounded states, given by their places in the flat array."""
-        count = self._equation.n_controls
+    def of(self, states: Array, controls: Array) -> Array:
+        """Return the matrix from some controls to some bounded states, by their flat indices."""
+        equation, count = self._equation, self._equation.n_controls
         new = set(states.tolist()) - self._rows.keys()
         is_worth_all = count <= max(len(self._rows) + len(new), _FEW_CONTROLS)
         if self._all is None and is_worth_all and count * len(self._bounded) <= _MOST_ENTRIES:
             units = (np.eye(1, count, k)[0] for k in range(count))
-            self._all = np.array(
-                [self._equation.states(x, True)[self._is_bounded] for x in units]
-            ).T
+            self._all = np.array([equation.states(x, True)[self._is_bounded] for x in units]).T
         if self._all is not None:
-            return self._all[np.searchsorted(self._bounded, states)]
+            return self._all[np.ix_(np.searchsorted(self._bounded, states), controls)]
+        if (len(self._rows) + len(new)) * count > _MOST_ENTRIES:
+            self._rows = {x: self._rows[x] for x in self._rows.keys() & set(states.tolist())}
         for state in new:
             unit = np.eye(1, self._is_bounded.size, state).reshape(self._is_bounded.shape)
-            self._rows[state] = self._equation.pull_back(unit)
-        return np.reshape([self._rows[x] for x in states.tolist()], (len(states), count))
+            self._rows[state] = equation.pull_back(unit)
+        rows = [self._rows[x][controls] for x in states.tolist()]
+        return np.reshape(rows, (len(states), len(controls)))
 
 
-class CuttingPlanes:
-    """The optimizer for a linear objective under exact bounds on the controls and the states."""
+class Relaxation(NamedTuple):
+    """The optimum under the state bounds in `cuts`.
 
-    def __init__(self, objective: ReducedObjective, monitor: Monitor) -> None:
+    A cut is twice the flat index of a state, plus 1 for its upper bound.
+    """
+
+    cuts: Array
+    control: Array
+    multipliers: Array  # of the cuts
+    slacks: Array  # of the cuts, as shares of the size of the states
+    misses: Array  # by how much each node is allowed to miss its bounds
+    value: float  # without the objective's constant
+    iterations: int
+
+
+class Programme:
+    """A linear objective under exact bounds on the controls and the states."""
+
+    def __init__(self, objective: ReducedObjective) -> None:
         assert objective.bounds is not None
-        self._objective = objective
-        self._bounds = objective.bounds
-        self._monitor = monitor
-        self._responses = Responses(objective)
+        self.objective = objective
+        self.bounds = objective.bounds
+        self.responses = Responses(objective)
         admissible = objective.admissible
-        self._prices = objective.origin.gradient
+        self.prices = objective.origin.gradient
         if admissible.slopes is not None:
-            self._prices = self._prices + np.where(admissible.low >= 0, 1, -1) * admissible.slopes
-        self._unit = objective.size(objective.reference.control)
-        self._price_unit = (largest(self._prices) or 1.0) / _SCALE
-        self._state_unit = objective.state_size / _SCALE
+            self.prices = self.prices + np.where(admissible.low >= 0, 1, -1) * admissible.slopes
+        self.unit = objective.size(objective.reference.control)
 
-    def minimize(self, max_steps: int) -> Outcome | None:
-        """Return the certified optimum, or None if another optimizer has to find it."""
-        objective, bounds, tol = self._objective, self._bounds, self._monitor.tol
-        history: list[Step] = []
-        states, signs = np.empty(0, int), np.empty(0)
-        for _ in range(min(max_steps, _MOST_ROUNDS)):
-            found = self._solved(states, signs)
-            if found.status == 2:
-                nearest = self._solved(states, signs, is_elastic=True)
-                if nearest.status == 0:
-                    refuse_if_infeasible(objective, self._point(nearest, states, signs))
-            if found.status != 0:
-                return None
-            point = self._point(found, states, signs)
-            residual = objective.residual(point)
-            has_risen = bool(history) and point.value > history[-1].objective + tol * abs(
-                point.value
-            )
-            history.append(
-                Step(point.value, residual, int(np.count_nonzero(point.multipliers)), (found.nit,))
-            )
-            self._monitor.progress.step(residual)
-            excess = bounds.excess(point.states)
-            excess.flat[states[signs * excess.flat[states] > 0]] = 0.0
-            new = self._worst(abs(excess) / objective.state_size, tol / 100)
-            if not len(new):
-                point = self._polished(point)
-                gap, residual = self._gap(point), objective.residual(point)
-                return (
-                    Outcome(point, tuple(history), None, gap) if max(residual, gap) <= tol else None
-                )
-            if has_risen:
-                is_near = found.slack < 0.01 * _SCALE
-                states, signs = states[is_near], signs[is_near]
-            states, signs = np.r_[states, new], np.r_[signs, np.sign(excess.flat[new])]
-            if len(states) * len(self._prices) > _MOST_ENTRIES:
-                break
-        return None
+    def limits(self, cuts: Array) -> Array:
+        """Return the bound of each cut."""
+        return np.where(cuts % 2, self.bounds.high.flat[cuts // 2], self.bounds.low.flat[cuts // 2])
 
-    def _worst(self, violations: Array, least: float) -> Array:
-        """Return the states whose bounds are most worth adding: the worst among their neighbours.
+    def relaxed(self, cuts: Array, controls: Array, fine: float | None = None) -> Relaxation | None:
+        """Solve under some cuts with some controls, the others being 0. Return None if that fails.
 
-        Each node offers its worst state in each of a few stretches of time.
-        """
-        steps, size = violations.shape
-        length = -(-steps // min(steps, 24))
-        padded = np.pad(violations, ((0, -steps % length), (0, 0))).reshape(-1, length, size)
-        times = padded.argmax(axis=1) + length * np.arange(len(padded))[:, None]
-        offered = (times * size + np.arange(size))[padded.max(axis=1) > least]
-        order = np.argsort(-violations.flat[offered], kind="stable")
-        return offered[order[: 100 + len(self._prices) // 10]]
-
-    def _solved(self, states: Array, signs: Array, is_elastic: bool = False) -> Any:
-        """Solve with the upper (+1) or lower (−1) bounds of some states, and return SciPy's result.
-
-        An elastic programme minimizes the greatest violation, which is its last unknown.
+        With a `fine`, a node may miss its bounds, and pays that for each unit of its worst miss. If
+        the fine is infinite, nothing else counts.
         """
         from scipy.optimize import linprog
 
-        objective, bounds = self._objective, self._bounds
-        size = self._state_unit
-        matrix = self._responses.of(states) * (signs * self._unit / size)[:, None]
-        limits = np.where(signs > 0, bounds.high.flat[states], bounds.low.flat[states])
-        room = signs * (limits - objective.origin.states.flat[states]) / size
-        box = np.column_stack([objective.admissible.low, objective.admissible.high]) / self._unit
-        box = np.where(np.isinf(box), np.sign(box) * _FAR, box)
-        prices = self._prices / self._price_unit
-        if is_elastic:
-            matrix = np.column_stack([matrix, -np.ones(len(matrix))])
-            prices, box = np.append(0 * prices, 1.0), np.vstack([box, [0, np.inf]])
-        return linprog(prices, sparse.csc_array(matrix), room, bounds=box, method="highs-ds")
-
-    def _point(self, found: Any, states: Array, signs: Array) -> Point:
-        """Return the point of a result of `_solved`, in which controls meet their bounds exactly."""
-        objective = self._objective
-        low, high = objective.admissible.low, objective.admissible.high
-        x = found.x[: len(low)]
-        control = np.select(
-            [x <= low / self._unit, x >= high / self._unit], [low, high], x * self._unit
+        objective, unit = self.objective, self.unit
+        states, signs = cuts // 2, 2 * (cuts % 2) - 1
+        size = objective.state_size / _SCALE
+        matrix = sparse.csc_array(
+            self.responses.of(states, controls) * (signs * unit / size)[:, None]
         )
-        multipliers = np.zeros(self._bounds.low.shape)
-        scale = self._price_unit * self._unit / self._state_unit
-        np.add.at(multipliers.reshape(-1), states, -scale * signs * found.ineqlin.marginals)
-        return objective.at(clip(control, low, high), multipliers)
+        room = signs * (self.limits(cuts) - objective.origin.states.flat[states]) / size
+        low, high = objective.admissible.low[controls], objective.admissible.high[controls]
+        box = np.nan_to_num(np.column_stack([low, high]) / unit, posinf=_FAR, neginf=-_FAR)
+        worth = unit * (largest(self.prices) or 1.0) / _SCALE
+        prices = self.prices[controls] * (unit / worth) * (fine != np.inf)
+        misses = np.zeros(self.bounds.low.shape[1])
+        nodes, columns = np.unique(states % len(misses), return_inverse=True)
+        if fine is not None:
+            entries = -np.ones(len(cuts)), (np.arange(len(cuts)), columns)
+            matrix = sparse.hstack([matrix, sparse.csc_array(entries, (len(cuts), len(nodes)))])
+            prices = np.r_[prices, np.full(len(nodes), fine * size / worth if fine < np.inf else 1)]
+            box = np.vstack([box, np.tile([0, np.inf], (len(nodes), 1))])
+        found = linprog(prices, matrix, room, bounds=box, method="highs-ds")
+        if found.status:
+            return None
+        x, control = found.x[: len(controls)], np.zeros(len(self.prices))
+        control[controls] = np.select([x <= low / unit, x >= high / unit], [low, high], x * unit)
+        if fine is not None:
+            misses[nodes] = size * found.x[len(controls) :]
+        multipliers = -worth / size * signs * found.ineqlin.marginals
+        return Relaxation(
+            cuts, control, multipliers, found.slack / _SCALE, misses, worth * found.fun, found.nit
+        )
 
-    def _polished(self, point: Point) -> Point:
-        """Return the same vertex to rounding: its bounds hold, and its free controls are stationary."""
-        objective, bounds = self._objective, self._bounds
-        admissible = objective.admissible
+    def rounds(
+        self, cuts: Array, controls: Array, tol: float, fine: float | None = None
+    ) -> Iterator[tuple[Array, Relaxation | None]]:
+        """Yield the cuts and the solution of ever tighter relaxations, until one fails or is final."""
+        objective, before = self.objective, -np.inf
+        while len(cuts) * len(controls) <= _MOST_ENTRIES and (
+            found := self.relaxed(cuts, controls, fine)
+        ):
+            yield cuts, found
+            excess = self.bounds.excess(objective.equation.states(found.control))
+            violations = (abs(excess) - found.misses) / objective.state_size
+            violations.flat[cuts[(excess.flat[cuts // 2] > 0) == cuts % 2] // 2] = 0.0
+            if not len(new := _worst(violations, tol, 100 + len(controls) // 10)):
+                return
+            if found.value > before + 1e-9 * abs(found.value):  # so the rounds cannot cycle
+                cuts, before = cuts[found.slacks < 0.01], found.value
+            cuts = np.r_[cuts, 2 * new + (excess.flat[new] > 0)]
+        yield cuts, None
+
+    def point(self, found: Relaxation) -> Point:
+        """Return the point of a relaxation's optimum."""
+        multipliers = np.zeros(self.bounds.low.shape)
+        np.add.at(multipliers.reshape(-1), found.cuts // 2, found.multipliers)
+        return self.objective.at(found.control, multipliers)
+
+    def polished(self, found: Relaxation, point: Point) -> Point:
+        """Return the same vertex to rounding: its cuts hold, and its free controls are stationary."""
+        objective = self.objective
+        low, high = objective.admissible.low, objective.admissible.high
         control, multipliers = point.control.copy(), point.multipliers.copy()
-        held = np.flatnonzero(multipliers)
-        is_free = (admissible.low < control) & (control < admissible.high)
-        if not (len(held) and is_free.any()):
+        cuts = found.cuts[found.multipliers != 0]
+        free = np.flatnonzero((low < control) & (control < high))
+        if not (len(cuts) and len(free)):
             return point
-        matrix = self._responses.of(held)[:, is_free]
-        limits = np.where(multipliers.flat[held] > 0, bounds.high.flat[held], bounds.low.flat[held])
-        slopes = point.gradient + self._prices - objective.origin.gradient
-        control[is_free] += np.linalg.lstsq(matrix, limits - point.states.flat[held])[0]
-        multipliers.flat[held] -= np.linalg.lstsq(matrix.T, slopes[is_free])[0]
-        better = objective.at(clip(control, admissible.low, admissible.high), multipliers)
+        matrix = self.responses.of(cuts // 2, free)
+        slopes = point.gradient + self.prices - objective.origin.gradient
+        control[free] += np.linalg.lstsq(matrix, self.limits(cuts) - point.states.flat[cuts // 2])[
+            0
+        ]
+        multipliers.flat[cuts // 2] -= np.linalg.lstsq(matrix.T, slopes[free])[0]
+        better = objective.at(clip(control, low, high), multipliers)
         return better if objective.residual(better) <= objective.residual(point) else point
 
-    def _gap(self, point: Point) -> float:
-        """Return the duality gap. Slightly smaller multipliers keep rounding out of the bound."""
-        objective, tol = self._objective, self._monitor.tol
-        if (gap := relative_gap(objective, point)) <= tol:
-            return gap
+
+def by_simplex(objective: ReducedObjective, monitor: Monitor, max_steps: int) -> Outcome | None:
+    """Return the certified optimum of a linear programme, or None if it needs another optimizer."""
+    programme, tol = Programme(objective), monitor.tol
+    controls = np.arange(objective.cost.count)
+    history: list[Step] = []
+    rounds = programme.rounds(np.empty(0, int), controls, tol / 100)
+    for cuts, found in islice(rounds, min(max_steps, MOST_ROUNDS)):
+        if found is None:
+            if nearest := programme.relaxed(cuts, controls, np.inf):
+                refuse_if_infeasible(objective, programme.point(nearest))
+            return None
+        point = programme.point(found)
+        active = int(np.count_nonzero(found.multipliers))
+        history.append(Step(point.value, objective.residual(point), active, (found.iterations,)))
+        monitor.progress.step(history[-1].residual)
+    assert found is not None
+    point = programme.polished(found, point)
+    if (gap := relative_gap(objective, point)) > tol:  # smaller multipliers keep rounding out of it
         dual = objective.at(point.control, (1 - tol / 2) * point.multipliers)
-        return min(gap, relative_gap(objective, point, dual))
+        gap = relative_gap(objective, point, dual)
+    history[-1] = history[-1]._replace(objective=point.value, residual=objective.residual(point))
+    return (
+        Outcome(point, tuple(history), None, gap) if max(history[-1].residual, gap) <= tol else None
+    )
+
+
+def _worst(violations: Array, least: float, count: int) -> Array:
+    """Return the states whose bounds are most worth adding.
+
+    Neighbours in time are nearly the same row, so each node offers only its worst state in each of
+    a few stretches of time.
+    """
+    steps, size = violations.shape
+    length = -(-steps // min(steps, 24))
+    padded = np.pad(violations, ((0, -steps % length), (0, 0))).reshape(-1, length, size)
+    times = padded.argmax(axis=1) + length * np.arange(len(padded))[:, None]
+    offered = (times * size + np.arange(size))[padded.max(axis=1) > least]
+    return offered[np.argsort(-violations.flat[offered], kind="stable")[:count]]

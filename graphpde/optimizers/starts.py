@@ -1,4 +1,4 @@
-"""Starting points near the optimum: from a coarser mesh, or from optima for other costs."""
+"""Starting points near the optimum: from a coarser mesh, other costs, or a few cheap iterations."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
-from graphpde.support.arrays import Array
+from graphpde.support.arrays import Array, clip
 
 _BASIS = 16  # vectors, at most
 
@@ -72,3 +72,25 @@ class Span:
         if (size := np.linalg.norm(new)) > 1e-10 * np.linalg.norm(control):
             self._basis.append(new / size)
             self._images.append(objective.misfit_hessian(self._basis[-1]))
+
+
+def rough_minimum(objective: ReducedObjective, fall: float, iterations: int) -> Point:
+    """Iterate by L-BFGS-B from the least control, until the objective falls by less than `fall`."""
+    from scipy.optimize import Bounds, minimize
+
+    low, high = objective.admissible.low, objective.admissible.high
+    start = objective.reference
+    size = 1e-12 * abs(start.value) or 1.0  # SciPy's test is relative only for values above 1
+    scale = np.sqrt(size / objective.curvature)
+
+    def scaled(x: Array) -> tuple[float, Array]:
+        point = objective.at(scale * x)
+        return point.value / size, scale * point.gradient / size
+
+    options = {"maxiter": iterations, "ftol": fall, "gtol": 0.0}
+    box = Bounds(low / scale, high / scale)
+    found = minimize(
+        scaled, start.control / scale, jac=True, method="L-BFGS-B", bounds=box, options=options
+    )
+    is_at_bound = [found.x <= box.lb, found.x >= box.ub]
+    return objective.at(np.select(is_at_bound, [low, high], clip(scale * found.x, low, high)))

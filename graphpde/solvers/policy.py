@@ -36,6 +36,8 @@ NEARLY_LINEAR = 3000
 #: The failed stages that the active set method is allowed before the interior-point method takes
 #: over. Each failure has cost several steps.
 ACTIVE_SET_RETRIES = 2
+#: The most quasi-Newton iterations for a start.
+ROUGH_ITERATIONS = 200
 #: The relative errors of linear solves that do not slow the optimizer down. Sets that still
 #: change need only a rough step, while the multipliers of state bounds magnify any error.
 ROUGH_FORCING = 1e-3
@@ -123,6 +125,16 @@ def wants_simplex(objective: ReducedObjective, options: Options) -> bool:
         admissible.slopes is not None and ((admissible.low < 0) & (admissible.high > 0)).any()
     )
     return objective.has_linear_misfit and not (cost.beta or cost.is_function or has_kinks)
+
+
+def wants_rough_start(objective: ReducedObjective, options: Options) -> bool:
+    """Return whether to start from quasi-Newton iterations: for bounded inflows into a plug flow."""
+    admissible = objective.admissible
+    has_only_bounds = (
+        not (admissible.is_everything or objective.bounds) and admissible.slopes is None
+    )
+    is_default = may_presolve(options) and options.method == "auto" and not options.barrier
+    return is_default and has_only_bounds and objective.equation.data.is_plug_flow
 
 
 def may_presolve(options: Options) -> bool:

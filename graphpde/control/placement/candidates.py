@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -68,6 +68,10 @@ class Candidates:
         """
         problem = self._with_inflows(self._anchor) if self._anchor else self._inflow_problem
         return problem._statement.linear_at(np.zeros(problem.equation.n_controls))
+
+    def labels(self, sites: Sequence[int]) -> tuple[Hashable, ...]:
+        """Return the labels of some sites."""
+        return self.graph.topology.labels.of(self.vertices[list(sites)])
 
     def neighbours(self, site: int) -> Array:
         """Return the sites that share an edge with `site`."""

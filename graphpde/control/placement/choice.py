@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from graphpde.control.placement import programme
+from graphpde.control.placement.by_programmes import ByProgrammes
 from graphpde.control.placement.by_solves import BySolves
 from graphpde.control.placement.candidates import Candidates
-from graphpde.control.placement.exchange import search
+from graphpde.control.placement.exchange import Judge, compare_exchanges, search
 from graphpde.control.placement.low_rank import LowRank
+from graphpde.control.placement.sources import SourceSearch
 from graphpde.control.problem import ControlProblem
-from graphpde.control.result import ControlResult, Graph
+from graphpde.control.result import ControlResult, Graph, RunnerUp
+from graphpde.solvers import policy
 from graphpde.support.arrays import is_integer
-from graphpde.support.errors import ProblemError, check_choice, counted
+from graphpde.support.errors import (
+    ConvergenceError,
+    ProblemError,
+    check_choice,
+    counted,
+    listing,
+    logger,
+)
 from graphpde.support.progress import Progress
 
 _SLACKS = (1e-4, 1e-8)
+_RUNNERS_UP = 4
 _SEARCH = "a search for the places, which may not be the best"
 _PROGRAMME = "mixed-integer programming for the places"
 
@@ -38,10 +50,9 @@ def place_controls(
             f"not {count!r}"
         )
     with Progress(keywords.get("progress"), "placing") as bar:
-        for sites, method in _choices(candidates, int(count), bar):
+        for sites, judge in _choices(candidates, int(count), bar):
             try:
-                result = candidates.problem(sorted(sites)).solve()
-                return replace(result, methods=(method, *result.methods))
+                return _result(candidates, sites, judge)
             except ProblemError as error:
                 reason = error
     candidates.all.solve()  # this raises if even all candidates together cannot do it
@@ -54,29 +65,98 @@ def place_controls(
 
 def _choices(
     candidates: Candidates, count: int, bar: Progress
-) -> Iterator[tuple[tuple[int, ...], str]]:
-    """Yield choices of sites, each with the name of its method, beginning with the best known.
+) -> Iterator[tuple[tuple[int, ...], Judge | None]]:
+    """Yield choices of sites, beginning with the best known. Each has its judge, unless it is proven.
 
     The later ones are fallbacks for when a choice cannot meet the state bounds.
     """
-    statement = candidates.all._statement
-    objective = statement.objective
+    objective = candidates.all._statement.objective
     is_linear = objective.has_linear_misfit
     may_prove = programme.is_possible(candidates)
     sites: tuple[int, ...] = ()
     if may_prove and is_linear:
         sites, is_proven = _programmed(candidates, count)
         if is_proven:
-            yield sites, _PROGRAMME
-    if not (objective.equation.time or objective.bounds or statement.reacts or is_linear):
-        yield search(LowRank(candidates), count, bar).sites, _SEARCH
-        return
+            yield sites, None
+    for judge in _judges(candidates):
+        yield (sites := search(judge, count, bar, sites).sites), judge
     is_hard = objective.bounds and not objective.bounds.penalty
-    for slack in _SLACKS if is_hard else _SLACKS[:1]:
-        yield (sites := search(BySolves(candidates, slack), count, bar, sites).sites), _SEARCH
     if is_hard and may_prove and not is_linear and (sites := _programmed(candidates, count).sites):
-        yield search(BySolves(candidates, _SLACKS[-1]), count, bar, sites).sites, _SEARCH
-        yield sites, _SEARCH
+        judge = BySolves(candidates, _SLACKS[-1])
+        yield search(judge, count, bar, sites).sites, judge
+        yield sites, judge
+
+
+def _judges(candidates: Candidates) -> Iterator[Judge]:
+    """Yield the judge that suits the problem, and then any stricter one."""
+    statement = candidates.all._statement
+    objective = statement.objective
+    is_plain = not (objective.bounds or statement.reacts or objective.has_linear_misfit)
+    is_inflow = candidates.kind == "neumann" and not statement.reacts
+    if is_plain and not objective.equation.time:
+        yield LowRank(candidates)
+    elif is_plain and _seeks_sources(candidates):
+        yield SourceSearch(candidates)
+    elif is_inflow and policy.wants_simplex(objective, statement.keywords.options):
+        yield ByProgrammes(candidates)
+    else:
+        is_hard = objective.bounds and not objective.bounds.penalty
+        yield from (BySolves(candidates, slack) for slack in _SLACKS[: 2 if is_hard else 1])
+
+
+def _seeks_sources(candidates: Candidates) -> bool:
+    """Return whether the controls are inflows that are to explain readings."""
+    statement = candidates.all._statement
+    is_tracked = statement.objective.equation.observed.any()
+    return candidates.kind == "neumann" and len(statement.sensors) > 0 and not is_tracked
+
+
+def _result(
+    candidates: Candidates, sites: tuple[int, ...], judge: Judge | None
+) -> ControlResult[ControlProblem]:
+    """Solve for a choice. The runners-up are solved when they are asked for, or to be sure."""
+    sites = tuple(sorted(sites))
+    result = candidates.problem(sites).solve()
+
+    def others() -> list[ControlResult[ControlProblem]]:
+        own = judge or next(_judges(candidates))
+        if len(own.ranked(len(sites))) <= _RUNNERS_UP:
+            compare_exchanges(own, sites)
+        found = []
+        for choice in [x for x in own.ranked(len(sites)) if x != sites][:_RUNNERS_UP]:
+            with suppress(ProblemError, ConvergenceError):
+                found.append(candidates.problem(choice).solve(progress=False))
+        return found
+
+    if isinstance(judge, SourceSearch):  # its values are rough
+        result, *rest = sorted([result, *others()], key=lambda x: x.objective)
+        runners_up: Any = _ranked(rest)
+        values = [(x.controls, x.objective) for x in (result, *rest)]
+    else:
+        runners_up = lambda: _ranked(others())  # noqa: E731
+        ranked = judge.ranked(len(sites))[: _RUNNERS_UP + 1] if judge else []
+        values = [(candidates.labels(x), judge.values[frozenset(x)]) for x in ranked if judge]
+    if _seeks_sources(candidates) and values:
+        _warn_of_ties(values, candidates.inflows.origin.value)
+    method = _SEARCH if judge else _PROGRAMME
+    return replace(result, methods=(method, *result.methods), _runners_up=runners_up)
+
+
+def _ranked(results: list[ControlResult[ControlProblem]]) -> tuple[RunnerUp, ...]:
+    return tuple(sorted((RunnerUp(x.controls, x.objective) for x in results), key=lambda x: x[1]))
+
+
+def _warn_of_ties(values: list[tuple[Any, float]], unexplained: float) -> None:
+    """Warn of choices that explain the readings nearly as well as the best, which comes first."""
+    (best, least), *others = values
+    explained = abs(unexplained - least)
+    # What the best choice leaves is noise or the model's error, and a like amount proves nothing.
+    margin = min(abs(least), 0.01 * explained) + 0.05 * abs(least) + 1e-4 * explained
+    if ties := [x[0] if len(x) == 1 else x for x, value in others if value <= least + margin]:
+        logger.warning(
+            f"the readings hardly tell {listing(best)} from {listing(ties)}; see the result's "
+            "runners_up, and add sensors between these places"
+        )
 
 
 def _programmed(candidates: Candidates, count: int) -> programme.Choice:

@@ -42,6 +42,13 @@ class Judge(ABC):
 
     def __init__(self, candidates: Candidates) -> None:
         self.candidates = candidates
+        #: The value of each choice that has been compared with others.
+        self.values: dict[frozenset[int], float] = {}
+
+    def ranked(self, count: int) -> list[tuple[int, ...]]:
+        """Return the choices of `count` sites that have been compared, the best first."""
+        choices = (x for x, value in self.values.items() if len(x) == count and value < np.inf)
+        return [tuple(sorted(x)) for x in sorted(choices, key=self.values.__getitem__)]
 
     @abstractmethod
     def solve(self, sites: tuple[int, ...]) -> SiteTrial:
@@ -65,7 +72,7 @@ def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ())
     size = len(judge.candidates)
     if size <= effort.choices and math.comb(size, count) <= effort.choices:
         return _best(judge, combinations(range(size), count))
-    trial = judge.solve(start)
+    trial = _best(judge, [start])
     while len(trial.sites) < count:
         sites = _promising(judge, trial, None, 1 if count > 1 else 8 * effort.tries)
         trial = _best(judge, ((*trial.sites, site) for site in sites))
@@ -82,6 +89,13 @@ def search(judge: Judge, count: int, bar: Progress, start: tuple[int, ...] = ())
         if not trial.value < before - effort.gain * abs(trial.value):
             break
     return trial
+
+
+def compare_exchanges(judge: Judge, sites: tuple[int, ...]) -> None:
+    """Let a judge compare a choice with the most promising ones that differ in one site."""
+    for site in sites if len(sites) < len(judge.candidates) else ():
+        rest = judge.solve(tuple(x for x in sites if x != site))
+        _best(judge, ((*rest.sites, x) for x in _promising(judge, rest, site, 4)))
 
 
 def _relocated(judge: Judge, trial: SiteTrial) -> SiteTrial:
@@ -149,6 +163,14 @@ def _promising(judge: Judge, trial: SiteTrial, removed: int | None, count: int) 
 
 
 def _best(judge: Judge, choices: Iterable[tuple[int, ...]]) -> SiteTrial:
-    return min(
-        map(judge.solve, choices), key=lambda trial: trial.value, default=SiteTrial((), np.inf)
-    )
+    """Return the best of some choices. One that was compared before is solved only if it wins."""
+    best, is_solved = None, True
+    for sites in choices:
+        known = judge.values.get(frozenset(sites))
+        trial = judge.solve(sites) if known is None else SiteTrial(sites, known)
+        judge.values[frozenset(sites)] = trial.value
+        if best is None or trial.value < best.value:
+            best, is_solved = trial, known is None
+    if best is None:
+        return SiteTrial((), np.inf)
+    return best if is_solved else judge.solve(best.sites)
