@@ -132,15 +132,20 @@ def speed() -> None:
             fresh = timed(
                 lambda x, W=W: W.graph.solve(**x), lambda W=W, x=rates: W.chemical(next(x)), 9
             )[0]
+            problem = W.graph.control_problem(
+                "neumann", beta=1, controls=W.taps[:3], sensors={W.taps[-1]: 0.2}, **given
+            )
+            dosed = timed(problem.state, partial(np.ones, (W.time.steps, 3)), 9)[0]
             yield [
                 name,
                 f"{1000 * theirs:,.0f} ms",
                 verdict(f"{theirs / first:.1f}", first <= theirs),
+                verdict(f"{theirs / dosed:.0f}", 20 * dosed <= theirs),
                 verdict(f"{theirs / again:.0f}", 20 * again <= theirs),
                 verdict(f"{theirs / fresh:.0f}", 20 * fresh <= theirs),
             ]
 
-    header = "network", "EPANET", "first solve (1)", "other sources (20)", "other decay (20)"
+    header = "network", "EPANET", "first solve (1)", "P.state (20)", "sources (20)", "decay (20)"
     table("Two days of chlorine: times faster than EPANET, with the targets", header, rows())
 
 

@@ -68,6 +68,50 @@ def mains() -> None:
     (FOLDER / "mains.inp").write_text("\n".join([*lines, "[OPTIONS]", "Units LPS", "[END]\n"]))
 
 
+_DAILY_OPERATION = """\
+P59 J24 Tower 900 250 120
+[PUMPS]
+Pump Works Outlet HEAD Lift
+[CURVES]
+Lift 48 50
+[PATTERNS]
+Daily 0.45 0.4 0.35 0.35 0.45 0.8 1.35 1.6 1.45 1.2 1.1 1.1
+Daily 1.15 1.05 0.95 0.95 1.1 1.35 1.55 1.5 1.3 1.1 0.8 0.6
+[CONTROLS]
+LINK Pump CLOSED AT CLOCKTIME 5 PM
+LINK Pump OPEN AT CLOCKTIME 10 PM
+[QUALITY]
+Works 0.4
+[REACTIONS]
+Global Bulk -0.5
+Global Wall -0.05
+[TIMES]
+Duration 168:00
+Hydraulic Timestep 0:05
+Quality Timestep 0:05
+[COORDINATES]
+Outlet -693 880
+Tower 2050 2330
+"""
+
+
+def tower() -> None:
+    """The same mains with a pump, a water tower, a daily pattern and chlorine."""
+    text = (FOLDER / "mains.inp").read_text()
+    for old, new in {
+        "The invented mains of a small town": "An invented town with a pump and a water tower",
+        "[RESERVOIRS]\nWorks 70\n": (
+            "Outlet 20 0\n[RESERVOIRS]\nWorks 20\n[TANKS]\nTower 60 4 0.5 9 16 0\n"
+        ),
+        "P0 Works J3 600": "P0 Outlet J3 450",
+        "[COORDINATES]\n": _DAILY_OPERATION,
+        "Works -843 880": "Works -943 880",
+        "Units LPS\n": "Units LPS\nPattern Daily\nQuality Chlorine mg/L\n",
+    }.items():
+        text = text.replace(old, new)
+    (FOLDER / "tower.inp").write_text(text)
+
+
 def pyramidal() -> None:
     """A soma, basal dendrites, and a trunk with side branches and a tuft."""
     rng = np.random.default_rng(5)
@@ -109,4 +153,5 @@ def pyramidal() -> None:
 if __name__ == "__main__":
     town()
     mains()
+    tower()
     pyramidal()

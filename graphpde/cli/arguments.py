@@ -69,7 +69,30 @@ def parser() -> argparse.ArgumentParser:
     )
     _fit_options(command("fit", "fit coefficients to measurements"))
     command("info", "describe a network")
+    description = "chlorine or the age of water in an EPANET model; it needs the extra [water]"
+    _water_options(commands.add_parser("water", help=description, description=description))
     return main
+
+
+def _water_options(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("graph", metavar="model", help="an EPANET .inp file, or sample:tower")
+    group = sub.add_argument_group("quality", "by default the model's chemical, in mg/L")
+    kinds = group.add_mutually_exclusive_group()
+    kinds.add_argument("--age", action="store_true", help="the age of the water, in hours")
+    kinds.add_argument("--trace", metavar="LABEL", help="the percentage that has passed a node")
+    group.add_argument(
+        "--decay-per-day", type=float, metavar="RATE", help="in place of the model's reactions"
+    )
+    group.add_argument(
+        "--fix", nargs="+", action="extend", metavar="LABEL=VALUE", help="mg/L at reservoirs"
+    )
+    group.add_argument("--hours", type=float, help="to simulate; default the model's duration")
+    group.add_argument("--step", type=float, default=300, metavar="SECONDS", help="default 300")
+    group = sub.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print JSON in place of a summary")
+    group.add_argument("--plot", metavar="FILE", help="draw a map to a .png, .pdf or .svg file")
+    group.add_argument("--at", type=float, metavar="HOUR", help="of the map; default the end")
+    group.add_argument("--output", metavar="FILE", help="write a .csv table, or a .gpde file")
 
 
 def _graph_options(sub: argparse.ArgumentParser) -> None:
@@ -209,6 +232,7 @@ def _control_options(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--state-bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"))
     group.add_argument("--penalty", type=float, help="makes those soft")
     group.add_argument("--rule", help="rectangle (the default) or trapezoid, in time")
+    group.add_argument("--hold", type=int, metavar="K", help="the steps for which a control stays")
     group.add_argument("--plot-controls", metavar="FILE", help="draw the controls over time")
     group = sub.add_argument_group("solver")
     group.add_argument("--discretization", help="nodal (the default), variational or space-time")

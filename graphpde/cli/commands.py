@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphpde import MetricGraph
+from graphpde.cli.arguments import UsageError
 from graphpde.cli.fitting import fit_with_short_steps
 from graphpde.cli.inputs import given, load_graph, reactions, time_keywords, vertex_keywords
 from graphpde.cli.outputs import check_outputs, write_outputs
+from graphpde.cli.water import at_taps, quality, run_model
 from graphpde.support.errors import counted, listing
 
 _EQUATION = (
@@ -88,6 +90,37 @@ def info(options: argparse.Namespace) -> CommandOutput:
     return report.with_files(write_outputs(options, graph))
 
 
+def water(options: argparse.Namespace) -> CommandOutput:
+    check_outputs(options)
+    flows = run_model(options)
+    state, name = quality(flows, options)
+    hour = flows.time.end / 3600 if options.at is None else options.at
+    if not 0 <= 3600 * hour <= flows.time.end:
+        raise UsageError(f"--at {hour:g} is outside the {flows.time.end / 3600:g} hours of the run")
+    found = at_taps(flows, state)
+    report = _about(flows.graph, options)
+    report.data.update(quality=name, **found)
+    lowest, highest = int(np.argmin(found["min"])), int(np.argmax(found["max"]))
+    report.rows.extend(
+        [
+            ("time", f"{flows.time.end / 3600:g} h in steps of {flows.time.step:g} s"),
+            ("quality", f"{name} at {counted(len(found['taps']), 'tap')}, in the last day"),
+            ("least", f"{found['min'][lowest]:.4g} at {found['taps'][lowest]}"),
+            ("mean", f"{np.mean(found['mean']):.4g}"),
+            ("greatest", f"{found['max'][highest]:.4g} at {found['taps'][highest]}"),
+        ]
+    )
+    if path := options.output:
+        state.save(path) if path.lower().endswith(".gpde") else state.export(path, name)
+    if options.plot:
+        import matplotlib.pyplot as plt
+
+        plt.switch_backend("agg")
+        state.plot(options.plot, time=3600 * hour, label=name, title=f"after {hour:g} h")
+        plt.close("all")
+    return report.with_files(given(options, "output", "plot"))
+
+
 def solve(options: argparse.Namespace) -> CommandOutput:
     graph, keywords = _prepared(options)
     state = graph.solve(**keywords, **given(options, *_EQUATION))
@@ -151,6 +184,12 @@ def control(options: argparse.Namespace) -> CommandOutput:
     if options.place is not None or options.sparsity:
         report.data["support"] = result.support
         report.rows.append(("support", f"{len(result.support):,}: {listing(result.support, 12)}"))
+    if options.place is not None:
+        report.data["runners_up"] = [x._asdict() for x in result.runners_up]
+        for other in result.runners_up:
+            report.rows.append(
+                ("runner-up", f"{listing(other.controls, 12)}: {other.objective:.9g}")
+            )
     return report.with_files(write_outputs(options, result))
 
 
@@ -190,7 +229,7 @@ def fit(options: argparse.Namespace) -> CommandOutput:
     return report.with_files(write_outputs(options, result))
 
 
-COMMANDS = {"control": control, "solve": solve, "fit": fit, "info": info}
+COMMANDS = {"control": control, "solve": solve, "fit": fit, "info": info, "water": water}
 
 
 def _prepared(options: argparse.Namespace) -> tuple[MetricGraph, dict[str, Any]]:
@@ -212,7 +251,7 @@ def _about(graph: MetricGraph, options: argparse.Namespace) -> CommandOutput:
     }
     size = f"{counted(graph.n_vertices, 'vertex', 'vertices')}, {counted(graph.n_edges, 'edge')}"
     rows = [("graph", f"{options.graph}: {size}, total length {graph.total_length:.8g}")]
-    if grid := time_keywords(options).get("time"):
+    if options.command != "water" and (grid := time_keywords(options).get("time")):
         data["times"] = grid.times.tolist()
         rows.append(
             (

@@ -221,7 +221,9 @@ def _by_text(graph: MetricGraph) -> dict[str, Hashable]:
 def time_keywords(options: argparse.Namespace) -> dict[str, TimeGrid]:
     """Return the keyword ``time`` in a dictionary, which is empty without ``--time``."""
     if not given(options, "time"):
-        for name in given(options, "rule", "order", "periodic", "at", "animate", "plot_controls"):
+        for name in given(
+            options, "rule", "order", "periodic", "hold", "at", "animate", "plot_controls"
+        ):
             raise UsageError(f"--{name.replace('_', '-')} needs --time END STEPS")
         return {}
     end, steps = options.time
@@ -229,7 +231,7 @@ def time_keywords(options: argparse.Namespace) -> dict[str, TimeGrid]:
         "time": TimeGrid(
             end,
             int(steps) if steps.is_integer() else steps,
-            **given(options, "rule", "order", "periodic"),
+            **given(options, "rule", "order", "periodic", "hold"),
         )
     }
 

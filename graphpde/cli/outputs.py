@@ -30,7 +30,7 @@ def check_outputs(options: argparse.Namespace) -> None:
     saved = (
         (".gpde",) if options.command == "info" or given(options, "record") else (".gpde", *exports)
     )
-    saved = (".gpde", ".csv") if options.command == "fit" else saved
+    saved = (".gpde", ".csv") if options.command in ("fit", "water") else saved
     names = [
         *given(options, "graph", "nodes").values(),
         *given(options, "sensors").get("sensors", []),

@@ -13,7 +13,7 @@ from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.time import in_time
 from graphpde.spaces.patches.patch import Border, Patch, Subdomain
 from graphpde.spaces.patches.values import for_patch, has_all_vertices, on_patch_nodes
-from graphpde.support.arrays import Array, frozen, is_number, largest
+from graphpde.support.arrays import Array, frozen, is_number, is_plain_table, largest
 from graphpde.support.errors import ProblemError, listing, warn
 
 
@@ -106,6 +106,8 @@ def _read(
     adjective = "state " * (subject == "node")
 
     def side(data: Any, name: str, default: float) -> Array:
+        if time and is_plain_table(data, shape):
+            return data.copy()
         given = np.shape(data) if isinstance(data, list | np.ndarray) else None
         if time and given == shape[:1] != shape[1:]:
             raise ProblemError(

@@ -19,7 +19,7 @@ from graphpde.spaces.data.time import in_time
 from graphpde.spaces.data.timetables import match_tables
 from graphpde.spaces.patches.patch import Patch
 from graphpde.spaces.patches.values import for_patch, on_patch_nodes
-from graphpde.support.arrays import Array, largest
+from graphpde.support.arrays import Array, is_plain_table, largest
 from graphpde.support.errors import ProblemError
 from graphpde.topology.cells import PerVertex
 
@@ -40,6 +40,8 @@ def read_control(equation: StateEquation, control: Any) -> Array:
     patch = equation.actuator.patch
     control = match_tables({"the control": control}, equation.time)["the control"]
     control = control.reshape(shape) if is_flat(equation, control) else control
+    if equation.time and is_plain_table(control, shape) and np.isfinite(control).all():
+        return held(equation, control).copy()
     if is_table(control) or getattr(control, "shape", None) != shape:
         control = for_patch(control, "the control", patch)
     rows = in_time(control, "the control", equation.time, partial(_row, patch))
@@ -48,6 +50,8 @@ def read_control(equation: StateEquation, control: Any) -> Array:
 
 def held(equation: StateEquation, rows: Array) -> Array:
     """Return the mean over each hold of a row for each step. Values that are held stay exact."""
+    if equation.hold == 1:
+        return rows.ravel()
     least, most = (equation.collected(rows, x) for x in (np.minimum, np.maximum))
     return np.where(least == most, least, equation.collected(rows) / equation.hold)
 

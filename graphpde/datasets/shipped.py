@@ -16,6 +16,7 @@ _FILES = {
     "lanes": "lanes.geojson",
     "town": "town.geojson",
     "mains": "mains.inp",
+    "tower": "tower.inp",
     "pyramidal": "pyramidal.swc",
 }
 
@@ -41,9 +42,9 @@ def sample(name: str) -> MetricGraph:
 
     Parameters
     ----------
-    name : {"town", "mains", "pyramidal", "village", "waterworks", "neuron", "lanes"}
-        The first three are streets, water pipes and a neuron of a realistic size. The other four
-        are tiny.
+    name : {"town", "mains", "tower", "pyramidal", "village", "waterworks", "neuron", "lanes"}
+        The first four have a realistic size: streets, water pipes, the same pipes with a pump and
+        a tank, and a neuron. The other four are tiny.
 
     Returns
     -------

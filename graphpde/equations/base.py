@@ -129,10 +129,11 @@ class State:
 class StateEquation(ABC):
     """The state as an affine function of the control, and the transpose of that function.
 
-    Controls are flat arrays, step by step in time, or hold by hold. The levels of floating components, if there is a
-    `balance`, come after the rest. States have a value for each node of the `numbering`: all nodes
-    if the equation is `whole`, and otherwise perhaps only the vertices. Since the space alone can
-    integrate between those, the equation also gives the misfit ½‖y − target‖².
+    Controls are flat arrays, step by step in time, or hold by hold. The levels of floating
+    components, if there is a `balance`, come after the rest. States have a value for each node of
+    the `numbering`: all nodes if the equation is `whole`, and otherwise perhaps only the vertices.
+    Since the space alone can integrate between those, the equation also gives the misfit ½‖y −
+    target‖².
 
     A time step has one *solve* for each of the `stages` of its scheme. A steady equation is one
     step of one solve. If the data has reactions, the equation stands for its linear part, until it

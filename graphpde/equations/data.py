@@ -11,6 +11,7 @@ import numpy as np
 
 from graphpde.equations.conditions import Conditions
 from graphpde.equations.laws import Law
+from graphpde.equations.mixing import end_shares
 from graphpde.equations.nodes import Actuator, Nodes
 from graphpde.equations.null_space import unanchored
 from graphpde.equations.offset import common_offset
@@ -238,7 +239,24 @@ class EquationData:
             end = time.times[number // self.scheme.stages + 1]
             raise ProblemError(f"in the step to t={end:g}, {error}") from None
         is_monotone = time is not None and time.order == 1
-        return replace(terms, is_monotone=is_monotone, reacts="reaction" in self.laws)
+        return replace(
+            terms, is_monotone=is_monotone, reacts="reaction" in self.laws, **self._of_flow
+        )
+
+    @cached_property
+    def _of_flow(self) -> dict[str, Any]:
+        """The parts of the terms of a flow on a mesh that are the same in all solves."""
+        parts: dict[str, Any] = {}
+        if "flow" not in self.samples or self.space.is_exact:
+            return parts
+        if self.time:
+            parts["end_shares"] = end_shares(self.space.meshed, self.samples, self.shift)
+        if law := self.laws.get("reaction"):
+            parts |= {
+                "reaction_rates": law.rates,
+                "reacts_at_nodes": not law.elements.points_per_axis,
+            }
+        return parts
 
     def changing_rows(self, numbers: Array) -> dict[str, Array]:
         """Return the rows of the `changing` keywords for some solves, after checking them."""

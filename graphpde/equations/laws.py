@@ -39,6 +39,7 @@ class Law:
     parameters: Array = field(default_factory=lambda: np.zeros((0, 1)))
     functions: tuple[Callable[[Array], Any], ...] = ()
     reads_time: bool = False
+    rates: Array | None = None  # under a flow, about its greatest slope on each edge
 
     @property
     def may_have_poles(self) -> bool:

@@ -185,7 +185,7 @@ class Lagrangian:
         data = self.equation.data
         law = data.laws["reaction"]
         weights, shapes, _ = law.elements.rule
-        elements = system.space.meshed.elements
+        elements = law.elements
         mass = elements.blocks(elements.forms(0.0, 1.0))[0] / elements.sizes[0]
         projection = np.linalg.solve(mass, shapes.T * weights).T
         reactions = (Reaction(law, time, None) for time in data.solve_times[solves])

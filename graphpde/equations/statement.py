@@ -16,6 +16,7 @@ from graphpde.equations.conditions import sample_conditions
 from graphpde.equations.data import COEFFICIENTS, EquationData
 from graphpde.equations.evolution import EvolutionEquation
 from graphpde.equations.laws import read_law
+from graphpde.equations.mixing import fitted_to_flow
 from graphpde.equations.nodes import Actuator
 from graphpde.equations.schemes import scheme_for
 from graphpde.equations.steady import SteadyEquation
@@ -82,6 +83,10 @@ def read_data(
             data = 0.0 if keywords[name] is None else keywords[name]
             starts[name] = mesh.source(at_start(data, name, time) if time else data, name)
     laws = {x: read_law(space, keywords[x], x, time) for x in _REACTIONS if keywords[x] is not None}
+    if "reaction" in laws and "flow" in samples:
+        laws["reaction"] = fitted_to_flow(
+            laws["reaction"], space.meshed, samples, starts["initial"]
+        )
     data = EquationData(space, time, samples, starts, laws)
     data = data.kept() if is_kept else data
     is_plain = not (time or reacts or actuator.kind == "distributed")

@@ -59,7 +59,7 @@ class Frames(Sequence[Field]):
 
 
 class PlugFlowField(TimeField):
-    """A `TimeField` that keeps the values at the vertices, and finds those in the pipes on demand."""
+    """A `TimeField` that keeps the values at the vertices, and finds those in pipes on demand."""
 
     frames: Frames
 

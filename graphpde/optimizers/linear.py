@@ -134,7 +134,7 @@ class Programme:
     def rounds(
         self, cuts: Array, controls: Array, tol: float, fine: float | None = None
     ) -> Iterator[tuple[Array, Relaxation | None]]:
-        """Yield the cuts and the solution of ever tighter relaxations, until one fails or is final."""
+        """Yield the cuts and the optimum of ever tighter relaxations, until one fails or holds."""
         objective, before = self.objective, -np.inf
         while len(cuts) * len(controls) <= _MOST_ENTRIES and (
             found := self.relaxed(cuts, controls, fine)
@@ -157,7 +157,7 @@ class Programme:
         return self.objective.at(found.control, multipliers)
 
     def polished(self, found: Relaxation, point: Point) -> Point:
-        """Return the same vertex to rounding: its cuts hold, and its free controls are stationary."""
+        """Return the same optimum to rounding: its cuts hold, and its free controls are at rest."""
         objective = self.objective
         low, high = objective.admissible.low, objective.admissible.high
         control, multipliers = point.control.copy(), point.multipliers.copy()

@@ -128,7 +128,7 @@ def wants_simplex(objective: ReducedObjective, options: Options) -> bool:
 
 
 def wants_rough_start(objective: ReducedObjective, options: Options) -> bool:
-    """Return whether to start from quasi-Newton iterations: for bounded inflows into a plug flow."""
+    """Return whether to start by quasi-Newton steps, as bounded controls of a plug flow do."""
     admissible = objective.admissible
     has_only_bounds = (
         not (admissible.is_everything or objective.bounds) and admissible.slopes is None

@@ -22,6 +22,10 @@ class Terms:
 
     Terms with a `shift` have that multiple of the capacity in their potential, and of the storage
     at their vertices. The `inertia` of a wave has its square, and so has its `point_mass`.
+
+    `end_shares` belongs to a flow in time, and has a row for the tails and one for the heads. It is
+    1 where a vertex holds the water of half an interval, and 0 where it holds none. It is NaN for
+    the edges whose test functions decide that.
     """
 
     diffusion: Array
@@ -38,6 +42,9 @@ class Terms:
     point_mass: Array | None = None
     is_monotone: bool = False  # whether steps in time are to keep a flow's fronts from overshooting
     reacts: bool = False  # whether a reaction will be added inside
+    reaction_rates: Array | None = None  # under a flow, about its greatest slope on each edge
+    reacts_at_nodes: bool = False  # whether it is taken at the nodes, and linear between them
+    end_shares: Array | None = None
     shift: float = 0.0
     unshifted: Array | None = None  # the potential
 

@@ -105,6 +105,12 @@ def is_mask(value: Any) -> bool:
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool)
 
 
+def is_plain_table(value: Any, shape: tuple[int, ...]) -> bool:
+    """Return whether `value` is a plain array of floats with this shape, and without NaN."""
+    is_plain = type(value) is np.ndarray and value.shape == shape and value.dtype == float
+    return is_plain and not np.isnan(value).any()
+
+
 def is_number(value: Any) -> bool:
     """Return whether `value` is a real number, and not a truth value."""
     return isinstance(value, Real) and not isinstance(value, bool)

@@ -31,6 +31,22 @@ def number_ends(ends: Iterable[Hashable], known: Iterable[Hashable] = ()) -> tup
     return list(first_seen), numbers[places[len(known) :]]
 
 
+class _WithDigits(dict[Hashable, int]):
+    """An index in which the text ``"10"`` finds the label 10, unless it is a label itself."""
+
+    def __missing__(self, label: Any) -> int:
+        if not self._is_digits(label):
+            raise KeyError(label)
+        return self[int(label)]
+
+    def __contains__(self, label: Any) -> bool:
+        return super().__contains__(label) or self._is_digits(label)
+
+    def _is_digits(self, label: Any) -> bool:
+        is_number = isinstance(label, str) and label.isdecimal() and len(label) < 32
+        return is_number and str(int(label)) == label and super().__contains__(int(label))
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """One name for each vertex, and `aliases` for the vertices that were merged into others."""
@@ -43,6 +59,11 @@ class Labels:
         index = dict(zip(self.names, range(len(self.names)), strict=True))
         index.update(self.aliases)
         return index
+
+    def accept_text(self) -> None:
+        """Let the digits of a number, as text, name its vertex too."""
+        if not isinstance(self._index, _WithDigits):
+            vars(self)["_index"] = _WithDigits(self._index)
 
     def __len__(self) -> int:
         return len(self.names)

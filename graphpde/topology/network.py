@@ -57,6 +57,8 @@ class Topology:
         for array in (self.tails, self.heads, self.lengths, self.positions, self.marked):
             if array is not None:
                 frozen(array)
+        if {"id", "type"} <= self.edge_attributes.keys():  # pipes, whose solvers name nodes by text
+            self.labels.accept_text()
 
     @classmethod
     def of_cells(cls, cells: Cells) -> Topology:

@@ -70,7 +70,8 @@ def flows_in_steps(model: Model, run: Run, step: int) -> Flows:
 
 def _require_balance(model: Model, run: Run, is_junction: Array) -> None:
     """Refuse hydraulics in which a junction does not get its demand, as behind a closed pipe."""
-    lacking = abs(run.demands - (incidence(model) @ run.flows.T).T)[:, is_junction]
+    lacking = (run.demands - (incidence(model) @ run.flows.T).T)[:, is_junction]
+    lacking *= np.where(run.demands[:, is_junction] < 0, -1, 1)
     demands = abs(run.demands[:, is_junction])
     is_cut_off = lacking > np.maximum(_UNMET * abs(run.flows).max(), 100 * STAGNANT)
     is_cut_off |= (lacking > 0.9 * demands) & (demands > 100 * STAGNANT)
@@ -78,9 +79,9 @@ def _require_balance(model: Model, run: Run, is_junction: Array) -> None:
         row = int(is_cut_off.any(axis=1).argmax())
         labels = model.topology.labels.of(np.flatnonzero(is_junction)[is_cut_off[row]])
         raise ProblemError(
-            f"EPANET's flows do not balance at {clock(run.times[row])}: {listing(labels)} cannot get "
-            "the demand, as happens behind a closed link or an empty tank; mend the model, use "
-            "pressure-driven demands, or give a shorter duration"
+            f"EPANET's flows do not balance at {clock(run.times[row])}: {listing(labels)} cannot "
+            "get the demand, as happens behind a closed link or an empty tank; mend the model, "
+            "use pressure-driven demands, or give a shorter duration"
         )
 
 

@@ -64,7 +64,7 @@ def hydraulics(model_or_path: Any, duration: float | None = None, step: float = 
     has_demand = mean_matrix(run, step) @ run.demands > 1e-3 * STAGNANT
     has_demand[:, model.tanks.vertices] = has_demand[:, model.reservoirs] = False
     flows = Flows(*map(frozen, flows_in_steps(model, run, step)))
-    sources = mean_sources(model, run, step)
+    sources = list(mean_sources(model, run, step))
     return Hydraulics(MetricGraph(model.topology), time, model, flows, sources, has_demand)
 
 
@@ -119,9 +119,7 @@ class Hydraulics:
                 np.full(len(model.tanks.vertices), decay),
             )
         keywords = self._keywords(model.initial * (model.quality != "AGE"))
-        values, doses = as_conditions(
-            model, self._sources, self._flows.along, keywords["dirichlet"]
-        )
+        values, doses = as_conditions(model, self._sources)
         keywords["dirichlet"] |= values
         keywords["potential"] = potential
         if rates.any():
@@ -165,7 +163,7 @@ class Hydraulics:
         return keywords
 
     def last(self, period: float, hold: int = 1) -> Hydraulics:
-        """Return the end of the hydraulics as a period that repeats for ever, such as a typical day.
+        """Return the end of the hydraulics as a period that repeats for ever, such as a day.
 
         Its `time` is periodic, so its keywords have no initial values.
 
@@ -190,22 +188,23 @@ class Hydraulics:
         drift = np.minimum(flows.final_volumes[-1], self._model.tanks.brims) - flows.volumes[0]
         if (is_open := abs(drift) > _DRIFT * flows.volumes.max(axis=0)).any():
             logger.warning(
-                f"the tanks {listing(self._labels(self._model.tanks.vertices[is_open]))} do not end "
-                f"the last {clock(steps * self.time.step)} at the level at which they began, so the real flows do "
-                "not repeat; run the hydraulics for longer, or choose another period"
+                f"the tanks {listing(self._labels(self._model.tanks.vertices[is_open]))} do not "
+                f"end the last {clock(steps * self.time.step)} at the level at which they began, "
+                "so the real flows do not repeat; run the hydraulics for longer, or choose "
+                "another period"
             )
         return replace(
             self,
             time=TimeGrid(steps * self.time.step, steps, periodic=True, hold=hold),
             _flows=flows,
-            _sources=[x._replace(strengths=x.strengths[-steps:]) for x in self._sources],
+            _sources=[x._replace(means=x.means[-steps:]) for x in self._sources],
             _has_demand=self._has_demand[-steps:],
         )
 
     def __repr__(self) -> str:
         model, time = self._model, self.time
         return (
-            f"<Hydraulics: {counted(np.count_nonzero(model.diameters), 'pipe')}, "
+            f"<Hydraulics: {counted(int(model.diameters.astype(bool).sum()), 'pipe')}, "
             f"{counted(len(model.tanks.vertices), 'tank')}, {counted(len(self.taps), 'tap')}; "
             f"{counted(time.steps, 'step')} of {time.step:g} s{', periodic' * time.periodic}>"
         )
@@ -243,8 +242,8 @@ class Hydraulics:
         for name, own in rates.items():
             if own.any() and model.orders[name] != 1:
                 raise ProblemError(
-                    f"the model's {name} reaction has the order {model.orders[name]:g}, and only the "
-                    f"first order is linear; {cure}"
+                    f"the model's {name} reaction has the order {model.orders[name]:g}, and only "
+                    f"the first order is linear; {cure}"
                 )
         if model.limit and (model.bulk.any() or model.tanks.growth.any()):
             raise ProblemError(f"the model's reactions have a LIMITING POTENTIAL; {cure}")
@@ -284,8 +283,8 @@ def _seconds(name: str, value: Any) -> int:
 def _whole_steps(duration: int, step: int) -> int:
     if duration % step:
         raise ProblemError(
-            f"{duration} s are no whole number of steps of {step} s; give {duration + -duration % step} s, "
-            "or another step"
+            f"{duration} s are no whole number of steps of {step} s; give "
+            f"{duration + -duration % step} s, or another step"
         )
     return duration // step
 
@@ -298,7 +297,7 @@ def _checked(decay: Any) -> float:
         )
     if decay > _FASTEST_DECAY:
         logger.warning(
-            f"decay={decay:g} is per second, so it halves the chemical in {np.log(2) / decay:.2g} s; "
-            f"for that rate per day, give decay={decay:g} / {DAY:g}"
+            f"decay={decay:g} is per second, so it halves the chemical in {np.log(2) / decay:.2g} "
+            f"s; for that rate per day, give decay={decay:g} / {DAY:g}"
         )
     return float(decay)

@@ -1,7 +1,8 @@
-"""EPANET's sources of a chemical, as fixed values at reservoirs and as doses at junctions."""
+"""EPANET's sources of a chemical, as values at reservoirs and as doses at junctions."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,73 +15,62 @@ from graphpde.water.toolkit import Run
 
 
 class MeanSource(NamedTuple):
-    """A source with its mean strength in each step."""
+    """A source with its mean in each step: a reservoir's concentration, or else a dose."""
 
     vertex: int
     kind: str
-    strengths: Array
+    means: Array
+    lingers: bool = False  # whether a reservoir keeps its value while the pattern is 0
 
 
-def mean_sources(model: Model, run: Run, step: int) -> list[MeanSource]:
-    """Return the sources of a model in equal steps."""
-    means = mean_matrix(run, step)
-    return [
-        MeanSource(x.vertex, x.kind, means @ model.strengths(x, run.times[:-1]))
-        for x in model.sources
-    ]
+def mean_sources(model: Model, run: Run, step: int) -> Iterator[MeanSource]:
+    """Yield the sources of a model in equal steps. None acts on stagnant water, as in EPANET."""
+    topology, means = model.topology, mean_matrix(run, step)
+    for source in model.sources:
+        vertex, kind = source.vertex, source.kind
+        strengths = model.strengths(source, run.times[:-1])
+        away = np.hstack(
+            [run.flows[:, topology.tails == vertex], -run.flows[:, topology.heads == vertex]]
+        )
+        outflow, demand = np.maximum(away, 0).sum(axis=1), run.demands[:, vertex]
+        if vertex not in model.reservoirs:
+            outflow += np.maximum(demand, 0)
+            carrier = {"FLOWPACED": outflow, "CONCEN": np.maximum(-demand, 0)}.get(kind, 1.0)
+            yield MeanSource(vertex, kind, means @ (strengths * carrier * (outflow > STAGNANT)))
+            continue
+        is_on = outflow > STAGNANT
+        given = strengths / np.where(is_on, outflow, 1.0) if kind == "MASS" else strengths
+        latest = np.maximum.accumulate((is_on & (given != 0)) * np.arange(1, len(given) + 1))
+        values = np.append(model.initial[vertex] * (model.quality != "AGE"), given)[latest]
+        weights = np.maximum(outflow, 1e-9 * STAGNANT)
+        lingers = bool((is_on & (given == 0) & (latest > 0)).any())
+        yield MeanSource(vertex, kind, (means @ (weights * values)) / (means @ weights), lingers)
 
 
 def as_conditions(
-    model: Model, sources: list[MeanSource], flows: Array, levels: dict[str, float]
+    model: Model, sources: list[MeanSource]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the values of the reservoirs that have sources, and the doses at the junctions.
-
-    `levels` has the concentration with which each reservoir starts.
-    """
-    topology = model.topology
-    values, doses = {}, {}
-    for vertex, kind, strengths in sources:
-        label = str(topology.labels.names[vertex])
-        _require_linear(model, vertex, kind)
-        towards = np.hstack(
-            [flows[:, topology.heads == vertex], -flows[:, topology.tails == vertex]]
-        )
-        arriving, leaving = (np.maximum(x, 0).sum(axis=1) for x in (towards, -towards))
-        if label in levels:
-            is_on = leaving > STAGNANT
-            strengths = strengths / np.where(is_on, leaving, 1.0) if kind == "MASS" else strengths
-            values[label] = _held_while_off(strengths, is_on, levels[label], label)
-            continue
-        through = np.maximum(arriving, leaving)
-        carriers = {"MASS": 1.0, "FLOWPACED": through, "CONCEN": np.maximum(leaving - arriving, 0)}
-        doses[label] = strengths * carriers[kind] * (through > STAGNANT)
+    """Return the values of the reservoirs that have sources, and the doses at the junctions."""
+    values: dict[str, Array] = {}
+    doses: dict[str, Array] = {}
+    for vertex, kind, means, lingers in sources:
+        label = str(model.topology.labels.names[vertex])
+        if kind == "SETPOINT":
+            raise ProblemError(
+                f"the source at {label!r} is a SETPOINT booster, whose dose depends on the water "
+                "that reaches it. Remove it from the model; if that water is always below the "
+                "setpoint, fix the value there in the keyword dirichlet"
+            )
+        if vertex in model.tanks.vertices:
+            raise ProblemError(
+                f"the {kind} source at the tank {label!r} treats the tank's outflow alone; move it "
+                "to a junction beside the tank, or dose the tank itself with the keyword flux"
+            )
+        if lingers:
+            logger.warning(
+                f"the source at the reservoir {label!r} has a pattern with zeros. As in EPANET "
+                "2.2, the reservoir then keeps its last concentration; for clean water, use a "
+                "tiny factor"
+            )
+        (values if vertex in model.reservoirs else doses)[label] = means.copy()
     return values, doses
-
-
-def _held_while_off(strengths: Array, flows_out: Array, first: float, label: str) -> Array:
-    """Return a reservoir's value, which in EPANET stays as it is while its source gives nothing."""
-    latest = np.maximum.accumulate(
-        (flows_out & (strengths != 0)) * np.arange(1, len(strengths) + 1)
-    )
-    values = np.append(first, strengths)[latest]
-    if (flows_out & (strengths == 0) & (latest > 0)).any():
-        logger.warning(
-            f"the source at the reservoir {label!r} has a pattern with zeros. As in EPANET 2.2, the "
-            "reservoir then keeps its last concentration; for clean water, use a tiny factor"
-        )
-    return values
-
-
-def _require_linear(model: Model, vertex: int, kind: str) -> None:
-    label = model.topology.labels.names[vertex]
-    if kind == "SETPOINT":
-        raise ProblemError(
-            f"the source at {label!r} is a SETPOINT booster, whose dose depends on the water that "
-            "reaches it. Remove it from the model; if that water is always below the setpoint, "
-            "fix the value there in the keyword dirichlet"
-        )
-    if vertex in model.tanks.vertices:
-        raise ProblemError(
-            f"the {kind} source at the tank {label!r} treats the tank's outflow alone; move it to "
-            "a junction beside the tank, or dose the tank itself with the keyword flux"
-        )

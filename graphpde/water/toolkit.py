@@ -89,8 +89,8 @@ class Project:
         self.code("closeH")
         if low_pressures:
             logger.warning(
-                f"EPANET found negative pressures, first at {clock(low_pressures[0])}; it meets the "
-                "demands all the same, so check the model"
+                f"EPANET found negative pressures, first at {clock(low_pressures[0])}; it meets "
+                "the demands all the same, so check the model"
             )
         return self._saved(duration)
 
@@ -118,7 +118,7 @@ class Project:
             )
 
     def _saved(self, duration: int) -> Run:
-        """Read the file of hydraulics, which is in cubic feet per second whatever the input's units."""
+        """Read the file of hydraulics, which always counts in cubic feet per second."""
         path = self._folder / "run.hyd"
         nodes, links = np.fromfile(path, np.int32, 4)[2:]
         layout = np.dtype(

@@ -9,6 +9,7 @@ import pytest
 import graphpde as gp
 from tests.helpers import oracle
 from tests.helpers.examples import FORK, TIME
+from tests.helpers.parcels import random_flow
 from tests.helpers.peers import peer, water
 
 MERGING = {"flow": [1, -0.2, 1.2], "diffusion": 0}
@@ -188,3 +189,117 @@ def test_exact_plug_flow_is_not_refused_by_krylov_methods(solver, more):
     plug = {"flow": [1, 1], "diffusion": 0, "potential": 1, "intervals": "exact"}
     P = G.control_problem("neumann", beta=0.1, controls=[0], **plug, **more)
     assert P.solve(solver=solver).objective == pytest.approx(P.solve(solver="direct").objective)
+
+
+class TestMassOnAMesh:
+    """Flows that start, stop and reverse, in a network with a pump, a tank and a trickle."""
+
+    def problem(self, seed, order=1):
+        G, keywords = random_flow(seed, steps=12, whole=False)
+        rng = np.random.default_rng(seed)
+        keywords["flow"][:, 9] *= [0, 1e-3, 1][seed % 3]
+        keywords["flow"] *= 10.0 ** rng.integers(-2, 2)
+        intervals = rng.integers(1, 6, G.n_edges)
+        time = gp.TimeGrid(12, 12, order=order, periodic=True)
+        plain = {name: keywords[name] for name in ("flow", "capacity")}
+        diffusion = 1e-2 * keywords["capacity"] * (seed % 4 == 3)
+        return G, plain | {"intervals": intervals, "time": time, "diffusion": diffusion}
+
+    @pytest.mark.parametrize("mass", ["consistent", "lumped"])
+    @pytest.mark.parametrize("seed", range(9))
+    def test_all_that_is_dosed_in_a_period_leaves(self, seed, mass):
+        G, keywords = self.problem(seed)
+        keywords["flow"][:, 9] += 1e-4  # a pipe that never moves has no periodic state
+        doses = np.random.default_rng(seed).random(12)
+        y = G.solve(**keywords, mass=mass, flux={2: doses})
+        net = np.zeros((12, G.n_vertices))
+        for flow, (tail, head) in zip(keywords["flow"].T, G.edges, strict=True):
+            net[:, tail] -= flow
+            net[:, head] += flow
+        assert (np.maximum(net, 0) * y.at_vertices()[1:]).sum() == pytest.approx(doses.sum(), 1e-9)
+        assert y.values.min() >= -1e-12
+
+    @pytest.mark.parametrize("seed", range(12))
+    def test_nothing_leaves_the_range_of_the_data(self, seed):
+        G, keywords = self.problem(seed)
+        rng = np.random.default_rng(seed)
+        keywords |= {"time": gp.TimeGrid(12, 12), "potential": keywords["capacity"] * (seed % 2)}
+        y = G.solve(
+            **keywords,
+            dirichlet={0: rng.integers(0, 2, 12)},
+            storage={1: 0.5},
+            initial=lambda p: p.s < p.length / 2,
+        )
+        assert y.values.min() >= -1e-12
+        assert y.values.max() <= 1 + 1e-12
+
+    @pytest.mark.parametrize("order", [1, 2])
+    @pytest.mark.parametrize("diffusion", [0, 1e-3])
+    def test_the_integral_in_a_ring_is_what_was_dosed(self, order, diffusion):
+        G = gp.MetricGraph.from_edges([(0, 1), (1, 2), (2, 0)], [1.0, 2.0, 0.5])
+        flow = np.array([0, 0.02, -3, 0, 1e-4, 0.4, -0.02, 0])[:, None] * np.ones(3)
+        y = G.solve(
+            flow=flow, diffusion=diffusion, flux={0: 1.0}, time=gp.TimeGrid(8, 8, order=order)
+        )
+        assert y.integral() == pytest.approx(np.arange(9), abs=1e-11)
+
+    def test_the_decay_in_a_ring_equals_the_dose_though_the_flow_reverses(self):
+        G = gp.MetricGraph.from_edges([(0, 1), (1, 2), (2, 0)], [1.0, 2.0, 0.5])
+        flow = np.repeat([0.02, -0.02], 12)[:, None] * np.ones(3)
+        time = gp.TimeGrid(24, 24, periodic=True)
+        y = G.solve(flow=flow, diffusion=0, flux={0: 1.0}, potential=1e-3, time=time)
+        assert y.integral()[1:].mean() == pytest.approx(1000, 1e-9)
+
+    @pytest.mark.parametrize("rows", ["steps", "times"])
+    def test_a_tank_keeps_its_mass(self, rows):
+        G = gp.MetricGraph.from_edges([("in", "tank"), ("tank", "out")])
+        flow = np.array([[2.0, 0], [1, 2], [0, 1], [3, 1]])
+        volumes = np.array([1.0, 3, 2, 1, 3])
+        y = G.solve(
+            flow=flow,
+            diffusion=0,
+            capacity=0,
+            storage={"tank": volumes[: 4 if rows == "steps" else 5]},
+            dirichlet={"in": 1},
+            time=gp.TimeGrid(4, 4),
+        ).at_vertices(["tank"])[:, 0]
+        assert np.diff(volumes * y) == pytest.approx(flow[:, 0] - flow[:, 1] * y[1:])
+
+    def test_a_closed_pump_passes_nothing(self):
+        G = gp.MetricGraph.from_edges([("a", "b"), ("b", "c"), ("c", "d")])
+        flow = np.array([[0.0, 0, 0], [0, 0, 1], [0, 0, 0]])
+        y = G.solve(
+            flow=flow, diffusion=0, capacity=[1, 0, 1], flux={"b": 1}, time=gp.TimeGrid(3, 3)
+        )
+        assert not y.at_vertices(["c", "d"]).any()
+
+    def test_a_dose_into_still_water_reaches_the_outlet(self):
+        G = gp.MetricGraph.from_edges([("pump", "tap")])
+        flow, dose = np.r_[0.0, np.ones(399)][:, None], np.r_[100.0, np.zeros(399)]
+        y = G.solve(flow=flow, diffusion=0, flux={"pump": dose}, time=gp.TimeGrid(4, 400))
+        assert 0.01 * y.at_vertices(["tap"])[2:].sum() == pytest.approx(1, 1e-9)
+
+    @pytest.mark.parametrize("order", [1, 2])
+    @pytest.mark.parametrize("intervals", [1, 16])
+    @pytest.mark.parametrize("trickle", [1e-7, 1e-5])
+    def test_a_trickle_adds_only_its_share_of_the_age(self, order, intervals, trickle):
+        G = gp.MetricGraph.from_edges([("a", "tee"), ("idle", "tee"), ("tee", "b")], [100, 1000, 9])
+        area = np.array([0.008, 0.07, 0.008])
+        flow = [5e-3, trickle, 5e-3 + trickle]
+        time = gp.TimeGrid(86400, 288, order=order)
+        age = G.solve(area, flow=flow, diffusion=0, capacity=area, time=time, intervals=intervals)
+        assert age[-1].at_vertices(["tee"])[0] == pytest.approx(
+            (0.8 + trickle * 86400) / flow[2], 0.01
+        )
+
+    @pytest.mark.parametrize("time", [None, gp.TimeGrid(50, 5), gp.TimeGrid(50, 50, order=2)])
+    @pytest.mark.parametrize(
+        ("reaction", "most"), [({1: 1.0}, 1e-9), ("y / (1 + y)", 1e-9), ("y**2", 1e-3)]
+    )
+    def test_a_reaction_empties_a_slow_branch(self, time, reaction, most):
+        G = gp.MetricGraph.from_edges([("works", "j"), ("j", "slow"), ("j", "main")])
+        flow = [1, 1e-4, 1 - 1e-4]
+        y = G.solve(flow=flow, diffusion=0, dirichlet={"works": 1.0}, reaction=reaction, time=time)
+        last = y[-1] if time else y
+        assert abs(last.at_vertices(["slow"])[0]) < most
+        assert last.min() > (-1e-3 if time and time.order == 2 else -1e-12)

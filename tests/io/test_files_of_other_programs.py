@@ -206,6 +206,7 @@ Demand Multiplier 1.2
 """
 
 
+@pytest.mark.filterwarnings("ignore:.*joining the two ends")
 def test_epanet_section_by_section(tmp_path):
     G = read(WATER)
     assert by_vertex(G, "type") == {"A": "reservoir", "B": "junction", "D": "junction", "T": "tank"}

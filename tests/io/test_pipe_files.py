@@ -85,6 +85,7 @@ def test_epanet_status_ranges(rows, closed):
     assert G.edge_attributes["id"][G.edge_attributes["status"] == "closed"].tolist() == closed
 
 
+@pytest.mark.filterwarnings("ignore:.*joining the two ends")
 def test_epanet_status_of_pumps_valves_and_check_valves():
     G = town(
         "20 2 30b 10 100 100 CV\n[PUMPS]\n21 2 10 POWER 1\n22 2 10 POWER 1 SPEED 0\n"

@@ -19,7 +19,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     for code in re.findall(r"```python\n(.*?)```", text, re.S):
         exec(code, names)
     plt.close("all")
-    for words in re.findall(r"(?:^|bin/)graphpde ((?:control|solve|fit|info) .*)", text, re.M):
+    for words in re.findall(
+        r"(?:^|bin/)graphpde ((?:control|solve|fit|info|water) .*)", text, re.M
+    ):
         assert main(shlex.split(words)) == 0
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists()

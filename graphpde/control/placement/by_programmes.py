@@ -30,13 +30,13 @@ class ByProgrammes(Judge):
         objective = candidates.inflows
         self._programme = programme = Programme(objective)
         self._recent: list[Array] = []
-        self._fine = None
+        self._fine: float | None = None
         together = self._optimum(np.empty(0, int), tuple(range(len(candidates))))
         if together is None:
             candidates.all.solve(progress=False)  # it explains why the bounds cannot be met
         cost = abs(programme.prices) @ abs(together.control) if together else 0.0
         cost = cost or largest(programme.prices) * programme.unit or 1.0
-        self._fine = _FINE * cost / objective.state_size
+        self._fine = _FINE * float(cost) / objective.state_size
         self._sketch = np.empty(0, int)
         if together:
             self._sketch = self._one_for_each_node(together)

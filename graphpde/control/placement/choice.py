@@ -66,7 +66,7 @@ def place_controls(
 def _choices(
     candidates: Candidates, count: int, bar: Progress
 ) -> Iterator[tuple[tuple[int, ...], Judge | None]]:
-    """Yield choices of sites, beginning with the best known. Each has its judge, unless it is proven.
+    """Yield choices of sites, the best known first. Each has its judge, unless it is proven.
 
     The later ones are fallbacks for when a choice cannot meet the state bounds.
     """
@@ -114,36 +114,38 @@ def _seeks_sources(candidates: Candidates) -> bool:
 def _result(
     candidates: Candidates, sites: tuple[int, ...], judge: Judge | None
 ) -> ControlResult[ControlProblem]:
-    """Solve for a choice. The runners-up are solved when they are asked for, or to be sure."""
+    """Solve for a choice. Its runners-up are solved when they are asked for."""
     sites = tuple(sorted(sites))
-    result = candidates.problem(sites).solve()
+    results = {sites: candidates.problem(sites).solve()}
+    values = {x: judge.values[frozenset(x)] for x in judge.ranked(len(sites))} if judge else {}
+    if isinstance(judge, SourceSearch):  # its values are rough, so a near one may be better
+        unexplained = candidates.inflows.origin.value
+        near = 1.02 * values[sites] + 1e-5 * unexplained
+        for other in [x for x, value in values.items() if value <= near and x != sites][
+            :_RUNNERS_UP
+        ]:
+            results[other] = candidates.problem(other).solve(progress=False)
+        values |= {x: found.objective for x, found in results.items()}
+        sites = min(results, key=values.__getitem__)
+    if _seeks_sources(candidates) and sites in values:
+        ranked = sorted(values, key=lambda x: (x != sites, values[x]))
+        _warn_of_ties(
+            [(candidates.labels(x), values[x]) for x in ranked], candidates.inflows.origin.value
+        )
 
-    def others() -> list[ControlResult[ControlProblem]]:
+    def runners_up() -> tuple[RunnerUp, ...]:
         own = judge or next(_judges(candidates))
         if len(own.ranked(len(sites))) <= _RUNNERS_UP:
             compare_exchanges(own, sites)
         found = []
         for choice in [x for x in own.ranked(len(sites)) if x != sites][:_RUNNERS_UP]:
             with suppress(ProblemError, ConvergenceError):
-                found.append(candidates.problem(choice).solve(progress=False))
-        return found
+                other = results.get(choice) or candidates.problem(choice).solve(progress=False)
+                found.append(RunnerUp(other.controls, other.objective))
+        return tuple(sorted(found, key=lambda x: x.objective))
 
-    if isinstance(judge, SourceSearch):  # its values are rough
-        result, *rest = sorted([result, *others()], key=lambda x: x.objective)
-        runners_up: Any = _ranked(rest)
-        values = [(x.controls, x.objective) for x in (result, *rest)]
-    else:
-        runners_up = lambda: _ranked(others())  # noqa: E731
-        ranked = judge.ranked(len(sites))[: _RUNNERS_UP + 1] if judge else []
-        values = [(candidates.labels(x), judge.values[frozenset(x)]) for x in ranked if judge]
-    if _seeks_sources(candidates) and values:
-        _warn_of_ties(values, candidates.inflows.origin.value)
-    method = _SEARCH if judge else _PROGRAMME
-    return replace(result, methods=(method, *result.methods), _runners_up=runners_up)
-
-
-def _ranked(results: list[ControlResult[ControlProblem]]) -> tuple[RunnerUp, ...]:
-    return tuple(sorted((RunnerUp(x.controls, x.objective) for x in results), key=lambda x: x[1]))
+    methods = (_SEARCH if judge else _PROGRAMME, *results[sites].methods)
+    return replace(results[sites], methods=methods, _runners_up=runners_up)
 
 
 def _warn_of_ties(values: list[tuple[Any, float]], unexplained: float) -> None:

@@ -110,7 +110,7 @@ class EdgeStepper(Stepper):
             edges.tiles[: None if law else 0],
             tuple(places.tolist()),
             tuple(weights.tolist()),
-            edges.overlap,
+            0.0 if self._terms.reacts_at_nodes else edges.overlap,
             edges.widths,
             edges.tests[: None if self._terms.is_flow else 0],
             np.zeros((4, count)),

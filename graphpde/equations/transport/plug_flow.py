@@ -168,7 +168,7 @@ class PlugFlowEquation(StateEquation):
         return self.system.substitution.solve_transposed(load)
 
     def _at_vertices(self, adjoint: Array) -> Array:
-        """Return the adjoint for a unit of mass at each vertex, which is 0 if the value is given."""
+        """Return the adjoint for a unit of mass at each vertex, or 0 if its value is given."""
         values = self.system.doses(np.arange(self.space.n_nodes)).read(adjoint) / self.tau
         values[:, self.system.given] = 0.0
         return values

@@ -79,7 +79,7 @@ class Vertices(NamedTuple):
 
 
 class _Network(NamedTuple):
-    """The edge ends at each vertex, as 2 edge + side; the tanks' numbers; and the first unknowns."""
+    """The edge ends at each vertex, as 2 edge + side, and the numbering of the unknowns."""
 
     starts: Array
     ends: Array

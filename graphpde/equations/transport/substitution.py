@@ -24,7 +24,7 @@ _LEAST_PIVOT = 1e-12
 
 
 class _Matrix(NamedTuple):
-    """The rows with their weights. `inverses` has a dense matrix for each loop, from `firsts` on."""
+    """The rows and their weights. `inverses` has each loop's dense matrix, from `firsts` on."""
 
     rows: Rows
     sources: Array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, NoReturn
 from weakref import WeakKeyDictionary
@@ -19,9 +20,18 @@ from graphpde.support.arrays import Array, places_in, ragged
 from graphpde.support.compiled import kernel
 from graphpde.support.errors import ProblemError, listing
 
-_last_weights: WeakKeyDictionary[Routing, tuple[list[Array], Reactions, Array]] = (
-    WeakKeyDictionary()
-)
+
+@dataclass
+class _Last:
+    """The parts of a routing's last system, each with the data from which it was computed."""
+
+    rates: list[Array]
+    reactions: Reactions
+    weights: Array
+    water: tuple[list[Array], Array | None] | None = None  # the load of the water in the pipes
+
+
+_last: WeakKeyDictionary[Routing, _Last] = WeakKeyDictionary()
 
 
 class Ports(NamedTuple):
@@ -65,8 +75,9 @@ class PlugFlowSystem:
         self.routing: Routing = routing_of(topology, pipes, self._others("storage", given))
         #: The vertices without a tank or a given value that have a Robin term.
         self.leaks = self._others("robin", np.r_[given, self.routing.tanks])
-        self.reactions, weights = self._weights()
-        self.substitution = Substitution(self.routing, weights, self._refuse_loop)
+        self._parts = self._reused_parts()
+        self.reactions = self._parts.reactions
+        self.substitution = Substitution(self.routing, self._parts.weights, self._refuse_loop)
 
     def at(self, name: str, vertices: Array) -> Array:
         """Return a keyword's data at some vertices, with a row for each step or one for all."""
@@ -77,9 +88,7 @@ class PlugFlowSystem:
     def load(self) -> Array:
         """Return the load of the data, without any control."""
         data, routing = self.data, self.routing
-        load = np.zeros(routing.size)
-        if (brought := gains(routing, self.reactions, self.initial(self.reactions))) is not None:
-            self.add_by_row(self.scaled(brought), load)
+        load = self._load_of_water()
         if not routing.pipes.is_periodic:
             routing.at_vertices(load)[0] = data.initial
         routing.at_vertices(load)[1:, data.fixed] = data.samples["dirichlet"].rows
@@ -156,24 +165,33 @@ class PlugFlowSystem:
         robin = robin_factor * self.at("robin", tanks)
         return mixing(volumes, arriving[:, tanks], leaving[:, tanks], robin)
 
-    def _weights(self) -> tuple[Reactions, Array]:
-        """Return the reactions and the entries of W. The last ones of a routing are used again."""
+    def _reused_parts(self) -> _Last:
+        """Return the reactions and the entries of W, from the last system if they are the same."""
         routing, samples = self.routing, self.data.samples
-        potential, source = samples["potential"].rows, samples["source"].rows
+        potential, sources = samples["potential"].rows, self.per_capacity * samples["source"].rows
         key = [self.per_capacity, potential, self.given, self.leaks, self.at("robin", self.leaks)]
         key += [self.at(name, routing.tanks) for name in ("storage", "robin")]
-        last = _last_weights.pop(routing, None)
-        if last and are_same(last[0], key):
-            reactions, weights = last[1:]
-            if not np.array_equal(reactions.sources, self.per_capacity * source):
-                reactions = Reactions.of(reactions.rates, self.per_capacity * source)
-        else:
-            del last
-            reactions = Reactions.of(self.per_capacity * potential, self.per_capacity * source)
-            weights = self.scaled(survivals(routing, reactions))
-            weights[self.tank_pieces] = self.tank_weights()
-        _last_weights[routing] = key, reactions, weights
-        return reactions, weights
+        parts = _last.pop(routing, None)
+        if parts is None or not are_same(parts.rates, key):
+            del parts
+            reactions = Reactions.of(self.per_capacity * potential, sources)
+            parts = _Last(key, reactions, self.scaled(survivals(routing, reactions)))
+            parts.weights[self.tank_pieces] = self.tank_weights()
+        elif not np.array_equal(parts.reactions.sources, sources):
+            parts = _Last(key, Reactions.of(parts.reactions.rates, sources), parts.weights)
+        _last[routing] = parts
+        return parts
+
+    def _load_of_water(self) -> Array:
+        """Return the load that comes from the source and the initial water in the pipes."""
+        initial = self.initial(self.reactions)
+        water = self._parts.water
+        if water is None or not are_same(water[0], initial):
+            load = None
+            if (brought := gains(self.routing, self.reactions, initial)) is not None:
+                self.add_by_row(self.scaled(brought), load := np.zeros(self.routing.size))
+            water = self._parts.water = list(initial), load
+        return np.zeros(self.routing.size) if water[1] is None else water[1].copy()
 
     @cached_property
     def _scales(self) -> tuple[Array, Array]:
@@ -216,8 +234,8 @@ class PlugFlowSystem:
         step, vertex = divmod(int(rows.unknowns[rows.loops[loop, 1] - 1]), self.data.space.n_nodes)
         raise ProblemError(
             f"in the step to t={self.data.time.times[step]:g}, water circles through "
-            f"{self.data.space.topology.labels.names[vertex]!r} in a loop that has no volume and no "
-            "inflow, so its value is not determined; give a pipe of that loop some capacity"
+            f"{self.data.space.topology.labels.names[vertex]!r} in a loop that has no volume and "
+            "no inflow, so its value is not determined; give a pipe of that loop some capacity"
         )
 
 

@@ -51,7 +51,41 @@ def read_epanet(file: Source) -> Draft:
     read_quality(network, formula, is_metric)
     if not sections.has_end:
         file.warn("it has no [END], so it may be truncated")
+    _warn_of_mixing(network)
     return network.draft(("tank", "reservoir"))
+
+
+def _warn_of_mixing(network: PipeNetwork) -> None:
+    """Warn of the pumps and valves whose joined ends mix water that really stays apart.
+
+    Joining is harmless if one end is a junction that only feeds the link, or is only fed by it.
+    """
+    around = network.neighbours()
+    tanks, zones = [], []
+    for link, *ends in network.joins():
+        nodes = [network.nodes[x] for x in ends]
+        if any(
+            node["type"] == "junction"
+            and not node["demand"]
+            and len(around[own] - around[other]) <= 2
+            for node, own, other in zip(nodes, ends, ends[::-1], strict=True)
+        ):
+            continue
+        name = f"{link['type']} {link['id']}"
+        stores = [
+            f"{x['type']} {y}" for x, y in zip(nodes, ends, strict=True) if x["type"] != "junction"
+        ]
+        if any(node["type"] == "tank" for node in nodes):
+            tanks.append(f"{name} ({' and '.join(stores)})")
+        elif not stores:
+            zones.append(name)
+    effects = [f"mixes a tank with the water that passes it, at {abridged(tanks)}"] * bool(tanks)
+    effects += [f"mixes the water of two zones, at {abridged(zones)}"] * bool(zones)
+    if effects:
+        network.sections.file.warn(
+            f"joining the two ends of a pump or valve {', and '.join(effects)}; for water quality, "
+            "use gp.hydraulics, which keeps the ends apart"
+        )
 
 
 def _check_complete(sections: Sections) -> None:

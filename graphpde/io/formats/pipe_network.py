@@ -153,3 +153,17 @@ class PipeNetwork:
             notes.append(f"these have no length, and so join their ends: {names}")
         if closed := [link["id"] for link in links if link.get("status") == "closed"]:
             notes.append(f"{', '.join(closed)}: closed at the start, and joined all the same")
+
+    def joins(self) -> list[tuple[Record, str, str]]:
+        """Return the links without a length, each with the ids of its two nodes."""
+        rows = zip(self.links.values(), self._link_rows, strict=True)
+        return [(link, row.words[1], row.words[2]) for link, row in rows if not link["length"]]
+
+    def neighbours(self) -> dict[str, set[str]]:
+        """Return the nodes that a link joins to each node."""
+        around = defaultdict(set)
+        for row in self._link_rows:
+            first, second = map(self.key, row.words[1:3])
+            around[first].add(second)
+            around[second].add(first)
+        return around

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -206,13 +207,24 @@ class Clock:
         self.count = (time.steps + 1 - first) * len(stages)
         self.number = 0  # of the current solve
         self.was_read = False
-        steps = np.arange(first, time.steps + 1)
-        self._steps = steps.repeat(len(stages))
-        self._shares = np.tile(stages, len(steps))
+        self._first = first
+        self._stage_shares = stages
         self._stages = len(stages)
-        self.times = time.times[self._steps] - (1 - self._shares) * time.step
         self._places: dict[Any, Points] = {}  # kept, so that coordinates are computed once
         self._tables: dict[Any, Array] = {}  # and so that lists are converted once
+
+    @cached_property
+    def times(self) -> Array:
+        """The time of each solve."""
+        return self.time.times[self._steps] - (1 - self._shares) * self.time.step
+
+    @cached_property
+    def _steps(self) -> Array:
+        return np.arange(self._first, self.time.steps + 1).repeat(self._stages)
+
+    @cached_property
+    def _shares(self) -> Array:
+        return np.tile(self._stage_shares, self.count // self._stages)
 
     @property
     def lengths(self) -> tuple[int, int]:
@@ -274,7 +286,7 @@ class Clock:
         counts = (self.count,) if self._stages > 1 else self.lengths
         order = self.time.order
         is_same = np.array_equal(data.times, self.time.times) and data.order in (None, order)
-        lacks_start = order == 2 and not self._steps[0] and len(data.items) == self.time.steps
+        lacks_start = order == 2 and not self._first and len(data.items) == self.time.steps
         if not is_same or lacks_start or len(data.items) not in counts:
             raise ProblemError(
                 f"{self.keyword} was saved as its values at the times of one grid; "
@@ -289,7 +301,7 @@ class Clock:
     def _places_in(self, length: int, numbers: Array) -> Array:
         """Return the row at the end of each solve's step, in a table of this length."""
         steps = self.time.steps
-        may_lack_start = self._steps[0] or self.time.order == 2
+        may_lack_start = self._first or self.time.order == 2
         if length not in (steps + 1, steps if may_lack_start else None):
             wanted = f"{steps} steps" if may_lack_start else f"{steps + 1} times"
             raise ProblemError(

@@ -73,7 +73,7 @@ class EdgeLanes(Lanes):
         velocity = None if like.advection is None else rows.get("flow", rows.get("advection"))
         coefficients = [rows[name] for name in ("diffusion", "potential", "capacity")]
         coefficients.append(rows.get("inertia", np.zeros((1, len(space.steps)))))
-        mesh, columns = self._representatives(coefficients, velocity, like.is_flow)
+        mesh, columns = self._representatives(coefficients, velocity, like)
         h = mesh.expand(space.steps, 0)
         diffusion, potential, capacity, inertia = (mesh.expand_rows(x) for x in coefficients)
         count = max(len(x) for x in (*coefficients, diffusion if velocity is None else velocity))
@@ -105,12 +105,13 @@ class EdgeLanes(Lanes):
         return edge_modes(space, terms, solves)
 
     def _representatives(
-        self, coefficients: list[Array], velocity: Array | None, is_flow: bool
+        self, coefficients: list[Array], velocity: Array | None, like: Terms
     ) -> tuple[Subdivision, Array]:
         """Return a mesh with as few intervals as have matrices of their own, and their columns.
 
         With data that is constant on an edge, one interval stands for all. The first and the last
-        one differ from the others under advection, and in a pipe in which nothing moves.
+        one differ from the others under advection, in a pipe in which nothing moves, and beside a
+        vertex that holds none of their water.
         """
         space = self._space
         counts = np.ones_like(space.intervals)
@@ -119,7 +120,10 @@ class EdgeLanes(Lanes):
             counts = space.intervals
         elif velocity is not None:
             is_still = ((velocity == 0) & (coefficients[0] == 0)).any(axis=0)
-            counts = np.where(is_still | (not is_flow), np.minimum(space.intervals, 3), 1)
+            is_uneven = like.end_shares is not None and (like.end_shares == 0).any(axis=0)
+            counts = np.where(
+                is_still | is_uneven | (not like.is_flow), np.minimum(space.intervals, 3), 1
+            )
         if self._columns is None or not np.array_equal(self._columns[0], counts):
             mesh = type(space)(space.topology, counts, space.lumped)
             columns = mesh.starts[self._owners]

@@ -3,6 +3,9 @@
 The two differ in their test functions and at the vertices. An advection has the test functions of
 SUPG, a junction balances its total flux, and a leaf is open. A flow has those of a `Passage`. Flow
 that does not balance at a vertex leaves with the value there, or enters with the value 0.
+
+An edge with `Terms.end_shares` is *shared*. Its test functions ignore the decay, so that they sum
+to 1, and its masses are arranged so that a step conserves mass whatever the flow was before.
 """
 
 from __future__ import annotations
@@ -26,6 +29,9 @@ from graphpde.support.arrays import Array
 from graphpde.topology import Topology
 
 _DIFFERENCE = np.array([[1.0, -1.0], [-1.0, 1.0]])
+#: At order 2, shared masses are lumped only where the water moves less than about this share of
+#: an interval in a step. Without any lumping, the step would be singular as the flow stops.
+_SLOW = 0.01
 
 
 class TransportMatrices(NamedTuple):
@@ -80,17 +86,64 @@ def transport_matrices(
     if not like.is_flow:
         links, masses = _upwinded(mesh, *given)
         return TransportMatrices(links, masses, masses, arrivals)
-    links, masses = map(mesh.expand_rows, _fitted(*given))
+    h, speeds, diffusion, potential = given
+    is_shared = np.zeros(len(steps), bool) if like.end_shares is None else like.end_shares[0] >= 0
+    fitted_to = potential * ~(is_shared if h.shape[1] == len(steps) else mesh.expand(is_shared, 0))
+    links, masses = map(mesh.expand_rows, _fitted(h, speeds, diffusion, fitted_to))
     h, speeds, diffusion, potential, capacity = map(mesh.expand_rows, (*given, capacity))
     stored = like.shift * capacity
     is_still = (speeds == 0) & (diffusion == 0)
+    shares = _interval_shares(mesh, like.end_shares)
     if is_still.any():
-        has_equation = potential + stored != 0
-        _hold_still(mesh, links, masses, is_still, has_equation, h, speeds, like.reacts)
+        _hold_still(mesh, links, masses, is_still, potential + stored != 0, h, speeds, shares, like)
     lumped = masses
-    if mesh.lumped or like.is_monotone:
-        lumped = _lumped(masses, links, None if mesh.lumped else stored)
+    rates = 0.0 if like.reaction_rates is None else mesh.expand(like.reaction_rates, 0)
+    if not is_shared.all() and (mesh.lumped or like.is_monotone or np.any(rates)):
+        lumped = _lumped(masses, links, None if mesh.lumped else like.is_monotone * stored + rates)
+    if is_shared.any():
+        losses = (stored if like.is_monotone else _SLOW * stored) + np.maximum(potential, 0) + rates
+        shared = _shared(masses, links, shares, None if mesh.lumped else losses)
+        beside = potential * np.array([shared[0, 1], shared[1, 0]])
+        if is_shared.all():
+            return TransportMatrices(links - beside, shared, shared, arrivals)
+        is_shared = mesh.expand(is_shared, 0)
+        links = links - is_shared * beside
+        masses, lumped = (np.where(is_shared, shared, x) for x in (masses, lumped))
     return TransportMatrices(links, masses, lumped, arrivals)
+
+
+def _interval_shares(mesh: Subdivision, end_shares: Array | None) -> Array:
+    """Return the `Terms.end_shares` for both ends of every interval."""
+    if end_shares is None:
+        return np.broadcast_to(np.nan, (2, mesh.n_intervals))
+    shares = np.tile(mesh.expand(0 * end_shares[0] + 1, 0), (2, 1))
+    shares[0, mesh.starts[:-1]], shares[1, mesh.starts[1:] - 1] = end_shares
+    return shares
+
+
+def _shared(masses: Array, links: Array, shares: Array, losses: Array | None) -> Array:
+    """Return masses whose column sums, the water that each node holds, are the same for any flow.
+
+    An end without a share hands its column to the other. Then the masses are lumped within each
+    column: wholly, or as far as it takes to make the matrix with these `losses` an M-matrix.
+    """
+    masses = masses.copy()
+    for end in 0, 1:
+        giving = np.flatnonzero(shares[end] == 0)
+        masses[:, 1 - end, :, giving] += (
+            masses[:, end, :, giving] * shares[1 - end, giving, None, None]
+        )
+        masses[:, end, :, giving] = 0.0
+    for row in 0, 1:
+        beside = masses[row, 1 - row]
+        kept = np.zeros(beside.shape)
+        if losses is not None:
+            kept = np.divide(
+                links[row], losses, out=beside.copy(), where=losses * beside > links[row]
+            )
+        masses[1 - row, 1 - row] += beside - kept
+        masses[row, 1 - row] = kept
+    return masses
 
 
 def _fitted(h: Array, flow: Array, diffusion: Array, potential: Array) -> tuple[Array, Array]:
@@ -111,24 +164,31 @@ def _hold_still(
     has_equation: Array,
     h: Array,
     flow: Array,
-    reacts: bool,
+    shares: Array,
+    like: Terms,
 ) -> None:
     """Set the blocks of the intervals in which nothing moves.
 
-    There each node follows its own equation, and has no effect on a vertex at which something does
-    move. A node that has no equation lies between its neighbours.
+    There each node follows its own equation. Unless a vertex has a share in the interval, that has
+    no effect on it while something else moves there. A node that has no equation lies between its
+    neighbours.
     """
     sets, intervals = np.nonzero(is_still)
     ends = np.array(mesh.interval_ends)
     still_ends = ends[:, intervals] + mesh.n_nodes * sets
     degrees = np.bincount(ends.ravel())[ends[:, intervals]]
     is_alone = np.bincount(still_ends.ravel())[still_ends] == degrees
-    has_equation = has_equation[is_still]
+    has_equation, shares = has_equation[is_still], shares[:, intervals]
+    is_held = (
+        np.bincount(still_ends.ravel(), (has_equation & (shares != 0)).ravel())[still_ends] > 0
+    )
+    if like.shift and like.storage is not None:
+        is_held |= np.pad(like.storage > 0, (mesh.n_inner, 0))[ends[:, intervals]]
     # Beside a reaction, a trace of the tie to the neighbours keeps the derivative regular.
     greatest = abs(flow).max(axis=1)[sets]
-    ties = (1e-18 if reacts else 1.0) * np.where(greatest > 0, greatest, 1.0)
-    links[:, is_still] = is_alone * ties * ~has_equation
-    halves = is_alone * h[is_still] / 2 * (has_equation | reacts)
+    ties = (1e-18 if like.reacts else 1.0) * np.where(greatest > 0, greatest, 1.0)
+    links[:, is_still] = (is_alone & ~is_held & ~has_equation) * ties
+    halves = (is_alone | (shares >= 0)) * h[is_still] / 2 * (has_equation | like.reacts)
     masses[:, :, is_still] = halves * np.eye(2)[:, :, None]
 
 
@@ -200,7 +260,8 @@ class TransportOnEdges(TransportSystem):
     def tests(self) -> Array | None:
         if not self.terms.is_flow:
             return None
-        own, shared = interval_mass(self.space.overlap, 1.0, 0.0)
+        overlap = 0.0 if self.terms.reacts_at_nodes else self.space.overlap
+        own, shared = interval_mass(overlap, 1.0, 0.0)
         inverse = np.linalg.inv([[own, shared], [shared, own]])
         return self._lumped @ inverse / self.space.per_element(self.space.steps)[:, None, None]
 

@@ -94,7 +94,7 @@ class Parcels(Function):
 
     @classmethod
     def of(cls, space: Space, data: Any, keyword: str, capacity: Array) -> Parcels:
-        """Sample steady data. Unless it is a field, a vertex gets the mean of the water around it."""
+        """Sample steady data. Unless it is a field, a vertex gets the mean of its edges."""
         topology = space.topology
         function = function_in(data, topology, keyword)
         if isinstance(function, Parcels):
@@ -130,7 +130,10 @@ class Parcels(Function):
         _, _, first, last, bend = np.moveaxis(self.profiles.table[rows], -1, 0)
         fall = -np.maximum(abs(bend), 1e-100)
         risen = np.expm1(fall * np.where(bend > 0, 1 - part, part)) / np.expm1(fall)
-        return first + (last - first) * np.where(bend > 0, 1 - risen, risen)
+        inside = first + (last - first) * np.where(bend > 0, 1 - risen, risen)
+        topology = self.space.topology
+        ends = [self._vertices[x[edge]] for x in (topology.tails, topology.heads)]
+        return np.select([s <= 0, s >= topology.lengths[edge]], ends, inside)
 
     def slope(self, edge: Array, s: Array) -> Array:
         rows, part = self._locate(edge, s)
