@@ -39,8 +39,8 @@ def by_graphpde(
     return voltage.at_vertices()[:, 0]
 
 
-def in_neuron(graph: gp.MetricGraph, diameters: np.ndarray) -> Any:
-    """A function that runs the model, which is built beforehand."""
+def in_neuron(graph: gp.MetricGraph, diameters: np.ndarray, is_active: bool = False) -> Any:
+    """A function that runs the model, which is built beforehand. An active one has channels."""
     from neuron import h
 
     tails, heads = graph.topology.tails, graph.topology.heads
@@ -50,21 +50,22 @@ def in_neuron(graph: gp.MetricGraph, diameters: np.ndarray) -> Any:
         sections, tails, heads, graph.lengths, diameters, strict=True
     ):
         section.L, section.diam, section.Ra, section.cm = length, diameter, RESISTIVITY, CAPACITANCE
-        section.insert("pas")
-        section.g_pas, section.e_pas = LEAK, 0.0
+        section.insert("hh" if is_active else "pas")
+        if not is_active:
+            section.g_pas, section.e_pas = LEAK, 0.0
         parent, child = sorted((tail, head))
         if section is not sections[0]:
             section.connect(places[parent])
         places[child] = section(1)
     clamp = h.IClamp(places[0])
-    clamp.amp, clamp.dur = CURRENT, 1e9
+    clamp.amp, clamp.dur = 2.0 if is_active else CURRENT, 1e9
     trace = h.Vector().record(places[0]._ref_v)
-    h.dt = STEP
+    h.dt, h.secondorder = STEP, 2 * is_active
     context = h.ParallelContext()  # its loop is compiled, unlike that of the standard run system
     context.set_maxstep(10)
 
     def run(_: Any, kept: Any = (sections, clamp)) -> np.ndarray:
-        h.finitialize(0.0)
+        h.finitialize(-65.0 * is_active)
         context.psolve(STEP * STEPS)
         return np.array(trace)
 

@@ -34,10 +34,10 @@ MENU = {
     "README": {
         "Start": "/docs/introduction /tutorials/README",
         "Guides": "/docs/guides/water /docs/guides/neurons /docs/guides/streets "
-        "/docs/guides/vibrations /docs/guides/networks",
+        "/docs/guides/vibrations /docs/guides/networks /docs/guides/epidemics",
         "Topics": "/docs/graphs /docs/grids-and-meshes /docs/files /docs/pipe-files "
         "/docs/equations /docs/time "
-        "/docs/nonlinear /docs/control /docs/sparsity /docs/space-time /docs/sweeps "
+        "/docs/nonlinear /docs/systems /docs/control /docs/sparsity /docs/space-time /docs/sweeps "
         "/docs/calibration /docs/pictures /docs/command-line",
         "Methods": "/docs/solvers /docs/benchmarks /docs/papers",
         "Reference": "/docs/keywords /docs/api /docs/reference /datasets/README",

@@ -10,7 +10,7 @@
 from graphpde import datasets
 from graphpde.control import ControlProblem, ControlResult
 from graphpde.control.fitting.result import Fit
-from graphpde.control.sweep import Sweep, sweep
+from graphpde.control.sweep import Sweep
 from graphpde.fields import Field, TimeField
 from graphpde.graphs import GridGraph, MeshGraph, MetricGraph
 from graphpde.io import load, read_graph, released
@@ -18,6 +18,7 @@ from graphpde.spaces import ExtendedGraph
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.types import Data, Region
 from graphpde.support.errors import ConvergenceError, GraphError, GraphWarning, ProblemError
+from graphpde.systems import Species, System, SystemControl, SystemState, SystemSweep, sweep
 from graphpde.water import Hydraulics, hydraulics
 
 __version__ = "0.2.0"
@@ -40,7 +41,12 @@ __all__ = [
     "MetricGraph",
     "ProblemError",
     "Region",
+    "Species",
     "Sweep",
+    "System",
+    "SystemControl",
+    "SystemState",
+    "SystemSweep",
     "TimeField",
     "TimeGrid",
     "datasets",

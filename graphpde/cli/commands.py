@@ -98,13 +98,14 @@ def water(options: argparse.Namespace) -> CommandOutput:
     if not 0 <= 3600 * hour <= flows.time.end:
         raise UsageError(f"--at {hour:g} is outside the {flows.time.end / 3600:g} hours of the run")
     found = at_taps(flows, state)
+    places = counted(len(found["taps"]), "tap" if flows.taps else "node")
     report = _about(flows.graph, options)
     report.data.update(quality=name, **found)
     lowest, highest = int(np.argmin(found["min"])), int(np.argmax(found["max"]))
     report.rows.extend(
         [
             ("time", f"{flows.time.end / 3600:g} h in steps of {flows.time.step:g} s"),
-            ("quality", f"{name} at {counted(len(found['taps']), 'tap')}, in the last day"),
+            ("quality", f"{name} at {places}, in the last day"),
             ("least", f"{found['min'][lowest]:.4g} at {found['taps'][lowest]}"),
             ("mean", f"{np.mean(found['mean']):.4g}"),
             ("greatest", f"{found['max'][highest]:.4g} at {found['taps'][highest]}"),

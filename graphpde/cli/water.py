@@ -45,6 +45,8 @@ def quality(flows: Hydraulics, options: argparse.Namespace) -> tuple[TimeField, 
             keywords["dirichlet"][label] = float(value)
         except ValueError:
             raise UsageError(f"--fix takes pairs such as River=0.8, not {pair!r}") from None
+        if not 0 <= float(value) < np.inf:
+            raise UsageError(f"--fix takes a concentration of 0 or more, not {pair!r}")
         keywords.get("flux", {}).pop(label, None)
     if not (
         keywords.keys() & {"flux", "initial"} or any(map(np.any, keywords["dirichlet"].values()))

@@ -24,7 +24,7 @@ from graphpde.control.state_space import StateSpace, state_space
 from graphpde.control.statement import Statement
 from graphpde.control.variational import Variational
 from graphpde.equations.nodes import KINDS
-from graphpde.equations.statement import warn_if_timeless
+from graphpde.equations.statement import warn_of_idle_terms
 from graphpde.fields import Field
 from graphpde.optimizers.outcome import Step
 from graphpde.solvers import policy
@@ -108,7 +108,7 @@ class ControlProblem:
         """
         if changes:
             return self.replace(**changes).solve()
-        warn_if_timeless(self._keywords.values)
+        warn_of_idle_terms(self._keywords.values)
         with Progress(self._keywords.progress, f"{self._discretization.solver} solver") as progress:
             monitor = self._monitor(progress)
             found = self._discretization.optimize(monitor)

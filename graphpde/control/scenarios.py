@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphpde.control.checks import snapshot
-from graphpde.control.keywords import ProblemKeywords
-from graphpde.control.signatures import with_defaults
 from graphpde.spaces.data.labelled import is_table
 from graphpde.support.arrays import is_number
 from graphpde.support.errors import ProblemError
@@ -23,11 +21,16 @@ class Variant(NamedTuple):
     columns: dict[str, Any]
 
 
-def read_variants(scenarios: Any, keywords: Mapping[str, Any]) -> list[Variant]:
-    """Return every scenario with every combination of keyword values, the last changing fastest."""
-    axes = [] if scenarios is None else [_scenarios(scenarios)]
+def read_variants(
+    scenarios: Any, keywords: Mapping[str, Any], check: Callable[[Mapping[str, Any]], Any]
+) -> list[Variant]:
+    """Return every scenario with every combination of keyword values, the last changing fastest.
+
+    `check` raises if some changes have an unknown name.
+    """
+    axes = [] if scenarios is None else [_scenarios(scenarios, check)]
     for name, given in keywords.items():
-        with_defaults(ProblemKeywords, {name: None})
+        check({name: None})
         if axes and scenarios is not None and any(name in x.changes for x in axes[0]):
             raise ProblemError(f"{name} is both swept and part of a scenario; give it in one place")
         given = given.to_numpy() if is_table(given) and given.ndim == 1 else given
@@ -54,7 +57,7 @@ def read_variants(scenarios: Any, keywords: Mapping[str, Any]) -> list[Variant]:
     ]
 
 
-def _scenarios(given: Any) -> list[Variant]:
+def _scenarios(given: Any, check: Callable[[Mapping[str, Any]], Any]) -> list[Variant]:
     is_named = isinstance(given, Mapping)
     pairs = list(given.items() if is_named else enumerate(given) if np.iterable(given) else ())
     if not pairs or not all(isinstance(changes, Mapping) for _, changes in pairs):
@@ -62,5 +65,5 @@ def _scenarios(given: Any) -> list[Variant]:
             "scenarios must be a list of dictionaries of keywords, or a dictionary of named ones"
         )
     for _, changes in pairs:
-        with_defaults(ProblemKeywords, changes)
+        check(changes)
     return [Variant(dict(changes), {"scenario": name}) for name, changes in pairs]

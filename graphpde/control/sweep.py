@@ -7,15 +7,17 @@ import pickle
 from collections import namedtuple
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from graphpde.control.keywords import ProblemKeywords
 from graphpde.control.path import Case, Row, Task, follow_all
 from graphpde.control.problem import ControlProblem, read_result
 from graphpde.control.result import ControlResult
 from graphpde.control.scenarios import Variant, read_variants
+from graphpde.control.signatures import with_defaults
 from graphpde.support.arrays import is_number
 from graphpde.support.errors import ProblemError
 from graphpde.support.extras import optional
@@ -153,52 +155,22 @@ def _unpickled(
     return Sweep(problem, list(map(Case, rows, found)), [Variant({}, x) for x in columns])
 
 
-def sweep(
+def sweep_problem(
     problem: ControlProblem,
-    beta: Any = None,
-    sparsity: Any = None,
-    executor: Any = None,
-    *,
-    scenarios: Any = None,
-    **keywords: Any,
+    beta: Any,
+    sparsity: Any,
+    executor: Any,
+    scenarios: Any,
+    keywords: Mapping[str, Any],
 ) -> Sweep:
-    """Solve a problem for every combination of some values of its keywords.
-
-    Cases that differ in their costs alone share their set-up, and each starts from the optima
-    before it. One that fails is reported in its row. The rows keep the order given, with beta
-    changing fastest.
-
-    Parameters
-    ----------
-    problem : ControlProblem
-    beta, sparsity : number or sequence of numbers
-        By default, the problem's own.
-    executor
-        A `concurrent.futures.Executor` or a Dask ``Client``. By default the cases are solved in
-        this process.
-    scenarios : list or dictionary of dictionaries, optional
-        Each has some keywords of `MetricGraph.control_problem` to change together.
-    **keywords
-        A list of values for any other keyword of `MetricGraph.control_problem`. A row shows the
-        value if it is a number or text, and else its index in the list.
-
-    Returns
-    -------
-    Sweep
-        A row for each case. `Sweep.result` gives the full result of one.
-
-    Examples
-    --------
-    >>> import graphpde as gp
-    >>> P = gp.datasets.star(3).control_problem("dirichlet", beta=1, potential=1)
-    >>> [round(row.control_norm, 2) for row in gp.sweep(P, beta=[1, 1e-3]).rows]
-    [0.83, 2.23]
-    """
+    """Solve a problem for every combination of some values. See `graphpde.sweep`."""
     if not isinstance(problem, ControlProblem):
-        raise TypeError("sweep takes a problem, from G.control_problem(...) or result.problem")
+        raise TypeError(
+            "sweep takes a problem, from G.control_problem(...) or result.problem; or a system"
+        )
     if isinstance(beta, list | tuple) and beta and isinstance(beta[0], Mapping):
-        return sweep(problem, None, sparsity, executor, scenarios=beta, **keywords)
-    variants = read_variants(scenarios, keywords)
+        return sweep_problem(problem, None, sparsity, executor, beta, keywords)
+    variants = read_variants(scenarios, keywords, partial(with_defaults, ProblemKeywords))
     tasks = []
     order = []
     for number, variant in enumerate(variants):

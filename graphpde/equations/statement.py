@@ -30,8 +30,8 @@ from graphpde.spaces.data.time import Clock, TimeGrid, at_start, check_time, ran
 from graphpde.spaces.parcels.function import Parcels
 from graphpde.spaces.patches.boundary import is_zero
 from graphpde.spaces.patches.patch import Border
-from graphpde.support.arrays import Array
-from graphpde.support.errors import ProblemError, warn
+from graphpde.support.arrays import Array, is_number
+from graphpde.support.errors import ProblemError, logger, warn
 
 _REACTIONS = ("reaction", "boundary_reaction")
 
@@ -182,14 +182,30 @@ def _check_time(keywords: Mapping[str, Any], time: TimeGrid | None, reacts: bool
             )
 
 
-def warn_if_timeless(keywords: Mapping[str, Any]) -> None:
-    """Warn of terms that a steady state does not depend on. Under a flow, tanks do matter."""
+def warn_of_idle_terms(keywords: Mapping[str, Any]) -> None:
+    """Warn of terms that do not act as their user may think.
+
+    These are terms that a steady state does not depend on (under a flow, tanks do matter), and
+    terms along edges that hold nothing.
+    """
     names = ("inertia", "capacity", "storage")[: 3 if keywords["flow"] is None else 2]
     given = [f"{name}=" for name in names if keywords[name] is not None]
     if given and keywords["time"] is None:
         warn(
             f"a steady state does not depend on {' or '.join(given)}; add "
             "time=gp.TimeGrid(end, steps), or leave that out"
+        )
+    capacity = keywords["capacity"]
+    if keywords["inertia"] is not None or not (is_number(capacity) and capacity == 0):
+        return
+    terms = {name: keywords.get(name) for name in ("reaction", "potential", "source")}
+    acting = [f"{k}=" for k, x in terms.items() if x is not None and not (is_number(x) and x == 0)]
+    if acting and keywords["time"] is not None:
+        logger.warning(
+            f"{' and '.join(acting)} would act along the edges, which hold nothing with "
+            "capacity=0, so each vertex gets a share in proportion to the length of its edges. For "
+            "a model at the vertices, give robin= for a decay and flux= for a source, or use "
+            "G.system(..., on='vertices') for any rate"
         )
 
 

@@ -38,7 +38,7 @@ class Recording(TimeField):
     """
 
     def __init__(
-        self, times: Array, last: Field, vertices: Array, traces: Array, inflows: Array
+        self, times: Array, last: Field, vertices: Array, traces: Array, inflows: Array | None
     ) -> None:
         self.times = frozen(times)
         self.frames = _OnlyLast(len(times), last)
@@ -47,13 +47,13 @@ class Recording(TimeField):
         self._values = None
         self._vertices = vertices
         self._traces = frozen(traces)
-        self._inflows = frozen(inflows)
+        self._inflows = None if inflows is None else frozen(inflows)
 
     def at_vertices(self, vertices: Region | None = None) -> Array:
         return self._traces[:, self._columns(vertices)]
 
     def flux(self, vertices: Region | None = None, **equation: Any) -> Array:
-        if equation:
+        if equation or self._inflows is None:
             return super().flux(vertices, **equation)
         return self._inflows[:, self._columns(vertices)]
 
@@ -90,17 +90,20 @@ class Recording(TimeField):
         return {"times": self.times, "last": self[-1]._record(), "traces": traces}
 
     def _combined(self, factor: float, other: Any, other_factor: float) -> Field:
+        inflows: Array | None
         if is_number(other):
             last, traces, inflows = other, other, np.zeros(1)
         elif isinstance(other, Recording) and np.array_equal(other.times, self.times):
             labels = list(self._topology.labels.of(self._vertices))
-            last, traces, inflows = other[-1], other.at_vertices(labels), other.flux(labels)
+            last, traces = other[-1], other.at_vertices(labels)
+            inflows = None if other._inflows is None else other.flux(labels)
         else:
             return super()._combined(factor, other, other_factor)
+        is_known = self._inflows is not None and inflows is not None
         return Recording(
             self.times,
             self[-1]._combined(factor, last, other_factor),
             self._vertices,
             factor * self._traces + other_factor * traces,
-            factor * self._inflows + other_factor * inflows,
+            factor * self._inflows + other_factor * inflows if is_known else None,  # type: ignore[operator, arg-type]
         )

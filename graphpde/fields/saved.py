@@ -34,8 +34,11 @@ def read_field(record: dict[str, Any], topology: Topology, like: Field | None = 
     if "traces" in record:
         times = finite(record["times"], (len(record["times"]),), "times")
         vertices = indices(record["traces"][0], topology.n_vertices, "vertices")
-        rows = (finite(x, (len(times), len(vertices)), "traces") for x in record["traces"][1:])
-        return Recording(times, read_field(record["last"], topology), vertices, *rows)
+        shape = len(times), len(vertices)
+        _, traces, inflows = record["traces"]
+        inflows = None if inflows is None else finite(inflows, shape, "traces")
+        last = read_field(record["last"], topology)
+        return Recording(times, last, vertices, finite(traces, shape, "traces"), inflows)
     if "frames" in record:
         first = read_field(record["frames"][0], topology)
         frames = [first, *(read_field(x, topology, first) for x in record["frames"][1:])]

@@ -6,7 +6,8 @@ the work grows only with the length of the formula, and common terms are compute
 
 from __future__ import annotations
 
-from functools import lru_cache, reduce
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial, reduce
 from math import factorial
 from operator import add, mul, sub, truediv
 from typing import Any
@@ -29,14 +30,15 @@ def differentiated(
     formula: Formula, inputs: tuple[str, ...], by: str, order: int
 ) -> tuple[Program, ...]:
     """Return the programs of a formula and of its derivatives `by` one of the `inputs`."""
-    terms = _Terms(inputs)
+    terms = Symbolic(inputs)
     results = [terms.add(formula)]
     for _ in range(order):
-        results.append(terms.derivative(results[-1], by))
-    return terms.programs(results)
+        results += terms.derivatives(results[-1:], by)
+    builder, numbers = terms.built(results)
+    return tuple(map(builder.program, numbers))
 
 
-class _Terms:
+class Symbolic:
     """A list of small SymPy expressions, each of which has a symbol and reads earlier symbols."""
 
     def __init__(self, inputs: tuple[str, ...]) -> None:
@@ -46,25 +48,48 @@ class _Terms:
         self._inputs = {name: sympy.Dummy() for name in inputs}
         self._symbols: dict[Any, Any] = {}  # by expression
 
-    def add(self, formula: Formula) -> Any:
-        """Add the terms of a formula, and return its symbol."""
+    def __len__(self) -> int:
+        return len(self._symbols)
+
+    def input(self, name: str) -> Any:
+        """Return the symbol of an input, which is added if it is new."""
+        return self._inputs.setdefault(name, self._sympy.Dummy())
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of the inputs, in the order of a program's registers."""
+        return list(self._inputs)
+
+    def add(
+        self,
+        formula: Formula,
+        named: Callable[[str], Any] | None = None,
+        functions: Mapping[str, Callable[[Any], Any]] | None = None,
+    ) -> Any:
+        """Add the terms of a formula, and return its symbol.
+
+        `named` gives the symbol of a name, which is by default an input. `functions` give those of
+        further functions from the symbols of their arguments.
+        """
+        named = named or self.input
         values: list[Any] = []
 
         def value_of(operand: float | str | int) -> Any:
             if isinstance(operand, float):
                 is_exact = (2 * operand).is_integer() and abs(operand) <= 1000
                 return self._sympy.Rational(operand) if is_exact else self._sympy.Float(operand)
-            return self._inputs[operand] if isinstance(operand, str) else values[operand]
+            return named(operand) if isinstance(operand, str) else values[operand]
 
         for operation, operands in formula.terms:
-            values.append(self._named(self._applied(operation, *map(value_of, operands))))
+            own = (functions or {}).get(operation) or partial(self._applied, operation)
+            values.append(self._named(own(*map(value_of, operands))))
         return value_of(formula.result)
 
-    def derivative(self, result: Any, by: str) -> Any:
-        """Add the derivatives of all terms by an input, and return that of `result`."""
+    def derivatives(self, results: list[Any], by: str, count: int | None = None) -> list[Any]:
+        """Differentiate all terms, or the first `count`, by an input. Return those of `results`."""
         zero = self._sympy.S.Zero
         slopes = {self._inputs[by]: self._sympy.S.One}
-        for term, symbol in list(self._symbols.items()):
+        for term, symbol in list(self._symbols.items())[:count]:
             name = term.func.__name__
             if name == "where":  # the branch that is not taken may be NaN
                 condition, *branches = term.args
@@ -78,10 +103,10 @@ class _Terms:
                 slope = self._finite_at_roots(slope)
             if slope != 0:
                 slopes[symbol] = self._named(slope)
-        return slopes.get(result, zero)
+        return [slopes.get(result, zero) for result in results]
 
-    def programs(self, results: list[Any]) -> tuple[Program, ...]:
-        """Return a program for each of some symbols or numbers."""
+    def built(self, results: list[Any]) -> tuple[ProgramBuilder, list[int]]:
+        """Return the operations of all terms, and the values of some symbols or numbers."""
         builder = ProgramBuilder(len(self._inputs))
         numbers = {symbol: k for k, symbol in enumerate(self._inputs.values())}
 
@@ -113,7 +138,7 @@ class _Terms:
 
         for term, symbol in self._symbols.items():
             numbers[symbol] = build(term)
-        return tuple(builder.program(build(result)) for result in results)
+        return builder, list(map(build, results))
 
     def _partial(self, term: Any, symbol: Any) -> Any:
         """Return a partial derivative. That of xᵃ is a xᵃ⁻¹, since a xᵃ / x fails at 0."""

@@ -54,18 +54,24 @@ class Formula(NamedTuple):
     result: float | str | int
 
 
-def parse(text: str, known: Collection[str], keyword: str) -> Formula:
-    """Parse a formula in the `known` names. An error names the `keyword` and shows the place."""
+def parse(text: str, known: Collection[str], keyword: str, more: Collection[str] = ()) -> Formula:
+    """Parse a formula in the `known` names. An error names the `keyword` and shows the place.
+
+    `more` are further functions of one argument, which the caller interprets.
+    """
     if len(text) > LONGEST:
         raise ProblemError(
             f"{keyword} has {len(text):,} characters, and a formula may have {LONGEST:,}; "
             "shorten it"
         )
-    return _FormulaReader(" ".join(text.split()), known, keyword).formula()
+    return _FormulaReader(" ".join(text.split()), known, keyword, more).formula()
 
 
 class _FormulaReader:
-    def __init__(self, text: str, known: Collection[str], keyword: str) -> None:
+    def __init__(
+        self, text: str, known: Collection[str], keyword: str, more: Collection[str]
+    ) -> None:
+        self._functions = FUNCTIONS | dict.fromkeys(more, 1)
         self._text = text
         self._known = known
         self._keyword = keyword
@@ -140,11 +146,11 @@ class _FormulaReader:
         return self._term("**", (self._operand(node.left, depth + 1, power), exponent), node)
 
     def _call(self, node: ast.Call, name: str, depth: int, power: float) -> float | str | int:
-        if name not in FUNCTIONS:
+        if name not in self._functions:
             is_product = name in self._known
-            cure = "write a product with *" if is_product else _nearest(name, FUNCTIONS)
+            cure = "write a product with *" if is_product else _nearest(name, self._functions)
             raise self._error(f"{name!r} is no function", node, cure)
-        count = FUNCTIONS[name]
+        count = self._functions[name]
         if len(node.args) != (count or max(len(node.args), 2)):
             wanted = {1: "one argument", 3: "three arguments", None: "two or more arguments"}[count]
             raise self._error(f"{name} takes {wanted}", node, "check the commas")
@@ -156,7 +162,7 @@ class _FormulaReader:
             return node.id
         if node.id == "pi":
             return math.pi
-        if node.id in FUNCTIONS:
+        if node.id in self._functions:
             raise self._error(f"{node.id} is a function", node, f"write {node.id}(...)")
         raise self._error(f"{node.id!r} is unknown", node, _nearest(node.id, [*self._known, "pi"]))
 

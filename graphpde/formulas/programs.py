@@ -54,18 +54,40 @@ class Program(NamedTuple):
         return bool(np.isin(self.operations[:, 0], (DIVIDE, POWER, TAN, LOG)).any())
 
 
+class Programs:
+    """A `program` with several `results`, which share their common operations."""
+
+    def __init__(self, program: Program, results: Sequence[int]) -> None:
+        self.program = program
+        self.results = list(results)
+        self._constants = list(program.constants)
+        rows = program.operations.tolist()
+        last_use = {x: k for k, row in enumerate(rows) for x in row[1:]} | dict.fromkeys(
+            results, -1
+        )
+        self._steps = [
+            (
+                _BY_NUMPY[code],
+                operands[: 3 if code == WHERE else 2 if code < WHERE else 1],
+                [x for x in operands if last_use[x] == k],
+            )
+            for k, (code, *operands) in enumerate(rows)
+        ]
+
+    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+        """Return the results for inputs that broadcast. numpy may warn of overflows."""
+        registers: list[Any] = [*inputs, *self._constants]
+        for function, operands, spent in self._steps:
+            registers.append(function(*[registers[x] for x in operands]))
+            for x in spent:
+                registers[x] = None
+        return [registers[x] for x in self.results]
+
+
 def evaluate(program: Program, inputs: Sequence[Array | float]) -> Array:
     """Return the result of a program for inputs that broadcast. It may be infinite or NaN."""
-    registers: list[Any] = [*inputs, *program.constants]
-    rows = program.operations.tolist()
-    last_use = {x: k for k, row in enumerate(rows) for x in row[1:]}
     with np.errstate(all="ignore"):
-        for k, (code, *operands) in enumerate(rows):
-            count = 3 if code == WHERE else 2 if code < WHERE else 1
-            registers.append(_BY_NUMPY[code](*(registers[x] for x in operands[:count])))
-            for x in operands:
-                registers[x] = None if last_use[x] == k else registers[x]
-    return np.asarray(registers[program.result], float)
+        return np.asarray(Programs(program, [program.result])(inputs)[0], float)
 
 
 class ProgramBuilder:
@@ -100,7 +122,11 @@ class ProgramBuilder:
 
     def program(self, result: int) -> Program:
         """Return the program that computes a value, without needless operations."""
-        needed = {result}
+        return self.programs([result]).program
+
+    def programs(self, results: Sequence[int]) -> Programs:
+        """Return the program that computes some values, without needless operations."""
+        needed = set(results)
         for key, number in reversed(self._numbers.items()):
             if number in needed and isinstance(key, tuple):
                 needed.update(key[1:])
@@ -111,9 +137,9 @@ class ProgramBuilder:
         register = {number: k for k, number in enumerate(order)}
         rows = [(key[0], *(register[x] for x in key[1:])) for key, _ in operations]
         values = np.array([value for value, _ in constants], float)
-        return Program(
-            self._inputs, values, np.array(rows, np.int64).reshape(-1, 4), register[result]
-        )
+        places = [register[x] for x in results]
+        table = np.array(rows, np.int64).reshape(-1, 4)
+        return Programs(Program(self._inputs, values, table, places[0] if places else 0), places)
 
     def _root(self, base: int) -> int:
         return self.apply(SQRT, base)
@@ -154,10 +180,14 @@ def run_block(program: Program, registers: Array, bits: Array, count: int) -> No
         elif code == LESS:
             for i in range(count):
                 out[i] = 1.0 if a[i] < b[i] else 0.0
-        else:
+        elif code == WHERE:
             c = registers[program.operations[k, 3]]
             for i in range(count):
-                out[i] = _other(code, a[i], b[i], c[i])
+                yes, no = b[i], c[i]
+                out[i] = yes if a[i] != 0 else no
+        else:
+            for i in range(count):
+                out[i] = _other(code, a[i], b[i])
 
 
 @kernel(allocates=False)
@@ -179,10 +209,8 @@ def _exponentials(x: Array, out: Array, bits: Array, count: int) -> None:
 
 
 @kernel(allocates=False)
-def _other(code: int, a: float, b: float, c: float) -> float:
+def _other(code: int, a: float, b: float) -> float:
     """Carry out one of the operations that have no loop of their own."""
-    if code == WHERE:
-        return b if a else c
     if code in (LESS_EQUAL, EQUAL):
         return 1.0 if a == b or (code == LESS_EQUAL and a < b) else 0.0
     if code == POWER:

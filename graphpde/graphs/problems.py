@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack, overload
 
@@ -25,7 +25,7 @@ from graphpde.equations.statement import (
     equation_for,
     read_data,
     recorded_vertices,
-    warn_if_timeless,
+    warn_of_idle_terms,
 )
 from graphpde.fields import Field, TimeField
 from graphpde.spaces import ExtendedGraph, Space, space_on
@@ -37,6 +37,8 @@ from graphpde.spaces.data.types import Data
 from graphpde.spaces.network.exact import ExactSpace
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ProblemError
+from graphpde.systems import Species, System
+from graphpde.systems.system import system_on
 from graphpde.topology import Topology
 
 
@@ -174,7 +176,7 @@ class Problems(ABC):
         data = read_data(space, given, actuator, is_kept=record is None)
         vertices = recorded_vertices(record, space, data.time)
         equation = equation_for(data, actuator, record=vertices)
-        warn_if_timeless(given)
+        warn_of_idle_terms(given)
         return equation.solve(given["progress"])
 
     def eigenmodes(
@@ -460,6 +462,51 @@ class Problems(ABC):
             {} if tol is None else {"tol": tol}
         )
         return fit(self.topology, names, by, {**keywords, **settings})
+
+    def system(
+        self,
+        species: Mapping[str, Species],
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        on: str = "edges",
+        contacts: Any = None,
+        intervals: Data | None = None,
+        h: Data | None = None,
+    ) -> System:
+        """State a system of species, such as an epidemic, a nerve or a chemical reaction.
+
+        Parameters
+        ----------
+        species : dictionary of Species
+            The species by name. Formulas read them by these names.
+        parameters : dictionary, optional
+            Each is data in any form, which may change in time; or a formula, which names a part of
+            the rates.
+        on : {"edges", "vertices"}
+            Whether the species live along the edges or in the cells, or at the vertices alone. On
+            the vertices, a formula may read ``neighbours(X)``, the sum of X over a vertex's
+            contacts, and ``diffusion`` gives the graph Laplacian.
+        contacts : Data, graph or sparse matrix, optional
+            The weights of ``neighbours``; by default 1 along each edge, both ways. Give data for
+            the edges, or a networkx or igraph graph whose arcs and ``weight`` count, or its matrix.
+        intervals : int or one for each edge, default 16
+            The number of equal intervals on each edge of a network.
+        h : float or one for each edge, optional
+            The greatest length of an interval, as an alternative to `intervals`.
+
+        Returns
+        -------
+        System
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> growth = {"x": gp.Species("r*x*(1 - x)", initial=0.1)}
+        >>> logistic = gp.datasets.star(3).system(growth, {"r": 1.0}, on="vertices")
+        >>> logistic.solve(gp.TimeGrid(1, 1), tol=1e-6)["x"][-1].at_vertices().round(3)
+        array([0.232, 0.232, 0.232, 0.232])
+        """
+        return system_on(self, species, parameters, on, contacts, intervals, h)
 
     def _meshed(self, intervals: Any, h: Any, mass: str = "consistent") -> Space:
         if isinstance(space := space_on(self.topology, intervals, h, mass), ExactSpace):

@@ -16,11 +16,15 @@ from graphpde.io.saved_sizes import check_sizes
 from graphpde.io.source import Source
 from graphpde.support import archive
 from graphpde.support.errors import GraphError
+from graphpde.systems.fitting import read_fit as read_system_fit
+from graphpde.systems.result import read_control
+from graphpde.systems.state import read_state
+from graphpde.systems.system import read_system
 from graphpde.topology.records import finite, read_topology
 
 
 def load(path_or_file: Any) -> Any:
-    """Open a saved `MetricGraph`, `Field`, `ControlResult` or `Fit`. No code in the file is run.
+    """Open a saved `MetricGraph`, `Field`, result or `Fit`. No code in the file is run.
 
     A result comes with its problem and graph. Data that was a function comes back as its values on
     the mesh, so the problem can be solved again there, with another beta for example.
@@ -32,7 +36,7 @@ def load(path_or_file: Any) -> Any:
 
     Returns
     -------
-    MetricGraph, Field, ControlResult or Fit
+    MetricGraph, Field, ControlResult, Fit, SystemState or SystemControl
 
     Raises
     ------
@@ -57,6 +61,13 @@ def read_saved(file: Source, graph_only: bool = False) -> Any:
             return read_field(contents["field"], graph.topology)
         if kind == "fit":
             return read_fit(read_field(contents["state"], graph.topology), contents["parts"])
+        if kind.startswith("system "):
+            state = read_state(read_system(graph, contents["system"]), contents["state"])
+            readers: dict[str, Any] = {
+                "system control": read_control,
+                "system fit": read_system_fit,
+            }
+            return state if kind == "system state" else readers[kind](state, contents["parts"])
         return _result(contents, graph)
     except GraphError as error:
         raise file.error(error) from None

@@ -5,7 +5,7 @@ In a time-dependent problem, the term is τ times that sum over all readings.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -138,6 +138,20 @@ class Sensors(KeywordTerm):
 
         weight = by_label(np.atleast_2d(weights)) if np.ptp(weights) else float(np.max(weights))
         return {"sensors": by_label(readings), "sensor_weight": weight}
+
+
+def readings_in_time(
+    columns: Sequence[tuple[str, Any, int]], topology: Topology, time: TimeGrid
+) -> tuple[Array, Array]:
+    """Return the times and the table of some readings, each given with its name and its vertex."""
+    found = [_column(given, name, vertex, topology, time) for name, given, vertex in columns]
+    times, readings, _ = _table(found, [np.ones(x.values.shape) for x in found], time)
+    if np.isinf(readings).any() or np.isnan(readings).all():
+        raise ProblemError(
+            "the readings after t=0 must be finite numbers, with NaN where there is none"
+        )
+    times = time.times[1:] if times is None else times
+    return times, np.array(np.broadcast_to(readings, (len(times), len(columns))))
 
 
 def _labels(sensors: Any) -> list[Any]:

@@ -47,7 +47,7 @@ def pickled_by_fields(kind: str) -> Callable[[T], T]:
     """Mark a named tuple or a dataclass whose fields are its record."""
 
     def mark(cls: Any) -> Any:
-        names = tuple(cls.__annotations__)
+        names = tuple(name for name in cls.__annotations__ if name != "_")
         cls.__reduce__ = lambda self: by_record(kind, **{x: getattr(self, x) for x in names})
         return reads(kind)(cls)
 

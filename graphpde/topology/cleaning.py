@@ -62,6 +62,11 @@ def merge_opposite_arcs(network: Topology, directed: bool | Array) -> Topology:
     note = f"{MERGED} {counted(int(second.sum()), 'pair')} of opposite arcs"
     if names := differing(network.edge_attributes, first[couple[second]], arcs[second]):
         note += f", keeping the first arc's {listing(names)} where they differ"
+        if "weight" in names:
+            warn(
+                f"{note}; pass reciprocal='keep' for an edge along each arc, or give the directed "
+                "graph as contacts= to G.system"
+            )
     network = _with_reverse_keys(network, first[couple[second]], arcs[second])
     return network.with_edges(np.delete(np.arange(network.n_edges), arcs[second])).noting(note)
 

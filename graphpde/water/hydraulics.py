@@ -55,7 +55,8 @@ def hydraulics(model_or_path: Any, duration: float | None = None, step: float = 
     with opened(model_or_path) as project:
         if duration is None and not project.duration:
             raise ProblemError(
-                "the model's own duration is 0; give the seconds to simulate, as in duration=86400"
+                "the model's own duration is 0; give the seconds to simulate, as in duration=86400 "
+                "(on the command line, --hours 24)"
             )
         duration = _seconds("duration", project.duration if duration is None else duration)
         time = TimeGrid(duration, _whole_steps(duration, step))
@@ -178,12 +179,12 @@ class Hydraulics:
         -------
         Hydraulics
         """
-        steps = _whole_steps(_seconds("period", period), round(self.time.step))
-        if steps > self.time.steps:
+        if _seconds("period", period) > self.time.end:
             raise ProblemError(
                 f"the hydraulics last {self.time.end:g} s, which is less than the period; run them "
                 "with a longer duration"
             )
+        steps = _whole_steps(_seconds("period", period), round(self.time.step))
         flows = Flows(*(frozen(x[-steps:].copy()) for x in self._flows))
         drift = np.minimum(flows.final_volumes[-1], self._model.tanks.brims) - flows.volumes[0]
         if (is_open := abs(drift) > _DRIFT * flows.volumes.max(axis=0)).any():

@@ -16,7 +16,7 @@ import numpy as np
 from graphpde.io.foreign import refuse_epanet_binary
 from graphpde.io.source import Source
 from graphpde.support.arrays import Array
-from graphpde.support.errors import GraphError, ProblemError, logger
+from graphpde.support.errors import GraphError, ProblemError, listing, logger
 from graphpde.support.extras import optional
 
 FOOT = 0.3048
@@ -160,6 +160,7 @@ def opened(model: Any) -> Iterator[Project]:
         if isinstance(model, wntr.network.WaterNetworkModel):
             wntr.network.write_inpfile(model, str(path), model.options.hydraulic.inpfile_units)
             file, what = Source.open(path), "the model"
+            _warn_of_mass_sources(model)
         else:
             file, what = Source.open(model), None
             refuse_epanet_binary(file)
@@ -167,9 +168,8 @@ def opened(model: Any) -> Iterator[Project]:
             0
         ]
         text = re.sub(r"(?im)^[ \t]*HYDR\w*[ \t]+(USE|SAVE)\b.*", "", text)
-        path.write_text(
-            f'{text}\n[OPTIONS]\nHYDRAULICS SAVE "{folder / "run.hyd"}"\n[END]\n', "utf-8"
-        )
+        saving = f'[OPTIONS]\nHYDRAULICS SAVE "{folder / "run.hyd"}"'
+        path.write_text(f"{text}\n{saving}\n[REPORT]\nSUMMARY NO\n[END]\n", "utf-8")
         project = Project(library, folder)
         try:
             with _lock:
@@ -184,3 +184,13 @@ def opened(model: Any) -> Iterator[Project]:
         finally:
             project.code("close")
             project.code("deleteproject")
+
+
+def _warn_of_mass_sources(model: Any) -> None:
+    """Warn of mass sources that WNTR's reader has made, since it takes them for concentrations."""
+    sources = [x for name, x in model.sources() if re.fullmatch(r"INP\d+", name)]
+    if nodes := [x.node_name for x in sources if x.source_type.upper() == "MASS"]:
+        logger.warning(
+            f"WNTR may have read the mass sources at {listing(nodes)} in the wrong unit, 60,000 "
+            "times too strong; pass the path of the .inp file, or check their strengths in kg/s"
+        )

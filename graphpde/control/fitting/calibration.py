@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from graphpde.control.fitting.model import FEW, Model, Trial
 from graphpde.control.fitting.result import Estimate, Fit, Readings
 from graphpde.control.fitting.search import minimize
-from graphpde.equations.statement import warn_if_timeless
+from graphpde.equations.statement import warn_of_idle_terms
 from graphpde.objectives.objective import EMPTY
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ConvergenceError, counted, listing, logger, warn
@@ -26,10 +26,17 @@ def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) ->
     """Fit factors on the coefficients `names` to measurements. See `MetricGraph.fit`."""
     model = Model(topology, names, by, keywords)
     settings = model.keywords
-    warn_if_timeless(settings.values)
-    with Progress(settings.progress, "fitting") as bar:
-        trial, steps, is_minimum, _ = minimize(model, settings.max_iterations or _MOST_STEPS, bar)
-    result = _result(trial, steps)
+    warn_of_idle_terms(settings.values)
+    return calibrate(model, _result, settings.max_iterations, settings.progress)
+
+
+def calibrate(
+    model: Model, result_of: Callable[[Any, int], Fit], limit: int | None, progress: bool | None
+) -> Fit:
+    """Minimize a model's misfit, and return the result of its last trial and its count of steps."""
+    with Progress(progress, "fitting") as bar:
+        trial, steps, is_minimum, _ = minimize(model, limit or _MOST_STEPS, bar)
+    result = result_of(trial, steps)
     if not is_minimum:
         raise ConvergenceError(
             f"the fit has not met tol={model.tol:g} after {counted(steps, 'step')}; raise "
@@ -44,7 +51,7 @@ def fit(topology: Topology, names: Any, by: Any, keywords: Mapping[str, Any]) ->
 def _warn_of_doubts(result: Fit, trial: Trial) -> None:
     """Warn of what is wrong with a fit, and say whether the model or the readings cause it."""
     model = trial.model
-    beta = model.keywords.beta
+    beta = model.beta
     readings = result._readings
     is_missed = bool(readings and model.has_sensors_alone and readings.are_missed)
     if readings and is_missed:
@@ -88,7 +95,7 @@ def _warn_of_doubts(result: Fit, trial: Trial) -> None:
 def _result(trial: Trial, steps: int) -> Fit:
     model = trial.model
     state = trial.equation.state(EMPTY)
-    errors, is_open = _uncertainty(trial)
+    errors, is_open = uncertainty(trial)
     estimates = []
     for k, (factors, x) in enumerate(zip(model.factors, model.split(trial.x), strict=True)):
         samples = factors.samples(trial.equation.data)
@@ -107,7 +114,7 @@ def _result(trial: Trial, steps: int) -> Fit:
     return Fit(estimates, readings, state, trial.objective, steps)
 
 
-def _uncertainty(trial: Trial) -> tuple[Array | None, Array]:
+def uncertainty(trial: Trial) -> tuple[Array | None, Array]:
     """Return the standard errors of the logarithms, and a mask of the undetermined ones.
 
     The noise is taken to be independent, and of the same size in all weighted readings. That size
@@ -130,5 +137,5 @@ def _uncertainty(trial: Trial) -> tuple[Array | None, Array]:
     is_vague = (
         variance * values[is_seen] ** -2 @ shares[is_seen] > 1
     )  # known only to a factor of e or worse
-    errors = np.sqrt(variance / (values[is_seen] ** 2 + model.keywords.beta) @ shares[is_seen])
+    errors = np.sqrt(variance / (values[is_seen] ** 2 + model.beta) @ shares[is_seen])
     return np.where(is_open, np.inf, errors), is_open | is_vague

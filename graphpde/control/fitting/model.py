@@ -75,6 +75,15 @@ class Model:
         """Return the linear part of the equation, for data with other coefficients."""
         return equation_for(data, Actuator.none(self.space), needs_all_nodes(self.keywords))
 
+    @property
+    def beta(self) -> float:
+        """The weight of the cost of the logarithms."""
+        return float(self.keywords.beta)
+
+    def trial(self, x: Array) -> Trial:
+        """Solve the model for some logarithms of its factors."""
+        return Trial(self, x)
+
     def split(self, vector: Array) -> list[Array]:
         """Split a vector over all unknowns into the part of each of `factors`."""
         return np.split(vector, self._starts[1:-1])
@@ -103,14 +112,14 @@ class Trial:
 
     @cached_property
     def objective(self) -> float:
-        return self.misfit + float(self.model.keywords.beta * (self.x @ self.x) / 2)
+        return self.misfit + float(self.model.beta * (self.x @ self.x) / 2)
 
     @cached_property
     def gradient(self) -> Array:
         """The gradient of `objective` by `x`, from one adjoint solve."""
         found = self._lagrangian
         slopes = [factors.gradient(found) for factors in self.model.factors]
-        return np.concatenate(slopes) + self.model.keywords.beta * self.x
+        return np.concatenate(slopes) + self.model.beta * self.x
 
     @cached_property
     def observed(self) -> Array:
@@ -153,13 +162,7 @@ class Trial:
         count = len(self.observed)
         if count * model.size > _MOST_ENTRIES * (10 if model.size <= FEW else 1):
             return None
-        is_cheap = count <= _MOST_READINGS and count * self.equation.numbering.size <= _MOST_ENTRIES
-        if (
-            model.has_sensors_alone
-            and not self.equation.time
-            and is_cheap
-            and count <= 10 * model.size
-        ):
+        if self._has_cheap_adjoints(count):
             return self._by_adjoints()
         if model.size > FEW:
             return None
@@ -170,6 +173,12 @@ class Trial:
             step = float(np.clip(np.sqrt(self._relative_rounding), 1e-5, 1e-2))
             changes = [self._moved(x) - self.observed for x in step * np.eye(model.size)]
         return np.array(changes).T / step
+
+    def _has_cheap_adjoints(self, count: int) -> bool:
+        """Return whether an adjoint for each of so many readings is the quickest Jacobian."""
+        is_cheap = count <= _MOST_READINGS and count * self.equation.numbering.size <= _MOST_ENTRIES
+        is_steady = self.model.has_sensors_alone and not self.equation.time
+        return is_steady and is_cheap and count <= 10 * self.model.size
 
     @property
     def _relative_rounding(self) -> float:
@@ -189,7 +198,7 @@ class Trial:
         return lagrangian(self._terms, self.state)
 
     def _moved(self, step: Array) -> Array:
-        return Trial(self.model, self.x + step).observed
+        return self.model.trial(self.x + step).observed
 
     def _central_change(self, step: Array) -> Array:
         """Return the change of `observed` along a step, or 0 if its two halves show only noise."""

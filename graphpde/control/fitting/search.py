@@ -43,7 +43,7 @@ def minimize(model: Model, limit: int, bar: Progress) -> SearchResult:
 
     Far from the truth, the state hardly depends on a coefficient, and no derivative shows the way.
     """
-    guess = Trial(model, np.zeros(model.size))
+    guess = model.trial(np.zeros(model.size))
     best = _search(guess, limit, bar)
     for attempt in range(_RESTARTS):
         if not _is_poor(best) or best.steps >= limit:
@@ -97,7 +97,7 @@ def _search(trial: Trial, limit: int, bar: Progress) -> SearchResult:
         return SearchResult(*_along_the_valley(trial, jacobian, limit, bar))
     steps = 0
     while not _is_exact(trial):
-        root = _inverse_root(jacobian, model.keywords.beta + trial.misfit)
+        root = _inverse_root(jacobian, model.beta + trial.misfit)
         slope = root(trial.gradient)
         move = largest(root(slope))
         if slope @ slope <= model.tol * trial.objective or move <= _NO_STEP:
@@ -141,7 +141,7 @@ def _in_trust_region(
         found = SearchResult(trial, steps, True, is_flat)
         if _is_exact(trial):
             return found
-        best_step = _bounded_steps(jacobian, trial.gradient, model.keywords.beta)
+        best_step = _bounded_steps(jacobian, trial.gradient, model.beta)
         step, attainable = best_step(1.0)
         if attainable <= model.tol * trial.objective / 2 or largest(step) <= _NO_STEP:
             return found
@@ -199,7 +199,7 @@ def _inverse_root(jacobian: Array | None, shift: float) -> LinearMap:
 def _tried(model: Model, x: Array) -> Trial | None:
     """Return the trial at `x`, or None if the step there was so long that it has no state."""
     with suppress(ConvergenceError, ProblemError), np.errstate(all="ignore"):
-        if largest(x) < _WIDEST and np.isfinite((trial := Trial(model, x)).objective):
+        if largest(x) < _WIDEST and np.isfinite((trial := model.trial(x)).objective):
             return trial
     return None
 
@@ -246,7 +246,7 @@ def _along_the_valley(
     of the valley by second-order corrections (Fletcher, 1982).
     """
     model = trial.model
-    beta = model.keywords.beta
+    beta = model.beta
     tol = model.tol
     damping = trial.misfit / 100
     # Where the state is about linear in a factor, the exponential gives the rest of the curvature.

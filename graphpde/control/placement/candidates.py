@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from graphpde.control.result import Graph
 from graphpde.equations.conditions import Conditions, sample_conditions
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.spaces import space_on
+from graphpde.spaces.data.labelled import at_vertices
 from graphpde.spaces.data.sampling import find_vertices
 from graphpde.spaces.data.time import check_time
 from graphpde.spaces.patches.patch import Border
@@ -33,7 +34,7 @@ class Candidates:
         self._keywords = keywords
         self._points = _points(graph, keywords)
         self.vertices = self._points.vertices
-        self.all = ControlProblem(graph, kind, keywords | {"controls": self._points})
+        self.all = self._with_controls({"controls": self._points})
         self.beta = self.all.beta
         cost, admissible = self.all._nodal.objective.cost, self.all._nodal.objective.admissible
         self.low, self.high = cost.rows(admissible.low), cost.rows(admissible.high)
@@ -58,7 +59,18 @@ class Candidates:
             )
         if for_search:
             own |= self._anchor | {"tol": 1e-6, "progress": False}
-        return ControlProblem(self.graph, self.kind, self._keywords | own)
+        return self._with_controls(own)
+
+    def _with_controls(self, own: dict[str, Any]) -> ControlProblem:
+        """Return the problem with some own keywords. A chosen value replaces robin and flux."""
+        keywords = self._keywords | own
+        if self.kind == "dirichlet":
+            chosen = set(own["controls"].labels())
+            for name in ("robin", "flux"):
+                data = at_vertices(keywords.get(name), name, self.graph.topology)
+                if isinstance(data, Mapping) and chosen.intersection(data):
+                    keywords[name] = {k: x for k, x in data.items() if k not in chosen} or 0.0
+        return ControlProblem(self.graph, self.kind, keywords)
 
     @cached_property
     def inflows(self) -> ReducedObjective:

@@ -76,7 +76,7 @@ def sample_term(space: Space, name: str, data: Any) -> Array:
     if name == "observe":
         return sample_region(space, data, name, weights=True)
     if name in AT_VERTICES:
-        return _vertex_weights(data, name, space.topology)
+        return vertex_weights(data, name, space.topology)
     if name == "flow":
         return _flow(space, data)
     if name == "advection":
@@ -134,7 +134,7 @@ def _nonnegative(space: Space, values: Array, keyword: str) -> Array:
     return values
 
 
-def _vertex_weights(data: Any, keyword: str, topology: Topology) -> Array:
+def vertex_weights(data: Any, keyword: str, topology: Topology) -> Array:
     """Sample data at all vertices. A dictionary or an attribute is 0 where it has no value."""
     data = at_vertices(data, keyword, topology)
     values = np.zeros(topology.n_vertices)
