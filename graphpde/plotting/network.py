@@ -36,6 +36,8 @@ from graphpde.topology import Topology
 from graphpde.topology.crs import parsed
 from graphpde.topology.curves import EARTH_RADIUS, Curves, aspect
 
+_MOST_DISCS = 200
+
 
 def draw_network(
     topology: Topology,
@@ -63,7 +65,7 @@ def draw_network(
     widths = line_widths(topology, curves, linewidth, 0.7 * zoom(axes))
     alpha = float(np.clip(20_000 / topology.n_edges, 0.2, 1)) if alpha is None else alpha
     _add(axes, strokes.collection(points, widths, colors=color, alpha=alpha))
-    if topology.n_vertices <= 200:
+    if topology.n_vertices <= _MOST_DISCS:
         axes.scatter(
             *positions.T, s=zoom(axes) * marker_area(topology.n_vertices) / 3, color=color, zorder=3
         )
@@ -161,6 +163,16 @@ class NetworkScene(Scene):
         self._labels = labels
         self._alpha = look.alpha
         self._widths = line_widths(topology, curves, linewidth, zoom(axes))
+        # Without a geometry and with equal lengths, as in a social graph, the vertices matter most.
+        self._has_discs = (
+            topology.geometry is None
+            and topology.n_vertices <= _MOST_DISCS
+            and not np.ptp(topology.lengths)
+            and axes.name != "3d"
+            and not isinstance(functions[0], Confined)
+        )
+        if self._has_discs and linewidth is None:
+            self._widths = 0.5 * self._widths
         self.legend_drop = -18.0 * raised
         self.scale = Scale.of((x.evaluate(*self._places) for x in functions), look, on_lines=True)
 
@@ -202,6 +214,17 @@ class NetworkScene(Scene):
                 coloured, self._widths, values, self.scale, alpha=self._alpha, zorder=2
             ),
         )
+        if self._has_discs:
+            axes.scatter(
+                *positions.T,
+                s=1.6 * zoom(axes) * marker_area(len(positions)),
+                c=function.at_vertices(),
+                cmap=self.scale.cmap,
+                norm=self.scale.norm,
+                edgecolors="white",
+                linewidths=0.7,
+                zorder=3,
+            )
         _add_labels(axes, function.space.topology, positions, self._labels)
         if controls is not None:
             vertices, _, sizes = controls.points

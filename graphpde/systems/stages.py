@@ -177,8 +177,10 @@ class Stages:
                 scales = np.maximum(scales, _scales(abs(state)))
             size = float((abs(change).max(axis=1) / scales).max())
             contraction = size / before if count else 1.0
+            # Blocks know nothing of contacts, so their slow progress is no sign of rounding.
+            rounding = 1e-13 if self._model.rates.slots and not self._coupled else _ROUNDING
             if size * min(2 * contraction, 1.0) <= self._tolerance or (
-                count and size < _ROUNDING and contraction > _TOO_SLOW
+                count and size < rounding and contraction > _TOO_SLOW
             ):
                 return state
             if not np.isfinite(size) or (

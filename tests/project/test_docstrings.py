@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections.abc import Mapping
 
 import graphpde as gp
 
@@ -12,7 +13,7 @@ def public_callables():
             yield thing
         elif inspect.isclass(thing) and thing is not gp.ExtendedGraph:
             names = [name for name in dir(thing) if name[0] != "_" and name != "from_values"]
-            members = [getattr(thing, name) for name in names]
+            members = [getattr(thing, name) for name in names if not hasattr(Mapping, name)]
             yield from (x for x in members if inspect.isfunction(x) or inspect.ismethod(x))
 
 
