@@ -122,7 +122,7 @@ def spike_times(voltage: np.ndarray, step: float) -> np.ndarray:
 def spikes() -> None:
     graph, diameters = cylinders()
     system, time = hodgkin_huxley(graph, diameters), gp.TimeGrid(100, 4000, order=2)
-    ours, state = timed(lambda x: x.solve(time, record=graph.vertices[:1]), lambda: system, 1)
+    ours, state = timed(lambda x: x.solve(time, record=graph.vertices[:1]), lambda: system, 5)
     theirs, trace = timed(in_neuron(graph, diameters, is_active=True), lambda: None, 3)
     found = spike_times(state["V"].at_vertices()[:, 0], time.step)
     apart = abs(found - spike_times(trace, time.step)).max()
@@ -147,6 +147,7 @@ def by_casadi(graph: gp.MetricGraph, rate: float, time: gp.TimeGrid) -> float:
     for x, start, slope in (s, 0.99, -new - u * s), (i, 0.01, new - RECOVERY * i):
         before = casadi.horzcat(np.full((shape[0], 1), start), x[:, :-1])
         problem.subject_to(casadi.vec(x - before - time.step * slope) == 0)
+        problem.subject_to(casadi.vec(x) >= 0)  # the steps have false roots below 0
         problem.set_initial(x, start)
     problem.subject_to(problem.bounded(0, casadi.vec(u), 0.2))
     problem.minimize(cost := time.step * casadi.sum1(casadi.sum2(i + 4 * u**2)))
@@ -160,7 +161,7 @@ def vaccinated(system: gp.System, time: gp.TimeGrid) -> float:
 
 
 def vaccination() -> None:
-    time = gp.TimeGrid(40, 40)
+    time = gp.TimeGrid(20, 20)
 
     def row(size: int) -> list[str]:
         graph = gp.MetricGraph.from_networkx(

@@ -190,6 +190,40 @@ def run_block(program: Program, registers: Array, bits: Array, count: int) -> No
                 out[i] = _other(code, a[i], b[i])
 
 
+class Runner:
+    """Carries out `Programs` on long rows, in the compiled loop."""
+
+    def __init__(self, programs: Programs, size: int) -> None:
+        self._program = programs.program
+        self._results = np.array(programs.results)
+        self._registers = np.zeros((self._program.registers, BLOCK))
+        self._rows = np.empty((len(self._results), size))
+        load_constants(self._program, self._registers)
+
+    def __call__(self, inputs: Array) -> Array:
+        """Return a row for each result, from a row for each input. The next call overwrites it."""
+        bits = self._registers.view(np.int64)
+        _run_rows(self._program, self._results, self._registers, bits, inputs, self._rows)
+        return self._rows
+
+
+@kernel(allocates=False, work=lambda program, *x: program.registers * x[-1].shape[1])
+def _run_rows(
+    program: Program, results: Array, registers: Array, bits: Array, inputs: Array, rows: Array
+) -> None:
+    for start in range(0, inputs.shape[1], BLOCK):
+        count = min(BLOCK, inputs.shape[1] - start)
+        for k in range(program.inputs):
+            source, target = inputs[k, start:], registers[k]
+            for i in range(count):
+                target[i] = source[i]
+        run_block(program, registers, bits, count)
+        for k in range(len(results)):
+            source, target = registers[results[k]], rows[k, start:]
+            for i in range(count):
+                target[i] = source[i]
+
+
 @kernel(allocates=False)
 def _exponentials(x: Array, out: Array, bits: Array, count: int) -> None:
     """Compute exp(x) as 2ᵏ exp(r) with a polynomial, which runs in vector instructions."""

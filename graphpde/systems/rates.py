@@ -16,7 +16,7 @@ from scipy import sparse
 
 from graphpde.formulas.derivatives import Symbolic
 from graphpde.formulas.parsing import parse
-from graphpde.formulas.programs import Programs
+from graphpde.formulas.programs import ProgramBuilder, Programs
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ProblemError
 from graphpde.systems.contacts import Contacts
@@ -79,6 +79,17 @@ class Formulas:
                 builder, numbers = self._terms.built(list(slopes.values()))
                 self._derivatives[more] = list(slopes), builder.programs(numbers)
             return self._derivatives[more]
+
+    def with_own_slopes(self) -> tuple[ProgramBuilder, list[int], list[int]]:
+        """Return the operations, the rates, and the derivative of each rate by its own species."""
+        with self._lock:
+            rates = self._rows[len(self.slots) :]
+            slopes = [
+                self._terms.derivatives([rate], name, self._count)[0]
+                for rate, name in zip(rates, self.scope.species, strict=True)
+            ]
+            builder, numbers = self._terms.built([*rates, *slopes])
+        return builder, numbers[: len(rates)], numbers[len(rates) :]
 
     def _add(self, text: str, what: str) -> Any:
         scope = self.scope

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import keyword
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -33,7 +33,7 @@ from graphpde.systems.adaptive import Adaptive
 from graphpde.systems.contacts import Contacts
 from graphpde.systems.control import Steering
 from graphpde.systems.fitting import SystemModel, result_of
-from graphpde.systems.marching import steps_of
+from graphpde.systems.membranes import states_of
 from graphpde.systems.model import Model, Statement
 from graphpde.systems.rates import NEIGHBOURS, TIME, formulas_in
 from graphpde.systems.records import read_keywords, statement_record
@@ -134,10 +134,7 @@ class System:
             "use fewer times, with tol=, or give record=",
         )
         model = Model(statement, time)
-        states: Iterator[Array] = (
-            x.states[-1] for x in steps_of(model, model.initial, range(time.steps))
-        )
-        states = states if tol is None else Adaptive(model, float(tol)).states()
+        states = states_of(model) if tol is None else Adaptive(model, float(tol)).states()
         values, totals, state = np.empty(shape), np.empty(shape[:2]), model.initial
         with Progress(progress, "time steps", time.steps) as bar:
             for k in range(time.steps + 1):
