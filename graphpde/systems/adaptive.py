@@ -16,6 +16,7 @@ from graphpde.support.arrays import Array
 from graphpde.support.errors import ConvergenceError
 from graphpde.systems.marching import Scheme, one_step
 from graphpde.systems.model import Model, Moment
+from graphpde.systems.poles import crosses_pole
 from graphpde.systems.pulses import stops_of
 from graphpde.systems.stages import StageError, Stages
 
@@ -108,16 +109,17 @@ class Adaptive:
                 solver.atol = self._allowed(self._state).repeat(shape[1])
                 with np.errstate(all="ignore"):
                     solver.step()
+                    moment, end = self._moment(solver.t, stop), solver.y.reshape(shape)
+                    has_jumped = crosses_pole(model, moment, self._state, end)
                 if (
                     solver.status == "failed"
+                    or has_jumped
                     or solver.step_size < _SHORTEST * (solver.t < stop) * self._times[-1]
                 ):
                     return
                 self._length = solver.h_abs
                 self._now = solver.t
-                self._state = self._with_values(
-                    solver.y.reshape(shape).copy(), self._moment(solver.t, stop)
-                )
+                self._state = self._with_values(end.copy(), moment)
                 reached = self._times[self._next : np.searchsorted(self._times, solver.t, "right")]
                 between = solver.dense_output()(reached).T if len(reached) else ()
                 for time, flat in zip(reached, between, strict=True):

@@ -116,7 +116,8 @@ def _split_steps(model: Model, *programs: Programs) -> Iterator[Array]:
     move_gates, currents = (Runner(x, size) for x in programs)
     inputs = np.zeros((len(model.rates.inputs), size))  # their gates are half a step ahead
     inputs[:count] = state = model.initial.copy()
-    work, matrices, tree, data = np.empty((4, size)), None, None, {}
+    work, matrices, tree = np.empty((4, size)), None, None
+    data: dict[str, Array] = {}
     for step in range(time.steps):
         moment = model.moment(step, 0.5)
         movement = moment.movements[voltage]

@@ -23,6 +23,7 @@ from graphpde.systems.movement import Movement, Mover
 from graphpde.systems.rates import Evaluation, Formulas, Scope, formulas_in
 from graphpde.systems.species import Species
 from graphpde.systems.varying import Varying, about
+from graphpde.topology.attributes import numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +219,34 @@ class Model:
         while isinstance(data, Scaled):
             data, factor = data.data, factor * data.factor
         with about(what):
-            data = statement.arranged(match_tables({"data": data}, self.time)["data"], name)
+            if (series := self._as_series(data, name)) is None:
+                data = match_tables({"data": data}, self.time)["data"]
+                data = statement.arranged(data, name)
+        if series is not None:
+            return Varying(
+                what, name, series[:, None], self.time, lambda x: factor * np.ravel(x)[0]
+            )
         if isinstance(data, AtNodes) and data.values.ndim == 2:
             return Varying(what, name, data.values, self.time, lambda row: factor * row)
         return Varying(what, name, data, self.time, lambda x: factor * statement.at_nodes(x, name))
+
+    def _as_series(self, data: Any, name: str) -> Array | None:
+        """Return the values of data that has one for each step or time, and none for each place.
+
+        That is an array that fits only the times, or a series whose index is not of labels.
+        """
+        topology, steps = self.statement.space.topology, self.time.steps
+        if isinstance(data, list | np.ndarray) and np.ndim(data) == 1:
+            places = self.statement.is_on_vertices or topology.cells
+            count = topology.n_vertices if places else topology.n_edges
+            if len(data) == count or len(data) not in (steps, steps + 1):
+                return None
+        elif hasattr(data, "to_frame") and data.index.dtype.kind == "f":
+            if any(isinstance(x, float) for x in topology.labels.names):
+                return None
+            data = match_tables({"data": {name: data}}, self.time)["data"][name]
+        else:
+            return None
+        if not np.isfinite(values := numbers(np.asarray(data))).all():
+            raise ProblemError("some values are not finite numbers; give one for each time")
+        return values

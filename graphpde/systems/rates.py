@@ -16,7 +16,7 @@ from scipy import sparse
 
 from graphpde.formulas.derivatives import Symbolic
 from graphpde.formulas.parsing import parse
-from graphpde.formulas.programs import ProgramBuilder, Programs
+from graphpde.formulas.programs import DIVIDE, Program, ProgramBuilder, Programs
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ProblemError
 from graphpde.systems.contacts import Contacts
@@ -56,6 +56,7 @@ class Formulas:
         builder, numbers = terms.built(self._rows)
         self.arguments = [builder.programs([x]) for x in numbers[: len(self.slots)]]
         self.values = builder.programs(numbers[len(self.slots) :])
+        self.divisors = _divisors(self.values.program, {*range(len(scope.species)), *self.slots})
         self._derivatives: dict[tuple[str, ...], tuple[list[tuple[int, int]], Programs]] = {}
         self._lock = Lock()
 
@@ -119,6 +120,19 @@ class Formulas:
 
     def _slot(self, argument: Any) -> Any:
         return self._terms.input(self._arguments.setdefault(argument, f"#{len(self._arguments)}"))
+
+
+def _divisors(program: Program, moving: set[int]) -> Programs:
+    """Return the program for all divisors that depend on some `moving` inputs."""
+    divisors = set()
+    first = program.inputs + len(program.constants)
+    for register, (code, *operands) in enumerate(program.operations.tolist(), first):
+        if code == DIVIDE and operands[1] in moving:
+            divisors.add(operands[1])
+        if moving.intersection(operands):
+            moving.add(register)
+    count = max([first - 1, *divisors]) + 1 - first
+    return Programs(program._replace(operations=program.operations[:count]), sorted(divisors))
 
 
 @lru_cache(maxsize=64)

@@ -13,6 +13,7 @@ from graphpde.spaces.data.labelled import is_table
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.support import archive
 from graphpde.support.errors import ProblemError
+from graphpde.support.extras import optional
 from graphpde.systems.model import AtNodes, Model, Scaled, Statement
 from graphpde.systems.species import Species
 from graphpde.topology import Topology
@@ -80,6 +81,8 @@ def _record(data: Any, at_nodes: Any) -> list[Any]:
     if isinstance(data, AtNodes):
         return ["at nodes", data.values]
     if is_table(data) and data.ndim == 1:
+        if data.index.dtype.kind == "f":  # the index may have times
+            return ["series", [np.asarray(data.index), np.asarray(data, float)]]
         data = data.to_dict()
     for kind, array in _ARRAYS.items():
         if isinstance(data, array):
@@ -95,6 +98,8 @@ def _read(record: list[Any]) -> Any:
     kind, contents = record
     if kind in _ARRAYS:
         return np.asarray(contents, float).view(_ARRAYS[kind])
+    if kind == "series":
+        return optional("pandas", "a saved series").Series(contents[1], contents[0])
     if kind == "scaled":
         return Scaled(_read(contents[0]), finite(contents[1], np.shape(contents[1]), "data"))
     if kind == "at nodes":

@@ -18,6 +18,7 @@ from graphpde.linalg.direct.factorization import LU, SingularError
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ConvergenceError
 from graphpde.systems.model import Model, Moment
+from graphpde.systems.poles import crosses_pole
 from graphpde.systems.rates import Linearization
 
 TOLERANCE = 1e-11
@@ -117,9 +118,13 @@ class Stages:
         """Return a stage of the step that begins with the state `start`."""
         if self._coupled and self._coupled.length != length:
             self._coupled = None
-        if (state := self._iterated(moment, length, base, start, guess.copy())) is None:
+        state = self._iterated(moment, length, base, start, guess.copy())
+        if state is None or crosses_pole(self._model, moment, start, state):
             self._require_short(moment, length, start)
-            state = self._by_newton(moment, length, base, start)
+            try:
+                state = self._by_newton(moment, length, base, start, is_damped=True)
+            except StageError:  # damping stalls if a stiff species starts at 0
+                state = self._by_newton(moment, length, base, start, is_damped=False)
         return state
 
     def transposed(
@@ -190,8 +195,10 @@ class Stages:
             before = size
         return None
 
-    def _by_newton(self, moment: Moment, length: float, base: Array, start: Array) -> Array:
-        """Return the stage by Newton's method with damping, from the start of the step."""
+    def _by_newton(
+        self, moment: Moment, length: float, base: Array, start: Array, is_damped: bool
+    ) -> Array:
+        """Return the stage by Newton's method, from the start of the step and not over a pole."""
         model, state = self._model, start
         evaluation = model.evaluation(state, moment)
         rates = evaluation.values()
@@ -212,11 +219,15 @@ class Stages:
             if (size := abs(change / scales).max()) <= _ROUNDING:
                 self.inverse = self._coupled = inverse
                 return state + change
-            for share in 0.5 ** np.arange(12):
+            for share in 0.5 ** np.arange(24):
                 trial = state + share * change
+                if crosses_pole(model, moment, state, trial):
+                    continue
                 evaluation = model.evaluation(trial, moment)
                 residual = self._residual(moment, length, base, trial, evaluation.values())
-                if abs(inverse(residual) / scales).max() < (1 - share / 4) * size:
+                if abs(inverse(residual) / scales).max() < (
+                    (1 - share / 4) * size if is_damped else np.inf
+                ):
                     break
             else:
                 break
@@ -225,7 +236,7 @@ class Stages:
 
     def _give_up(self, moment: Moment, errors: Array) -> NoReturn:
         raise StageError(
-            f"the step to t={moment.time:g} has no solution for {self._model.worst(errors)}. "
+            f"the step to t={moment.time:g} finds no solution for {self._model.worst(errors)}. "
             "Either the state blows up or leaves the range in which its rate is defined, or the "
             "step is far too long; use more steps, or give tol="
         )

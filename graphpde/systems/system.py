@@ -215,8 +215,12 @@ class System:
                     raise
                 return np.inf, lambda: control
 
-        with Progress(progress, "optimizing") as bar:
+        with Progress(progress, "optimizing") as bar, np.errstate(all="ignore"):
             found = minimize(function, region, start, tol, max_iterations, bar)
+        if np.isnan(found.residual):
+            raise ConvergenceError(
+                "the cost falls without end; give bounds=, or add a square of the controls to it"
+            )
         state = self.replace(**steering.as_parameters(found.x)).solve(time, progress=False)
         control, low, high = (
             frozen(steering.by_step(x)) for x in (found.x, region.low, region.high)
