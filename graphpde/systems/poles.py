@@ -22,7 +22,8 @@ def crosses_pole(model: Model, moment: Moment, start: Array, end: Array) -> bool
     formulas = model.rates
     if not formulas.divisors.results:
         return False
-    first, last = (model.evaluation(x, moment).inputs for x in (start, end))
+    first: list[Any] = model.evaluation(start, moment).inputs
+    last: list[Any] = model.evaluation(end, moment).inputs
     pairs = zip(formulas.divisors(first), formulas.divisors(last), strict=True)
     for k, (before, after) in enumerate(pairs):
         if not len(nodes := np.flatnonzero(before * after < 0)):
