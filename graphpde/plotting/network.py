@@ -135,6 +135,14 @@ def _add_scale_bar(
         add_scale_bar(axes, width, 1.0, "")
 
 
+def _is_social(topology: Topology) -> bool:
+    """Return whether a graph is small, and its edges are ties whose drawn lengths mean nothing."""
+    if topology.n_vertices > _MOST_DISCS or np.ptp(topology.lengths):
+        return False
+    drawn = None if topology.geometry is None else topology.geometry.lengths(False)
+    return drawn is None or not np.allclose(drawn, drawn[0], 0.02)
+
+
 class NetworkScene(Scene):
     """A scene that colours the edges of a network by the values of a function."""
 
@@ -163,13 +171,8 @@ class NetworkScene(Scene):
         self._labels = labels
         self._alpha = look.alpha
         self._widths = line_widths(topology, curves, linewidth, zoom(axes))
-        # Without a geometry and with equal lengths, as in a social graph, the vertices matter most.
         self._has_discs = (
-            topology.geometry is None
-            and topology.n_vertices <= _MOST_DISCS
-            and not np.ptp(topology.lengths)
-            and axes.name != "3d"
-            and not isinstance(functions[0], Confined)
+            _is_social(topology) and axes.name != "3d" and not isinstance(functions[0], Confined)
         )
         if self._has_discs and linewidth is None:
             self._widths = 0.5 * self._widths

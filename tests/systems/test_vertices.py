@@ -2,9 +2,11 @@
 
 from itertools import combinations
 
+import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
+from matplotlib.collections import PathCollection
 
 import graphpde as gp
 
@@ -45,3 +47,18 @@ def test_merging_arcs_of_different_weights_gets_a_warning():
     with pytest.warns(gp.GraphWarning, match="contacts="):
         gp.MetricGraph.from_networkx(arcs)
     assert gp.MetricGraph.from_networkx(arcs, reciprocal="keep").n_edges == 2
+
+
+@pytest.mark.parametrize(
+    ("graph", "count"),
+    [
+        (G, 34),
+        (gp.MetricGraph.from_networkx(CLUB, pos=nx.circular_layout(CLUB)), 34),
+        (gp.datasets.l_shape(5), 0),
+    ],
+)
+def test_a_social_graph_shows_its_vertices_as_discs(graph, count):
+    axes = graph.field(1.0).plot()
+    discs = [x for x in axes.collections if isinstance(x, PathCollection)]
+    assert sum(len(x.get_offsets()) for x in discs) == count
+    plt.close(axes.figure)
