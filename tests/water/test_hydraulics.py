@@ -261,3 +261,18 @@ class TestCommand:
     def test_bad_options_take_one_line(self, model, capsys, words):
         assert main(["water", "small.inp", *words.split()]) == 2
         assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_mass_sources_from_wntrs_reader_get_a_warning(tmp_path, caplog):
+    path = tmp_path / "mass.inp"
+    text = gp.datasets.sample_path("tower.inp").read_text()
+    path.write_text(text.replace("[END]", "[SOURCES]\nJ1 MASS 60\n[END]"))
+    assert_allclose(gp.hydraulics(path, 3600).chemical()["flux"]["J1"], 0.001)
+    assert "60,000" not in caplog.text
+    gp.hydraulics(wntr.network.WaterNetworkModel(str(path)), 3600)
+    assert "60,000" in caplog.text
+
+
+def test_the_command_refuses_a_negative_concentration(capsys):
+    assert main(["water", "sample:tower", "--hours", "1", "--fix", "J1=-1"]) != 0
+    assert "0 or more" in capsys.readouterr().err
