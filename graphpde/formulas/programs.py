@@ -48,6 +48,13 @@ class Program(NamedTuple):
         """The number of registers."""
         return self.inputs + len(self.constants) + len(self.operations)
 
+    def inputs_read(self) -> list[set[int]]:
+        """Return for each register the inputs that its value depends on."""
+        reads = [{k} for k in range(self.inputs)] + [set() for _ in self.constants]
+        for _, *operands in self.operations.tolist():
+            reads.append(set().union(*(reads[x] for x in operands)))
+        return reads
+
     @property
     def may_have_poles(self) -> bool:
         """Whether some operation is infinite for finite operands."""

@@ -87,12 +87,9 @@ def _programs(model: Model) -> tuple[Programs, Programs] | None:
 def _reading(builder: ProgramBuilder, value: int) -> tuple[set[int], set[int]]:
     """Return the inputs that a value reads, and those that enter a transcendental function."""
     program = builder.program(value)
-    reads = [{k} for k in range(program.inputs)] + [set()] * len(program.constants)
-    curved: set[int] = set()
-    for code, *operands in program.operations.tolist():
-        reads.append(set().union(*(reads[x] for x in operands)))
-        curved |= reads[-1] if code >= codes.EXP else set()
-    return reads[program.result], curved
+    reads, operations = program.inputs_read(), program.operations
+    arguments = operations[operations[:, 0] >= codes.EXP, 1]
+    return reads[program.result], set().union(*(reads[x] for x in arguments))
 
 
 def _half_steps(

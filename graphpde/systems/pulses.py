@@ -64,13 +64,9 @@ def _formula_signals(model: Model, times: Array) -> Iterator[Array]:
         inputs[place] = data[name][nodes] if np.ndim(data[name]) else data[name]
     for programs in (*formulas.arguments, formulas.values):
         program = programs.program
-        timed, moving = {count}, {*range(count), *formulas.slots}
-        for register, row in enumerate(
-            program.operations.tolist(), program.inputs + len(program.constants)
-        ):
-            for kind in (x for x in (timed, moving) if x.intersection(row[1:])):
-                kind.add(register)
-        if wanted := sorted(timed - moving - {count}):
+        reads, moving = program.inputs_read(), {*range(count), *formulas.slots}
+        terms = range(program.inputs, program.registers)
+        if wanted := [x for x in terms if count in reads[x] and not reads[x] & moving]:
             with np.errstate(all="ignore"):
                 signals = Programs(program, wanted)(inputs)
             yield from (

@@ -124,13 +124,9 @@ class Formulas:
 
 def _divisors(program: Program, moving: set[int]) -> Programs:
     """Return the program for all divisors that depend on some `moving` inputs."""
-    divisors = set()
+    reads, operations = program.inputs_read(), program.operations
+    divisors = {x for x in operations[operations[:, 0] == DIVIDE, 2].tolist() if reads[x] & moving}
     first = program.inputs + len(program.constants)
-    for register, (code, *operands) in enumerate(program.operations.tolist(), first):
-        if code == DIVIDE and operands[1] in moving:
-            divisors.add(operands[1])
-        if moving.intersection(operands):
-            moving.add(register)
     count = max([first - 1, *divisors]) + 1 - first
     return Programs(program._replace(operations=program.operations[:count]), sorted(divisors))
 
