@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import difflib
 import math
+import re
 import warnings
 from collections.abc import Collection
 from itertools import pairwise
@@ -90,6 +91,8 @@ class _FormulaReader:
         except SyntaxError as error:
             place = error.offset - 1 if error.offset else len(self._text)
             cure = "check the brackets, and write each product with *"
+            if re.search(r"\blambda\b", self._text):
+                cure = "lambda is a word of Python, so choose another name, such as lam"
             raise self._error(f"this cannot be read ({error.msg})", place, cure) from None
         except (ValueError, RecursionError, MemoryError):
             raise self._error("this cannot be read", 0, "write plain arithmetic") from None
@@ -205,4 +208,4 @@ def _nearest(name: str, choices: Collection[str]) -> str:
     wanted = _OTHER_NAMES.get(name, name).lower()
     if close := difflib.get_close_matches(wanted, by_lowercase, n=1):
         return f"did you mean {by_lowercase[close[0]]!r}?"
-    return f"choose from {listing(choices, 15)}"
+    return f"choose from {listing(choices, 20)}"

@@ -6,7 +6,6 @@ Since a program is data, a new formula needs no compiling.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from math import factorial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,9 @@ _BY_NUMPY: dict[int, Callable[..., Any]] = {
     LESS_EQUAL: lambda a, b: 1.0 * (a <= b),
     EQUAL: lambda a, b: 1.0 * (a == b),
 }
-_TAYLOR = tuple(1 / factorial(n) for n in range(13, -1, -1))
+_LOG2_E = 1.4426950408889634
+#: Adding this rounds a number to an integer k, and leaves the exponent of 2ᵏ in the lowest bits.
+_ROUNDER = 1.5 * 2**52 + 1023
 
 
 class Program(NamedTuple):
@@ -152,6 +153,12 @@ class ProgramBuilder:
         return self.apply(SQRT, base)
 
 
+def new_registers(count: int) -> Array:
+    """Return room for some registers. It starts at a cache line, which is quicker."""
+    room = np.zeros(count * BLOCK + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: count * BLOCK].reshape(count, BLOCK)
+
+
 @kernel(allocates=False)
 def load_constants(program: Program, registers: Array) -> None:
     """Fill the registers of a program's constants. `registers` has `BLOCK` columns."""
@@ -203,7 +210,7 @@ class Runner:
     def __init__(self, programs: Programs, size: int) -> None:
         self._program = programs.program
         self._results = np.array(programs.results)
-        self._registers = np.zeros((self._program.registers, BLOCK))
+        self._registers = new_registers(self._program.registers)
         self._rows = np.empty((len(self._results), size))
         load_constants(self._program, self._registers)
 
@@ -233,18 +240,21 @@ def _run_rows(
 
 @kernel(allocates=False)
 def _exponentials(x: Array, out: Array, bits: Array, count: int) -> None:
-    """Compute exp(x) as 2ᵏ exp(r) with a polynomial, which runs in vector instructions."""
+    """Compute exp(x) as 2ᵏ exp(r) with a Padé approximant, which runs in vector instructions."""
+    has_extremes = False
     for i in range(count):
-        k = np.floor((x[i] if abs(x[i]) < 700 else 0.0) * 1.4426950408889634 + 0.5)
-        bits[i] = (np.int64(k) + 1023) << 52
+        has_extremes |= not abs(x[i]) < 700
+        out[i] = x[i] * _LOG2_E + _ROUNDER
     for i in range(count):
-        k = np.floor(x[i] * 1.4426950408889634 + 0.5)
+        bits[i] = bits[i] << 52
+    for i in range(count):
+        k = (x[i] * _LOG2_E + _ROUNDER) - _ROUNDER
         r = x[i] - k * 0.6931471803691238 - k * 1.9082149292705877e-10  # log 2 in two parts
-        total = 0.0
-        for coefficient in _TAYLOR:
-            total = total * r + coefficient
-        out[i] *= total
-    for i in range(count):
+        square = r * r
+        odd = r * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
+        even = 1 + square * (5 / 44 + square * (1 / 792 + square * (1 / 665280)))
+        out[i] *= 1 + 2 * odd / (even - odd)
+    for i in range(count if has_extremes else 0):
         if not abs(x[i]) < 700:
             out[i] = np.exp(x[i])
 

@@ -22,6 +22,7 @@ from graphpde.support.errors import ConvergenceError
 _CHEAP_BLOCK = 1000  # the order up to which a dense block takes negligible time to factor
 _WORTH_COMPILING = 30_000  # nodes, above which exact factors are worth the time to load numba
 _SMALL_GRAPH = 10_000  # nodes; a graph this small cannot have many such blocks
+_MANY_SOLVES = 1000  # after which exact factors are worth compiling for a small graph too
 
 
 def symmetric_matrix(
@@ -124,6 +125,7 @@ class LaplacianSolver:
         self._fills_in = fills_in(self._matrix)
         self._is_exact = not len(operator.shunts)
         self._assembled_is_accurate = False
+        self._refinements = 0
         self._escalation = Escalation(self._preconditioners())
 
     @property
@@ -133,6 +135,9 @@ class LaplacianSolver:
     def __call__(self, rhs: Array) -> Array:
         if self._is_exact:
             return self._escalation.method.solver(rhs)
+        self._refinements += 1
+        if not self._fills_in and self._refinements == _MANY_SOLVES:
+            self._escalation = Escalation(self._preconditioners())
         size = largest(rhs)
         if not 0 < size < np.inf:
             return rhs.copy()
@@ -178,7 +183,8 @@ class LaplacianSolver:
         solver: LinearMap = factors
         # Shunts that rounding has lost show up in the solve whose exact solution is 1.
         self._is_exact = largest(solver(operator.shunts) - 1) < 1e-12
-        if not self._is_exact and len(operator.shunts) > _WORTH_COMPILING:
+        is_busy = len(operator.shunts) > _WORTH_COMPILING or self._refinements >= _MANY_SOLVES
+        if not self._is_exact and is_busy:
             solver = operator.exact_factors(factors).solve
             self._is_exact = True
         yield Method("factorization", solver, patience=300)

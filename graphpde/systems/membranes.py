@@ -132,7 +132,7 @@ def _split_steps(model: Model, *programs: Programs) -> Iterator[Array]:
             return
         inputs[count] = moment.time + time.step / 2
         halves = move_gates(inputs)
-        if not np.isfinite(halves.sum()):
+        if not np.isfinite(halves[1::2].sum()):
             return
         state[voltage] = inputs[voltage]
         for k, gate in enumerate(gates):

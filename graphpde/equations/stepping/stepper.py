@@ -16,7 +16,7 @@ from graphpde.equations.nodes import Actuator, Numbering
 from graphpde.equations.stepping.parts import COUNT, OBSERVED
 from graphpde.equations.stepping.reacting import ElementPoints, ProgramLaw, Reacting
 from graphpde.equations.stepping.sparse_system import SparseSystem
-from graphpde.formulas.programs import BLOCK
+from graphpde.formulas.programs import BLOCK, new_registers
 from graphpde.linalg.direct.factorization import compressed
 from graphpde.spaces.elements import Elements
 from graphpde.spaces.lanes import Rows
@@ -94,7 +94,7 @@ class Stepper(ABC):
         own: Any = law
         if law is None or law.programs:
             programs = law.programs if law else polynomial_programs({})
-            registers = np.zeros((max(x.registers for x in programs[:2]), BLOCK))
+            registers = new_registers(max(x.registers for x in programs[:2]))
             parameters = (
                 law.parameters.take(elements, axis=1)
                 if law and len(law.parameters)
