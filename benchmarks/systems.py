@@ -89,8 +89,11 @@ def roads() -> None:
         settings = {"t_eval": time.times, "rtol": tol, "atol": tol / 100, "jac": jacobian}
         return solve_ivp(slope, (0, 10), start, "BDF", **settings).y[:size].T
 
-    row = race(by_scipy, lambda tol: system.solve(time, tol=tol)["u"].values, 1e-3, 10, 3)
-    table(f"Two species on {size:,} nodes of Minnesota's roads, against BDF", HEADER, [row])
+    def ours(tol: float) -> np.ndarray:
+        return system.solve(time, tol=tol)["u"].values
+
+    rows = [race(by_scipy, ours, accuracy, 10, 5) for accuracy in (1e-3, 1e-4)]
+    table(f"Two species on {size:,} nodes of Minnesota's roads, against BDF", HEADER, rows)
 
 
 def hodgkin_huxley(graph: gp.MetricGraph, diameters: np.ndarray) -> gp.System:
@@ -137,10 +140,19 @@ def spikes() -> None:
 
 
 def by_casadi(graph: gp.MetricGraph, rate: float, time: gp.TimeGrid) -> float:
-    """The least cost of the same implicit Euler steps, with all states as unknowns."""
+    """The least cost of the same implicit Euler steps, with all states as unknowns.
+
+    IPOPT starts from a simulation without vaccination, by explicit steps.
+    """
     import casadi
 
-    matrix, shape = casadi.DM(sparse.csc_matrix(adjacency(graph))), (graph.n_vertices, time.steps)
+    contacts, guess = adjacency(graph), [np.repeat([[0.99], [0.01]], graph.n_vertices, axis=1)]
+    for _ in range(time.steps):
+        healthy, ill = guess[-1]
+        caught = healthy * -np.expm1(-time.step * rate * (contacts @ ill))
+        guess.append(np.array([healthy - caught, ill * (1 - time.step * RECOVERY) + caught]))
+
+    matrix, shape = casadi.DM(sparse.csc_matrix(contacts)), (graph.n_vertices, time.steps)
     problem = casadi.Opti()
     s, i, u = (problem.variable(*shape) for _ in range(3))
     new = rate * s * (matrix @ i)
@@ -148,7 +160,8 @@ def by_casadi(graph: gp.MetricGraph, rate: float, time: gp.TimeGrid) -> float:
         before = casadi.horzcat(np.full((shape[0], 1), start), x[:, :-1])
         problem.subject_to(casadi.vec(x - before - time.step * slope) == 0)
         problem.subject_to(casadi.vec(x) >= 0)  # the steps have false roots below 0
-        problem.set_initial(x, start)
+    for x, values in zip((s, i), np.transpose(guess[1:], (1, 2, 0)), strict=True):
+        problem.set_initial(x, values)
     problem.subject_to(problem.bounded(0, casadi.vec(u), 0.2))
     problem.minimize(cost := time.step * casadi.sum1(casadi.sum2(i + 4 * u**2)))
     settings = {"print_time": False, "detect_simple_bounds": True}

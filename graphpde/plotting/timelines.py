@@ -130,8 +130,10 @@ def draw_controls(
             axes.plot(moments, np.repeat(column, 2), lw=1.6)[0] for column in values.T
         ]
         labels = [str(name) for name in names]
-    else:  # stairs would blur, unless there is only one step
-        x, rows = (times[1:], values) if len(values) > 1 else (times, values[[0, 0]])
+    else:
+        x, rows = times[1:], values
+        if np.diff(values, axis=0).any(axis=1).sum() < 12:  # more stairs would blur
+            x, rows = moments, values.repeat(2, axis=0)
         paths = [np.column_stack([x, column]) for column in rows.T]
         alpha = float(np.clip(4 / np.sqrt(len(names)), 0.05, 0.7))
         axes.add_collection(LineCollection(paths, colors="#2a6f97", linewidths=0.6, alpha=alpha))

@@ -1,7 +1,7 @@
-"""Steps that adapt to a tolerance: explicit ones while the system is not stiff, and else implicit.
+"""Steps that adapt to a tolerance, by the cheapest of three methods that is stable.
 
-The explicit method is SciPy's Dormand-Prince pair. The implicit one is the L-stable method of order
-4 in Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5.
+SciPy's explicit Dormand-Prince pair comes first. If the movement is stiff, that becomes implicit.
+If the rates are stiff, they do so too.
 """
 
 from __future__ import annotations
@@ -12,28 +12,19 @@ from typing import NoReturn
 
 import numpy as np
 
-from graphpde.support.arrays import Array
+from graphpde.support.arrays import Array, dot
 from graphpde.support.errors import ConvergenceError
-from graphpde.systems.marching import Scheme, one_step
+from graphpde.systems.embedded import Additive, Implicit
 from graphpde.systems.model import Model, Moment
 from graphpde.systems.poles import crosses_pole
 from graphpde.systems.pulses import stops_of
-from graphpde.systems.stages import StageError, Stages
+from graphpde.systems.stages import StageError
 
-_SCHEME = Scheme(
-    (
-        (1 / 4,),
-        (1 / 2, 1 / 4),
-        (17 / 50, -1 / 25, 1 / 4),
-        (371 / 1360, -137 / 2720, 15 / 544, 1 / 4),
-        (25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4),
-    )
-)
-_ERRORS = np.subtract(_SCHEME.rows[-1], [59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
 _FLOOR = 0.1  # of a species' greatest value: smaller values have an absolute tolerance
 _STABLE = 3.0  # the explicit method's step times the fastest rate
 _IMPLICIT_COST = 12  # explicit steps, for each time of the output
 _MOST_STIFF_STEPS = 300
+_MOST_LIMITED = 5  # steps that explicit rates keep short, before those become implicit
 _SHORTEST = 1e-13  # of the duration
 _MOST_FORCED = 30  # very short steps in a row that may miss the tolerance, at a jump in the data
 
@@ -49,14 +40,18 @@ class Adaptive:
         self._now, self._state = 0.0, model.initial
         self._next = 1  # the number of the next time of the output
         self._length = model.time.step
+        self._has_jumps = any(len(x.jumps) for x in model.varying)
         self._steady = None if model.varying else model.moment(0, 0.0)
 
     def states(self) -> Iterator[Array]:
         """Yield the state at each time of the grid after the first."""
         movements = self._model.moment(0, 0.0).movements.values()
-        if not self._is_stiff(max((x.matrices.fastest_rate for x in movements), default=0.0)):
+        fastest = max((x.matrices.fastest_rate for x in movements), default=0.0)
+        if not self._is_stiff(fastest):
             yield from self._explicit()
-        yield from self._implicit()
+        elif fastest < np.inf:
+            yield from self._stepped(Additive(self._model))
+        yield from self._stepped(Implicit(self._model, self._tol))
 
     def _is_stiff(self, rate: float) -> bool:
         """Return whether explicit steps to the end, at this fastest rate, would cost too much."""
@@ -68,6 +63,8 @@ class Adaptive:
         if self._steady:
             return Moment(np.float64(time), *self._steady[1:])
         grid = self._model.time
+        if self._has_jumps:  # rounding must not take the time into another stretch
+            time = min(time + 1e-14 * grid.end, stop - 1e-14 * grid.end)
         last = int(np.searchsorted(self._times, stop)) - 1
         step = min(int(time / grid.step + 1e-9), last)
         return self._model.moment(step, min(max(time / grid.step - step, 0.0), 1.0))
@@ -76,11 +73,6 @@ class Adaptive:
         """Return the absolute part of the tolerance for each species, as a column."""
         sizes = abs(state).max(axis=1, keepdims=True)
         return self._tol * (_FLOOR * sizes + 1e-6 * sizes.max() + 1e-30)
-
-    def _with_values(self, state: Array, moment: Moment) -> Array:
-        for k, movement in moment.movements.items():
-            state[k, movement.matrices.fixed] = movement.values
-        return state
 
     def _explicit(self) -> Iterator[Array]:
         """Take explicit steps until the end, or until they fail or stiffness holds them back."""
@@ -92,7 +84,7 @@ class Adaptive:
             def slope(time: float, flat: Array, stop: float = stop) -> Array:
                 moment = self._moment(time, stop)
                 state = flat.reshape(shape)
-                state = self._with_values(state.copy(), moment) if moment.movements else state
+                state = moment.with_fixed_values(state.copy()) if moment.movements else state
                 rates = model.evaluation(state, moment).values()
                 for k, movement in moment.movements.items():
                     rates[k] += movement.rate(state[k])
@@ -119,12 +111,12 @@ class Adaptive:
                     return
                 self._length = solver.h_abs
                 self._now = solver.t
-                self._state = self._with_values(end.copy(), moment)
+                self._state = moment.with_fixed_values(end.copy())
                 reached = self._times[self._next : np.searchsorted(self._times, solver.t, "right")]
                 between = solver.dense_output()(reached).T if len(reached) else ()
                 for time, flat in zip(reached, between, strict=True):
                     self._next += 1
-                    yield self._with_values(flat.reshape(shape), self._moment(time, stop))
+                    yield self._moment(time, stop).with_fixed_values(flat.reshape(shape))
                 if (count := count + 1) % 20 == 0 and self._is_held_back(solver):
                     return
 
@@ -135,12 +127,12 @@ class Adaptive:
         rate = np.linalg.norm(slopes[-1] - slopes[-2]) / (np.linalg.norm(apart) or np.inf)
         return bool(rate * length > _STABLE / 2 and self._is_stiff(float(rate)))
 
-    def _implicit(self) -> Iterator[Array]:
-        """Take implicit steps to the end. Their lengths halve and double, to reuse the factors."""
-        # An iteration conserves what the rates at one node do. Sums over contacts need its limit.
-        stages = Stages(self._model, 1e-13 if self._model.rates.slots else self._tol / 100)
-        slope = None
-        forced = 0
+    def _stepped(self, method: Additive | Implicit) -> Iterator[Array]:
+        """Take steps to the end, or until explicit rates hold them back.
+
+        Their lengths halve and double, so that the factors can be used again.
+        """
+        forced = limited = 0
         for stop in np.union1d(self._stops, self._times[self._next :]):
             if stop <= self._now:
                 continue
@@ -150,22 +142,25 @@ class Adaptive:
             while done < 2**level:
                 length = float(f"{span / 2**level:.12g}")
                 moments = [
-                    self._moment(begin + span * (done + x) / 2**level, stop) for x in _SCHEME.shares
+                    self._moment(begin + span * (done + x) / 2**level, stop) for x in method.shares
                 ]
-                error, failure = np.inf, None
+                error, failure, is_limited = np.inf, None, True
                 with np.errstate(all="ignore"):
                     try:
-                        states, slopes = one_step(
-                            stages, _SCHEME, moments, length, self._state, slope
-                        )
-                        errors = self._errors(stages, moments[-1], length, states[-1], slopes)
-                        error = float(np.sqrt(np.mean(errors**2)))
+                        end, errors, is_limited = method.attempt(moments, length, self._state)
+                        sizes = np.maximum(abs(end), abs(self._state))
+                        errors /= self._allowed(sizes) + self._tol * sizes
+                        error = np.sqrt(dot(errors, errors) / errors.size)
                     except StageError as caught:
                         failure = caught
                 is_shortest = length < _SHORTEST * self._times[-1]
+                limited += is_limited and level > 1
+                if isinstance(method, Additive) and (limited > _MOST_LIMITED or is_shortest):
+                    self._length = span
+                    return
                 forced = forced + (error > 1) if length < 1e3 * _SHORTEST * self._times[-1] else 0
                 if error <= 1 or (is_shortest and error < np.inf and forced <= _MOST_FORCED):
-                    self._state, slope, done = states[-1], slopes[-1], done + 1
+                    self._state, done = end, done + 1
                     self._now = begin + span * done / 2**level
                     self._length = length * (2 if error < 0.04 else 1)
                     if error < 0.04 and level and done % 2 == 0:
@@ -174,21 +169,11 @@ class Adaptive:
                 if is_shortest:
                     self._give_up(failure)
                 finer = int(np.clip(np.ceil(np.log2(error) / 3), 1, 3)) if np.isfinite(error) else 2
-                level, done, slope = level + finer, done * 2**finer, None
+                level, done = level + finer, done * 2**finer
             self._now = stop
             if stop == self._times[self._next]:
                 self._next += 1
                 yield self._state
-
-    def _errors(
-        self, stages: Stages, moment: Moment, length: float, end: Array, slopes: list[Array]
-    ) -> Array:
-        """Return a step's errors in units of the tolerance, without those that stiffness damps."""
-        errors = length * np.tensordot(_ERRORS, slopes, 1)
-        for k, movement in moment.movements.items():
-            errors[k] = movement.step(errors[k], _SCHEME.diagonal * length, is_forced=False)
-        sizes = np.maximum(abs(end), abs(self._state))
-        return stages.inverse(errors) / (self._allowed(sizes) + self._tol * sizes)
 
     def _give_up(self, failure: StageError | None) -> NoReturn:
         if failure and "not a finite number" in str(failure):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from graphpde.support.errors import ProblemError
 from graphpde.topology import Topology
 
 _WORTH_A_KERNEL = 20_000  # entries
+_DENSE = 100  # vertices, up to which a dense product is quicker than SciPy's checks
 
 
 class Contacts:
@@ -25,8 +27,15 @@ class Contacts:
 
     @classmethod
     def read(cls, given: Any, topology: Topology) -> Contacts:
-        """Interpret the keyword ``contacts``: data for the edges, a graph, or a sparse matrix."""
+        """Interpret the keyword ``contacts``: data for the edges, a graph, or a matrix."""
         size = topology.n_vertices
+        if isinstance(given, np.ndarray) and given.shape == (size, size):
+            given = sparse.coo_array(given)
+        if callable(given) or (isinstance(given, np.ndarray) and given.ndim > 1):
+            raise ProblemError(
+                "contacts must be a number for each edge, an attribute's name, a graph, or a "
+                "square matrix. To change them in time, multiply neighbours(...) by a parameter"
+            )
         if sparse.issparse(given):
             if given.shape != (size, size):
                 raise ProblemError(
@@ -57,11 +66,12 @@ class Contacts:
 
     def sums(self, values: Any) -> Array:
         """Return for each vertex the weighted sum of the values that reach it."""
-        matrix = self.matrix
-        if not np.ndim(values):
+        if not getattr(values, "ndim", 0):
             return values * self._degrees
-        if matrix.nnz < _WORTH_A_KERNEL:
-            return matrix @ values
+        if len(values) <= _DENSE and math.isfinite(values.dot(values)):  # 0 · ∞ would spread NaN
+            return self._dense.dot(values)
+        if self.matrix.nnz < _WORTH_A_KERNEL:
+            return self.matrix @ values
         result = np.empty(len(values))
         _sum_rows(*self._arrays, np.array(values), result)
         return result
@@ -73,6 +83,10 @@ class Contacts:
     @cached_property
     def _degrees(self) -> Array:
         return self.matrix.sum(axis=1)
+
+    @cached_property
+    def _dense(self) -> Array:
+        return self.matrix.toarray()
 
     @cached_property
     def _reversed(self) -> Contacts:

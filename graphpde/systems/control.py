@@ -7,15 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from graphpde.optimizers.projected import Budgeted
+from graphpde.formulas.programs import LESS, LESS_EQUAL, WHERE
+from graphpde.optimizers.projected import Budgeted, Found
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.support.arrays import Array, is_number
-from graphpde.support.errors import ProblemError, listing
+from graphpde.support.errors import ConvergenceError, ProblemError, listing, warn
 from graphpde.systems.groups import NodeGroups, chosen_parameters, moves_species
 from graphpde.systems.marching import SCHEMES, Run
 from graphpde.systems.model import AtNodes, Model, Moment, Statement
 from graphpde.systems.rates import Formulas, formulas_in
-from graphpde.systems.stages import StageError
+from graphpde.systems.stages import Hints, StageError
+
+_MOST_FAILURES = 20  # trials whose time steps fail
+_COMPARISONS = LESS, LESS_EQUAL
+_FAR = 1e4  # times the first guess
 
 
 class Steering:
@@ -47,6 +52,8 @@ class Steering:
                 raise ProblemError(f"no rate and no cost reads {name!r}, so it cannot be a control")
         #: The integral of each group's own function over the graph.
         self.sizes = statement.weights @ self.groups.spread
+        self._hints: Hints | None = None
+        self._failures = 0
 
     @property
     def labels(self) -> tuple[Hashable, ...]:
@@ -109,6 +116,67 @@ class Steering:
             raise ProblemError("initial, the first guess of the control, must be finite")
         return start
 
+    def tried(self, control: Array) -> tuple[float, Callable[[], Array]]:
+        """Do as `evaluate`, but give an infinite cost to a later control whose steps fail."""
+        try:
+            return self.evaluate(control)
+        except StageError as error:
+            if self._hints is None:  # no run has succeeded yet
+                raise
+            self._failures += 1
+            if self._failures == _MOST_FAILURES:
+                raise ConvergenceError(
+                    "the search keeps reaching controls for which the time steps fail; give "
+                    "bounds=, add a square of the controls to the cost, or use more steps"
+                ) from error
+            return np.inf, lambda: control
+
+    def advice(self, is_at_limit: bool) -> str:
+        """Return what may help a search that has not converged."""
+        if self._compares(as_number=False):
+            return (
+                "the cost has a kink or a jump, where it has no slope. Make it smooth, as in "
+                "max(x, 0)**2 or sqrt(x**2 + 1e-4), or split a control into two positive parts"
+            )
+        more = "max_iterations or " * is_at_limit
+        return f"raise {more}tol, bound the controls, or add a square of them to the cost"
+
+    def warn_if_doubtful(self, found: Found, start: Array, region: Budgeted) -> None:
+        """Warn of a search that has stopped only because the cost is flat."""
+        costs = [x for x in (self._running, self._final) if x]
+        is_free = np.isinf(
+            np.where(found.x > 0, np.minimum(region.high, region.budget), region.low)
+        )
+        is_priced = any(name in x.data for x in costs for name in self.names)
+        if not is_priced and (abs(found.x[is_free]) > _FAR * max(abs(start).max(), 1)).any():
+            warn(
+                f"a control has grown to {abs(found.x).max():.1e}, since it costs nothing; give "
+                "bounds= or budget=, or add a square of it to the cost"
+            )
+        elif self._compares(as_number=True):
+            warn(
+                "a comparison in the cost has no slope, so the search has not seen it; make it "
+                "smooth, as in max(I - 0.4, 0)**2 in place of (I > 0.4)"
+            )
+
+    def _compares(self, as_number: bool) -> bool:
+        """Return whether a cost compares a species or a control, as abs, min and max do too.
+
+        If it uses the result `as_number`, and not as a condition, the cost has a jump.
+        """
+        for formulas in filter(None, (self._running, self._final)):
+            program = formulas.values.program
+            moving = {*range(len(self._model.names)), *formulas.slots}
+            moving |= {formulas.data[x] for x in self.names if x in formulas.data}
+            codes, reads = program.operations[:, 0], program.inputs_read()
+            found = program.registers - len(codes) + np.flatnonzero(np.isin(codes, _COMPARISONS))
+            if as_number:
+                numbers = np.append(program.operations[codes != WHERE, 1:], program.result)
+                found = np.intersect1d(found, numbers)
+            if any(reads[x] & moving for x in found):
+                return True
+        return False
+
     def evaluate(self, control: Array) -> tuple[float, Callable[[], Array]]:
         """Return the cost, and the function that gives its gradient."""
         rows, hold = control.reshape(self.shape), self.time.hold
@@ -150,7 +218,8 @@ class Steering:
             run.backwards(self.names, seed, collect)
             return slopes.ravel()
 
-        run = Run(model, visit)
+        run = Run(model, visit, self._hints)
+        self._hints = run.hints
         return float(np.sum(parts)), gradient
 
     def _costs(self, step: int, stage: int) -> list[tuple[Formulas, float]]:

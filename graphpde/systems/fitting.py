@@ -91,7 +91,7 @@ class SystemModel(plain.Model):
             if self.groups.labels or not is_number(statement.parameters[name]):
                 raise ProblemError(
                     f"{name!r} is a keyword of a species, and can be fitted only as one number; "
-                    "give it a number, and leave out by="
+                    "give it a number, as in diffusion='D' or flux={label: 'q'}, and leave out by="
                 )
             is_zero = not statement.parameters[name]
         elif own := self.sampled.data.get(name):
@@ -249,7 +249,7 @@ def _readings(
 ) -> tuple[list[Hashable], sparse.csr_array, list[tuple[str, Any, int]]]:
     """Return the readings' labels, the matrix that picks them from a flat state, and their data."""
     space, species = statement.space, list(statement.species)
-    named: dict[Hashable, Any] = {}
+    tables: dict[str, dict[Hashable, Any]] = {"sensors": {}, "totals": {}}
     for keyword, by_species in given.items():
         if by_species is not None and not (isinstance(by_species, Mapping) or is_table(by_species)):
             raise ProblemError(
@@ -261,18 +261,18 @@ def _readings(
                     f"{keyword} names {name!r}, which is no species; {suggestion(name, species)}"
                 )
             if keyword == "totals":
-                named[name] = readings
+                tables[keyword][name] = readings
             elif hasattr(readings, "keys"):
-                named |= {(name, label): own for label, own in readings.items()}
+                tables[keyword] |= {(name, label): own for label, own in readings.items()}
             else:
                 raise ProblemError(
                     f"sensors[{name!r}] must name its vertices, as in {{label: readings}}"
                 )
-    if not named:
+    tables = match_tables(tables, time)
+    if not (named := tables["sensors"] | tables["totals"]):
         raise ProblemError(
             "there is nothing to fit to; give sensors={species: {label: readings}}, or totals="
         )
-    named = match_tables({"sensors": named}, time)["sensors"]
     picks = sparse.lil_array((len(named), len(species) * space.n_nodes))
     columns = []
     for row, (label, readings) in enumerate(named.items()):

@@ -35,11 +35,12 @@ class NodeGroups:
             return cls(None, sparse.csr_array(np.ones((space.n_nodes, 1))))
         if isinstance(by, str) and by == "vertex":
             groups = Groups(list(topology.labels.names), np.arange(topology.n_vertices), True)
-        elif (
-            statement.is_on_vertices
-            and not hasattr(by, "keys")
-            and np.shape(by) == (space.n_nodes,)
-        ):
+        elif statement.is_on_vertices and not hasattr(by, "keys") and np.ndim(by) == 1:
+            if len(by) != space.n_nodes:
+                raise ProblemError(
+                    f"by has {len(by):,} entries; give a group for each of the "
+                    f"{space.n_nodes:,} vertices, or a dictionary by label"
+                )
             labels = list(dict.fromkeys(own := np.asarray(by).tolist()))
             numbers = {label: number for number, label in enumerate(labels)}
             groups = Groups(labels, np.array([numbers[x] for x in own]), True)
@@ -90,7 +91,8 @@ def chosen_parameters(names: Any, statement: Statement, purpose: str) -> tuple[s
 def moves_species(name: str, statement: Statement) -> bool:
     """Return whether a parameter is some keyword of a species, such as its diffusion."""
     given = (x for own in statement.species.values() for x in own._data.values())
-    return any(isinstance(x, str) and x == name for x in given)
+    parts = (x for data in given for x in (data.values() if isinstance(data, dict) else [data]))
+    return any(isinstance(x, str) and x == name for x in parts)
 
 
 def _ones(rows: Array, columns: Array) -> sparse.csr_array:

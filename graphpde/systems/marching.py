@@ -14,7 +14,7 @@ import numpy as np
 from graphpde.support.arrays import Array
 from graphpde.support.memory import fits
 from graphpde.systems.model import Model, Moment
-from graphpde.systems.stages import StageError, Stages
+from graphpde.systems.stages import Hints, StageError, Stages
 
 
 class Scheme(NamedTuple):
@@ -70,9 +70,11 @@ def one_step(
     return states, slopes
 
 
-def steps_of(model: Model, start: Array, steps: range) -> Iterator[Step]:
+def steps_of(
+    model: Model, start: Array, steps: range, hints: Hints | None = None
+) -> Iterator[Step]:
     """Take some steps of the model's grid."""
-    stages, slope, length = Stages(model), None, model.time.step
+    stages, slope, length = Stages(model, hints=hints), None, model.time.step
     for step in steps:
         scheme = SCHEMES[model.time.order]
         moments = [model.moment(step, share) for share in scheme.shares]
@@ -95,16 +97,26 @@ class Run:
     stretches, whose stages are computed again on the way back.
     """
 
-    def __init__(self, model: Model, visit: Callable[[int, int, Moment, Array], None]) -> None:
-        """Run the model. `visit` gets each step, stage number, moment and state."""
+    def __init__(
+        self,
+        model: Model,
+        visit: Callable[[int, int, Moment, Array], None],
+        hints: Hints | None = None,
+    ) -> None:
+        """Run the model. `visit` gets each step, stage number, moment and state.
+
+        The `hints` are those of an earlier run of a similar model.
+        """
         self._model = model
         time = model.time
         self._length = time.steps
-        if not fits(4 * model.initial.nbytes * time.steps * time.order):
+        size = model.initial.nbytes * time.steps * time.order
+        if not fits(4 * size):
             self._length = int(np.ceil(time.steps**0.5))
+        self.hints = hints or Hints(is_kept=fits(12 * size))
         self._starts = [model.initial]
         self._last: list[Step] = []
-        for step, taken in enumerate(steps_of(model, model.initial, range(time.steps))):
+        for step, taken in enumerate(steps_of(model, model.initial, range(time.steps), self.hints)):
             if len(self._last) == self._length:
                 self._starts.append(self._last[-1].states[-1])
                 self._last = []
@@ -124,7 +136,7 @@ class Run:
         result: the derivative by each parameter at each node.
         """
         model, time = self._model, self._model.time
-        solver = Stages(model)
+        solver = Stages(model, hints=self.hints)
         by_end = np.zeros(model.initial.shape)
         for number in reversed(range(len(self._starts))):
             steps = range(number * self._length, min((number + 1) * self._length, time.steps))

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphpde.spaces import space_on
 from graphpde.spaces.base import MeshSpace
-from graphpde.spaces.data.labelled import arranged, at_vertices
+from graphpde.spaces.data.labelled import arranged, at_vertices, is_table
 from graphpde.spaces.data.terms import sample_term, vertex_weights
 from graphpde.spaces.data.time import TimeGrid, at_start
-from graphpde.spaces.data.timetables import match_tables
+from graphpde.spaces.data.timetables import Schedule, match_tables
 from graphpde.support.arrays import Array, is_number
 from graphpde.support.errors import ProblemError
 from graphpde.systems.contacts import Contacts
@@ -23,6 +23,7 @@ from graphpde.systems.movement import Movement, Mover
 from graphpde.systems.rates import Evaluation, Formulas, Scope, formulas_in
 from graphpde.systems.species import Species
 from graphpde.systems.varying import Varying, about
+from graphpde.topology import Topology
 from graphpde.topology.attributes import numbers
 
 
@@ -31,6 +32,10 @@ class AtNodes:
     """Data that has a value at each node of a system already, or such a row for each step."""
 
     values: Array
+
+    def __repr__(self) -> str:
+        low, high = self.values.min(), self.values.max()
+        return f"<values from {low:.4g} to {high:.4g}; np.asarray gives them at the nodes>"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype, copy=copy)
@@ -42,6 +47,10 @@ class Scaled:
 
     data: Any
     factor: Any
+
+    def __repr__(self) -> str:
+        factor = "a factor at each node" if np.ndim(self.factor) else f"{self.factor:.6g}"
+        return f"<the given data times {factor}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,16 +99,27 @@ class Statement:
 
     def data_of(self, name: str) -> dict[str, Any]:
         """Return the keywords of a species, with each parameter that they name in its place."""
-        data = self.species[name]._data
-        for keyword, value in data.items():
-            if isinstance(value, str) and value in self.parameters:
-                if isinstance(self.parameters[value], str):
-                    raise ProblemError(
-                        f"the {keyword} of {name!r} is the parameter {value!r}, which is a "
-                        "formula; make that parameter data, such as a number or a function"
-                    )
-                data[keyword] = self.parameters[value]
-        return data
+        topology = self.space.topology
+        attributes = {*topology.vertex_attributes, *topology.edge_attributes}
+
+        def filled(value: Any, keyword: str) -> Any:
+            if isinstance(value, dict):
+                return {label: filled(x, keyword) for label, x in value.items()}
+            if not isinstance(value, str):
+                return value
+            value = self.parameters.get(text := value, value)
+            is_formula = text in self.parameters or (
+                text not in attributes and any(sign in text for sign in "+-*/(")
+            )
+            if isinstance(value, str) and is_formula:
+                raise ProblemError(
+                    f"the {keyword} of {name!r} is {text!r}, which is a formula; a species' "
+                    "keywords take data, such as a number or a function of p, or the name of a "
+                    "parameter that is such data"
+                )
+            return value
+
+        return {x: filled(value, x) for x, value in self.species[name]._data.items()}
 
     def place(self, node: int) -> str:
         """Return how messages speak of a node."""
@@ -150,13 +170,25 @@ class Moment(NamedTuple):
     data: dict[str, Any]
     movements: dict[int, Movement]
 
+    def with_fixed_values(self, state: Array) -> Array:
+        """Write the Dirichlet values into a state, and return it."""
+        for k, movement in self.movements.items():
+            state[k, movement.matrices.fixed] = movement.values
+        return state
+
 
 class Model:
     """A system on a time grid. A state has a row for each species, and a column for each node."""
 
-    def __init__(self, statement: Statement, time: TimeGrid, *others: Formulas) -> None:
-        """Sample the data that the rates read, and that any `others` formulas do."""
+    def __init__(
+        self, statement: Statement, time: TimeGrid, *others: Formulas, adapts: bool = False
+    ) -> None:
+        """Sample the data that the rates read, and that any `others` formulas do.
+
+        For a method that `adapts` its steps, tables keep their own times.
+        """
         self.statement = statement
+        self._adapts = adapts
         self.time = time
         self.names = list(statement.species)
         self.rates = statement.rates
@@ -171,8 +203,9 @@ class Model:
                 self.initial[k] = statement.at_nodes(
                     statement.arranged(initial, "initial"), "initial"
                 )
-            if statement.is_on_vertices:
-                data = {"capacity": 0.0, "storage": 1.0} | data
+                data = match_tables(data, time, adapts)
+                if statement.is_on_vertices:
+                    data |= {"capacity": 0.0, "storage": _storage(data, statement.space.topology)}
             if data.keys() - {"capacity", "storage"}:
                 self.movers[k] = Mover(what, statement.moving_space, data, time)
         self._adjust: Callable[[int, dict[str, Any]], Mapping[str, Any]] | None = None
@@ -218,19 +251,33 @@ class Model:
         data, factor = statement.parameters.get(name, name), 1.0
         while isinstance(data, Scaled):
             data, factor = data.data, factor * data.factor
+        if is_table(data) and data.ndim == 2 and list(data.columns) == [name]:
+            data = data[name]  # as a single control gives it
         with about(what):
-            if (series := self._as_series(data, name)) is None:
-                data = match_tables({"data": data}, self.time)["data"]
-                data = statement.arranged(data, name)
+            series = self._as_series(data, name)
+            data = self._matched(data) if series is None else series
         if series is not None:
-            return Varying(
-                what, name, series[:, None], self.time, lambda x: factor * np.ravel(x)[0]
-            )
+            data = data if isinstance(data, Schedule) else data[:, None]
+            return Varying(what, name, data, self.time, lambda x: factor * np.ravel(x)[0])
         if isinstance(data, AtNodes) and data.values.ndim == 2:
             return Varying(what, name, data.values, self.time, lambda row: factor * row)
-        return Varying(what, name, data, self.time, lambda x: factor * statement.at_nodes(x, name))
+        try:
+            return Varying(
+                *(what, name, data, self.time),
+                sample=lambda x: factor * statement.at_nodes(x, name),
+                arrange=partial(statement.arranged, keyword=name),
+            )
+        except ProblemError as error:
+            if hasattr(data, "to_frame") and data.index.dtype.kind in "iu":
+                raise ProblemError(
+                    f"{error}. If the index has times, give them as floats"
+                ) from None
+            raise
 
-    def _as_series(self, data: Any, name: str) -> Array | None:
+    def _matched(self, data: Any) -> Any:
+        return match_tables({"the parameter": data}, self.time, self._adapts)["the parameter"]
+
+    def _as_series(self, data: Any, name: str) -> Any:
         """Return the values of data that has one for each step or time, and none for each place.
 
         That is an array that fits only the times, or a series whose index is not of labels.
@@ -244,9 +291,24 @@ class Model:
         elif hasattr(data, "to_frame") and data.index.dtype.kind == "f":
             if any(isinstance(x, float) for x in topology.labels.names):
                 return None
-            data = match_tables({"data": {name: data}}, self.time)["data"][name]
+            if isinstance(data := self._matched({name: data})[name], Schedule):
+                return data
         else:
             return None
         if not np.isfinite(values := numbers(np.asarray(data))).all():
             raise ProblemError("some values are not finite numbers; give one for each time")
         return values
+
+
+def _storage(data: Mapping[str, Any], topology: Topology) -> Any:
+    """Return the storage of a species on the vertices, which is 1 where it is not given."""
+    given = data.get("storage", 1.0)
+    if isinstance(given, Schedule):
+        return replace(given, rows=[_storage({"storage": x}, topology) for x in given.rows])
+    given = at_vertices(given, "storage", topology)
+    if not isinstance(given, Mapping):
+        return given
+    is_left = np.ones(topology.n_vertices, bool)
+    for key in given:
+        is_left[topology.select(key if isinstance(key, str) else [key], "storage")] = False
+    return dict.fromkeys(topology.labels.of(np.flatnonzero(is_left)), 1.0) | dict(given)

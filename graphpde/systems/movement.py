@@ -18,7 +18,6 @@ from graphpde.spaces.base import MeshSpace
 from graphpde.spaces.data.labelled import arranged, at_vertices
 from graphpde.spaces.data.terms import checked_terms, sample_term, with_defaults
 from graphpde.spaces.data.time import TimeGrid
-from graphpde.spaces.data.timetables import match_tables
 from graphpde.support.arrays import Array, LinearMap
 from graphpde.support.errors import ProblemError
 from graphpde.systems.varying import Varying, about
@@ -74,6 +73,13 @@ class Matrices:
         sums, mass = abs(self.stiffness).sum(axis=1)[self.free], self.mass[self.free]
         return float((sums / mass).max(initial=0.0)) if mass.all() else np.inf
 
+    @cached_property
+    def inverse_mass(self) -> Array:
+        """The reciprocal of the mass, which is 0 at the fixed nodes."""
+        inverse = np.zeros(len(self.mass))
+        inverse[self.free] = 1 / self.mass[self.free]
+        return inverse
+
     def load_of(self, source: Array) -> Array:
         """Return the load of a sampled source."""
         return self._space.assemble(replace(self._plain, source=source)).load
@@ -111,18 +117,15 @@ class Movement(NamedTuple):
 
     def rate(self, state: Array) -> Array:
         """Return the rate of change that the movement causes. Every free node must have a mass."""
-        matrices = self.matrices
-        rates = np.zeros(len(state))
-        rates[matrices.free] = (self.load - matrices.stiffness @ state)[
-            matrices.free
-        ] / matrices.mass[matrices.free]
+        rates = self.load - self.matrices.stiffness @ state
+        rates *= self.matrices.inverse_mass
         return rates
 
     def step(self, start: Array, length: float, is_forced: bool = True) -> Array:
         """Return an implicit Euler step. Unless it `is_forced`, the load and the values are 0."""
         matrices = self.matrices
         load = matrices.mass * start
-        load /= length
+        load *= 1 / length
         if is_forced:
             load += self.load
         if not len(matrices.fixed):
@@ -150,29 +153,27 @@ class Mover:
     def __init__(
         self, what: str, space: MeshSpace, data: Mapping[str, Any], time: TimeGrid
     ) -> None:
+        """Sample the data, whose tables are matched to the steps already."""
         self._what, self._space = what, space
-        topology = space.topology
         with about(what):
-            data = match_tables(data, time)
             given = with_defaults(
                 {"diffusion": 0.0} | {x: data[x] for x in (*_COEFFICIENTS, "source") if x in data}
             )
-            given = {
-                x: (at_vertices if x == "storage" else arranged)(y, x, topology)
-                for x, y in given.items()
-            }
-            conditions = {x: at_vertices(data[x], x, topology) for x in _CONDITIONS if x in data}
-        self.data = {
-            x: Varying(what, x, y, time, partial(sample_term, space, x)) for x, y in given.items()
-        }
-        self.data |= {
-            x: Varying(what, x, y, time, partial(self._condition, x)) for x, y in conditions.items()
-        }
+        given |= {x: data[x] for x in _CONDITIONS if x in data}
+        self.data: dict[str, Varying] = {}
+        for name, own in given.items():
+            sample = self._condition if name in _CONDITIONS else partial(sample_term, space)
+            arrange = at_vertices if name in (*_CONDITIONS, "storage") else arranged
+            by_label = partial(arrange, keyword=name, topology=space.topology)
+            self.data[name] = Varying(what, name, own, time, partial(sample, name), by_label)
+        self._is_steady = not any(x.changes for x in self.data.values())
         self._none = Conditions.of(space, sample_conditions(space, None, None, None))
         self._last: tuple[dict[str, Any], Movement] | None = None
 
     def at(self, step: int, share: float) -> Movement:
         """Return the movement when this share of a step has passed."""
+        if self._last and self._is_steady:
+            return self._last[1]
         samples = {name: own.at(step, share) for name, own in self.data.items()}
         old, last = self._last or ({}, None)
         changed = {name for name, own in samples.items() if own is not old.get(name)}

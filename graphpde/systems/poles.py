@@ -13,7 +13,7 @@ import numpy as np
 from graphpde.support.arrays import Array
 from graphpde.systems.model import Model, Moment
 
-_HALVINGS = 26
+_ROUNDS, _PARTS = 5, 32  # each round narrows the search for a divisor's root to one of the parts
 _STEEP = 100  # times the rates at both ends; a quotient such as x / (eˣ − 1) stays far below
 
 
@@ -25,18 +25,19 @@ def crosses_pole(model: Model, moment: Moment, start: Array, end: Array) -> bool
     first: list[Any] = model.evaluation(start, moment).inputs
     last: list[Any] = model.evaluation(end, moment).inputs
     pairs = zip(formulas.divisors(first), formulas.divisors(last), strict=True)
-    for k, (before, after) in enumerate(pairs):
-        if not len(nodes := np.flatnonzero(before * after < 0)):
-            continue
-        ends = [[x[nodes] if np.ndim(x) else x for x in inputs] for inputs in (first, last)]
-        share = np.full(len(nodes), 0.5)
-        for halving in range(2, _HALVINGS):
-            is_short = formulas.divisors(_between(ends, share))[k] * before[nodes] > 0
-            share += np.where(is_short, 1.0, -1.0) / 2**halving
-        rates = (formulas.values(x) for x in (_between(ends, share), *ends))
-        if any(np.any(abs(x) > _STEEP * (abs(a) + abs(b))) for x, a, b in zip(*rates, strict=True)):
-            return True
-    return False
+    crossings = [np.flatnonzero(before * after < 0) for before, after in pairs]
+    if not len(nodes := np.concatenate(crossings)):
+        return False
+    own = np.repeat(np.arange(len(crossings)), [len(x) for x in crossings]), np.arange(len(nodes))
+    ends = [[x[nodes, None] if np.ndim(x) else x for x in inputs] for inputs in (first, last)]
+    share, width = np.zeros((len(nodes), 1)), 1.0
+    for _ in range(_ROUNDS):
+        width /= _PARTS
+        divisors = formulas.divisors(_between(ends, share + width * np.arange(_PARTS)))
+        values = np.array(np.broadcast_arrays(*divisors))[own]
+        share += width * np.cumprod(values[:, 1:] * values[:, :1] > 0, axis=1).sum(1, keepdims=True)
+    rates = (formulas.values(x) for x in (_between(ends, share + width / 2), *ends))
+    return any(np.any(abs(x) > _STEEP * (abs(a) + abs(b))) for x, a, b in zip(*rates, strict=True))
 
 
 def _between(ends: list[list[Any]], share: Array) -> list[Any]:

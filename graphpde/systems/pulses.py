@@ -20,11 +20,12 @@ _NOTICEABLE = 0.1  # of a signal's range
 def stops_of(model: Model) -> Array:
     """Return the stops, which end with the end of the grid.
 
-    A table may jump at each time of the grid. A function or a formula is sampled finely, and gets a
+    A table may jump at each of its times. A function or a formula is sampled finely, and gets a
     stop wherever a straight line between the other stops would miss it.
     """
     time = model.time
     stops = [time.times[1:] if any(x.is_table for x in model.varying) else time.times[-1:]]
+    stops += [data.jumps for data in model.varying]
     times = np.linspace(0, time.end, _FUNCTION_SAMPLES + 1)
     for data in model.varying:
         if data.is_function:

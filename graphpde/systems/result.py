@@ -59,7 +59,9 @@ class SystemControl:
         """
         pandas = optional("pandas", "a table")
         index = pandas.Index(self.state.times[:-1], name="time")
-        return pandas.DataFrame(self.control, index, label_index(self.controls), copy=True)
+        return pandas.DataFrame(
+            self.control, index, label_index(self.controls, "control"), copy=True
+        )
 
     def plot(self, ax: Axes | PathLike | None = None, species: Any = None) -> Axes:
         """Draw the totals of the state over time. See `SystemState.plot`.
@@ -102,6 +104,11 @@ class SystemControl:
         values, low, high = (
             x[:, [places[name] for name in names]] for x in (self.control, *self.bounds)
         )
+        parameters = self.state.system.parameters
+        names = [
+            f"{x[0]}, {x[1]}" if isinstance(x, tuple) and len(x) == 2 and x[0] in parameters else x
+            for x in names
+        ]
         return draw_controls(self.state.times, values, low, high, names, ax)
 
     def save(self, path: PathLike) -> None:

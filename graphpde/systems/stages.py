@@ -8,7 +8,7 @@ the whole matrix is factored, and the factor is kept for as long as it does.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -102,11 +102,34 @@ class Coupled:
         return (self._factor.transposed(rows.ravel()) @ self._steps).reshape(rows.shape)
 
 
+class Hints:
+    """How far each stage's first guess was from its solution, in the last pass through time.
+
+    The passes of an optimizer differ less and less, so that this saves many iterations.
+    """
+
+    def __init__(self, is_kept: bool) -> None:
+        self._is_kept = is_kept
+        self._misses: dict[Hashable, Array] = {}
+
+    def improved(self, stage: Hashable, guess: Array) -> Array:
+        """Return a guess with the last miss of its stage added."""
+        return guess + self._misses[stage] if stage in self._misses else guess
+
+    def note(self, stage: Hashable, guess: Array, solution: Array) -> None:
+        """Keep the miss of a guess."""
+        if self._is_kept:
+            self._misses[stage] = solution - guess
+
+
 class Stages:
     """The solver for the stages of one pass through time. numpy's warnings must be off."""
 
-    def __init__(self, model: Model, tolerance: float = TOLERANCE) -> None:
+    def __init__(
+        self, model: Model, tolerance: float = TOLERANCE, hints: Hints | None = None
+    ) -> None:
         self._model = model
+        self._hints = hints or Hints(is_kept=False)
         self._tolerance = tolerance
         self._coupled: Coupled | None = None
         #: The stand-in for the inverse of I − h B J that served the last stage.
@@ -118,13 +141,15 @@ class Stages:
         """Return a stage of the step that begins with the state `start`."""
         if self._coupled and self._coupled.length != length:
             self._coupled = None
-        state = self._iterated(moment, length, base, start, guess.copy())
+        key = moment.time, "forwards"
+        state = self._iterated(moment, length, base, start, self._hints.improved(key, guess))
         if state is None or crosses_pole(self._model, moment, start, state):
             self._require_short(moment, length, start)
             try:
                 state = self._by_newton(moment, length, base, start, is_damped=True)
             except StageError:  # damping stalls if a stiff species starts at 0
                 state = self._by_newton(moment, length, base, start, is_damped=False)
+        self._hints.note(key, guess, state)
         return state
 
     def transposed(
@@ -136,15 +161,20 @@ class Stages:
         inverse: Any = self._coupled or Blocks(linear, moment, length, len(load))
         if not load.any():
             return load
+        key = moment.time, "backwards"
         for _ in range(2):
-            weights, before = inverse.transposed(load.copy()), np.inf
-            for _ in range(_MOST_ITERATIONS):
+            guess, before = inverse.transposed(load.copy()), np.inf
+            weights = guess if inverse is self._coupled else self._hints.improved(key, guess)
+            for count in range(_MOST_ITERATIONS):
                 moved = weights.copy()
                 for k, movement in moment.movements.items():
                     moved[k] = movement.transposed_step(weights[k], length)
                 change = inverse.transposed(load + length * linear.transposed(moved)[0] - weights)
-                size = _relative(change, weights)
+                if count < 2:
+                    scales = _scales(abs(weights) + abs(change))[:, None]
+                size = _greatest(change / scales)
                 if size <= 10 * self._tolerance or before / 2 < size < _ROUNDING:
+                    self._hints.note(key, guess, weights)
                     return moved
                 if not size < _TOO_SLOW * before:
                     break
@@ -167,7 +197,7 @@ class Stages:
     ) -> Array | None:
         """Return the stage by the kept factor or the blocks, or None if they do not contract."""
         before, contraction = np.inf, 1.0
-        scales = _scales(np.maximum(abs(state), abs(base)))
+        scales = _scales(np.maximum(abs(state), abs(base)))[:, None]
         for count in range(_MOST_ITERATIONS):
             evaluation = self._model.evaluation(state, moment)
             if self._coupled:
@@ -179,8 +209,8 @@ class Stages:
             change = self.inverse(self._residual(moment, length, base, state, evaluation.values()))
             state = state + change
             if count < 2:
-                scales = np.maximum(scales, _scales(abs(state)))
-            size = float((abs(change).max(axis=1) / scales).max())
+                scales = np.maximum(scales, _scales(abs(state))[:, None])
+            size = _greatest(change / scales)
             contraction = size / before if count else 1.0
             # Blocks know nothing of contacts, so their slow progress is no sign of rounding.
             rounding = 1e-13 if self._model.rates.slots and not self._coupled else _ROUNDING
@@ -188,7 +218,7 @@ class Stages:
                 count and size < rounding and contraction > _TOO_SLOW
             ):
                 return state
-            if not np.isfinite(size) or (
+            if not size < np.inf or (
                 count > 1 and contraction > (_SLOW * 2 if self._coupled else _TOO_SLOW)
             ):
                 break
@@ -282,5 +312,7 @@ def _scales(sizes: Array) -> Array:
     return scales + (1e-9 * scales.max() + 1e-300)
 
 
-def _relative(change: Array, state: Array) -> float:
-    return float((abs(change).max(axis=1) / _scales(abs(state))).max())
+def _greatest(values: Array) -> float:
+    """Return the greatest magnitude, or NaN. The values are overwritten."""
+    sizes = np.abs(values, out=values).ravel()
+    return sizes.item(sizes.argmax())  # on short arrays, this is quicker than `max`

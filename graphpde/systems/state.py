@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from graphpde.fields import Field, TimeField
-from graphpde.fields.export import Film, Layers
+from graphpde.fields.export import TIME_EXPORTS, Film, Layers
 from graphpde.fields.recording import Recording
 from graphpde.spaces.data.time import TimeGrid, read_time, time_record
 from graphpde.support import archive
@@ -119,6 +120,11 @@ class SystemState(Mapping[str, TimeField]):
         path : str or path
             The file to write. If writing fails, an existing file stays intact.
         """
+        if Path(path).suffix.lower() not in TIME_EXPORTS:
+            raise ProblemError(
+                "all species at all times go to a .csv or a .pvd file. For another format, choose "
+                f"a species and a time, as in y[{next(iter(self))!r}][-1].export(path)"
+            )
         frames = zip(*self.values(), strict=True)
         layers = [Layers({x: y.function for x, y in zip(self, row, strict=True)}) for row in frames]
         Film(self.times, layers).export(path, False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import keyword
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -18,13 +18,14 @@ from graphpde.optimizers.projected import minimize
 from graphpde.spaces import space_on
 from graphpde.spaces.data.time import TimeGrid
 from graphpde.spaces.data.types import Data
-from graphpde.support.arrays import Array, frozen, is_integer, is_number
+from graphpde.support.arrays import frozen, is_integer, is_number
 from graphpde.support.errors import (
     ConvergenceError,
     ProblemError,
     check_choice,
     counted,
     suggestion,
+    warn,
 )
 from graphpde.support.memory import require_memory
 from graphpde.support.portable import Packed, by_record, pack, reads, unpack
@@ -39,7 +40,6 @@ from graphpde.systems.rates import NEIGHBOURS, TIME, formulas_in
 from graphpde.systems.records import read_keywords, statement_record
 from graphpde.systems.result import SystemControl
 from graphpde.systems.species import Species
-from graphpde.systems.stages import StageError
 from graphpde.systems.state import History, SystemState
 
 _RESERVED = {TIME, "pi", *NEIGHBOURS, *FUNCTIONS}
@@ -133,7 +133,7 @@ class System:
             f"{time.steps:,} steps of this system",
             "use fewer times, with tol=, or give record=",
         )
-        model = Model(statement, time)
+        model = Model(statement, time, adapts=tol is not None)
         states = states_of(model) if tol is None else Adaptive(model, float(tol)).states()
         values, totals, state = np.empty(shape), np.empty(shape[:2]), model.initial
         with Progress(progress, "time steps", time.steps) as bar:
@@ -206,17 +206,8 @@ class System:
         )
         region = steering.region(bounds, budget)
         start = region.nearest(steering.start(initial))[0]
-
-        def function(control: Array) -> tuple[float, Callable[[], Array]]:
-            try:
-                return steering.evaluate(control)
-            except StageError:
-                if control is start:
-                    raise
-                return np.inf, lambda: control
-
         with Progress(progress, "optimizing") as bar, np.errstate(all="ignore"):
-            found = minimize(function, region, start, tol, max_iterations, bar)
+            found = minimize(steering.tried, region, start, tol, max_iterations, bar)
         if np.isnan(found.residual):
             raise ConvergenceError(
                 "the cost falls without end; give bounds=, or add a square of the controls to it"
@@ -229,10 +220,11 @@ class System:
         if not found.residual <= tol:
             raise ConvergenceError(
                 f"the residual is {found.residual:.1e} after {counted(found.iterations, 'step')}, "
-                f"and tol is {tol:g}; raise max_iterations or tol, bound the controls, or add a "
-                "square of them to the cost. The last iterate is this error's .result",
+                f"and tol is {tol:g}; {steering.advice(found.iterations == max_iterations)}. The "
+                "last iterate is this error's .result",
                 result,
             )
+        steering.warn_if_doubtful(found, start, region)
         return result
 
     def fit(
@@ -311,6 +303,7 @@ def system_on(
     contacts: Any,
     intervals: Data | None,
     h: Data | None = None,
+    is_saved: bool = False,
 ) -> System:
     """Check the keywords of `MetricGraph.system`, and return the system."""
     check_choice("on", on, ("edges", "vertices"))
@@ -341,10 +334,16 @@ def system_on(
         intervals = None if topology.cells else 1
     space = space_on(topology, intervals, h, "lumped").meshed
     meetings = Contacts.read(contacts, topology) if on == "vertices" else None
-    return System(
-        graph,
-        Statement(space, dict(species), snapshot(parameters or {}), on == "vertices", meetings),
+    statement = Statement(
+        space, dict(species), snapshot(parameters or {}), on == "vertices", meetings
     )
+    system = System(graph, statement)
+    if contacts is not None and not statement.rates.slots and not is_saved:
+        warn(
+            "no rate reads neighbours(...), so contacts= does not change the state; to weigh a "
+            "species' movement, give it as its diffusion="
+        )
+    return system
 
 
 @reads("system")
@@ -353,7 +352,7 @@ def read_system(graph: Graph, record: Mapping[str, Any], given: Packed = None) -
     keywords = read_keywords(record, graph.topology)
     if own := unpack(given):
         keywords["species"], keywords["parameters"] = own
-    return system_on(graph, **keywords)
+    return system_on(graph, **keywords, is_saved=True)
 
 
 def _check_names(statement: Statement) -> None:

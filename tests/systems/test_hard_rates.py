@@ -66,3 +66,22 @@ def test_a_table_of_times_and_vertices_is_a_parameter():
     table = pd.DataFrame([[0] * 5, range(5), range(5)], [0.0, 1.0, 2.0])
     y = G.system({"x": Species("k")}, {"k": table}, on="vertices").solve(TIME)
     assert_allclose(y["x"].values[-1], range(5))
+
+
+def test_costs_that_are_not_smooth_are_named():
+    line = gp.MetricGraph.from_edges([("a", "b")])
+    system = line.system({"y": gp.Species("u/10 - y", initial=1)}, {"u": 0.3}, on="vertices")
+    keywords = {"time": gp.TimeGrid(1, 4), "bounds": (-1, 1)}
+    with pytest.raises(gp.ConvergenceError, match="kink"):
+        system.control("u", "y + abs(u)", max_iterations=5, **keywords)
+    with pytest.warns(gp.GraphWarning, match="comparison in the cost"):
+        system.control("u", "(y > 0.5) + u**2", **keywords)
+
+
+def test_an_unbounded_search_ends_with_advice():
+    line = gp.MetricGraph.from_edges([("a", "b")])
+    system = line.system({"y": gp.Species("-u*y", initial=1)}, {"u": 0.0}, on="vertices")
+    with pytest.warns(gp.GraphWarning, match="costs nothing"):
+        system.control("u", "y", time=gp.TimeGrid(1, 1))
+    with pytest.raises(gp.ConvergenceError, match="bounds="):
+        system.control("u", "-y", time=gp.TimeGrid(1, 2))

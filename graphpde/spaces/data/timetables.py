@@ -18,14 +18,15 @@ from graphpde.spaces.data.time import TimeGrid
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ProblemError, counted, warn
 
-_READINGS = ("sensors", "sensor_weight")
+_READINGS = ("sensors", "totals", "sensor_weight")
 #: The keywords whose mean over a step is what counts, so that a finer table is averaged.
-_RATES = ("source", "flux", "flow", "advection", "outflow", "the control")
+_RATES = ("source", "flux", "flow", "advection", "outflow", "the control", "the parameter")
 _LEVELS = (
     *("diffusion", "potential", "capacity", "storage", "inertia", "point_mass", "dirichlet"),
     *("robin", "target", "control_cost", "state_cost", "bounds", "state_bounds", "data"),
 )
 _UNITS = {1e-3: "milliseconds", 60.0: "minutes", 3600.0: "hours", DAY: "days"}
+_NEAR = 1e-3  # of a step
 _BY_POSITION = "give .to_numpy() to read it row by row"
 
 
@@ -37,14 +38,29 @@ class Timetable:
     values: Array
 
 
-def in_steps(times: Array, time: TimeGrid) -> Array:
-    """Return times in units of the step. One that is nearly a step's end becomes that end."""
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Steady data for each of some rising `times`, which holds until the next of them."""
+
+    times: Array
+    rows: list[Any]
+
+    def at(self, time: float) -> Any:
+        """Return the data at a time."""
+        return self.rows[int(np.searchsorted(self.times, time, side="right")) - 1]
+
+
+def in_steps(times: Array, time: TimeGrid, near: float = _NEAR) -> Array:
+    """Return times in units of the step. One that is `near` a step's end becomes that end."""
     places = np.asarray(times, float) / time.step
-    return np.where(abs(places - np.rint(places)) <= 1e-3, np.rint(places), places)
+    return np.where(abs(places - np.rint(places)) <= near, np.rint(places), places)
 
 
-def match_tables(keywords: Mapping[str, Any], time: Any) -> dict[str, Any]:
-    """Return the keywords with each of their time-dependent tables matched to the steps."""
+def match_tables(keywords: Mapping[str, Any], time: Any, adapts: bool = False) -> dict[str, Any]:
+    """Return the keywords with each of their time-dependent tables matched to the steps.
+
+    For a method that `adapts` its steps, a table with times of its own becomes a `Schedule`.
+    """
     matched = dict(keywords)
     if not isinstance(time, TimeGrid):
         return matched
@@ -69,7 +85,18 @@ def match_tables(keywords: Mapping[str, Any], time: Any) -> dict[str, Any]:
         times, rows = _without_blank_times(_times(own, start, name, time), table, name)
         if keyword in _READINGS:
             return _readings(table, times, rows, own, name, time)
-        rows = _rows_by_step(times, rows, keyword, name, time)
+        places = in_steps(times, time)
+        if adapts and not np.array_equal(places, np.unique(np.rint(places))):
+            places = in_steps(times, time, 1e-9)  # the times are not the grid's, rounded
+        places, rows = _sorted_and_filled(places, rows, name, time)
+        if _has_each_time(places, time, is_averaged=adapts or keyword in _RATES):
+            wanted = np.arange(0 if places[0] <= 0 else 1, time.steps + 1)
+            rows = _without_blanks(rows[np.searchsorted(places, wanted, side="right") - 1], name)
+        else:
+            _check_span(places, name, time)
+            if adapts:
+                return _schedule(table, places, rows, name, time)
+            rows = _means_by_step(places, rows, keyword, name, time)
         return type(table)(rows, columns=table.columns) if table.ndim == 2 else rows[:, 0]
 
     return matched | {x: _each_table(matched[x], x, x, match) for x in names if stamps}
@@ -126,7 +153,9 @@ def _stamps(index: Any, keyword: str, name: str, time: TimeGrid) -> Stamps | Non
         return stamps if spans_the_grid or not is_default else None
     if time.step == 1 and not is_default:
         return stamps
-    could_be_early = keyword == "sensors" and time.step == 1 and index[-1] == time.steps - 1
+    could_be_early = (
+        keyword in ("sensors", "totals") and time.step == 1 and index[-1] == time.steps - 1
+    )
     if could_be_early or not is_default:
         warn(
             f"the index of {name} counts its rows, so they were read as one for each step; if it "
@@ -227,28 +256,32 @@ def _readings(
     return {x: Timetable(times, own) for x, own in zip(table.columns, rows.T, strict=True)}
 
 
-def _rows_by_step(times: Array, rows: Array, keyword: str, name: str, time: TimeGrid) -> Array:
-    """Return a row for each step or for each time.
+def _has_each_time(places: Array, time: TimeGrid, is_averaged: bool) -> bool:
+    """Return whether a table has a row for each time, but for a few gaps.
 
-    A table with a row for each time, but for a few gaps, has the values at those times. In any
-    other, a row holds until the next, and a step gets the mean.
+    It then has the values at those times. In any other table, a row holds until the next.
     """
-    steps = time.steps
-    places, rows = _sorted_and_filled(in_steps(times, time), rows, name, time)
-    is_inside = (places >= 0) & (places <= steps)
+    is_inside = (places >= 0) & (places <= time.steps)
     is_end = is_inside & (places == np.rint(places))
-    first = 0 if places[0] <= 0 else 1
-    has_ends = places[0] <= 1 and steps in places and is_end.sum() > 0.8 * (steps + 1 - first)
-    if has_ends and not (keyword in _RATES and (is_inside & ~is_end).any()):
-        rows = rows[np.searchsorted(places, np.arange(first, steps + 1), side="right") - 1]
-        return _without_blanks(rows, name)
-    _warn_of_other_span(places, name, time)
-    if places[0] > 0 and not time.periodic:
-        raise ProblemError(
-            f"the index of {name} starts at t={places[0] * time.step:g}, and a row holds until the "
-            "next; add a row for t=0"
-        )
-    cuts = np.union1d(np.arange(steps + 1), places[is_inside])
+    if is_averaged and (is_inside & ~is_end).any():
+        return False
+    count = time.steps + (places[0] <= 0)
+    return bool(places[0] <= 1 and time.steps in places and is_end.sum() > 0.8 * count)
+
+
+def _schedule(table: Any, places: Array, rows: Array, name: str, time: TimeGrid) -> Schedule:
+    used = slice(np.searchsorted(places, 0, side="right") - 1, np.searchsorted(places, time.steps))
+    rows = _without_blanks(rows[used], name)
+    if table.ndim == 1:
+        return Schedule(places[used] * time.step, rows[:, 0].tolist())
+    frame = type(table)(rows, columns=table.columns)
+    return Schedule(places[used] * time.step, [row for _, row in frame.iterrows()])
+
+
+def _means_by_step(places: Array, rows: Array, keyword: str, name: str, time: TimeGrid) -> Array:
+    """Return the mean over each step of rows that hold until the next."""
+    steps = time.steps
+    cuts = np.union1d(np.arange(steps + 1), places[(places >= 0) & (places <= steps)])
     held = rows[np.searchsorted(places, cuts[:-1], side="right") - 1]  # a period wraps around
     means = np.add.reduceat(held * np.diff(cuts)[:, None], np.searchsorted(cuts, np.arange(steps)))
     # At order 1, some terms need a value at t = 0. At order 2, such a row would make the data be
@@ -284,6 +317,16 @@ def _without_blanks(rows: Array, name: str) -> Array:
     return rows
 
 
+def _check_span(places: Array, name: str, time: TimeGrid) -> None:
+    """Check that a table whose rows hold until the next has one for each moment."""
+    _warn_of_other_span(places, name, time)
+    if places[0] > 0 and not time.periodic:
+        raise ProblemError(
+            f"the index of {name} starts at t={places[0] * time.step:g}, and a row holds until the "
+            "next; add a row for t=0"
+        )
+
+
 def _warn_of_other_span(places: Array, name: str, time: TimeGrid) -> None:
     """Warn of a table that seems to be meant for another grid, or in another unit of time."""
     if len(places) < 2:
@@ -292,7 +335,7 @@ def _warn_of_other_span(places: Array, name: str, time: TimeGrid) -> None:
     is_even = len(places) > 3 and np.allclose(gaps, gaps[0], rtol=1e-3)
     end = places[-1] + gaps[-1]
     has_all_rows = len(places) - time.steps in (0, 1) and is_even
-    is_longer = places[1] >= time.steps or (has_all_rows and places[-1] > time.steps)
+    is_longer = places[1] > time.steps or (has_all_rows and places[-1] > time.steps)
     is_shorter = is_even and (end <= time.steps / 2 or (has_all_rows and end < time.steps))
     if is_longer or is_shorter:
         effect = "its later rows are not used" if is_longer else "its last row holds to the end"
