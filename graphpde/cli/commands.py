@@ -81,8 +81,8 @@ def info(options: argparse.Namespace) -> CommandOutput:
             ("vertex attributes", ", ".join(map(str, graph.vertex_attributes)) or "none"),
             (
                 "scale",
-                f"to reach ten edges ({decay_length:g}): --potential {decay_length**-2:.2g} "
-                f"--h {decay_length / 20:g}",
+                f"for a decay length of ten edges ({decay_length:g}): --potential "
+                f"{decay_length ** (-2):.2g} --h {decay_length / 20:g}",
             ),
             *(("note", note) for note in topology.notes),
         ]

@@ -63,13 +63,13 @@ def fit_with_short_steps(
         change, allowed = _change(fit, other)
         if not may_refine:
             if (change > np.maximum(4 * allowed, _WITHOUT_ERRORS)).any():
-                _warn_of_long_steps(time, change, "give more in --time, or --order 2")
+                _warn_of_long_steps(time, change, "give more steps in --time, or use --order 2")
             break
         time, fit, messages = finer, other, its_messages
         if (change <= allowed).all():
             break
         if time.steps > min(_MOST_STEPS, _MOST_VALUES / fit.state.space.n_nodes):
-            _warn_of_long_steps(time, change, "give --time END STEPS with more")
+            _warn_of_long_steps(time, change, "give more steps with --time END STEPS")
             break
     for message in messages:
         if isinstance(message, logging.LogRecord):

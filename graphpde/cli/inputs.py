@@ -83,7 +83,9 @@ def load_graph(options: argparse.Namespace) -> MetricGraph:
         graph = _with_monomial(graph, word)
     if options.split is None:
         if options.within is not None:
-            raise UsageError("--within belongs to --split LABEL=X,Y")
+            raise UsageError(
+                "--within applies only to --split LABEL=X,Y; add --split, or leave out --within"
+            )
         return graph
     return graph.split(dict(_numbers("split", options.split)), within=options.within)
 
@@ -161,16 +163,20 @@ def vertex_keywords(
     for words in given(options, "sensors").values():
         keywords |= _sensors(graph, words, options)
     if given(options, "start") and "sensors" not in keywords:
-        raise UsageError("--start belongs to a table of readings; give --readings FILE")
+        raise UsageError("--start applies only to a table of readings; give --readings FILE")
     if options.simplify:
         for name in given(options, "advection", "flow"):
             raise UsageError(
-                f"--simplify may turn edges round, and --{name} follows them; drop one"
+                f"--simplify may reverse edges, and the sign of --{name} depends on their "
+                "direction; leave out one of the two options"
             )
         for name in ("storage", "point_mass"):
             if not isinstance(keywords.get(name, {}), dict):
                 option = name.replace("_", "-")
-                raise UsageError(f"--simplify drops vertices, and --{option} is for all; name them")
+                raise UsageError(
+                    f"--simplify drops vertices, and --{option} applies to all vertices; name its "
+                    "vertices, as in LABEL=VALUE"
+                )
         named = [label for x in keywords.values() if isinstance(x, list | dict) for label in x]
         named += [label for label, _ in _numbers("split", options.split or [])]
         data = [*given(options, *_DATA).values()]
@@ -184,7 +190,8 @@ def vertex_keywords(
         for name in by:
             if not find_name(graph.edge_attributes, name) and name in graph.vertex_attributes:
                 raise UsageError(
-                    f"--simplify drops vertices, and {name!r} is an attribute of theirs; drop one"
+                    f"--simplify drops vertices, and {name!r} is a vertex attribute; leave out "
+                    "--simplify, or do not use that attribute"
                 )
         graph = graph.simplify(named, by)
     return graph, keywords
@@ -194,7 +201,7 @@ def _sensors(graph: MetricGraph, words: list[str], options: argparse.Namespace) 
     """Return the keyword ``sensors``. Without ``--time``, a table's times set the time steps."""
     if len(words) > 1 or ("=" in words[0] and not Path(words[0]).is_file()):
         if options.start is not None:
-            raise UsageError("--start belongs to a table of readings; leave it out")
+            raise UsageError("--start applies only to a table of readings; leave it out")
         found = _numbers("sensors", words)
         return {
             "sensors": {

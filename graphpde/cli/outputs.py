@@ -24,7 +24,8 @@ def check_outputs(options: argparse.Namespace) -> None:
         raise UsageError("--at is the time of a picture; add --plot FILE")
     if given(options, "record") and (files.keys() & {"animate", "explore"} or given(options, "at")):
         raise UsageError(
-            "--record keeps only the last state whole; drop it, or --animate, --explore and --at"
+            "--record keeps only the last state on the whole graph; leave out --record, or else "
+            "--animate, --explore and --at"
         )
     exports = TIME_EXPORTS if given(options, "time") else STEADY_EXPORTS
     saved = (

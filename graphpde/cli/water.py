@@ -19,7 +19,8 @@ def run_model(options: argparse.Namespace) -> Hydraulics:
     """Run the hydraulics of the model that the options name."""
     if (options.age or options.trace) and (options.decay_per_day is not None or options.fix):
         raise UsageError(
-            "--decay-per-day and --fix belong to a chemical; drop them, or --age and --trace"
+            "--decay-per-day and --fix apply only to a chemical; leave them out, or leave out "
+            "--age and --trace"
         )
     name = options.graph
     path = (

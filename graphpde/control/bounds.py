@@ -28,8 +28,9 @@ def read_bounds(bounds: Any, equation: StateEquation) -> tuple[Array, Array]:
         step, place = divmod(crossed[0], equation.control_shape[-1])
         label = equation.actuator.patch.labels(np.array([place]))[0]
         raise ProblemError(
-            f"no one value of the control {label!r} meets the bounds of all the steps for which it "
-            f"is held, from t={equation.time.times[step]:g}; widen them, or give a shorter hold"
+            f"no single value of the control {label!r} meets the bounds of all the steps in one "
+            f"hold, which starts at t={equation.time.times[step]:g}; widen the bounds, or give a "
+            "shorter hold"
         )
     return frozen(low), frozen(high)
 
@@ -82,8 +83,8 @@ def _require_extremes_at_vertices(
             np.isfinite(side) and (sign * (source - potential * side) > 0).any()
         ):
             raise ProblemError(
-                "with intervals='exact', state_bounds cannot be held inside the edges; name the "
-                "vertices in a dictionary, or give a number of intervals"
+                "with intervals='exact', state_bounds cannot be enforced inside the edges; name "
+                "the vertices in a dictionary, or give a number of intervals"
             )
 
 
@@ -159,6 +160,6 @@ def _side(data: Any, name: str, default: float, patch: Patch) -> Array:
 def _warn_of_unbounded_edges(data: Mapping[Any, Any], name: str, patch: Patch) -> None:
     if has_all_vertices(data, patch):
         warn(
-            f"{name} is a dictionary, and so holds at the vertices alone; for a bound that is "
+            f"{name} is a dictionary, so it applies only at the vertices; for a bound that is "
             "linear along the edges, give G.field(values)"
         )

@@ -88,8 +88,8 @@ class Keywords:
             if not (is_plain and value in (default, *allowed.get(name, ()))):
                 given = f"{name}={value!r}" if is_plain else f"{name}="
                 raise ProblemError(
-                    f"{given} does not go with discretization={self.discretization!r}; "
-                    "leave out one"
+                    f"{given} does not go with discretization={self.discretization!r}; leave out "
+                    "one of the two"
                 )
 
     def _check_numbers(self) -> None:
@@ -113,12 +113,18 @@ class Keywords:
             for name in others:
                 owners = [group[0] for group in groups if name in group]
                 if self.values[name] is not None and all(self.values[x] is None for x in owners):
-                    raise ProblemError(f"{name}= belongs to {first}=; give that, or leave it out")
+                    raise ProblemError(
+                        f"{name}= has no effect without {first}=; give {first}=, or leave out "
+                        f"{name}="
+                    )
         aims = [first for first, *_ in groups]
         is_aimless = all(self.values[name] is None for name in aims)
         if self.target is None and is_aimless:
-            raise ProblemError(f"with target=None nothing is aimed at; give {'= or '.join(aims)}=")
+            raise ProblemError(
+                "with target=None the objective does not depend on the state; give "
+                f"{'= or '.join(aims)}="
+            )
         if self.target is None and self.observe is not None:
             raise ProblemError(
-                "observe= weighs the misfit of a target; give target=, or leave it out"
+                "observe= weighs the misfit of a target; give target=, or leave out observe="
             )

@@ -14,42 +14,53 @@ class EquationKeywords(TypedDict, total=False):
 
     Parameters
     ----------
-    diffusion, potential : Data, default 1 and 0
-        The coefficients of −div(diffusion ∇y) + potential y.
-    advection : Data, optional
-        An advection velocity w, which adds w · ∇y: a signed speed along each edge, or a vector on
-        cells.
-    flow : Data, optional
-        On a network, in place of `advection`: the signed volume per time along each edge. Streams
-        mix at the vertices, `flux` is a dose, and `diffusion` may be 0.
-    capacity : Data, default 1
-        The weight of ∂y/∂t, such as a cross-section or a membrane's capacitance.
-    inertia, initial_velocity : Data, optional
-        The weight of ∂²y/∂t² in a wave, and its ∂y/∂t at t = 0. `capacity` is then the damping,
-        by default 0.
-    storage : Data, default 0
-        The weight of ∂y/∂t at vertices, such as a tank's volume: by label, or for all vertices.
-    point_mass : Data, default 0
-        The weight of a wave's ∂²y/∂t² at vertices: by label, or for all vertices.
-    reaction, boundary_reaction : formula, polynomial, dictionary or three functions, optional
-        A term R(y) inside, or in the boundary condition: a formula such as ``"y**3 - y"``, a numpy
-        polynomial, ``{power: data}``, or a function with its two derivatives.
+    diffusion : Data, default 1
+        How easily the state y spreads: the coefficient in −div(diffusion ∇y).
+    potential : Data, default 0
+        How fast the state is lost: the coefficient in the term potential y.
     dirichlet : Data, optional
-        Fixed values: a dictionary by label, or data on the boundary.
-    robin, flux : Data, default 0
-        At every other vertex, Σ diffusion ∂y/∂n + robin y = flux, so a positive flux flows in.
-        Each is a dictionary by label, or data on the rest of the boundary.
+        Fixed values of the state: a dictionary by vertex label, or data on the boundary.
+    flux : Data, default 0
+        Inflows where the state is not fixed: a dictionary by vertex label, or data on the rest of
+        the boundary. A positive flux flows in.
+    robin : Data, default 0
+        Loss rates at vertices, given like `flux`. Where the state is not fixed, the condition at a
+        vertex is Σ diffusion ∂y/∂n + robin y = flux.
+    advection : Data, optional
+        A velocity w, which adds the term w · ∇y. On a network it is a signed speed along each edge.
+        On a grid or mesh it is a vector.
+    flow : Data, optional
+        The signed volume per time along each edge of a network, instead of `advection`. Streams
+        then mix at the vertices, `flux` is a dose, and `diffusion` may be 0.
+    reaction : str, polynomial, dictionary or three functions, optional
+        A nonlinear term R(y) on the left-hand side. Give a formula such as ``"y**3 - y"``, a numpy
+        polynomial, ``{power: data}``, or a function with its first two derivatives.
+    boundary_reaction : str, polynomial, dictionary or three functions, optional
+        A nonlinear term in the boundary condition, given like `reaction`.
     initial : Data, default 0
-        The state at t = 0; in a steady problem with a reaction, the first guess.
+        The state at t = 0. In a steady problem with a reaction, it is the first guess.
+    capacity : Data, optional
+        The coefficient of ∂y/∂t, such as a cross-section or a membrane's capacitance. In a wave
+        equation it is the damping. The default is 1, or 0 with `inertia`.
+    storage : Data, default 0
+        The coefficient of ∂y/∂t at vertices, such as a tank's volume: a dictionary by label, or
+        data for all vertices.
+    inertia : Data, optional
+        The coefficient of ∂²y/∂t², which makes the equation a wave equation.
+    point_mass : Data, default 0
+        The coefficient of a wave's ∂²y/∂t² at vertices, given like `storage`.
+    initial_velocity : Data, default 0
+        A wave's ∂y/∂t at t = 0.
     intervals : int, one for each edge, or "exact", default 16
-        The equal intervals on each edge of a network. ``"exact"`` solves the continuous problem,
-        for data that is constant on each edge.
+        The number of equal mesh intervals on each edge of a network. ``"exact"`` solves the
+        continuous problem without a mesh, for data that is constant on each edge.
     h : float or one for each edge, optional
-        In place of `intervals`, the greatest length of an interval.
-    mass : {"consistent", "lumped"}
-        Whether the mass matrices are diagonal.
+        The greatest length of a mesh interval, instead of `intervals`.
+    mass : {"consistent", "lumped"}, default "consistent"
+        The kind of mass matrix. A lumped one is diagonal.
     progress : bool, optional
-        Whether to show a bar. By default, on a terminal or notebook once work takes seconds.
+        Whether to show a progress bar. By default, a terminal or a notebook shows one when the work
+        takes some seconds.
     """
 
     diffusion: Annotated[Data, 1.0]
@@ -79,26 +90,34 @@ class MisfitKeywords(EquationKeywords, total=False):
 
     Parameters
     ----------
-    target : Data or None, default 1
-        What the state should be. With None, no target is tracked; that is the default if `sensors`
-        or `final` is given.
+    source : Data, default 0
+        What is added along the edges or in the cells: the right-hand side of the equation.
+    time : TimeGrid, optional
+        The time steps of a time-dependent problem. They add ∂y/∂t to the equation, and the
+        objective is then integrated over time.
+    target : Data or None, optional
+        The desired state, or None for no target. The default is 1, or None if you give `sensors`,
+        `final` or `final_velocity`.
     observe : Region or Data, default 1
-        Where the target is tracked, or any weight ≥ 0 on its misfit.
+        The region in which the state is compared with `target`, or any weight ≥ 0 on that misfit.
     sensors : dictionary, Series or DataFrame, optional
-        Readings by label. In a time-dependent problem, a table's index has their times, which may
-        lie between the steps; an array has one for each step. NaN means no reading.
+        Measurements of the state, by vertex label. In a time-dependent problem, give an array with
+        a value for each step, or a table whose index has the times. Those times may lie between the
+        steps. NaN means no reading.
     sensor_weight : float, or one for each label or reading, default 1
         The weight of the readings' squared errors, ideally 1 over the variance of their noise. A
         reading with the weight 0 is left out.
-    final, final_velocity, final_weight : Data, Data, and float or "energy", optional
-        What the state and a wave's velocity should be at the final time, and the weight of their
-        misfits, by default 1. With ``"energy"`` the misfit is the wave energy of the difference.
-    outflow, outflow_weight : dictionary and float, optional
-        Wanted outflows by label, and the weight of their squared errors, by default 1.
-    source : Data, default 0
-        The right-hand side of the state equation.
-    time : TimeGrid, optional
-        Adds ∂y/∂t to the equation. The objective is then τ times its sum over the steps.
+    final : Data, optional
+        The desired state at the final time.
+    final_velocity : Data, optional
+        A wave's desired velocity at the final time.
+    final_weight : float or "energy", default 1
+        The weight of the misfits of `final` and `final_velocity`. With ``"energy"``, the misfit is
+        the wave energy of the difference.
+    outflow : dictionary, optional
+        The desired outflows, by vertex label.
+    outflow_weight : float, default 1
+        The weight of the squared errors of `outflow`.
     """
 
     target: Annotated[Data | None, 1.0]
@@ -121,41 +140,53 @@ class ControlKeywords(MisfitKeywords, total=False):
     Parameters
     ----------
     controls : Region, optional
-        Where the control acts: by default on ``G.boundary``, or if it is distributed, everywhere.
-    inputs : list or dictionary of Data, optional
-        Fields of which a Neumann or distributed control is a combination.
-    regularization : {"L2", "H1"}
-        The norm that beta weighs, for a control that is a function.
-    sparsity : float, default 0
-        The weight of the control's L1 norm, which makes it exactly 0 where it would do little.
-    control_cost, state_cost : Data, optional
-        Linear terms: a price of the control, and one of the state on the boundary.
+        Where the control acts. The default is ``G.boundary`` for Dirichlet and Neumann control, and
+        the whole graph for distributed control.
     bounds : (low, high), optional
-        Each is None, data, one value per control, or a dictionary by label.
-    state_bounds, penalty : (low, high) and float, optional
-        Bounds on the state. They are exact, or with a penalty cost ‖excess‖² / (2 penalty).
-    discretization : {"nodal", "variational", "space-time"}
-        A control with values at the nodes, one that is never put on the mesh, or one that is
-        constant on the simplices of a mesh of space and time.
+        Bounds on the control. Each is None, data, one value per control, or a dictionary by label.
+    state_bounds : (low, high), optional
+        Bounds on the state. They are met exactly, unless you give `penalty`.
+    penalty : float, optional
+        Makes `state_bounds` soft: a violation costs ‖violation‖² / (2 penalty).
+    sparsity : float, default 0
+        The weight of the control's L1 norm. It makes the control exactly 0 where it helps little.
+    regularization : {"L2", "H1"}, default "L2"
+        The norm ‖u‖ in the control's cost. ``"H1"`` also penalizes the gradient, so it needs a
+        control that is a function, not separate values at vertices.
+    control_cost : Data, optional
+        A price of the control, which adds a linear term to the objective.
+    state_cost : Data, optional
+        A price of the state on the boundary, which adds a linear term to the objective.
+    inputs : list or dictionary of Data, optional
+        Fixed shapes for a Neumann or distributed control. The control is a combination of these
+        shapes, and its coefficients are optimized.
+    discretization : {"nodal", "variational", "space-time"}, default "nodal"
+        How the control is represented. A nodal control has values at the nodes of the mesh. A
+        variational control is computed from the adjoint, and has no mesh of its own. A space-time
+        control is constant on each simplex of a mesh of space and time.
     refine : int, optional
-        The rounds of adaptive refinement of the space-time mesh.
-    method : {"auto", "newton", "interior-point"}
-        Active sets, or path following. The default chooses by the problem.
+        The number of rounds of adaptive refinement, for ``discretization="space-time"``.
+    tol : float, default 1e-8
+        The tolerance: the largest acceptable ``result.gap`` and ``result.residual``.
+    max_iterations : int, optional
+        A limit on the optimizer's steps, and on the iterations of each linear solve.
+    method : {"auto", "newton", "interior-point"}, default "auto"
+        The optimizer: an active-set (semismooth Newton) method or an interior-point method.
+        ``"auto"`` chooses one to suit the problem.
     barrier : float, optional
-        A fixed factor by which the barrier falls, in place of the predictor-corrector.
-    solver : {"auto", "reduced", "direct", "minres", "gmres"}
-        CG on the controls, or a solver for the optimality system.
-    preconditioner : str, callable or None
-        ``"jacobi"`` for "reduced"; ``"simple"``, ``"two-term"``, ``"matching"``, ``"robust"``
-        or ``"scaled"`` for "minres" and "gmres"; and ``"permuted"`` for "gmres".
+        A fixed factor by which the interior-point method lowers its barrier parameter, instead of
+        predictor-corrector steps.
+    solver : {"auto", "reduced", "direct", "minres", "gmres"}, default "auto"
+        The linear solver. ``"reduced"`` runs conjugate gradients on the controls alone. The last
+        three solve the whole optimality system.
+    preconditioner : str, callable or None, default "auto"
+        The solver "reduced" takes ``"jacobi"``. The solvers "minres" and "gmres" take ``"simple"``,
+        ``"two-term"``, ``"matching"``, ``"robust"`` or ``"scaled"``. Only "gmres" takes
+        ``"permuted"``.
     inner : {"factorization", "amg"}, optional
         How the preconditioners for "minres" and "gmres" invert their blocks.
     restart : int, optional
-        The iterations after which GMRES restarts.
-    tol : float, default 1e-8
-        The bound on ``result.gap`` and ``result.residual``.
-    max_iterations : int, optional
-        A limit for the optimizer's steps, and for the iterations of each linear solve.
+        The number of iterations after which GMRES restarts.
     """
 
     controls: Annotated[Region | None, None]
@@ -186,7 +217,7 @@ class ProblemKeywords(ControlKeywords, total=False):
     Parameters
     ----------
     beta : float
-        The weight of the control's cost ½‖u‖².
+        The weight of the control's cost ½‖u‖². A smaller beta follows the target more closely.
     """
 
     beta: Annotated[float, REQUIRED]

@@ -52,7 +52,8 @@ class Nodal(Discretization[Outcome]):
     def check(cls, kind: str, keywords: Keywords) -> None:
         if keywords.refine:
             raise ProblemError(
-                "refine= belongs to discretization='space-time'; add that, or leave it out"
+                "refine= applies only to discretization='space-time'; choose that discretization, "
+                "or leave out refine="
             )
 
     @classmethod

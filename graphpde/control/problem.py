@@ -89,12 +89,12 @@ class ControlProblem:
 
     @spelled_out(ProblemKeywords, changes=True)
     def solve(self, **changes: Unpack[ProblemKeywords]) -> ControlResult[ControlProblem]:
-        """Find the optimum.
+        """Solve the problem, and return the optimal control with its state.
 
         Parameters
         ----------
         **changes
-            Any keywords of `MetricGraph.control_problem`. They go to `replace` first.
+            Any keywords of `MetricGraph.control_problem`. They apply to this solve only.
 
         Returns
         -------
@@ -120,7 +120,7 @@ class ControlProblem:
 
     @spelled_out(ProblemKeywords, changes=True)
     def replace(self, **changes: Unpack[ProblemKeywords]) -> Self:
-        """State the problem again with some keywords changed.
+        """Return a copy of the problem with some keywords changed.
 
         Parameters
         ----------
@@ -130,8 +130,8 @@ class ControlProblem:
         Returns
         -------
         ControlProblem
-            It shares this one's factorization if only the control's costs, `bounds`, `penalty` or
-            the method change.
+            The new problem reuses this problem's factorization if only the control's costs,
+            `bounds`, `penalty` or the method change.
         """
         keywords = dict(self._given)
         warn_of_saved_samples(keywords, changes)
@@ -171,7 +171,7 @@ class ControlProblem:
         return self._nodal.value(control)
 
     def gradient(self, control: Data) -> Array:
-        """Differentiate `objective`, by the exact discrete adjoint.
+        """Return the gradient of `objective`, computed with the exact discrete adjoint.
 
         Parameters
         ----------
@@ -181,8 +181,8 @@ class ControlProblem:
         Returns
         -------
         ndarray
-            The derivatives by the entries of the control. In a time-dependent problem it has a row
-            for each step, unless the control was a flat array.
+            The derivatives with respect to the entries of the control. In a time-dependent problem
+            it has a row for each step, unless the control was a flat array.
         """
         vector = self._nodal.vector(control)
         linear = self._statement.linear_at(vector)
@@ -193,7 +193,7 @@ class ControlProblem:
         return gradient.ravel() if is_flat(self.equation, control) else gradient
 
     def kkt(self) -> tuple[sparse.csr_array | LinearOperator, Array]:
-        """Form the optimality system without the bounds.
+        """Return the optimality (KKT) system of the problem without its bounds.
 
         Its unknowns are the state at the free nodes, the control, and minus the adjoint at the
         free nodes. A reaction is linearized at the state without control.
@@ -241,7 +241,8 @@ class ControlProblem:
         name : {"simple", "two-term", "matching", "robust", "scaled", "permuted"}, optional
             The approximation of the Schur complement.
         inner : {"factorization", "amg"}, optional
-            How its blocks are inverted. Both default to the problem's own, or else as in `solve`.
+            How its blocks are inverted. By default, `name` and `inner` are the problem's own
+            keywords, or else those that `solve` would choose.
 
         Returns
         -------
@@ -288,8 +289,9 @@ class ControlProblem:
         """The nodal discretization. It is an error to ask for it under space-time elements."""
         if not isinstance(self._discretization, Nodal):
             raise ProblemError(
-                "under discretization='space-time' the control lives on a mesh that is made while "
-                "solving, and is eliminated there; call solve(), or leave out discretization="
+                "with discretization='space-time' the mesh of the control is made only while "
+                "solving, so there is no control vector or matrix to work with; call solve(), or "
+                "leave out discretization="
             )
         return self._discretization
 

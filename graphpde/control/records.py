@@ -272,8 +272,8 @@ def warn_of_saved_samples(given: Mapping[str, Any], changes: Mapping[str, Any]) 
         names = ["source", "target", "potential", "control_cost", "state_cost"]
     if stale := [x for x in names if x not in changes and _has_varying_samples(given.get(x))]:
         warn(
-            f"of {listing(stale)}, only the values on the mesh were saved; pass any function "
-            "again, since the changed problem integrates it in another way"
+            f"only the values on the mesh were saved for {listing(stale)}; if you gave a "
+            "function, pass it again, since the changed problem integrates it in another way"
         )
 
 

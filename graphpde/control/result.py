@@ -76,47 +76,53 @@ def at_bounds(values: Array, low: Array | float, high: Array | float) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ControlResult(Habits, Generic[P]):
-    """An optimal control, with its state and the record of how it was found.
+    """The solution of a control problem: the optimal control, its state and its objective.
 
     Attributes
     ----------
-    problem : ControlProblem
+    control : ndarray or Field
+        The optimal control. It is an array for controls at separate vertices, and a `Field` for a
+        function. In both cases, ``np.asarray`` gives the values in the order of `controls`, with a
+        row for each step of a time-dependent problem.
     controls : tuple
         The labels of the controlled nodes.
-    control : ndarray or Field
-        An array for controls at separate vertices, and a `Field` for a function. Either way,
-        ``np.asarray`` gives the values in the order of `controls`, with a row for each step of a
-        time-dependent problem.
+    state : Field or TimeField
+        The solution of the equation under the optimal control.
+    objective : float
+        The value of the objective at the optimum.
     support : tuple
-        The labels in `controls` at which the control is not 0, at one step or more.
+        The labels in `controls` at which the control is not 0, in at least one step.
     active : ndarray
         For each control, −1 if it is at its lower bound, +1 at its upper bound, and 0 otherwise.
-    state, adjoint : Field
-        The adjoint p solves the state equation with the source ``state − target``, and is 0 where
-        the state is given. Inside the bounds, ``beta * control`` is its flux for a Dirichlet
-        control, and −p for the others under L2. In a time-dependent problem both are a `TimeField`,
-        and the adjoint at t₀ repeats that of the first step.
-    objective : float
-    residual : float
-        The largest move of a scaled projected gradient step, relative to the size of the control.
+    adjoint : Field or TimeField
+        The adjoint p. It solves the adjoint equation with the source ``state − target``, and is 0
+        where the state is fixed. Where no bound is active and the cost is L2, ``beta * control`` is
+        the flux of p for Dirichlet control, and −p for the other kinds. In a time-dependent
+        problem, the adjoint at t = 0 repeats that of the first step.
     gap : float or None
-        The relative duality gap: a proof that `objective` is at most this share above the minimum.
-        After a placement, that is for the chosen places. It is None under a reaction and in
-        space-time, where there is no such proof.
+        The relative duality gap. It proves that `objective` is at most this fraction above the
+        minimum. After `MetricGraph.place_controls`, that is the minimum for the chosen vertices.
+        The gap is None with a reaction or a space-time discretization.
+    residual : float
+        The error in the optimality conditions: the largest change that a scaled projected gradient
+        step would make, relative to the size of the control.
+    runners_up : tuple
+        After `MetricGraph.place_controls`, up to four of the next best choices that were tried, the
+        best first. Each is a named pair of ``controls`` and ``objective``. For other results the
+        tuple is empty.
+    problem : ControlProblem
+        The problem that was solved.
     iterations : int
-        The steps of the optimizer.
+        The number of the optimizer's steps.
     linear_iterations : list of int
-        The iterations of each linear solve.
+        The number of iterations of each linear solve.
     history : tuple
         For each step, its ``objective``, ``residual``, ``active`` count and ``linear_iterations``.
     solver : str
         The linear solver that the keywords imply. The default, ``"reduced"``, may switch to other
-        methods as it goes; see `methods`.
+        methods while it runs; see `methods`.
     methods : tuple of str
-        The optimizers and linear solvers that really ran, in their order.
-    runners_up : tuple
-        After a placement, up to four of the next best choices that it tried, the best first. Each
-        is a named pair of ``controls`` and ``objective``. Otherwise it is empty.
+        The optimizers and linear solvers that ran, in order.
     """
 
     problem: P
@@ -169,20 +175,22 @@ class ControlResult(Habits, Generic[P]):
         return [count for step in self.history for count in step.solves]
 
     def sensitivity(self, name: str) -> ElementValues:
-        """Differentiate the optimal objective by a coefficient or length of each edge or cell.
+        """Return how the optimal objective changes with the data of each edge or cell.
 
-        The control adapts to the change, within its bounds. One adjoint gives all the derivatives.
+        The derivatives show which edges or cells matter most. The control adapts to the change,
+        within its bounds.
 
         Parameters
         ----------
         name : {"diffusion", "potential", "capacity", "source", "length"}
-            A coefficient changes by the same amount all along the edge, and at all times. An edge
-            stretches with its data and its intervals.
+            What changes. A coefficient changes by the same amount all along the edge, and at all
+            times. When a length changes, the edge's data and mesh stretch with it.
 
         Returns
         -------
         ndarray
-            In the order of ``G.edges``, or of the cells. Its ``plot`` draws it.
+            The derivatives, in the order of ``G.edges`` or of the cells. The array has a method
+            ``plot``, which draws them on the graph.
 
         Examples
         --------
@@ -205,8 +213,6 @@ class ControlResult(Habits, Generic[P]):
         self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
     ) -> Axes:
         """Draw the state with the controls marked. See `Field.plot`.
-
-        A time-dependent state is drawn at `time`, by default the last.
 
         Parameters
         ----------
@@ -233,9 +239,9 @@ class ControlResult(Habits, Generic[P]):
     def plot_controls(
         self, ax: Axes | PathLike | None = None, controls: Region | None = None
     ) -> Axes:
-        """Draw the controls with the given labels, or all, over time.
+        """Draw the controls over time.
 
-        A steady control that is a function is drawn as by its own ``plot``.
+        A steady control that is a function is drawn as `Field.plot` draws it.
 
         Parameters
         ----------
@@ -377,8 +383,8 @@ class ControlResult(Habits, Generic[P]):
         along_edges : bool
             Whether a CSV file has a row for each node of each edge, and not for each vertex.
         time : float, optional
-            In a time-dependent problem, the end of the one step to write, as a map needs; by
-            default all steps.
+            In a time-dependent problem, write only the step that ends at this time. A map needs a
+            single time. By default, all steps are written.
         """
         layers = self._layers()
         (layers if time is None else layers.at(time)).export(path, along_edges)

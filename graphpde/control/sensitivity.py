@@ -37,7 +37,7 @@ def check_name(statement: Statement, name: str) -> str:
     ):
         raise ProblemError(
             f"there is no sensitivity to {name} under discretization={keywords.discretization!r}; "
-            "leave that out"
+            "leave out discretization="
         )
     if equation.data.is_plug_flow:
         require_rate(name)
@@ -45,8 +45,8 @@ def check_name(statement: Statement, name: str) -> str:
         raise ProblemError("a steady state does not depend on the capacity; ask for another name")
     if keywords.final_weight == "energy" and name not in ("capacity", "source"):
         raise ProblemError(
-            f"final_weight='energy' changes with the {name}, and has no sensitivity to it; give a "
-            "number, or target="
+            f"final_weight='energy' changes with the {name}, so this sensitivity is not "
+            "available; give a number as final_weight, or use target="
         )
     by_change = map(equation.data.terms_at, equation.data.first_solves.tolist())
     if name == "diffusion" and any(_has_still_edges(equation.space, terms) for terms in by_change):

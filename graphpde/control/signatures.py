@@ -1,6 +1,6 @@
 """Show the keywords of one `TypedDict` in the signatures and docstrings of all that take them.
 
-Each of its entries is ``Annotated[type, default]``, and its docstring lists them as parameters.
+Each of its entries is ``Annotated[type, default]``, and its docstring has one entry for each.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any, TypeVar, get_type_hints
 
@@ -43,35 +43,58 @@ def with_defaults(definition: type, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def spelled_out(
-    definition: type, without: Iterable[str] = (), changes: bool = False
+    definition: type,
+    main: Iterable[str] = (),
+    without: Iterable[str] = (),
+    defaults: Mapping[str, Any] | None = None,
+    changes: bool = False,
 ) -> Callable[[F], F]:
-    """Return a decorator that lists the keywords of `definition` in place of ``**keywords``.
+    """Return a decorator that lists the keywords of `definition` in a signature and a docstring.
 
-    It rewrites both the signature and the line ``**keywords`` of the docstring. If the keywords are
-    `changes`, each shows the default ``...``, which leaves it as it is.
+    In the docstring, the line ``**keywords`` becomes the entries of the `main` keywords, and the
+    line ``**others`` becomes the entries of the rest. A keyword that the docstring describes itself
+    keeps that entry. The signature has the keywords in the same order.
+
+    The keywords `without` are not shown. `defaults` has those defaults that differ from the
+    definition's. If the keywords are `changes`, each shows the default ``...``, for "unchanged".
     """
 
     def decorate(function: Any) -> Any:
         signature = inspect.signature(function)
         own = list(signature.parameters.values())[:-1]
         left_out = {*without, *signature.parameters}
-        more = [x for name, x in parameters(definition).items() if name not in left_out]
-        more = [x.replace(default=...) for x in more] if changes else more
+        shown = {name: x for name, x in parameters(definition).items() if name not in left_out}
+        for name, default in (dict.fromkeys(shown, ...) if changes else defaults or {}).items():
+            shown[name] = shown[name].replace(default=default)
+        function.__doc__ = text = _composed(function.__doc__ or "", definition, main, shown)
+        more = [shown[name] for name in dict.fromkeys([*_names(text), *shown]) if name in shown]
         function.__signature__ = signature.replace(parameters=own + more)
-        entries = "".join(x for x in _entries(definition) if re.split("[ ,]", x)[0] not in left_out)
-        if function.__doc__:
-            function.__doc__ = inspect.cleandoc(function.__doc__).replace("**keywords\n", entries)
         return function
 
     return decorate
 
 
-def _entries(definition: type) -> Iterator[str]:
-    """Yield the docstring entry of each parameter of `definition`, including inherited ones."""
+def _composed(text: str, definition: type, main: Iterable[str], shown: Container[str]) -> str:
+    """Return a docstring with entries in place of its lines ``**keywords`` and ``**others``."""
+    text = inspect.cleandoc(text) + "\n"
+    own = _names(text)
+    entries = {name: x for name, x in _entries(definition) if name in shown and name not in own}
+    first = "".join(entries.pop(name, "") for name in main)
+    return text.replace("**keywords\n", first).replace("**others\n", "".join(entries.values()))
+
+
+def _names(text: str) -> list[str]:
+    """Return the names of the parameters that a docstring describes, in their order."""
+    return re.findall(r"^(\w+) : ", text, re.M)
+
+
+def _entries(definition: type) -> Iterator[tuple[str, str]]:
+    """Yield the name and the docstring entry of each keyword, starting with the inherited ones."""
+    yield from _entries(parent) if (parent := _PARENTS.get(definition)) else ()
     if definition.__doc__ and "----------\n" in definition.__doc__:
         section = textwrap.dedent(definition.__doc__.partition("----------\n")[2]).strip() + "\n"
-        yield from re.findall(r"^\S.*\n(?: .*\n)*", section, re.M)
-    yield from _entries(parent) if (parent := _PARENTS.get(definition)) else ()
+        for entry in re.findall(r"^\S.*\n(?: .*\n)*", section, re.M):
+            yield entry.partition(" : ")[0], entry
 
 
 _PARENTS: dict[type, type] = {}

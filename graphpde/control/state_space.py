@@ -39,7 +39,8 @@ def state_space(objective: ReducedObjective) -> StateSpace:
     if space.is_exact or terms.inertia is not None or data.changes:
         raise ProblemError(
             "matrices() is for an equation of first order in time, with steady coefficients and a "
-            "mesh; leave out inertia= or intervals='exact', or take one time of the coefficients"
+            "mesh; leave out inertia= or intervals='exact', or give coefficients that do not "
+            "change in time"
         )
     system = space.assemble(terms)
     inertia = assembled(system.capacity_mass())

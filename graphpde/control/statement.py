@@ -159,15 +159,16 @@ def _objective(
     if not cost.beta and not _is_confined(low.ravel(), high.ravel(), slopes, cost):
         if equation.actuator.kind == "distributed" and cost.is_function:
             raise ProblemError(
-                "with beta=0, nothing keeps a distributed control finite; "
-                "give a positive beta, or bounds on both sides"
+                "with beta=0, a distributed control can grow without limit; give a positive beta, "
+                "or bounds on both sides"
             )
         fitted = [x.quadratic for x in state_terms if isinstance(x, Sensors | FinalState)]
         readings = sum(quadratic.on_states.shape[0] for quadratic in fitted)
         if not equation.observed.all() and readings < cost.count:
             raise ProblemError(
-                "with beta=0, the controls are not determined by a part of the state; "
-                "give a positive beta or bounds on both sides, or track the state everywhere"
+                "with beta=0, the controls are not determined, since only a part of the state is "
+                "observed; give a positive beta or bounds on both sides, or track the state "
+                "everywhere"
             )
     bounds = read_state_bounds(keywords.state_bounds, keywords.penalty, equation)
     return ReducedObjective(

@@ -38,7 +38,7 @@ class Sweep:
     rows : tuple
         For each case, its ``beta``, ``sparsity``, ``objective``, ``misfit``, ``control_norm``, the
         size of its ``support``, its ``iterations``, and an ``error`` that is None unless it failed.
-        After those come any ``scenario`` and the other keywords that vary.
+        A row also has its ``scenario``, if any, and the other keywords that vary.
     """
 
     def __init__(

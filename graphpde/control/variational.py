@@ -36,7 +36,8 @@ NODAL_ONLY += ["barrier", "preconditioner", "inner", "restart"]
 def require_beta(keywords: Keywords) -> None:
     if not keywords.beta:
         raise ProblemError(
-            f"a {keywords.discretization} control is its adjoint over beta; give a positive beta"
+            f"a {keywords.discretization} control is computed as the adjoint divided by beta; "
+            "give a positive beta"
         )
 
 
@@ -154,6 +155,6 @@ class Variational(Nodal):
             rows = np.array(in_time(for_patch(data, name, patch), name, time, sample))
             if len(rows) > 1 and not np.array_equal(rows, rows[:: time.hold].repeat(time.hold, 0)):
                 raise ProblemError(
-                    f"under discretization='variational', {name} cannot change while the control "
-                    "is held; keep them constant in each hold, or leave out discretization="
+                    f"under discretization='variational', {name} cannot change within one hold of "
+                    "the time grid; keep them constant in each hold, or leave out discretization="
                 )

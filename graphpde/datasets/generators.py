@@ -98,7 +98,7 @@ def erdos_renyi(n: int = 150, p: float = 0.1, seed: Any = 0) -> MetricGraph:
     p : float
         The probability of each edge.
     seed : int or numpy Generator
-        The source of randomness.
+        The seed of the random numbers.
 
     Returns
     -------

@@ -50,7 +50,7 @@ def _check_flow(space: Space, terms: Terms, is_dosed: Array, is_steady: bool) ->
     if len(stuck := np.flatnonzero(is_idle & is_dosed)):
         raise ProblemError(
             f"flux enters at {listing(topology.labels.of(stuck))}, where neither flow nor "
-            "diffusion carries it away; dose elsewhere, or give a diffusion"
+            "diffusion carries it away; put the flux at another vertex, or give a diffusion"
         )
     grows = (
         is_still & _on_any_part(space, terms.source, 1) & ~_on_any_part(space, terms.potential, 0)
@@ -58,8 +58,8 @@ def _check_flow(space: Space, terms: Terms, is_dosed: Array, is_steady: bool) ->
     if is_steady and not terms.reacts and grows.any():
         logger.warning(
             f"nothing flows along {topology.edge_name(int(grows.argmax()))}, so the source makes "
-            "the state there grow without end. It reaches no other edge, and the values shown on "
-            "such edges are those of their ends; to see the growth, solve in time"
+            "the state there grow without end. This affects no other edge, and the values shown "
+            "on such edges are those of their ends; to see the growth, add time="
         )
 
 
@@ -86,12 +86,13 @@ def _advise_on_advection(space: Space, terms: Terms, is_free: Array, is_dosed: A
     if len(piles := np.flatnonzero(~is_leaf & (excess > _NOTICEABLE))):
         logger.warning(
             f"more advection arrives at {listing(topology.labels.of(piles))} than leaves, so the "
-            "state piles up there. It may then grow without end, and a steady one turn negative; "
-            "for a concentration in pipes, rivers or streets, give flow= in place of advection="
+            "state piles up there. A time-dependent state may then grow without end, and a steady "
+            "state may be negative; for a concentration in pipes, rivers or streets, give flow= "
+            "in place of advection="
         )
     if len(inlets := np.flatnonzero(is_leaf & is_dosed & (excess < -_NOTICEABLE))):
         logger.warning(
-            f"advection enters through the open end {listing(topology.labels.of(inlets))} with the "
-            "value there, which multiplies an inflow; for a dose into a stream, give flow= in "
-            "place of advection="
+            f"advection enters through the open end {listing(topology.labels.of(inlets))} and "
+            "carries in the value of the state there, which amplifies any inflow; for a dose into "
+            "a stream, give flow= in place of advection="
         )

@@ -31,7 +31,7 @@ def eigenmodes(
 ) -> tuple[Array, list[Field]]:
     """Return the `count` lowest eigenvalues, with modes orthonormal in capacity and storage."""
     if conditions.values.any():
-        raise ProblemError("eigenmodes vanish at fixed vertices; give dirichlet the value 0")
+        raise ProblemError("eigenmodes are 0 at fixed vertices; give dirichlet the value 0")
     if isinstance(space, SpaceWithSpectrum):
         return _without_a_mesh(space, terms, conditions, count)
     nodes = Nodes(space.assemble(terms), conditions, Actuator.none(space))
@@ -113,7 +113,7 @@ def _shifted_inverse(
     if not capacity.all() and min(terms.potential.min(), conditions.least_robin) < 0:
         raise ProblemError(
             "with a negative potential or robin coefficient, eigenmodes need a positive capacity "
-            "everywhere; give a small one"
+            "everywhere; give a small positive capacity"
         )
     if conditions.least_robin < 0:
         # This much more potential outweighs an attracting boundary, node by node.

@@ -200,8 +200,8 @@ def _checked_functions(given: Any, keyword: str) -> tuple[Callable[[Array], Any]
                 allowed = 1e-3 * (abs(slope) + abs(claimed)) + 1e-8 * abs(f(probe))
                 if np.all(abs(slope - claimed) > allowed):
                     raise ProblemError(
-                        f"{keyword}[{order}] is not the derivative of {keyword}[{order - 1}]; mend "
-                        "it"
+                        f"{keyword}[{order}] is not the derivative of {keyword}[{order - 1}]; "
+                        "correct it"
                     )
     except ProblemError:
         raise

@@ -214,18 +214,19 @@ class Nodes(Numbering):
         """Return what a user can do about a singular `block`."""
         if not self.definite:
             return (
-                "move a negative potential or robin coefficient away from the eigenvalue that it "
-                "meets"
+                "a negative potential or robin coefficient is at resonance with an eigenvalue; "
+                "change that coefficient a little"
             )
         if self.system.terms.is_flow:
             return (
                 "some part gets no flow and has no decay, or is a tank that only empties; give "
-                "dirichlet= there, or a diffusion or potential, or solve in time"
+                "dirichlet= there, or a diffusion or potential, or add time="
             )
         return (
-            "the advection piles the state up faster than diffusion can carry it off, as where "
-            "winds meet or blow from an open end; balance the speeds at the junctions, give "
-            "dirichlet= where the wind enters, or raise the potential or the diffusion"
+            "the advection piles the state up faster than diffusion can carry it off, as happens "
+            "where velocities meet or enter through an open end; balance the speeds at the "
+            "junctions, give dirichlet= where the advection enters, or raise the potential or the "
+            "diffusion"
         )
 
     def energy_matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:

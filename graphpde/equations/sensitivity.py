@@ -222,8 +222,8 @@ class Lagrangian:
             velocity = self._jumps(data.starts["initial_velocity"], data.carry[space.n_nodes :])
             if name == "length" and (jumps.any() or velocity.any()):
                 raise ProblemError(
-                    "the start of this wave jumps at a vertex, and so moves with the lengths; give "
-                    "one without jumps, as in initial=G.field(G.field(data).values)"
+                    "the initial condition of this wave jumps at a vertex, so it depends on the "
+                    "lengths; give one without jumps, as in initial=G.field(G.field(data).values)"
                 )
             return 0.0
         if not jumps.any() or not terms.capacities.any():

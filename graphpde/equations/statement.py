@@ -172,13 +172,14 @@ def _check_time(keywords: Mapping[str, Any], time: TimeGrid | None, reacts: bool
     for name in ("initial_velocity", "final_velocity"):
         if keywords.get(name) is not None and not (is_wave and time):
             raise ProblemError(
-                f"{name}= belongs to a wave; give inertia= and time=, or leave it out"
+                f"{name}= applies only to a wave; give inertia= and time=, or leave out {name}="
             )
     for name in ("initial", "initial_velocity", "final_velocity") if time and time.periodic else ():
         is_allowed = name == "initial" and (reacts or is_zero(keywords[name]))  # a first guess
         if keywords.get(name) is not None and not is_allowed:
             raise ProblemError(
-                f"a periodic state begins as it ends; leave out {name}=, or periodic=True"
+                "a periodic state has no initial or final condition, since it ends as it begins; "
+                f"leave out {name}=, or leave out periodic=True"
             )
 
 
@@ -202,9 +203,9 @@ def warn_of_idle_terms(keywords: Mapping[str, Any]) -> None:
     acting = [f"{k}=" for k, x in terms.items() if x is not None and not (is_number(x) and x == 0)]
     if acting and keywords["time"] is not None:
         logger.warning(
-            f"{' and '.join(acting)} would act along the edges, which hold nothing with "
-            "capacity=0, so each vertex gets a share in proportion to the length of its edges. For "
-            "a model at the vertices, give robin= for a decay and flux= for a source, or use "
+            f"{' and '.join(acting)} would act along the edges, which store nothing with "
+            "capacity=0, so each vertex gets a share in proportion to the length of its edges. "
+            "For a model at the vertices, give robin= for a decay and flux= for a source, or use "
             "G.system(..., on='vertices') for any rate"
         )
 
@@ -214,5 +215,7 @@ def recorded_vertices(labels: Any, space: Space, time: TimeGrid | None) -> Array
     if labels is None:
         return None
     if time is None:
-        raise ProblemError("record= keeps a history; add time=gp.TimeGrid(end, steps)")
+        raise ProblemError(
+            "record= needs a time-dependent problem; add time=gp.TimeGrid(end, steps)"
+        )
     return space.topology.select(labels, "record")

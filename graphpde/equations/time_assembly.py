@@ -157,8 +157,9 @@ class TimeAssembly(Assembly):
         starts = np.zeros((2, data.solves))
         if time.periodic and data.scheme.reach != 1:
             raise ProblemError(
-                "a periodic wave of order 2 has no matrices for its states alone, which outflow= "
-                "and the optimality system need; use order=1, or sensors= and solver='reduced'"
+                "outflow= and the optimality system are not available for a periodic wave of "
+                "order 2, since its states do not determine its velocities; use order=1, or "
+                "sensors= and solver='reduced'"
             )
         if time.periodic:
             starts[:, -1] = 1.0, 1 / time.step

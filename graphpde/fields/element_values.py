@@ -61,7 +61,7 @@ class ElementValues(PerElement):
         from graphpde.plotting import draw_function
 
         if (topology := self._topology) is None:
-            raise ProblemError("this copy has lost its graph; draw G.field(values)")
+            raise ProblemError("this copy has lost its graph; draw it with G.field(values).plot()")
         space = space_on(topology, None if topology.cells else 1)
         function = space.meshed.function_of(space.at_nodes(self.view(PerElement), self._name))
         return draw_function(function, ax, **{"label": self._name, **style})

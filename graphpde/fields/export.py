@@ -241,7 +241,10 @@ class Film:
     frames: Sequence[Layers]
 
     def annotated(self) -> NoReturn:
-        raise ProblemError("attributes hold one time; choose it, as in r.state[-1].to_networkx()")
+        raise ProblemError(
+            "graph attributes can hold only one time; choose a time, as in "
+            "r.state[-1].to_networkx()"
+        )
 
     def to_pandas(self) -> Any:
         """Return a data frame with a row for each time and vertex."""

@@ -36,8 +36,9 @@ if TYPE_CHECKING:
 class Field(Habits):
     """A function on a graph: a state, an adjoint, a control, a mode, or data.
 
-    Fields on one graph take part in arithmetic, with numbers and with each other, also across
-    meshes. A Field is accepted wherever data is.
+    Read its values with `at_vertices` or `at`, draw it with `plot`, or turn it into a table with
+    `to_pandas`. You can add, subtract, multiply and divide fields on the same graph, even if their
+    meshes differ. Every argument of the type Data accepts a Field.
 
     Examples
     --------
@@ -91,7 +92,7 @@ class Field(Habits):
         return self.function.values
 
     def at_vertices(self, vertices: Region | None = None) -> Array:
-        """Return the values at the given labels, or at all vertices in the order of ``G.vertices``.
+        """Return the values at some vertices, or at all of them.
 
         Parameters
         ----------
@@ -130,8 +131,8 @@ class Field(Habits):
         edge
             An index into ``G.edges``, an array of such, or a pair ``(u, v)``. Without `s`:
             the coordinates of a point, or one row for each of many. Shapely points and a GeoSeries
-            serve too. On a network they are moved to the nearest place, with a warning if that is
-            far.
+            work too. On a network, each point is moved to the nearest place on an edge, with a
+            warning if that place is far away.
         s
             Distances from the edge's first vertex, or from u.
 
@@ -206,18 +207,19 @@ class Field(Habits):
         diffusion: Data | None = None,
         potential: Data | None = None,
     ) -> Array:
-        """Return the discrete Kirchhoff flux: what flows into the network at each vertex.
+        """Return what flows into the network at each vertex.
 
-        The flux is a(y, φ) − (source, φ) for the vertex's hat function φ. It converges at second
-        order to the sum of diffusion ∂y/∂n over the vertex's edges, and conserves mass exactly.
+        This is the discrete Kirchhoff flux: the residual of the equation, tested with the vertex's
+        hat function. It converges at second order to the sum of diffusion ∂y/∂n over the vertex's
+        edges, and conserves mass exactly.
 
         Parameters
         ----------
         vertices
             Labels, or the name of a side; all vertices by default.
         source, diffusion, potential
-            If none is given, a solution uses the equation that it solves, and sums and multiples
-            of solutions use theirs. Otherwise, and for any other field, they default to 0, 1, 0.
+            If you give none of these, a solution uses the coefficients of its own equation, and so
+            do sums and multiples of solutions. In all other cases, the defaults are 0, 1 and 0.
 
         Returns
         -------
@@ -229,8 +231,9 @@ class Field(Habits):
             return self._flux[self._select(vertices)]
         if isinstance(self.function, Slice) and not given:
             raise ProblemError(
-                "a slice of a space-time field balances no equation at its one time; solve with "
-                "time steps, or give diffusion= for the flux of a steady equation"
+                "a slice of a space-time field has no flux, since it solves no equation at a "
+                "single time; solve with time steps, or give diffusion= for the flux of a steady "
+                "equation"
             )
         return vertex_flux(self.function, given)[self._select(vertices)]
 
@@ -241,13 +244,15 @@ class Field(Habits):
         advection: Data | None = None,
         flow: Data | None = None,
     ) -> Array:
-        """Return the mean along each edge of the total flux, (flow or advection) y − diffusion y′.
+        """Return the mean flux along each edge.
+
+        The flux is w y − diffusion y′, where w is the flow or the advection velocity.
 
         Parameters
         ----------
         diffusion, advection, flow : Data, optional
-            If none is given, a solution uses the equation that it solves. Otherwise, and for any
-            other field, they default to 1, 0 and 0.
+            If you give none of these, a solution uses the coefficients of its own equation. In all
+            other cases, the defaults are 1, 0 and 0.
 
         Returns
         -------
@@ -319,10 +324,10 @@ class Field(Habits):
             Draw the field in 3D, as a height above the graph.
         **style
             ``cmap``, ``norm``, ``vmin``, ``vmax``, ``alpha``, ``colorbar``, ``label`` (of the
-            values), ``title`` and ``figsize``. On networks also ``linewidth`` (a number, or data
+            values), ``title`` and ``figsize``. Networks also take ``linewidth`` (a number, or data
             on the edges), ``labels`` (True, some labels, or texts by label), ``pos`` and
-            ``scalebar``. For contours ``levels``; and in 3D ``x``, ``y`` or ``z``, the places of
-            the slices, of which a single one is drawn flat.
+            ``scalebar``. Contours take ``levels``. In 3D, ``x``, ``y`` or ``z`` gives the places of
+            the slices. A single slice is drawn flat.
 
         Returns
         -------
@@ -443,8 +448,8 @@ class Field(Habits):
         Parameters
         ----------
         path : str or path
-            The file to write. If writing fails, an existing file stays intact. A name with the
-            suffix of a picture, such as ``.png``, gets the picture of `plot` instead.
+            The file to write. If writing fails, an existing file stays intact. If the name ends
+            like a picture's, as with ``.png``, the picture of `plot` is saved instead.
         """
         if is_picture(path):
             self.plot(path)
@@ -525,7 +530,7 @@ class Field(Habits):
 
     def _frame(self, time: float | None) -> Field:
         if time is not None:
-            raise ProblemError("time= needs a field in time; this one is steady")
+            raise ProblemError("time= needs a time-dependent field; this one is steady")
         return self
 
     def _layers(self, name: str) -> Layers | Film:

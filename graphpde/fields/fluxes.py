@@ -73,4 +73,4 @@ def edge_flux(function: Function, carriers: Carriers) -> Array:
 
 def _require_state(function: Function) -> None:
     if isinstance(function, Confined):
-        raise ProblemError("a control on a part of the graph has no flux; ask the state")
+        raise ProblemError("a control on a part of the graph has no flux; use result.state.flux()")

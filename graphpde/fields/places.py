@@ -30,8 +30,8 @@ def sampler(topology: Topology, edge: Any, s: Any) -> Callable[[Function], Array
     if found.is_far.any():
         k = int(found.is_far.argmax())
         warn(
-            f"at moved {counted(int(found.is_far.sum()), 'point')} a long way to the nearest edge: "
-            f"{how_far(topology, rows[k], found.distances[k])}"
+            f"at() moved {counted(int(found.is_far.sum()), 'point')} a long way to the nearest "
+            f"edge: {how_far(topology, rows[k], found.distances[k])}"
         )
     s = found.fractions * topology.lengths[found.edges]
     return lambda function: function.evaluate(found.edges, s).reshape(points.shape[:-1])

@@ -25,8 +25,8 @@ class _OnlyLast(Sequence[Field]):
     def __getitem__(self, index: Any) -> Any:
         if index not in (-1, self._count - 1):
             raise ProblemError(
-                "record= kept only y.at_vertices(labels) for its labels, and the last state y[-1]; "
-                "solve without it for all of the history"
+                "record= kept only the history at its own vertices, y.at_vertices(labels), and "
+                "the last state y[-1]; solve without record= to keep everything"
             )
         return self._last
 
@@ -81,7 +81,7 @@ class Recording(TimeField):
         if (columns < 0).any():
             raise ProblemError(
                 f"the history of {listing(topology.labels.of(wanted[columns < 0]))} was not kept; "
-                "add that to record=, or ask y[-1] for the last state"
+                "add those vertices to record=, or use y[-1] for the last state"
             )
         return columns
 

@@ -55,9 +55,10 @@ class _Rows(Sequence[Field]):
 
 
 class TimeField(Field, Timed):
-    """A `Field` at each of several `times`. ``y[k]`` is the one at ``y.times[k]``.
+    """A time-dependent function on a graph. ``y[k]`` is the `Field` at the time ``y.times[k]``.
 
-    A method that returns numbers for a Field returns them here with a leading axis for the time.
+    It has the methods of `Field`. The numbers that they return have an extra first axis, for the
+    time.
 
     Examples
     --------
@@ -174,14 +175,15 @@ class TimeField(Field, Timed):
         return np.array([sample(frame.function) for frame in self])
 
     def norm(self, kind: str = "L2", over_time: bool = False) -> Any:
-        """Return the norm at each time or, with `over_time`, (τ Σ norm²)^½ over all but the first.
+        """Return the norm at each time, or the norm over space and time.
 
         Parameters
         ----------
         kind : {"L2", "H1"}
             The norm.
         over_time : bool
-            Whether to integrate over the time too.
+            Whether to integrate over time too. The result is then (τ Σ norm²)^½, where τ is the
+            length of a step and the sum leaves out the first time.
 
         Returns
         -------
@@ -194,7 +196,9 @@ class TimeField(Field, Timed):
         return np.array([frame.integral() for frame in self])
 
     def flux(self, vertices: Region | None = None, **equation: Any) -> Array:
-        """Return the inflow during the step that ends at each time; at t₀, during the first step.
+        """Return the inflow at each vertex, during the step that ends at each time.
+
+        The row for t = 0 repeats the first step.
 
         Parameters
         ----------
@@ -237,7 +241,7 @@ class TimeField(Field, Timed):
     def plot(
         self, ax: Axes | PathLike | None = None, *, time: float | None = None, **style: Any
     ) -> Axes:
-        """Draw the field at a time, by default the last. See `Field.plot`.
+        """Draw the field at one time. See `Field.plot`.
 
         Parameters
         ----------

@@ -191,7 +191,7 @@ class _FormulaReader:
 
     def _number(self, value: float, node: ast.expr) -> float:
         if not abs(value) < 1.7e308:
-            raise self._error("this is no finite, real number", node, "mend it")
+            raise self._error("this is not a finite, real number", node, "mend it")
         return float(value)
 
     def _error(self, fault: str, place: ast.expr | int, cure: str) -> ProblemError:

@@ -49,12 +49,12 @@ class FilledGraph(MetricGraph):
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:
-        """The matrix of ∫ ∇y · ∇w, in the order of `vertices`."""
+        """The stiffness matrix, of ∫ ∇y · ∇w, in the order of `vertices`."""
         return CellSpace(self.topology).form(1.0, 0.0).matrix
 
     @cached_property
     def mass(self) -> sparse.csr_array:
-        """The matrix of ∫ y w."""
+        """The mass matrix, of ∫ y w, in the order of `vertices`."""
         return CellSpace(self.topology).mass.matrix
 
     def refined(self, times: int = 1) -> Self:
@@ -84,7 +84,17 @@ class FilledGraph(MetricGraph):
         return self if inside.all() else self._of(Topology.of_cells(self._cells.part(inside)))
 
     def simplify(self, keep: Any = None, by: Any = ()) -> NoReturn:
-        raise GraphError("simplify merges the edges of a network, and these bound cells")
+        """Raise a `GraphError`, since only a network can be simplified.
+
+        Parameters
+        ----------
+        keep, by
+            Not used.
+        """
+        raise GraphError(
+            "simplify is for networks, and this graph is a grid or mesh; build a coarser one "
+            "instead"
+        )
 
     @classmethod
     def _network(cls, topology: Topology) -> NoReturn:

@@ -20,9 +20,9 @@ from graphpde.topology.domains.lattice import Lattice
 class GridGraph(FilledGraph):
     """A uniform grid in one, two or three dimensions, with the PDE posed on its cells.
 
-    The labels are index tuples in C order, and the first index runs along x. The `sides` are left
-    and right (x), bottom and top (y), front and back (z), and inner for the boundary that a mask
-    creates.
+    A grid has the methods of `MetricGraph` for solving, control and fitting. Its vertex labels are
+    index tuples in C order, and the first index runs along x. The `sides` are left and right (x),
+    bottom and top (y), front and back (z), and inner for the boundary that a mask creates.
 
     Parameters
     ----------
@@ -35,8 +35,9 @@ class GridGraph(FilledGraph):
     diagonal : {"rising", "falling"}
         The diagonal along which the boxes are cut for "P1"; "rising" by default.
     mask
-        The boxes to keep: a function of p that is true at their centres, or an array with a truth
-        value for each box, or for each vertex if a box needs all of its corners.
+        The boxes to keep: a function of p that is true at their centres, or a boolean array. The
+        array has an entry for each box, or for each vertex. With an entry for each vertex, a box is
+        kept if all of its corners are true.
 
     Examples
     --------
@@ -134,5 +135,5 @@ def _kept(mask: Any, lattice: Lattice) -> Array:
         windows = np.lib.stride_tricks.sliding_window_view(kept, (2,) * len(shape))
         kept = np.array(windows.reshape(*shape, -1).all(axis=-1))
     if not kept.any():
-        raise GraphError("mask keeps no box; it is true where the domain is")
+        raise GraphError("mask keeps no box; make it true for the boxes that belong to the domain")
     return kept

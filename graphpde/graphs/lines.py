@@ -42,7 +42,7 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
         raise GraphError(f"there are no lines, only {others}" if others else "there are no lines")
     notes = []
     if skipped:
-        warn(note := f"skipped what is no line: {others}")
+        warn(note := f"skipped what is not a line: {others}")
         notes.append(note)
     if any(points.shape[1] > 2 for points, _ in found):
         notes.append("heights were left out")
@@ -80,7 +80,7 @@ def from_lines(source: Any, length: Any, snap: Any, crossings: bool, geojson: bo
     twins, copies = junctions.repeated(pieces)
     if (copies := copies & ~twins).any():
         note = f"exact copies of other lines count twice: {counted(int(copies.sum()), 'edge')}"
-        warn(f"{note}; drop the copies if they are one")
+        warn(f"{note}; drop the copies if they stand for the same line")
         notes.append(note)
     if length is None:
         length = "geodesic" if geographic else "euclidean"

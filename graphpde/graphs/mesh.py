@@ -21,16 +21,18 @@ _NAMES = ("segment", "segments"), ("triangle", "triangles"), ("tetrahedron", "te
 
 
 class MeshGraph(FilledGraph):
-    """A mesh of triangles or tetrahedra, with linear elements. Its labels are the points' rows.
+    """A mesh of triangles or tetrahedra, with linear finite elements.
 
-    `graphpde.read_graph` reads one from a Gmsh file.
+    A mesh has the methods of `MetricGraph` for solving, control and fitting. Its vertex labels are
+    the row numbers of `points`. `graphpde.read_graph` reads a mesh from a Gmsh file.
 
     Parameters
     ----------
     points
         A row of two or three coordinates for each point.
     cells
-        A row of three or four points for each cell, counted from 0, in any order.
+        For each cell, the numbers of its three or four corners, in any order. The points are
+        numbered from 0.
     sides
         For each name, a part of the boundary: a function of p that is true at the centres of its
         facets, or a row of points for each facet.

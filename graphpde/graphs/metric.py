@@ -31,11 +31,25 @@ if TYPE_CHECKING:
 
 
 class MetricGraph(Problems, Habits):
-    """An immutable network with a length for each edge, on which PDEs can be posed.
+    """A network whose edges have lengths, on which you can solve and control PDEs.
 
-    Build one with a ``from_`` method or with `graphpde.read_graph`. Loops, parallel edges and
-    several components are allowed. Edges of length 0 are contracted and isolated vertices dropped,
-    each with a `GraphWarning`.
+    Do not call ``MetricGraph(...)`` yourself. Build a graph with one of these:
+
+    - `from_networkx` or `from_igraph`, for a graph of those libraries;
+    - `from_edges`, for pairs of vertex labels;
+    - `from_pandas`, for a table with a row for each edge;
+    - `from_scipy`, for an adjacency matrix;
+    - `from_lines`, for geometry such as a GeoDataFrame;
+    - `graphpde.read_graph`, for a file;
+    - `graphpde.datasets`, for a ready-made network.
+
+    Then call `solve` for an equation, `dirichlet_control`, `neumann_control` or
+    `distributed_control` for an optimal control, `fit` to fit coefficients, or `system` for several
+    species.
+
+    A graph cannot be changed after it is built. It may have loops, parallel edges and several
+    components. Edges of length 0 are contracted and isolated vertices are dropped, each with a
+    `GraphWarning`.
 
     Examples
     --------
@@ -73,30 +87,44 @@ class MetricGraph(Problems, Habits):
         reciprocal: str = "merge",
         boundary: Region | None = None,
     ) -> Self:
-        """Convert any networkx graph, with its labels, attributes, positions and curves.
+        """Convert a networkx graph, and keep its labels, attributes, positions and curves.
+
+        The new graph's ``notes`` say which lengths and positions were taken.
 
         Parameters
         ----------
-        graph
+        graph : networkx graph
             A Graph, DiGraph, MultiGraph or MultiDiGraph. It is not changed.
-        length
-            An attribute's name, a number, one value for each of ``graph.edges``, ``"euclidean"``,
-            or ``"geodesic"`` (metres, from longitude and latitude). By default, the attribute
-            length, len, distance or dist, in any letter case and with any unit; or else the
-            lengths of the edges' curves; or else 1.
-        pos
-            A dictionary by label, an array, or the names of one or more vertex attributes. By
-            default, the attributes pos, or x, y and z, or lon and lat. An edge attribute
-            ``geometry`` (a LineString, its WKT, or a list of points) gives an edge its curve.
-        reciprocal : {"merge", "keep"}
-            Whether opposite arcs of equal length in a directed graph are one edge or two.
-        boundary
-            The labels of the boundary vertices. By default, the vertices whose attribute
-            ``boundary`` is True, or else the leaves.
+        length : str, float or array, optional
+            The edge lengths: the name of an attribute, a number, one value for each of
+            ``graph.edges``, ``"euclidean"``, or ``"geodesic"`` (metres, from longitude and
+            latitude). The default is an attribute called length, len, distance or dist, in any
+            letter case and with any unit. Without one, the edges' curves are measured. Without
+            curves, every length is 1.
+        pos : dictionary, array, str or list of str, optional
+            The positions of the vertices: a dictionary by label, an array, or the names of one or
+            more vertex attributes. The default is the attribute pos, or x, y and z, or lon and lat.
+            An edge attribute ``geometry`` (a LineString, its WKT text, or a list of points) gives
+            an edge its curve.
 
         Returns
         -------
         MetricGraph
+
+        Examples
+        --------
+        >>> import graphpde as gp
+        >>> import networkx as nx
+        >>> gp.MetricGraph.from_networkx(nx.path_graph(4), length=2.0)
+        <MetricGraph: 4 vertices, 3 edges, total length 6>
+
+        Other Parameters
+        ----------------
+        reciprocal : {"merge", "keep"}, default "merge"
+            Whether two opposite arcs of equal length in a directed graph become one edge or two.
+        boundary : labels, optional
+            The boundary vertices. The default is the vertices whose attribute ``boundary`` is True,
+            or else the leaves.
         """
         return cls._network(convert.from_networkx(graph).build(length, pos, reciprocal, boundary))
 
@@ -147,9 +175,9 @@ class MetricGraph(Problems, Habits):
     ) -> Self:
         """Convert a sparse or dense adjacency matrix, by the rules of `from_networkx`.
 
-        Each nonzero entry is an arc, row by row, and its value is the attribute ``weight``: pass
-        ``length="weight"`` if the entries are lengths. An array of lengths has one for each entry,
-        or for each edge.
+        Each nonzero entry is an arc, and the arcs are ordered row by row. The entry's value becomes
+        the attribute ``weight``. Pass ``length="weight"`` if the entries are lengths. An array of
+        lengths has one for each entry, or for each edge.
 
         Parameters
         ----------
@@ -160,7 +188,7 @@ class MetricGraph(Problems, Habits):
         pos : optional
             As in `from_networkx`.
         labels
-            One for each row; 0, 1, ... by default.
+            The vertex labels, one for each row. The default is 0, 1, ...
         loops
             Whether entries on the diagonal are loops. By default they are, unless the whole
             diagonal is nonzero.
@@ -269,7 +297,9 @@ class MetricGraph(Problems, Habits):
         reciprocal: str | None = None,
         boundary: Region | None = None,
     ) -> Self:
-        """Build a graph from lines, cutting a line wherever another ends on one of its points.
+        """Build a graph from geometric lines, such as streets, rivers or pipes.
+
+        A line is cut into two edges wherever another line ends on one of its points.
 
         Parameters
         ----------
@@ -287,7 +317,8 @@ class MetricGraph(Problems, Habits):
             What to do with a line that is drawn once in each direction. By default it is one edge,
             with a warning.
         boundary
-            Labels, which are 0, 1, ... in the order in which the lines reach the vertices.
+            The labels of the boundary vertices. The labels are 0, 1, ..., in the order in which the
+            lines reach the vertices.
 
         Returns
         -------
@@ -381,7 +412,7 @@ class MetricGraph(Problems, Habits):
         count : int
             How many to draw.
         seed : int or numpy Generator
-            The source of randomness.
+            The seed of the random numbers.
 
         Returns
         -------
@@ -429,10 +460,10 @@ class MetricGraph(Problems, Habits):
         return self._of(drop_isolated_vertices(part))
 
     def split(self, points: Any = None, *, at: Any = None, within: float | None = None) -> Self:
-        """Make new vertices inside the edges, for sensors, doses or controls there.
+        """Return the graph with new vertices inside edges, for sensors, doses or controls there.
 
-        The parts of an edge keep its direction, curve and attributes. A place that is a vertex
-        already becomes a second label for it.
+        The parts of an edge keep its direction, curve and attributes. If a place is already a
+        vertex, the new label becomes a second label of that vertex.
 
         Parameters
         ----------
@@ -490,9 +521,9 @@ class MetricGraph(Problems, Habits):
         Parameters
         ----------
         keep
-            The labels of vertices to spare.
+            The labels of vertices that must not be removed.
         by
-            Edge attributes. A vertex at which one of them changes is spared.
+            Names of edge attributes. A vertex at which one of them changes is kept.
 
         Returns
         -------
@@ -512,8 +543,8 @@ class MetricGraph(Problems, Habits):
         Parameters
         ----------
         path : str or path
-            The file to write. If writing fails, an existing file stays intact. A name with the
-            suffix of a picture, such as ``.png``, gets the picture of `plot` instead.
+            The file to write. If writing fails, an existing file stays intact. If the name ends
+            like a picture's, as with ``.png``, the picture of `plot` is saved instead.
         """
         if is_picture(path):
             self.plot(path)
@@ -640,8 +671,8 @@ class MetricGraph(Problems, Habits):
     def _as_network(self, method: str) -> Topology:
         if self.topology.cells:
             raise GraphError(
-                f"{method} is for networks, and the edges of this graph bound cells; build another "
-                "grid or mesh, or give data as arrays and functions"
+                f"{method} is for networks, and this graph is a grid or mesh; build another grid "
+                "or mesh, or give data as arrays and functions"
             )
         return self.topology
 

@@ -89,43 +89,23 @@ def read_graph(
     encoding: str | None = None,
     **options: Any,
 ) -> MetricGraph:
-    """Read a network or a mesh from a file, which may be compressed with gzip, bzip2, xz or zip.
+    """Read a network or a mesh from a file.
 
+    The format is detected automatically. The file may be compressed with gzip, bzip2, xz or zip.
     The graph's ``notes`` list everything that the reader changed or assumed.
 
     Parameters
     ----------
-    path_or_file
-        A path, or a file that is open for reading.
-    format
+    path_or_file : str, path or file
+        A path, or a file that is open for reading. From a file that graphpde saved, only the graph
+        is read.
+    format : str, optional
         One of edgelist, excel, mtx, mat, graphml, gexf, gml, node-link, pajek, geojson, shapefile,
         geopackage, epanet, swmm, gaslib, swc, tntp and gmsh. By default it is detected from the
-        file's content and name. From a file that graphpde saved, only the graph is read.
-    length, pos, reciprocal, boundary
-        As in `MetricGraph.from_networkx`. The columns of a table are its attributes.
-    encoding
-        The encoding of text that is neither Unicode nor Windows-1252.
-    **options
-        TableOptions for particular formats, which are listed below.
-    source, target
-        Edge lists: the columns with the two ends, by name or by number from 0.
-    nodes
-        Edge lists, Matrix Market and TNTP: a file with the coordinates of the vertices.
-    delimiter, decimal, header, comments
-        Edge lists, if these cannot be detected: the character between cells, the decimal mark
-        (``"."`` or ``","``), whether there is a header, and the mark of a comment (``""`` for
-        none).
-    loops
-        Matrices: as in `MetricGraph.from_scipy`.
-    bipartite
-        Edge lists and Matrix Market: whether sources and targets are separate sets of vertices,
-        even where their ids are equal.
-    sheet
-        Excel, which also takes the options of edge lists: the sheet with the edges.
-    snap, crossings
-        GeoJSON, shapefiles and GeoPackages: as in `MetricGraph.from_lines`.
-    layer
-        Shapefiles in a zip, and GeoPackages: the layer with the lines.
+        file's content and name.
+    length, pos : optional
+        The edge lengths and the vertex positions, as in `MetricGraph.from_networkx`. The columns of
+        a table count as attributes.
 
     Returns
     -------
@@ -134,7 +114,8 @@ def read_graph(
     Raises
     ------
     GraphError
-        If the file is empty, truncated, ambiguous or past a limit. It names the file and the line.
+        If the file is empty, truncated or ambiguous, or exceeds a size limit. The message names the
+        file and the line.
 
     Examples
     --------
@@ -142,6 +123,34 @@ def read_graph(
     >>> G = read_graph(io.StringIO("From;To;Length\\nmill;pond;1,5\\npond;weir;2"))
     >>> G.edges, G.lengths
     ((('mill', 'pond'), ('pond', 'weir')), array([1.5, 2. ]))
+
+    Other Parameters
+    ----------------
+    reciprocal, boundary : optional
+        As in `MetricGraph.from_networkx`.
+    encoding : str, optional
+        The encoding of a text file that is neither Unicode nor Windows-1252.
+    **options
+        The keywords below, each of which applies only to some formats.
+    source, target : str or int, optional
+        Edge lists: the columns with the two ends of each edge, by name or by number from 0.
+    nodes : str, path or file, optional
+        Edge lists, Matrix Market and TNTP: a file with the coordinates of the vertices.
+    delimiter, decimal, header, comments : optional
+        Edge lists, if the detection fails: the character between cells, the decimal mark (``"."``
+        or ``","``), whether there is a header, and the character that starts a comment (``""`` for
+        none).
+    loops : bool, optional
+        Matrices: whether entries on the diagonal are loops, as in `MetricGraph.from_scipy`.
+    bipartite : bool, optional
+        Edge lists and Matrix Market: whether sources and targets are separate sets of vertices,
+        even where their ids are equal.
+    sheet : str, optional
+        Excel: the sheet with the edges. Excel files also take the options of edge lists.
+    snap, crossings : optional
+        GeoJSON, shapefiles and GeoPackages: as in `MetricGraph.from_lines`.
+    layer : str, optional
+        Shapefiles in a zip, and GeoPackages: the layer with the lines.
     """
     options = {name: value for name, value in options.items() if value is not None}
     file = Source.open(path_or_file, encoding)

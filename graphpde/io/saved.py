@@ -24,10 +24,12 @@ from graphpde.topology.records import finite, read_topology
 
 
 def load(path_or_file: Any) -> Any:
-    """Open a saved `MetricGraph`, `Field`, result or `Fit`. No code in the file is run.
+    """Load a graph, field, result or fit that its method ``save`` wrote to a ``.gpde`` file.
+
+    Unlike a pickle, a ``.gpde`` file cannot run code when it is loaded.
 
     A result comes with its problem and graph. Data that was a function comes back as its values on
-    the mesh, so the problem can be solved again there, with another beta for example.
+    the mesh, so the problem can be solved again on that mesh, with another beta for example.
 
     Parameters
     ----------

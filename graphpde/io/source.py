@@ -153,8 +153,8 @@ class Source:
         """Raise if a header declares far more vertices than the file's edges can touch."""
         if declared > touched + SPARE_VERTICES:
             raise self.error(
-                f"it declares {declared:,} vertices, which is past the limit of {SPARE_VERTICES:,} "
-                "more than its edges can touch; mend the header",
+                f"it declares {declared:,} vertices, which is past the limit of "
+                f"{SPARE_VERTICES:,} more than its edges can touch; correct the header",
                 line,
             )
 

@@ -35,7 +35,8 @@ def draw_section(
     mesh = space.mesh
     if mesh.dimension > 3:
         raise ProblemError(
-            "a plane of time cuts a solid out of this mesh; draw the field with plot(z=...)"
+            "at one time, this space-time mesh is three-dimensional and cannot be drawn; draw the "
+            "field with plot(z=...)"
         )
     if mesh.dimension == 2 and time is None:
         axes = ax or plt.figure(figsize=(7.2, 4.2), layout="constrained").add_subplot()

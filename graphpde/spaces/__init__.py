@@ -29,8 +29,8 @@ def space_on(
     if topology.cells:
         if intervals is not None or h is not None:
             raise ProblemError(
-                "intervals= and h= cut the edges of a network, and this graph is its own mesh; "
-                "leave them out, and build a finer graph for more accuracy"
+                "intervals= and h= subdivide the edges of a network, and this graph is its own "
+                "mesh; leave them out, and build a finer graph for more accuracy"
             )
         return CellSpace(topology, mass == "lumped", accurate)
     if intervals is not None and h is not None:

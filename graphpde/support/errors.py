@@ -17,15 +17,15 @@ logger = logging.getLogger("graphpde")
 
 
 class GraphError(ValueError):
-    """The input does not describe a metric graph."""
+    """The input is not a valid graph or mesh, or a file cannot be read."""
 
 
 class ProblemError(ValueError):
-    """The problem is not well posed as it is stated."""
+    """The arguments are invalid, or the problem that they state has no unique solution."""
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration ended before it met its tolerance.
+    """An iterative method stopped before it met its tolerance, or the state blew up.
 
     Attributes
     ----------
@@ -39,7 +39,7 @@ class ConvergenceError(RuntimeError):
 
 
 class GraphWarning(UserWarning):
-    """The input had to be changed to make a metric graph."""
+    """The input was changed or is ambiguous, or a result may not mean what you expect."""
 
 
 def warn(message: str) -> None:

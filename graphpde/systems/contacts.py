@@ -56,7 +56,7 @@ class Contacts:
         except (TypeError, ValueError):
             weights = np.array([np.nan])
         if not np.isfinite(weights).all():
-            raise ProblemError("contacts has a weight that is no finite number; mend it")
+            raise ProblemError("contacts has a weight that is not a finite number; correct it")
         if not is_directed:
             back = tails != heads  # a loop is one contact
             tails, heads = np.r_[tails, heads[back]], np.r_[heads, tails[back]]

@@ -126,7 +126,7 @@ class Steering:
             self._failures += 1
             if self._failures == _MOST_FAILURES:
                 raise ConvergenceError(
-                    "the search keeps reaching controls for which the time steps fail; give "
+                    "the optimizer keeps trying controls for which the time steps fail; give "
                     "bounds=, add a square of the controls to the cost, or use more steps"
                 ) from error
             return np.inf, lambda: control
@@ -135,7 +135,7 @@ class Steering:
         """Return what may help a search that has not converged."""
         if self._compares(as_number=False):
             return (
-                "the cost has a kink or a jump, where it has no slope. Make it smooth, as in "
+                "the cost has a kink or a jump, where it has no derivative. Make it smooth, as in "
                 "max(x, 0)**2 or sqrt(x**2 + 1e-4), or split a control into two positive parts"
             )
         more = "max_iterations or " * is_at_limit
@@ -155,8 +155,8 @@ class Steering:
             )
         elif self._compares(as_number=True):
             warn(
-                "a comparison in the cost has no slope, so the search has not seen it; make it "
-                "smooth, as in max(I - 0.4, 0)**2 in place of (I > 0.4)"
+                "a comparison in the cost has the derivative 0, so the optimizer has ignored it; "
+                "make it smooth, as in max(I - 0.4, 0)**2 in place of (I > 0.4)"
             )
 
     def _compares(self, as_number: bool) -> bool:

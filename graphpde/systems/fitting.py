@@ -258,7 +258,7 @@ def _readings(
         for name, readings in () if by_species is None else by_species.items():
             if name not in species:
                 raise ProblemError(
-                    f"{keyword} names {name!r}, which is no species; {suggestion(name, species)}"
+                    f"{keyword} names {name!r}, which is not a species; {suggestion(name, species)}"
                 )
             if keyword == "totals":
                 tables[keyword][name] = readings

@@ -110,7 +110,8 @@ class Formulas:
         if name in self._path:
             circle = " → ".join([*self._path[self._path.index(name) :], name])
             raise ProblemError(
-                f"the parameters are defined in a circle, {circle}; give one of them a value"
+                f"the parameters depend on each other in a circle, {circle}; give one of them a "
+                "value"
             )
         if name not in self._defined:
             self._path.append(name)

@@ -31,14 +31,16 @@ class SystemControl:
     control : ndarray
         A row for each step, and a column for each of `controls`.
     controls : tuple
-        The names if there are no groups, the groups if there is one name, and else pairs of both.
+        The labels of the columns of `control`. Without groups, they are the parameters' names. With
+        groups and one parameter, they are the groups. Otherwise they are pairs of both.
     bounds : tuple of ndarray
         The lower and the upper bounds, laid out like `control`.
     state : SystemState
         The state under these controls. Its ``system`` has them as its parameters.
     objective : float
     residual : float
-        The move of a scaled projected gradient step, relative to the size of the control.
+        The error in the optimality conditions: the change that a scaled projected gradient step
+        would make, relative to the size of the control.
     iterations : int
     """
 
@@ -117,8 +119,8 @@ class SystemControl:
         Parameters
         ----------
         path : str or path
-            The file to write. If writing fails, an existing file stays intact. A name with the
-            suffix of a picture gets the picture of `plot` instead.
+            The file to write. If writing fails, an existing file stays intact. If the name ends
+            like a picture's, as with ``.png``, the picture of `plot` is saved instead.
         """
         if is_picture(path):
             self.plot(path)

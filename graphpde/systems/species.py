@@ -15,9 +15,10 @@ from graphpde.support.portable import pickled_by_fields
 @pickled_by_fields("species")
 @dataclass(frozen=True, eq=False, repr=False)
 class Species:
-    """A quantity c in a `System`. It stays in place unless it is told how to move.
+    """One quantity in a `System`, such as a concentration, a voltage or a number of people.
 
-    It solves ``capacity (∂c/∂t − rate) − div(diffusion ∇c) + flow · ∇c = source``, and at a vertex
+    The species c stays in place unless you give `diffusion`, `flow` or `advection`. It solves
+    ``capacity (∂c/∂t − rate) − div(diffusion ∇c) + flow · ∇c = source``, and at a vertex
     ``storage (∂c/∂t − rate) + Σ diffusion ∂c/∂n + robin c = flux``. All keywords are data, as in
     `MetricGraph.solve`. Each may also be the name of one of the system's parameters.
 
@@ -29,13 +30,13 @@ class Species:
     initial : Data, default 0
         The value at t = 0.
     diffusion : Data, default 0
-        How fast it spreads.
+        How easily the species spreads.
     flow, advection : Data, optional
-        What carries it along: a volume per time in each edge, or a velocity.
+        What carries the species along: a volume per time in each edge, or a velocity.
     capacity : Data, default 1
-        How much of it an edge or a cell holds.
+        The coefficient of ∂c/∂t along the edges or in the cells, such as a cross-section.
     storage : Data, optional
-        How much of it a vertex holds.
+        The coefficient of ∂c/∂t at vertices, such as a tank's volume.
     source : Data, optional
         What is added along the edges or in the cells.
     dirichlet, flux, robin : Data, optional

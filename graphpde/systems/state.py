@@ -39,15 +39,15 @@ class History(NamedTuple):
 
 
 class SystemState(Mapping[str, TimeField]):
-    """The species of a `System` in time. ``y["I"]`` is a `TimeField`.
+    """The result of `System.solve`. ``y["I"]`` is the `TimeField` of the species called I.
 
     Attributes
     ----------
     system : System
     times : ndarray
     totals : dict
-        For each species, its integral over the graph at each time. On the vertices, it is their
-        sum.
+        For each species, its integral over the graph at each time. For a system at the vertices,
+        the total is the sum over the vertices.
     """
 
     def __init__(self, system: Any, time: TimeGrid, history: History) -> None:
@@ -160,8 +160,8 @@ class SystemState(Mapping[str, TimeField]):
         Parameters
         ----------
         path : str or path
-            The file to write. If writing fails, an existing file stays intact. A name with the
-            suffix of a picture gets the picture of `plot` instead.
+            The file to write. If writing fails, an existing file stays intact. If the name ends
+            like a picture's, as with ``.png``, the picture of `plot` is saved instead.
         """
         if is_picture(path):
             self.plot(path)

@@ -154,30 +154,27 @@ def sweep(
 ) -> Any:
     """Solve a control problem, or simulate a system, for every combination of some values.
 
-    A case that fails is reported in its row. Cases of a problem that differ in their costs alone
-    share their set-up, and each starts from the optima before it. The rows keep the order given,
-    with beta changing fastest.
+    A case that fails is reported in its row, and does not stop the sweep. Cases of a control
+    problem that differ only in their costs share their set-up, and each starts from the earlier
+    optima. The rows keep the order in which you give the values, and beta changes fastest.
 
     Parameters
     ----------
     problem : ControlProblem or System
-    beta, sparsity : number or sequence of numbers
-        By default, the problem's own. For a system, they are parameters like any other.
-    executor
-        A `concurrent.futures.Executor` or a Dask ``Client``. By default the cases are solved in
-        this process.
-    scenarios : list or dictionary of dictionaries, optional
-        Each has some keywords or parameters to change together.
+        What to solve. Get it from `MetricGraph.control_problem` or `MetricGraph.system`.
+    beta, sparsity : number or sequence of numbers, optional
+        The values to try. The default is the problem's own value. For a system, these two are
+        parameters like any other.
     **keywords
         A list of values for any other keyword of `MetricGraph.control_problem`, or for any
-        parameter of a system. A row shows the value if it is a number or text, and else its index
-        in the list. A system also needs ``time``, and takes ``tol`` and ``record``, as in
+        parameter of a system. A row shows the value if it is a number or text, and otherwise its
+        index in the list. A system also needs ``time``, and takes ``tol`` and ``record``, as in
         `System.solve`.
 
     Returns
     -------
     Sweep or SystemSweep
-        A row for each case. Its method ``result`` gives the full result of one.
+        A table with a row for each case. Its method ``result`` gives the full result of a row.
 
     Examples
     --------
@@ -185,6 +182,14 @@ def sweep(
     >>> P = gp.datasets.star(3).control_problem("dirichlet", beta=1, potential=1)
     >>> [round(row.control_norm, 2) for row in gp.sweep(P, beta=[1, 1e-3]).rows]
     [0.83, 2.23]
+
+    Other Parameters
+    ----------------
+    scenarios : list or dictionary of dictionaries, optional
+        Each scenario is a dictionary of keywords or parameters that change together.
+    executor : optional
+        A `concurrent.futures.Executor` or a Dask ``Client``, to solve cases in parallel. By
+        default, the cases are solved in this process.
     """
     if not isinstance(problem, System):
         return sweep_problem(problem, beta, sparsity, executor, scenarios, keywords)

@@ -46,7 +46,7 @@ _RESERVED = {TIME, "pi", *NEIGHBOURS, *FUNCTIONS}
 
 
 class System:
-    """Some species with their rates, on a graph. Get one from `MetricGraph.system`.
+    """Interacting species on a graph. Get one from `MetricGraph.system`.
 
     Attributes
     ----------
@@ -97,12 +97,13 @@ class System:
         Parameters
         ----------
         time : TimeGrid
-            The steps, which are implicit and have the grid's order.
+            The time steps. They are implicit, and have the time grid's order of accuracy.
         tol : float, optional
             The relative error that one step may add. The steps then adapt, and `time` gives only
             the times of the result.
         record : labels, optional
-            The vertices whose history is kept. Elsewhere, only the totals and the last state are.
+            The vertices whose history is kept. For the rest of the graph, only the totals and the
+            last state are kept.
         progress : bool, optional
             Whether to show a progress bar. By default, a long run has one on a terminal.
 
@@ -131,7 +132,7 @@ class System:
         require_memory(
             8.0 * np.prod(shape, dtype=float),
             f"{time.steps:,} steps of this system",
-            "use fewer times, with tol=, or give record=",
+            "give fewer output times together with tol=, or give record=",
         )
         model = Model(statement, time, adapts=tol is not None)
         states = states_of(model) if tol is None else Adaptive(model, float(tol)).states()
@@ -163,33 +164,27 @@ class System:
         max_iterations: int = 1000,
         progress: bool | None = None,
     ) -> SystemControl:
-        """Choose some parameters in each step, so that they minimize ∫∫ cost + ∫ final_cost.
+        """Find the values of some parameters over time that minimize a cost.
 
-        The inner integral is over the graph, and on the vertices it is a sum. The minimum is a
-        local one.
+        The objective is the integral of `cost` over the graph and over time, plus the integral of
+        `final_cost` over the graph at the final time. For a system at the vertices, an integral
+        over the graph is a sum. The minimum that is found is a local one.
 
         Parameters
         ----------
         names : str or list of str
             The parameters that become controls.
         cost, final_cost : str, optional
-            Formulas like the rates, such as ``"I + 4*u**2"``. The second counts at the end alone.
+            Formulas like the rates, such as ``"I + 4*u**2"``. Give at least one of the two.
         time : TimeGrid
-            The steps. With its ``hold``, a control keeps its value for several of them.
+            The time steps. With the grid's ``hold``, a control keeps its value for several steps.
         by : {"vertex", "edge"}, str, array or dictionary, optional
-            Groups with values of their own, as in `MetricGraph.fit`. By default there is one group.
-        bounds : pair, or dictionary of pairs by name, optional
-            Each side is None, a number, one value for each group, or such a row for each step.
+            Groups that each get their own control, as in `MetricGraph.fit`. By default, the whole
+            graph is one group.
+        bounds : (low, high), or dictionary of such pairs by name, optional
+            Each bound is None, a number, one value for each group, or such a row for each step.
         budget : float, optional
-            The most that the integral of the controls over the graph and the time may be.
-        initial : optional
-            The first guess, given like a bound. By default it is the parameters' own values.
-        tol : float, default 1e-5
-            The greatest ``residual`` of the result.
-        max_iterations : int, default 1000
-            A limit for the optimizer's steps.
-        progress : bool, optional
-            Whether to show a progress bar.
+            An upper limit on the integral of the controls over the graph and over time.
 
         Returns
         -------
@@ -198,7 +193,19 @@ class System:
         Raises
         ------
         ConvergenceError
-            If the search does not meet `tol`. Its ``result`` is the last iterate.
+            If the optimizer does not meet `tol`. The error's ``result`` is the last iterate.
+
+        Other Parameters
+        ----------------
+        initial : optional
+            The first guess of the controls, given like a bound. The default is the parameters' own
+            values.
+        tol : float, default 1e-5
+            The largest acceptable ``residual`` of the result.
+        max_iterations : int, default 1000
+            A limit on the optimizer's steps.
+        progress : bool, optional
+            Whether to show a progress bar.
         """
         _check_settings(time, tol, max_iterations)
         steering = Steering(
@@ -240,9 +247,10 @@ class System:
         max_iterations: int | None = None,
         progress: bool | None = None,
     ) -> Fit:
-        """Find positive factors on some parameters, so that the species match measurements.
+        """Fit some parameters, so that the species match measurements.
 
-        The parameters' own values are the first guess. See `MetricGraph.fit` for the method.
+        The parameters' own values are the first guess, and the fit multiplies them by positive
+        factors. See `MetricGraph.fit` for the method.
 
         Parameters
         ----------
@@ -251,7 +259,7 @@ class System:
         by : {"vertex", "edge"}, str, array or dictionary, optional
             Groups with factors of their own. By default each name has one factor.
         time : TimeGrid
-            The steps. Readings between them are compared with the interpolated state.
+            The time steps. Readings between two steps are compared with the interpolated state.
         sensors : dictionary, optional
             For each species, readings by vertex: a dictionary of series, or a data frame.
         totals : dictionary, optional
@@ -321,14 +329,17 @@ def system_on(
     if isinstance(intervals, str) and intervals == "exact":
         raise ProblemError("a system needs a mesh; give a number of intervals in place of 'exact'")
     if on == "edges" and contacts is not None:
-        raise ProblemError("contacts= are between vertices; give on='vertices', or leave them out")
+        raise ProblemError(
+            "contacts= applies only to a system at the vertices; give on='vertices', or leave out "
+            "contacts="
+        )
     if on == "vertices":
         if intervals is not None or h is not None:
             raise ProblemError("on='vertices' has no mesh; leave out intervals= and h=")
         for name, own in species.items():
             for given in own._data.keys() & {"capacity", "source"}:
                 raise ProblemError(
-                    f"the species {name!r} has {given}=, which belongs to the edges; on the "
+                    f"the species {name!r} has {given}=, which applies only along edges; on the "
                     f"vertices, give {'storage' if given == 'capacity' else 'flux'}= instead"
                 )
         intervals = None if topology.cells else 1

@@ -115,7 +115,8 @@ def _noting_unmerged(network: Topology, arcs: Array) -> Topology:
     )
     if ratios.max() > 1 - _NEARLY:
         warn(
-            f"{note}; if they are one street, give both one length, or else pass reciprocal='keep'"
+            f"{note}; if they are the same edge, give both one length, or else pass "
+            "reciprocal='keep'"
         )
     return network.noting(note)
 

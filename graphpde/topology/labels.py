@@ -86,7 +86,10 @@ class Labels:
         """Return the indices of one label, of many, or of a mask. A set gives sorted indices."""
         if is_mask(labels) and not any(isinstance(name, bool) for name in self.names[:2]):
             if np.shape(labels) != (len(self),):
-                raise error(f"{keyword} is true or false, but not once for each of the vertices")
+                raise error(
+                    f"{keyword} is a mask of True and False, but does not have one entry for each "
+                    "vertex; give one for each, or give labels"
+                )
             return np.flatnonzero(labels)
         wanted = self.as_list(labels)
         try:
@@ -112,7 +115,7 @@ class Labels:
         repeated = np.flatnonzero(np.bincount(indices) > 1)
         if len(repeated):
             merged = [alias for alias, index in self.aliases.items() if index == repeated[0]]
-            reason = f" (a zero-length edge made it one with {listing(merged)})" if merged else ""
+            reason = f" (a zero-length edge merged it with {listing(merged)})" if merged else ""
             raise error(
                 f"{keyword} names the vertex {self.names[repeated[0]]!r} more than once{reason}; "
                 "list each vertex once"

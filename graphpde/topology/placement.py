@@ -165,7 +165,7 @@ def _curves(network: Topology, positions: Array) -> Curves | None:
             lines.append(_between(ends, _polyline(shape)))
         except (TypeError, ValueError, KeyError):
             raise GraphError(
-                f"the {name} of {network.edge_name(edge)} is no line: {shape!r:.60}; give a "
+                f"the {name} of {network.edge_name(edge)} is not a line: {shape!r:.60}; give a "
                 "LineString, its WKT text or a list of points, or rename the attribute"
             ) from None
     return Curves.through(lines)

@@ -105,8 +105,8 @@ def _warn_of_lost_amounts(network: Topology, inside: Array) -> None:
     if lost := [name for name, where in losses.items() if where.any()]:
         labels = network.labels.of(np.flatnonzero(np.any(list(losses.values()), axis=0)))
         warn(
-            f"simplify drops the {listing(lost)} of {listing(labels)}; if that counts, spare "
-            "those vertices with keep="
+            f"simplify drops the {listing(lost)} of {listing(labels)}; if you need those "
+            "vertices, name them in keep="
         )
 
 

@@ -80,7 +80,7 @@ def _require_balance(model: Model, run: Run, is_junction: Array) -> None:
         labels = model.topology.labels.of(np.flatnonzero(is_junction)[is_cut_off[row]])
         raise ProblemError(
             f"EPANET's flows do not balance at {clock(run.times[row])}: {listing(labels)} cannot "
-            "get the demand, as happens behind a closed link or an empty tank; mend the model, "
+            "get the demand, as happens behind a closed link or an empty tank; correct the model, "
             "use pressure-driven demands, or give a shorter duration"
         )
 

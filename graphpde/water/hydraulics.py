@@ -37,8 +37,8 @@ def hydraulics(model_or_path: Any, duration: float | None = None, step: float = 
     duration : float, optional
         The seconds to simulate; by default the model's own duration.
     step : float, default 300
-        The seconds of a time step. Each step has the mean of EPANET's flows, and EPANET's own steps
-        are made no longer than this.
+        The length of a time step, in seconds. Each step has the mean of EPANET's flows, and
+        EPANET's own steps are made no longer than this.
 
     Returns
     -------
@@ -71,10 +71,11 @@ def hydraulics(model_or_path: Any, duration: float | None = None, step: float = 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hydraulics:
-    """The flows of a water network in time. Get them from `graphpde.hydraulics`.
+    """The time-dependent flows of a water network. Get them from `graphpde.hydraulics`.
 
     `chemical`, `age` and `trace` return plain dictionaries of keywords, for ``graph.solve`` and for
-    every control, placement and fit. Concentrations are in mg/L and doses in g/s. All else is SI.
+    every control, placement and fit. Concentrations are in mg/L and doses in g/s. All other
+    quantities are in SI units.
 
     Attributes
     ----------
@@ -130,7 +131,8 @@ class Hydraulics:
     def age(self) -> dict[str, Any]:
         """Return the keywords for the age of the water, in seconds.
 
-        The water starts with the age 0, unless the model is one of age and has initial values.
+        The water starts with the age 0, unless the EPANET model simulates age and has initial
+        values.
 
         Returns
         -------
@@ -164,14 +166,14 @@ class Hydraulics:
         return keywords
 
     def last(self, period: float, hold: int = 1) -> Hydraulics:
-        """Return the end of the hydraulics as a period that repeats for ever, such as a day.
+        """Return the end of the simulation, such as its last day, as a repeating period.
 
-        Its `time` is periodic, so its keywords have no initial values.
+        The result's `time` is periodic, so its keywords have no initial values.
 
         Parameters
         ----------
         period : float
-            The seconds of one period.
+            The length of the period, in seconds.
         hold : int, default 1
             The steps for which a control keeps its value, as in `TimeGrid`.
 
@@ -284,7 +286,7 @@ def _seconds(name: str, value: Any) -> int:
 def _whole_steps(duration: int, step: int) -> int:
     if duration % step:
         raise ProblemError(
-            f"{duration} s are no whole number of steps of {step} s; give "
+            f"{duration} s is not a whole number of steps of {step} s; give "
             f"{duration + -duration % step} s, or another step"
         )
     return duration // step

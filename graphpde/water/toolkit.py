@@ -113,8 +113,8 @@ class Project:
             self._library.EN_geterror(code, text, 255)
             reason = self.complaints() or text.value.decode("utf-8", "replace")
             raise ProblemError(
-                f"EPANET's hydraulics failed at {clock(time)} ({reason}); mend the model until it "
-                "runs in EPANET"
+                f"EPANET's hydraulics failed at {clock(time)} ({reason}); correct the model until "
+                "it runs in EPANET"
             )
 
     def _saved(self, duration: int) -> Run:
@@ -137,8 +137,8 @@ class Project:
         flows, demands = (FOOT**3 * rows[x][:, 0].astype(float) for x in ("at_links", "at_nodes"))
         if end < duration or not np.isfinite(flows.sum() + demands.sum()):
             raise ProblemError(
-                f"EPANET's hydraulics stopped at {clock(end)}, or gave flows that are no numbers; "
-                "mend the model until it runs in EPANET"
+                f"EPANET's hydraulics stopped at {clock(end)}, or gave flows that are not "
+                "numbers; correct the model until it runs in EPANET"
             )
         return Run(np.append(rows["time"], duration), flows, demands)
 
@@ -176,7 +176,7 @@ def opened(model: Any) -> Iterator[Project]:
                 code = project.code("open", bytes(path), bytes(folder / "run.rpt"), b"")
             if code >= 100:
                 reason = project.complaints() or f"its error {code}"
-                advice = f"({reason}); mend it until it opens in EPANET 2.2"
+                advice = f"({reason}); correct it until it opens in EPANET 2.2"
                 if what:
                     raise GraphError(f"EPANET cannot read {what} {advice}")
                 raise file.error(f"EPANET cannot read it {advice}")

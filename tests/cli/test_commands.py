@@ -188,7 +188,7 @@ def test_powers_of_an_attribute_and_a_pulse(capsys):
 def test_simplify_is_refused_beside_data_at_the_vertices(capsys):
     words = ["solve", str(gp.datasets.sample_path("mains.inp")), "--potential", "1"]
     assert main([*words, "--source", "elevation", "--simplify"]) == 2
-    assert "'elevation' is an attribute of theirs" in capsys.readouterr().err
+    assert "'elevation' is a vertex attribute" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def test_the_command_reads_tables_as_people_save_them(table, tmp_path, capsys):
     ("table", "more", "message"),
     [
         ("node,value\na,1\nx,2\n", [], "line 3: the graph has no vertex 'x'"),
-        ("node,value\na,1\nb,<0.1\n", [], "line 3: the reading '<0.1' is no number"),
+        ("node,value\na,1\nb,<0.1\n", [], "line 3: the reading '<0.1' is not a number"),
         ("node,value\na,1\na,2\n", [], "line 3: 'a' has a reading already"),
         ("t,a\n0.5,1\n1.7,2\n", ["--time", "1", "2"], "line 3: the time 1.7 lies outside"),
         ("t,a\n", [], "a header, but no readings"),

@@ -106,7 +106,7 @@ def test_a_held_control_meets_the_bounds_of_all_its_steps():
     assert_allclose(
         stated("values", bounds=(None, high)).solve().control[:, 0], [0.4] * 3 + [0.2] * 3
     )
-    with pytest.raises(gp.ProblemError, match="no one value of the control 1.*from t=0.75"):
+    with pytest.raises(gp.ProblemError, match="no single value of the control 1.*at t=0.75"):
         stated("values", bounds=(0.3 * (high > 1), high))
 
 

@@ -43,7 +43,7 @@ def test_random_problems_match_a_dense_solve(seed):
     [
         ({"time": (1, 10)}, "TimeGrid"),
         ({"time": None, "initial": 1}, "needs time="),
-        ({"intervals": "exact"}, "is for plug flow"),
+        ({"intervals": "exact"}, "for plug flow"),
         ({"observe": lambda p: p.t}, "must be steady"),
         ({"potential": -20}, "more than 20 steps"),
         ({"source": np.ones((3, 6))}, "each of the 10 steps"),

@@ -185,12 +185,12 @@ def test_gradients_are_exact_and_problems_are_saved(name, steps, order, kind, va
     ("keywords", "words"),
     [
         ({"inertia": 0}, "make it positive"),
-        ({"inertia": 1, "flow": 1}, "cannot be carried"),
-        ({"initial_velocity": 1}, "belongs to a wave"),
-        ({"final_velocity": 1}, "belongs to a wave"),
+        ({"inertia": 1, "flow": 1}, "cannot have advection"),
+        ({"initial_velocity": 1}, "only to a wave"),
+        ({"final_velocity": 1}, "only to a wave"),
         ({"capacity": np.ones((3, 3))}, "has 3 rows"),
         ({"capacity": lambda p: 0.5 - p.t}, "make it 0 or more"),
-        ({"time": gp.TimeGrid(1, 4, periodic=True), "initial": 1}, "begins as it ends"),
+        ({"time": gp.TimeGrid(1, 4, periodic=True), "initial": 1}, "ends as it begins"),
         ({"time": gp.TimeGrid(1, 4, periodic=True)}, "no unique periodic state"),
     ],
 )

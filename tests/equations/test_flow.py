@@ -141,7 +141,7 @@ def test_advection_that_misleads_points_to_flow(caplog):
         FORK.solve(advection=[3, 1, 1], dirichlet={"a": 1})
         assert "piles up" in caplog.text
         FORK.solve(advection=[3, 1, 2], flux={"a": 1}, potential=1)
-        assert "multiplies an inflow" in caplog.text
+        assert "amplifies any inflow" in caplog.text
 
 
 @pytest.mark.parametrize("intervals", [None, "exact"])

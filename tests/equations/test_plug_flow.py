@@ -248,7 +248,7 @@ class TestResults:
     ("change", "message"),
     [
         ({"diffusion": 1e-3}, "no diffusion; give diffusion=0, or give a number of intervals"),
-        ({"flow": None}, "is for plug flow; give flow="),
+        ({"flow": None}, "only for plug flow; give flow="),
         ({"reaction": "y**2"}, "reaction= does not go with intervals='exact'"),
         ({"time": gp.TimeGrid(1, 2, order=2)}, "leave out order="),
         ({"capacity": [[1.0], [2.0]]}, "cannot change in time"),

@@ -121,7 +121,7 @@ def test_the_least_final_energy(kind, tmp_path):
     assert r.objective <= peer.fun * (1 + 1e-9) < objective(np.zeros(20))
     r.save(tmp_path / "r.gpde")
     assert gp.load(tmp_path / "r.gpde").problem.solve().objective == pytest.approx(r.objective)
-    with pytest.raises(gp.ProblemError, match="no sensitivity"):
+    with pytest.raises(gp.ProblemError, match="is not available"):
         r.sensitivity("length")
 
 

@@ -26,7 +26,7 @@ def test_evaluation(corner):
     assert field.at((1.5, 0.1)) == pytest.approx(1.5)
 
 
-@pytest.mark.filterwarnings("ignore:at moved")
+@pytest.mark.filterwarnings("ignore:at.. moved")
 def test_nearest_points_against_brute_force():
     G = gp.datasets.minnesota()
     field = G.field(lambda p: p.y, intervals=1)

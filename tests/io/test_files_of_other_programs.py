@@ -411,7 +411,7 @@ def matpower():
         ('{"type": "LineString",, "coordinates": []}', "no valid JSON"),
         (
             "%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 7.5x\n",
-            "line 3: this entry is no number",
+            "line 3: this entry is not a number",
         ),
         (
             "%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 1\n1 2 1\n",

@@ -266,7 +266,7 @@ def test_another_discretization_asks_for_the_functions_again(tmp_path):
         result.save(tmp_path / "r.gpde")
         return gp.load(tmp_path / "r.gpde").problem
 
-    with pytest.warns(gp.GraphWarning, match="of 'target', only the values on the mesh"):
+    with pytest.warns(gp.GraphWarning, match="on the mesh were saved for 'target'"):
         loaded(target=lambda p: np.sin(3 * p.x)).solve(discretization="variational")
     with pytest.raises(gp.ProblemError, match="robin was saved"):
         loaded(robin=lambda p: 1 + p.x**2).solve(discretization="variational")

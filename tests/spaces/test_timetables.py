@@ -120,7 +120,7 @@ def test_a_period_wraps_around():
     [
         (np.arange(12) * 3600, "later rows are not used"),
         (np.arange(24) * 60.0, "last row holds to the end"),
-        (np.arange(12), "counts its rows"),
+        (np.arange(12), "like row numbers"),
         (list("abcdefghijkl"), "row by row"),
     ],
 )

@@ -197,7 +197,7 @@ class TestKeywords:
         ("Units LPS", "Units LPS\nTrials 1\nUnbalanced Continue", "do not balance at 0:00:00"),
         ("[CONTROLS]", "[CONTROLS]\nLINK valve CLOSED AT TIME 2", "at 2:00:00 h: '5' cannot get"),
         ("Duration 12:00", "Duration 0", "own duration is 0"),
-        ("Duration 12:00", "Duration 12:01", "no whole number of steps"),
+        ("Duration 12:00", "Duration 12:01", "not a whole number of steps"),
     ],
 )
 def test_what_cannot_be_done_is_refused_by_name(old, new, message):

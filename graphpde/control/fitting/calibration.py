@@ -56,17 +56,17 @@ def _warn_of_doubts(result: Fit, trial: Trial) -> None:
     is_missed = bool(readings and model.has_sensors_alone and readings.are_missed)
     if readings and is_missed:
         logger.warning(
-            f"the model misses the readings by {readings.error:.3g} as a root mean square, "
-            "and not as noise would, so the factors' errors are too small. Check the units, the "
-            "sources and the boundary conditions. A factor leaves source= and flux= alone, so "
-            "subtract any resting level from the readings"
+            f"the model misses the readings by {readings.error:.3g} as a root mean square, and "
+            "the misses do not look like noise, so the reported errors of the factors are too "
+            "small. Check the units, the sources and the boundary conditions. The factors do not "
+            "scale source= or flux=, so subtract any resting level from the readings"
         )
     names = listing(result.undetermined)
     factors = np.concatenate([x.factors[x.is_open] for x in result._estimates])
     if len(factors) and is_missed:
         warn(
             f"the factor on {names} means nothing, since the model misses the readings whatever "
-            "its value; mend the model"
+            "its value; correct the model"
         )
     elif len(factors) and (abs(np.log(factors)) > np.log(_RUNAWAY)).all():
         warn(
@@ -88,7 +88,7 @@ def _warn_of_doubts(result: Fit, trial: Trial) -> None:
     elif not beta and len(trial.observed) < model.size:
         warn(
             f"{counted(len(trial.observed), 'reading')} do not determine {model.size:,} factors; "
-            "give a positive beta, which prefers those near 1, or fit fewer"
+            "give a positive beta, which prefers factors near 1, or fit fewer factors"
         )
 
 

@@ -53,7 +53,8 @@ class Model:
             raise ProblemError("name each coefficient to fit once, as in G.fit(['potential'], ...)")
         if isinstance(given.get("final_weight"), str):
             raise ProblemError(
-                "a fit would change what the energy is; give a number as final_weight"
+                "a fit cannot use final_weight='energy', since the energy depends on the fitted "
+                "coefficients; give a number as final_weight"
             )
         self.keywords = keywords = Keywords({"target": None, **given})
         self.space = space = space_on(topology, keywords.intervals, keywords.h, keywords.mass)

@@ -97,30 +97,35 @@ class Readings(NamedTuple):
 
 
 class Fit:
-    """Coefficients that were fitted to measurements. Get one from `MetricGraph.fit`.
+    """Coefficients that were fitted to measurements, by `MetricGraph.fit` or `System.fit`.
 
     Attributes
     ----------
     factors : dict
-        For each name its factor; or with ``by``, a dictionary from group to factor.
+        The factor of each fitted coefficient. With ``by``, each value is a dictionary from group to
+        factor.
     coefficients : dict
-        For each name, the guess times the factors, as data for `MetricGraph.solve`.
+        The fitted coefficients, which are the guesses times the factors. You can pass them to
+        `MetricGraph.solve`.
     errors : dict or None
-        The standard errors, laid out like `factors`, of up to 40 factors that were fitted to
-        sensors alone. They assume that the readings' noise is independent, and of equal size after
-        weighting.
+        The standard errors of the factors, laid out like `factors`. They exist if at most 40
+        factors were fitted, and to sensors alone. They assume that the noise of the readings is
+        independent, and of equal size after weighting.
     undetermined : tuple
-        The factors that the data does not determine, as names or (name, group). They are found only
-        in a fit of up to 40 factors.
+        The factors that the data does not determine, as names or (name, group). They are detected
+        only in a fit of at most 40 factors.
     residuals : dict
-        For each sensor, the state minus the reading. In a time-dependent problem it is an array,
-        with NaN where there is no reading.
+        For each sensor, the state minus the reading. In a time-dependent problem each value is an
+        array, with NaN where there is no reading.
     times : ndarray
-        The times of those residuals. They are the ends of the steps, unless some readings lie
-        between the steps or share a time.
-    state : Field or TimeField
+        The times of the residuals. They are the ends of the steps, unless some readings lie between
+        the steps or share a time.
+    state : Field, TimeField or SystemState
+        The solution with the fitted coefficients.
     objective : float
+        The misfit plus the regularization.
     iterations : int
+        The number of the optimizer's steps.
     """
 
     def __init__(
@@ -184,8 +189,8 @@ class Fit:
         Returns
         -------
         list of dict
-            Each has the ``coefficient``, any ``group``, the ``factor``, any standard ``error``, and
-            whether the factor is ``undetermined``.
+            Each row has the ``coefficient``, the ``factor``, and whether the factor is
+            ``undetermined``. It also has the ``group`` and the standard ``error``, if they exist.
         """
         return [
             {"coefficient": x.name}

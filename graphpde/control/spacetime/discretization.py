@@ -47,12 +47,13 @@ class SpaceTimeElements(Discretization[OnCylinder]):
         data = statement.objective.equation.data
         if data.changes:
             raise ProblemError(
-                "under discretization='space-time' no coefficient can change in time; leave it out"
+                "under discretization='space-time' no coefficient can change in time; use "
+                "constant coefficients, or leave out discretization="
             )
         if any(len(law.parameters) or law.reads_time for law in data.laws.values()):
             raise ProblemError(
-                "under discretization='space-time' a reaction cannot vary by place or time; "
-                "leave out one"
+                "under discretization='space-time' a reaction cannot vary by place or time; give "
+                "a reaction that depends only on y, or leave out discretization="
             )
         self.solver = "direct" if self.keywords.solver == "direct" else "gmres"
 
@@ -88,7 +89,8 @@ class SpaceTimeElements(Discretization[OnCylinder]):
             raise ProblemError("discretization='space-time' integrates exactly; leave out rule=")
         if kind != "distributed":
             raise ProblemError(
-                "discretization='space-time' is for distributed_control; leave it out"
+                "discretization='space-time' is for distributed_control; use that method, or "
+                "leave out discretization="
             )
 
     @classmethod

@@ -182,7 +182,7 @@ class DampedNewton:
         cure = (
             "use more steps, or end earlier"
             if self.data.time
-            else "give a first guess as initial=, weaken the source or reaction, or solve in time"
+            else "give a first guess as initial=, weaken the source or reaction, or add time="
         )
         return (
             f"the state blows up{self._when}, or Newton's method cannot find it: it has reached "

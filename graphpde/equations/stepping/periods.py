@@ -133,9 +133,9 @@ def fixed_point(fixed_points: FixedPoints, end: Array) -> Array:
         start = fixed_points(end)
     except SingularError:
         raise ProblemError(
-            "there is no unique periodic state, since something never decays or resonates with "
-            "the period, as water does that stands in a closed pipe; give a potential, however "
-            "small, or else a fixed vertex or an outflow, or a wave some capacity"
+            "there is no unique periodic state, since a part of the state never decays (such as "
+            "water in a closed pipe) or resonates with the period; give a small positive "
+            "potential, a fixed vertex or an outflow, or damp a wave with capacity="
         ) from None
     if start is None:
         raise ConvergenceError(

@@ -88,6 +88,6 @@ def require_rate(name: str) -> None:
     """Refuse a coefficient that would change the routes of the water."""
     if name not in ("potential", "source", "robin"):
         raise ProblemError(
-            f"with intervals='exact' in time, there is no derivative by the {name}, but only by "
+            f"with intervals='exact' and time=, there is no derivative by the {name}, but only by "
             "the rates of decay and the source; give a number of intervals"
         )

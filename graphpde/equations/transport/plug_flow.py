@@ -137,9 +137,9 @@ class PlugFlowEquation(StateEquation):
     @property
     def assembly(self) -> NoReturn:
         raise ProblemError(
-            "with intervals='exact' in time there are no matrices for each step, which outflow=, "
-            "kkt() and the solvers 'direct', 'minres' and 'gmres' need; leave those out, or give a "
-            "number of intervals"
+            "with intervals='exact' and time=, there are no matrices for each step, which "
+            "outflow=, kkt() and the solvers 'direct', 'minres' and 'gmres' need; leave those "
+            "out, or give a number of intervals"
         )
 
     @cached_property

@@ -18,11 +18,14 @@ def check_keywords(keywords: Mapping[str, Any], time: TimeGrid, actuator: Actuat
     """Refuse the keywords that need a mesh."""
     if keywords["flow"] is None:
         raise ProblemError(
-            f"intervals='exact' in time is for plug flow; give flow= and diffusion=0, or {_MESH}"
+            "intervals='exact' with time= is only for plug flow; give flow= and diffusion=0, or "
+            f"{_MESH}"
         )
     for name in _NEED_A_MESH:
         if keywords.get(name) is not None:
-            raise ProblemError(f"{name}= does not go with intervals='exact' in time; {_MESH}")
+            raise ProblemError(
+                f"{name}= does not go with intervals='exact' in a time-dependent problem; {_MESH}"
+            )
     if time.order != 1:
         raise ProblemError(
             "with intervals='exact', a value is the mean over a step, and there is no scheme to "
@@ -32,8 +35,9 @@ def check_keywords(keywords: Mapping[str, Any], time: TimeGrid, actuator: Actuat
         raise ProblemError(f"intervals='exact' takes controls at vertices only; {_MESH}")
     if keywords.get("target") is not None:
         raise ProblemError(
-            "with intervals='exact' in time, no target is tracked along the edges; give "
-            f"target=None, and aim at vertices with sensors= or state_bounds=, or {_MESH}"
+            "with intervals='exact' and time=, no target is tracked along the edges; give "
+            "target=None, and state your goal at vertices with sensors= or state_bounds=, or "
+            f"{_MESH}"
         )
 
 
@@ -42,8 +46,8 @@ def check_data(data: EquationData) -> None:
     samples = data.samples
     if samples["diffusion"].rows.any():
         raise ProblemError(
-            "intervals='exact' in time is for plug flow, which has no diffusion; give diffusion=0, "
-            f"or {_MESH}"
+            "intervals='exact' with time= is only for plug flow, which has no diffusion; give "
+            f"diffusion=0, or {_MESH}"
         )
     if samples["capacity"].changes:
         raise ProblemError(
@@ -55,5 +59,5 @@ def check_data(data: EquationData) -> None:
             edge = data.space.topology.edge_name(int(is_void.nonzero()[0][acts.argmax()]))
             raise ProblemError(
                 f"{name} acts on {edge}, which has no capacity and so holds no water; make it 0 "
-                f"there, as the capacity times a rate is, or {_MESH}"
+                f"there (for example, give the capacity times a rate), or {_MESH}"
             )

@@ -224,8 +224,8 @@ class PlugFlowSystem:
         if is_stuck.any():
             labels = self.data.space.topology.labels.of(dosed[is_stuck])
             raise ProblemError(
-                f"flux enters at {listing(labels)}, where no flow ever carries it away; dose "
-                "elsewhere"
+                f"flux enters at {listing(labels)}, where no flow ever carries it away; put the "
+                "flux at another vertex"
             )
 
     def _refuse_loop(self, loop: int) -> NoReturn:

@@ -93,7 +93,7 @@ def _check_complete(sections: Sections) -> None:
     file = sections.file
     if not any(map(sections.peek, ("pipes", "pumps", "valves"))):
         raise file.error(
-            "it has no [PIPES], so it is no EPANET network"
+            "it has no [PIPES], so it is not an EPANET network"
             + ", or is truncated" * (not sections.has_end)
         )
     pipes = sections.peek("pipes")

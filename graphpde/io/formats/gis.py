@@ -59,7 +59,7 @@ def read_geopackage(
 ) -> Draft:
     """Read the layer of lines in a GeoPackage."""
     if file.content[:16] != SQLITE:
-        raise file.error("it is no GeoPackage, which is an SQLite database")
+        raise file.error("it is not a GeoPackage, which is an SQLite database")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "lines.gpkg")).write_bytes(file.binary)
         check_tables(file, path)
@@ -89,6 +89,6 @@ def _frame(file: Source, path: Path, kind: str, layer: str | None) -> Any:
         raise
     except Exception as error:  # GDAL has errors of its own
         raise file.error(
-            f"it is no readable {kind} ({error!s:.200}); if GeoPandas can open it, pass that to "
+            f"it is not a readable {kind} ({error:.200}); if GeoPandas can open it, pass that to "
             "MetricGraph.from_lines"
         ) from None

@@ -52,7 +52,7 @@ def read_gmsh(file: Source) -> Simplices:
     lower = [name for k in range(dimension - 1) for name in _groups(mesh, k)]
     if lower:
         file.notes.append(
-            f"the groups {listing(lower)} are too thin to be sides, and were not read"
+            f"the groups {listing(lower)} have too low a dimension to be sides, and were not read"
         )
     for section, meaning in _UNREAD.items():
         if section in mesh.sections:

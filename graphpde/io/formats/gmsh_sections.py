@@ -107,7 +107,7 @@ class _Numbers:
 
     def too_short(self) -> FileError:
         return self.file.error(
-            f"a count in ${self._name} claims more than that section holds; mend the count, or "
+            f"a count in ${self._name} claims more than that section holds; correct the count, or "
             "save the mesh again"
         )
 
@@ -135,7 +135,7 @@ def parse_gmsh(file: Source) -> Contents:
     try:
         version, _, width = sections[name].split()[:3]
         if version[:1] not in b"24" or (is_binary and b"\n\1\0\0\0" not in sections[name]):
-            raise file.error("it is no Gmsh mesh of format 2.2 or 4.1; save it as one, in text")
+            raise file.error("it is not a Gmsh mesh of format 2.2 or 4.1; save it as one, in text")
         if version.startswith(b"2"):
             nodes = numbers("Nodes")
             tags, mesh.points = nodes.tagged_points(nodes.count_in_text())
@@ -173,7 +173,7 @@ def _whole(numbers: Array) -> Array:
         numbers.dtype.kind == "f"
         and not ((abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all()
     ):
-        raise ValueError("a tag is no whole number")
+        raise ValueError("a tag is not a whole number")
     return numbers.astype(np.int64)
 
 

@@ -90,7 +90,7 @@ def _matrix(file: Source) -> Any:
         r"[^\s\d.eE+-]|[\d.][+-]|\.\d*\.", re.sub("(?i)nan|inf(inity)?", "0", body)
     ):
         number = line + body.count("\n", 0, odd.start())  # SciPy would silently stop there
-        raise file.error("this entry is no number; mend it", number)
+        raise file.error("this entry is not a number; correct it", number)
     banner = _corrected_banner(
         file, banner.lower().replace("%%matrixmarket", "%%MatrixMarket"), body
     )
@@ -147,7 +147,7 @@ def read_matlab(file: Source, *, loops: bool | None = None) -> Draft:
         data = io.BytesIO(file.binary)
         variables = loadmat(data, simplify_cells=True, spmatrix=False)
     except Exception as error:  # SciPy has many ways to say that it is damaged
-        raise file.error(f"it is no readable MATLAB file of version 4 to 7.2: {error}") from None
+        raise file.error(f"it is not a readable MATLAB file of version 4 to 7.2: {error}") from None
     if "mpc" in variables:
         raise file.error(f"it is {MATPOWER}")
     if isinstance(problem := variables.get("Problem"), dict):  # as SuiteSparse packs them

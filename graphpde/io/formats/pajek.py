@@ -92,7 +92,7 @@ def read_pajek(file: Source) -> Draft:
         except (ValueError, IndexError) as error:
             reason = error if isinstance(error, ValueError) else "it is incomplete"
             raise file.error(
-                f"this is no valid Pajek line: {reason}{file.cut_off(number)}", number
+                f"this is not a valid Pajek line: {reason}{file.cut_off(number)}", number
             ) from None
     file.check_vertex_count(size, len(vertices) + 2 * len(links), size_line)
     if section == "*matrix" and row != (first_mode or size):

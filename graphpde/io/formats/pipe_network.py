@@ -150,9 +150,11 @@ class PipeNetwork:
         links = [link for link in self.links.values() if not link["length"]]
         if links:
             names = abridged([f"{link['type']} {link['id']}" for link in links])
-            notes.append(f"these have no length, and so join their ends: {names}")
+            notes.append(f"these links have no length, so their two ends were joined: {names}")
         if closed := [link["id"] for link in links if link.get("status") == "closed"]:
-            notes.append(f"{', '.join(closed)}: closed at the start, and joined all the same")
+            notes.append(
+                f"{', '.join(closed)}: closed at the start, but their ends were joined anyway"
+            )
 
     def joins(self) -> list[tuple[Record, str, str]]:
         """Return the links without a length, each with the ids of its two nodes."""

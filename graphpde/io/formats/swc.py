@@ -42,7 +42,7 @@ def read_swc(file: Source) -> Draft:
             "robin="
         )
     if is_root.sum() != 1:
-        file.notes.append(f"it has {is_root.sum()} roots, and so is no single tree")
+        file.notes.append(f"it has {is_root.sum()} roots, and so is not a single tree")
     if not (radii > 0).all():
         file.notes.append(f"{(~(radii > 0)).sum():,} points have no positive radius")
     scales = re.findall(r"^#\s*(?:SCALE|SHRINKAGE_CORRECTION)\b([ \t\d.]*)", file.text, re.M | re.I)

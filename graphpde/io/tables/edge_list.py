@@ -67,7 +67,10 @@ def read_edge_list(
     numbers = ends.codes
     if bipartite or (bipartite is None and re.match(r"\s*%\s*bip\b", file.text)):  # as in KONECT
         if nodes is not None:
-            raise file.error("the two ends number different vertices, so nodes= cannot name them")
+            raise file.error(
+                "the sources and the targets are separate sets of vertices, so nodes= cannot name "
+                "them; leave out nodes="
+            )
         words = np.array(names, object)[numbers]
         return convert.bipartite(
             Draft([], numbers, numbers, False, attributes, lines=lines), words[0::2], words[1::2]
@@ -155,7 +158,7 @@ def _check_kinds(
     if len(kinds) == 2 and not set(tails.words).isdisjoint(heads.words):
         file.warn(
             f"{names[0]!r} and {names[1]!r} share ids, which were read as the same vertices; pass "
-            "bipartite=True if they number different ones, and False if not"
+            "bipartite=True if they are separate sets of vertices, and False if not"
         )
 
 
@@ -278,7 +281,10 @@ def _check_spelling(file: Source, names: list[str]) -> None:
     seen: dict[str, str] = {}
     for name, key in zip(names, folded, strict=True):
         if (other := seen.setdefault(key, name)) != name and (key.isdigit() or len(key) > 2):
-            file.warn(f"{other!r} and {name!r} are two vertices; if they are one, spell them alike")
+            file.warn(
+                f"{other!r} and {name!r} are two vertices; if they are the same vertex, spell "
+                "them alike"
+            )
             return
 
 

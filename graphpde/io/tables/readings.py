@@ -71,7 +71,7 @@ class ReadingsTable(NamedTuple):
         places = in_steps(self.times, time)
         if (is_off := ((places < 0) | (places > time.steps)) & ~np.isnan(self.values)).any():
             raise self.source.error(
-                f"the time {self.times[is_off][0]:g} lies outside those of the steps, from 0 to "
+                f"the time {self.times[is_off][0]:g} lies outside the simulated time, from 0 to "
                 f"{time.end:g}; change --time or --start, or leave out that row",
                 self.lines[is_off][0],
             )
@@ -133,7 +133,9 @@ def read_readings(
         values = numbers(table.typed({x: y for x, y in numeric.items() if x != label_name})[name])
         for row in np.flatnonzero(~np.isfinite(values)).tolist():
             if cells[row] not in MISSING:
-                raise source.error(f"the reading {cells[row]!r} is no number; mend it", lines[row])
+                raise source.error(
+                    f"the reading {cells[row]!r} is not a number; correct it", lines[row]
+                )
         return values
 
     def as_times(sensors: Array) -> Array | None:

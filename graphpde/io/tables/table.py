@@ -166,9 +166,9 @@ class Table:
                 needed = max(i for i, cell in enumerate(row, 1) if cell)
             if len(row) < needed or any(row[width:]):
                 raise self.source.error(
-                    f"this row has {counted(len(row), 'cell')}, and line {numbers[0]} has {width}; "
-                    "mend it, or quote cells that contain the delimiter, or pass delimiter="
-                    + self.source.cut_off(number),
+                    f"this row has {counted(len(row), 'cell')}, and line {numbers[0]} has "
+                    f"{width}; correct it, or quote cells that contain the delimiter, or pass "
+                    "delimiter=" + self.source.cut_off(number),
                     number,
                 )
             given += len(row)
@@ -311,7 +311,7 @@ class Table:
                     f"this row has {len(cells)} cells, and the next ones have {len(self.columns)}"
                 )
                 raise self.source.error(
-                    f"{message}; mend it, or make it a comment with #", index + 1
+                    f"{message}; correct it, or make it a comment with #", index + 1
                 )
 
     def _check_comments(self, text: str, numeric: Sequence[int]) -> None:

@@ -90,7 +90,7 @@ def sheets(file: Source) -> dict[str, Worksheet]:
         if isinstance(error.__cause__, FileError):
             raise error.__cause__ from None
         raise file.error(
-            f"it is no readable Excel workbook ({error!r:.100}); save it again"
+            f"it is not a readable Excel workbook ({error!r:.100}); save it again"
         ) from None
     if not filled:
         raise file.error("it is an Excel workbook without any cells")

@@ -145,7 +145,7 @@ def _is_positional(table: Any, found: Match, keyword: str, topology: Topology) -
         named = "the vertices" if cells else "the vertices, or the edges as (u, v)"
         warn(
             f"{keyword} was read by position, since its index does not name all of {named}; index "
-            "it so, give a dictionary, or pass .to_numpy() if its order is that of the graph"
+            "it by those, give a dictionary, or pass .to_numpy() if its order is that of the graph"
         )
     return True
 

@@ -38,7 +38,7 @@ class Sampled:
 def function_in(data: Any, topology: Topology, keyword: str) -> Function | None:
     """Return the function behind `data` if that is a Field, and else None."""
     if isinstance(data, Timed):
-        raise ProblemError(f"{keyword} must be steady here; take one time, as in y[-1]")
+        raise ProblemError(f"{keyword} must be steady here; choose one time, as in y[-1]")
     function = getattr(data, "function", data)
     if not isinstance(function, Function):
         return None
@@ -128,7 +128,7 @@ def _by_region(data: Any, keyword: str, cells: Cells) -> Any:
     for name, value in data.items() if is_by_name else [(data, 1.0)]:
         if name not in regions:
             raise ProblemError(
-                f"{keyword} names {name!r}, which is no region of cells; "
+                f"{keyword} names {name!r}, which is not a region of cells; "
                 f"{suggestion(name, regions)}"
             )
         values[regions[name]] = _floats(value, f"{keyword}[{name!r}]")
@@ -231,7 +231,7 @@ def on_edges(
         values = _attribute(attributes, data, keyword, "edge")
         if keyword in ("advection", "flow") and has_lost_signs(topology, data):
             warn(
-                f"edges or their keys were turned without changing the sign of {data!r}, so the "
+                f"edges or their keys were reversed without changing the sign of {data!r}, so the "
                 f"{keyword} on them is wrong; use simplify(by=[{data!r}]), and keys as in G.edges"
             )
     else:
@@ -241,9 +241,9 @@ def on_edges(
     if values.shape != (topology.n_edges,):
         raise ProblemError(
             f"{keyword} has shape {values.shape}, and the graph has "
-            f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge or a function"
-            " (in time, also a TimeField, or such a row for each step). Values at the vertices go "
-            "into a dictionary by label, and those at all nodes into G.field"
+            f"{counted(topology.n_edges, 'edge')}; give a number, one value per edge or a "
+            "function (with time=, also a TimeField, or such a row for each step). Values at the "
+            "vertices go into a dictionary by label, and those at all nodes into G.field"
         )
     return _finite(values, keyword, lambda i: f"on {topology.edge_name(i)}", infinite)
 

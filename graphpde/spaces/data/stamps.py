@@ -155,7 +155,7 @@ def _date(item: Any, row: int, day_first: bool) -> tuple[datetime.datetime, bool
         if date == check:
             first = date.day if day_first else date.month
             return _in_utc(date), not numeric or first == int(numeric[1])
-    raise StampError(f"{item!r} is no number, duration, clock time or date", row)
+    raise StampError(f"{item!r} is not a number, duration, clock time or date", row)
 
 
 def _in_utc(date: datetime.datetime) -> datetime.datetime:

@@ -56,14 +56,16 @@ def with_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     given = {name: data for name, data in given.items() if data is not None or name in _REQUIRED}
     if "flow" in given and "advection" in given:
         raise ProblemError(
-            "flow= and advection= both carry the state along; give flow, a volume per time, for "
-            "pipes and rivers, or else advection"
+            "flow= and advection= cannot be used together; give flow, a volume per time, for "
+            "pipes and rivers, or else advection, a velocity"
         )
     if "point_mass" in given and "inertia" not in given:
-        raise ProblemError("point_mass= belongs to a wave; give inertia=, or leave it out")
+        raise ProblemError(
+            "point_mass= applies only to a wave; give inertia=, or leave out point_mass="
+        )
     if "inertia" in given and given.keys() & {"flow", "advection"}:
         raise ProblemError(
-            "a wave cannot be carried along; leave out inertia=, or advection= and flow="
+            "a wave cannot have advection or flow; leave out inertia=, or advection= and flow="
         )
     return _REQUIRED | {"observe": True, "capacity": float("inertia" not in given)} | given
 

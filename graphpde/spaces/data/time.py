@@ -26,26 +26,34 @@ T = TypeVar("T")
 @pickled_by_fields("time grid")
 @dataclass(frozen=True)
 class TimeGrid:
-    """The times t₀ = 0, t₁, ..., `end` of `steps` equal steps.
+    """Equal time steps from 0 to `end`. Pass it as ``time=`` to make a problem time-dependent.
 
     Parameters
     ----------
-    rule : {"rectangle", "trapezoid"}
-        How an objective integrates the misfit: from its values at t₁, t₂, ..., or from those at
-        t₀, t₁, ... with half weight at both ends. A control is constant over each step, so its
-        cost is the same under both. The default has the `order`.
-    order : {1, 2}
-        The order of accuracy in the length of a step.
-    periodic : bool
-        Whether the state is the one that ends as it began, in place of one from ``initial``.
-    hold : int
-        The number of steps for which a control keeps its value. It must divide `steps`. Controls
-        and their bounds still have a row for each step.
+    end : float
+        The final time.
+    steps : int
+        The number of steps.
+    order : {1, 2}, default 1
+        The order of accuracy of the time stepping.
 
     Examples
     --------
     >>> TimeGrid(1.0, 4).times
     array([0.  , 0.25, 0.5 , 0.75, 1.  ])
+
+    Other Parameters
+    ----------------
+    periodic : bool, default False
+        Whether to find the state that ends as it begins, instead of starting from ``initial``.
+    hold : int, default 1
+        The number of steps for which a control keeps its value. It must divide `steps`. Controls
+        and their bounds still have a row for each step.
+    rule : {"rectangle", "trapezoid"}, optional
+        How an objective integrates the misfit over time. The rectangle rule uses the end of each
+        step. The trapezoid rule also uses t = 0, and gives half weight to the first and last times.
+        A control is constant over each step, so its cost is the same under both rules. The default
+        is "rectangle" for order 1 and "trapezoid" for order 2.
     """
 
     end: float
@@ -99,7 +107,10 @@ class TimeGrid:
 
     @property
     def weights(self) -> Array:
-        """The rule's weights at `times`, in units of τ. A period's end stands for its start too."""
+        """The weight of each of `times` in an integral over time, in units of one step.
+
+        On a periodic grid, the last time also stands for the first.
+        """
         weights = np.ones(self.steps + 1)
         weights[[0, -1]] = (0.5, 0.5) if self.rule == "trapezoid" and not self.periodic else (0, 1)
         return weights

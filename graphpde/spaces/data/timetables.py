@@ -158,8 +158,8 @@ def _stamps(index: Any, keyword: str, name: str, time: TimeGrid) -> Stamps | Non
     )
     if could_be_early or not is_default:
         warn(
-            f"the index of {name} counts its rows, so they were read as one for each step; if it "
-            f"has their times, give it as floats, and otherwise {_BY_POSITION}"
+            f"the index of {name} looks like row numbers, so the rows were read as one for each "
+            f"step; if the index holds times, give it as floats, and otherwise {_BY_POSITION}"
         )
     return None
 

@@ -26,15 +26,18 @@ from graphpde.topology.cells import PerVertex
 class ExtendedGraph(Subdivision):
     """A network with each edge cut into equal intervals. Get one from `MetricGraph.extended`.
 
-    The nodes are numbered edge by edge from first vertex to second, without the vertices, which
-    come last, in the order of ``G.vertices``. `Field.values` has the same order.
+    The nodes inside the edges come first, edge by edge, from each edge's first vertex to its
+    second. The vertices come last, in the order of ``G.vertices``. `Field.values` has the same
+    order.
 
     Attributes
     ----------
     intervals, steps : ndarray
         For each edge, the number of its intervals and their length.
     n_nodes, n_inner, n_intervals : int
+        The numbers of all nodes, of the nodes inside the edges, and of the intervals.
     incidence, stiffness, mass : scipy.sparse.csr_array
+        The incidence matrix of the mesh, and the finite element matrices.
     """
 
     @cached_property

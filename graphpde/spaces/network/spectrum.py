@@ -106,7 +106,7 @@ class Spectrum:
         else:
             raise ProblemError(
                 "the spectrum has no lower end, since a negative potential or robin coefficient "
-                "acts where there is no capacity; give a small one"
+                "acts where there is no capacity; give a small positive capacity"
             )
         degrees = self._degrees(floor - gap, floor + 1.3 * height)
         while True:

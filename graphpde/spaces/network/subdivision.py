@@ -205,10 +205,10 @@ class Subdivision(NetworkSpace, MeshSpace):
             formula = "sqrt(diffusion/potential) = " if terms.advection is None else ""
             exact = " or intervals='exact'" if may_be_exact else ""
             logger.warning(
-                f"the state changes over the length {formula}{decay:.3g}, which the default mesh "
-                f"with intervals up to {steps.max():.3g} cannot resolve; pass h={decay / 4:.2g}"
-                f"{exact}, or, if you meant it to reach across a typical edge, a potential below "
-                f"{gentle:.2g}"
+                f"the decay length of the state is {formula}{decay:.3g}, which the default mesh "
+                f"with intervals up to {steps.max():.3g} cannot resolve; pass "
+                f"h={decay / 4:.2g}{exact}, or, for a decay length longer than a typical edge, a "
+                f"potential below {gentle:.2g}"
             )
 
     def initial_values(self, samples: Array, capacity: Array | None = None) -> Array:

@@ -119,9 +119,9 @@ class Subdomain(Patch):
         inside = _inside(space, True if selection is None else selection, keyword)
         if not inside.any():
             raise ProblemError(
-                f"{keyword} holds no whole {'cell' if topology.cells else 'interval'}, so there is "
-                "nowhere to act; widen the region or refine the mesh. For sources at single "
-                "vertices, use neumann_control"
+                f"{keyword} contains no whole {'cell' if topology.cells else 'interval'}, so the "
+                "region is empty on this mesh; widen the region or refine the mesh. For sources "
+                "at single vertices, use neumann_control"
             )
         return cls(space, inside)
 
@@ -306,8 +306,8 @@ class Border(Patch):
             return border
         if space.has_facets:
             raise ProblemError(
-                "controls holds no part of the boundary, so there is nothing to control; give a "
-                "region that reaches it, the names of sides, or the labels of vertices"
+                "controls contains no part of the boundary, so there is nothing to control; give "
+                "a region that touches the boundary, the names of sides, or the labels of vertices"
             )
         reason = "the graph has no boundary" if selection is None else "controls is empty"
         raise ProblemError(
