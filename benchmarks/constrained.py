@@ -133,7 +133,7 @@ def compare(name: str) -> None:
             if "time" in keywords or not keywords.keys() & {"bounds", "sparsity", "state_bounds"}:
                 continue
             best = solve(keywords)
-            ours = timed(solve, lambda x=keywords: x, 3)[0]
+            ours = timed(solve, lambda x=keywords: x, 5)[0]
             forms = [QP.of(best, keywords, by_mass) for by_mass in (False, True)]
             ceiling = keywords.get("state_bounds", (None, np.inf))[1]
             theirs = [

@@ -51,17 +51,26 @@ class Axis:
 
     def eigenvalues(self, stencil: tuple[float, float]) -> Array:
         """Return the eigenvalues of a stencil's matrix divided by `shares`, in transform order."""
-        return stencil[0] + 2 * stencil[1] - 4 * stencil[1] * np.sin(self._angles / 2) ** 2
+        return stencil[0] + 2 * stencil[1] - 4 * stencil[1] * np.sin(self.angles / 2) ** 2
 
     @cached_property
     def modes(self) -> Array:
         """The eigenvectors as columns, which are orthonormal with `shares` as weights."""
-        phases = np.outer(np.arange(self.size) + self.held[0], self._angles)
-        modes = np.sin(phases) if self.held[0] else np.cos(phases)
-        return modes / np.sqrt(self.shares @ modes**2)
+        return self._waves * self.amplitudes
+
+    @cached_property
+    def amplitudes(self) -> Array:
+        """The factor of each mode on its sine or cosine."""
+        return 1 / np.sqrt(self.shares @ self._waves**2)
 
     @property
-    def _angles(self) -> Array:
+    def _waves(self) -> Array:
+        phases = np.outer(np.arange(self.size) + self.held[0], self.angles)
+        return np.sin(phases) if self.held[0] else np.cos(phases)
+
+    @property
+    def angles(self) -> Array:
+        """The change of each mode's phase from one node to the next."""
         half = sum(self.held) / 2
         return np.pi * (np.arange(self.size) + half) / (self.size - 1 + 2 * half)
 

@@ -216,7 +216,7 @@ class InteriorPoint:
             goal -= length * affine.slacks * affine.duals
         direction = equations.direction(goal - products, 1.0, self._forcing, refine=True)
         falls = _falls(now, direction)
-        if _max_length(falls) < _BRAKE and not self._objective.bounds:
+        if _max_length(falls) < _BRAKE:
             length = min(_TO_BOUNDARY * _max_length(falls, _SPARED), 1.0)
             step = self._braked(direction, length)
         else:

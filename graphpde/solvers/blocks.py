@@ -26,8 +26,8 @@ BLOCKS = "block factorization of the optimality system"
 _HELD = 1e100
 #: The least pivot of a control as a share of its curvature, once small pivots have lost digits.
 #: Iterative refinement corrects the error of raising a pivot.
-#: Refinement makes up for it.
 _LEAST_PIVOT = 1e-13
+_MOST_GAIN = 1e5  # times beta; beyond it, the adjoint over beta would lose digits
 _ACCURATE = 1e-11  # backward error
 _ACCEPTABLE = 1e-9
 _REFINEMENTS = 4
@@ -38,8 +38,8 @@ _Y, _P = -2, -1  # the rows of the state and the adjoint
 def block_order(objective: ReducedObjective) -> int | None:
     """Return the number of unknowns per node, or None if the problem has no block form.
 
-    There are two if the control is the state's value, or a load that acts and costs node by node.
-    Otherwise there are three.
+    There are two if the control is the state's value, a load that acts and costs node by node, or
+    a multiple of the adjoint. Otherwise there are three.
     """
     equation = objective.equation
     cost = objective.cost
@@ -48,7 +48,21 @@ def block_order(objective: ReducedObjective) -> int | None:
     is_lumped = equation.space.lumped and not cost.smooths and equation.data.terms.advection is None
     is_pointwise = not cost.is_function or is_lumped
     is_watched = any(x.on_controls is not None for x in objective.quadratics)
-    return 2 if equation.actuator.kind == "dirichlet" or (is_pointwise and not is_watched) else 3
+    is_local = (is_pointwise and not is_watched) or _follows_adjoint(objective)
+    return 2 if equation.actuator.kind == "dirichlet" or is_local else 3
+
+
+def _follows_adjoint(objective: ReducedObjective) -> bool:
+    """Return whether the optimal control is the adjoint over beta, for a consistent mass matrix.
+
+    That holds for a load without constraints, whose cost has the matrix by which it acts.
+    """
+    equation, cost = objective.equation, objective.cost
+    is_load = equation.actuator.kind != "dirichlet" and equation.data.terms.advection is None
+    is_plain = cost.is_function and not (equation.space.lumped or cost.smooths or equation.balance)
+    is_watched = any(x.on_controls is not None for x in objective.quadratics)
+    is_free = objective.admissible.is_everything and not is_watched
+    return is_load and is_plain and is_free and objective.gain < _MOST_GAIN * cost.beta
 
 
 class BlockSolver:
@@ -57,13 +71,16 @@ class BlockSolver:
     Its step is unconverged if the problem is not convex, or if small pivots lose too many digits.
     """
 
-    def __init__(self, objective: ReducedObjective, monitor: Monitor) -> None:
+    def __init__(
+        self, objective: ReducedObjective, monitor: Monitor, order: int | None = None
+    ) -> None:
         self._objective = objective
         self._monitor = monitor
         self._nodes = nodes = objective.equation.assembly.nodes()
-        self._b = block_order(objective) or 3
+        self._b = order or block_order(objective) or 3
         self._is_value = nodes.actuator.kind == "dirichlet"
-        self._is_eliminated = self._b == 2 and not self._is_value
+        self._follows = self._b == 2 and _follows_adjoint(objective)
+        self._is_eliminated = self._b == 2 and not (self._is_value or self._follows)
         size = nodes.system.size
         is_everywhere = len(nodes.driven) == size and (np.diff(nodes.driven) > 0).all()
         self._driven: Any = slice(None) if is_everywhere else nodes.driven
@@ -81,8 +98,11 @@ class BlockSolver:
         self._factorizations = 0
         self._was_accurate = True
         self._raises = False
+        self._inverted = np.empty(0), np.empty(0)  # the last load, and the inverse mass times it
 
     def __call__(self, system: NewtonSystem, limit: float = np.inf) -> NewtonStep:
+        if self._follows and system.control_diagonal is not None and system.control_diagonal.any():
+            return self._with_controls(system)
         step = self._step(system)
         if step.converged or self._raises or not self._has_small_pivots:
             return step
@@ -106,15 +126,26 @@ class BlockSolver:
             rhs[_Y] = -system.loads[0]
         if null_space:
             rhs[_Y] += load[count:][null_space.group] * null_space.means
-        if not self._is_eliminated:
+        if self._follows:
+            rhs[_P, self._driven] = load / objective.cost.beta
+        elif not self._is_eliminated:
             rhs[self._row, self._driven] += load[:count]
         x, step, solves, error = self._refined(rhs, load[:count])
+        if self._follows:
+            if not np.array_equal(load, self._inverted[0]):
+                self._inverted = load, objective.cost.patch.mass_inverse(load)
+            step = (self._inverted[1] + x[_P, self._driven]) / objective.cost.beta
 
         y = x[_Y]
         y[self._nodes.fixed] = 0.0
         step = step * system.free[:count]
         step = np.r_[step, null_space.levels(y)] if null_space else step
         return NewtonStep(tangent(step), solves, error <= _ACCEPTABLE, y[None], error <= _ACCURATE)
+
+    @cached_property
+    def _with_controls(self) -> BlockSolver:
+        """The solver for damped systems, in which the control does not follow the adjoint."""
+        return BlockSolver(self._objective, self._monitor, order=3)
 
     def _parts(self) -> dict[tuple[int, int], sparse.csr_array]:
         nodes = self._nodes
@@ -132,11 +163,9 @@ class BlockSolver:
             parts[place] = sparse.csr_array(parts[place] + matrix if place in parts else matrix)
 
         if not self._is_eliminated:
-            block = cost.beta * cost.block.matrix
-            add(
-                (y, y) if self._is_value else (0, 0),
-                block if is_everywhere else to_nodes @ block @ to_nodes.T,
-            )
+            block = (-1 / cost.beta if self._follows else cost.beta) * cost.block.matrix
+            own = p if self._follows else y if self._is_value else 0
+            add((own, own), block if is_everywhere else to_nodes @ block @ to_nodes.T)
         if self._b == 3:
             loads = -nodes.control_loads.T
             add((0, p), loads if is_everywhere else to_nodes @ loads)

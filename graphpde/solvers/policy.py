@@ -19,6 +19,7 @@ from graphpde.objectives.reduced import ReducedObjective
 from graphpde.solvers.all_at_once import AllAtOnce
 from graphpde.solvers.blocks import BLOCKS, BlockSolver, block_order
 from graphpde.solvers.boundary_values import BoundaryValues
+from graphpde.solvers.capacitance import Capacitance
 from graphpde.solvers.direct import DIRECT, direct_seconds, direct_solver
 from graphpde.solvers.kkt import OptimalitySystem
 from graphpde.solvers.options import BLOCK_PRECONDITIONERS, Options, guarded
@@ -42,7 +43,7 @@ ROUGH_ITERATIONS = 200
 #: change need only a rough step, while the multipliers of state bounds magnify any error.
 ROUGH_FORCING = 1e-3
 NAMED_SOLVER_FORCING = 1e-6
-STATE_BOUND_FORCING = 1e-8
+STATE_BOUND_FORCING = 1e-4
 
 # ---- Linear solvers
 
@@ -77,6 +78,8 @@ SYSTEMS = 10
 #: on the controls and on the states.
 STIFF_PRODUCTS = 15
 STATE_BOUND_PRODUCTS = 100
+#: The ratio of the Hessian's row sums to its local part above which CG takes many iterations.
+STIFF_RATIO = 1000
 
 # ---- Preconditioners
 
@@ -160,13 +163,15 @@ def wants_coarse_start(objective: ReducedObjective, options: Options, is_variati
 
 def forcing(objective: ReducedObjective, optimizer: str, solve: LinearSolver) -> float:
     """Return the relative error that an optimizer leaves in its linear solves, or 0 for none."""
-    is_rough = isinstance(solve, Automatic) and not objective.bounds
+    is_automatic = isinstance(solve, Automatic)
     if optimizer == "interior point":
-        exact = STATE_BOUND_FORCING if objective.bounds else NAMED_SOLVER_FORCING
-        return ROUGH_FORCING if is_rough else exact
+        rough, careful = (ROUGH_FORCING, NAMED_SOLVER_FORCING)
+        if objective.bounds:
+            rough, careful = STATE_BOUND_FORCING, NAMED_SOLVER_FORCING / 100
+        return rough if is_automatic else careful
     has_many = objective.cost.is_function or objective.equation.time
     has_many_sets = has_many and not objective.admissible.is_everything
-    return ROUGH_FORCING if is_rough and has_many_sets else 0.0
+    return ROUGH_FORCING if is_automatic and has_many_sets and not objective.bounds else 0.0
 
 
 def choose_blocks(objective: ReducedObjective, options: Options) -> str:
@@ -266,6 +271,8 @@ class Automatic:
             plain = ByFrequency(objective)
         if BoundaryValues.applies(objective):
             plain = BoundaryValues(objective, plain)
+        elif Capacitance.applies(objective):
+            plain = Capacitance(objective, plain)
         states = np.count_nonzero(objective.bounds.is_bounded) if objective.bounds else 0
         are_few = cost.size <= DENSE_CONTROLS and cost.size * states <= DENSE_RESPONSES
         dense_cost = max(cost.size, BEFORE_DENSE) if are_few else np.inf
@@ -277,6 +284,8 @@ class Automatic:
         now = Candidate("CG on the controls", 0.0, 1.0, first)
         reason = "it needs no set-up"
         expected = STATE_BOUND_PRODUCTS if objective.bounds else STIFF_PRODUCTS * self._is_stiff
+        if _has_stiff_sets(objective):
+            expected = max(expected, BEFORE_DIRECT)
         if stronger and stronger[0].name == BLOCKS and stronger[0].cost <= expected:
             stronger.append(now._replace(cost=np.inf))
             now = stronger.pop(0)
@@ -345,6 +354,14 @@ class Automatic:
         system = OptimalitySystem(self._objective)
         blocks = block_preconditioner(system, "robust", None, triangular=True)
         return AllAtOnce(system, _gmres(system, None), blocks, self._monitor)
+
+
+def _has_stiff_sets(objective: ReducedObjective) -> bool:
+    """Return whether controls at vertices have constraints, and a beta that makes CG slow."""
+    cost = objective.cost
+    if cost.is_function or objective.admissible.is_everything or cost.count <= BEFORE_DIRECT:
+        return False
+    return bool((objective.sensitivity > STIFF_RATIO * objective.least_curvature).any())
 
 
 def _is_stationary(objective: ReducedObjective) -> bool:

@@ -15,11 +15,15 @@ from graphpde.control.nodal import Nodal
 from graphpde.control.placement.candidates import Candidates
 from graphpde.control.placement.exchange import Effort, Judge, SiteTrial
 from graphpde.control.placement.sketch import sketch
+from graphpde.objectives.objective import Point
 from graphpde.objectives.reduced import ReducedObjective
 from graphpde.support.arrays import Array
 from graphpde.support.errors import ConvergenceError, ProblemError
 from graphpde.support.progress import Progress
 
+#: Up to so many candidates, the search is more thorough.
+FEW = 200
+_TOLERANCE = 1e-6
 _ROWS = 12
 _EXACT_ROWS = 40
 
@@ -37,14 +41,14 @@ class BySolves(Judge):
         bounds = objective.bounds
         self._penalty = (bounds.penalty or slack / objective.state_stiffness) if bounds else 0.0
         self._objective = self._softened(objective)
-        is_small = len(candidates) <= 200
+        is_small = len(candidates) <= FEW
         self.effort = Effort(60, 3, 3, 1, 5, 1e-5) if is_small else Effort(60, 1, 1, 0, 2, 5e-3)
 
     def solve(self, sites: tuple[int, ...]) -> SiteTrial:
         if not sites:
             return SiteTrial(sites, np.inf)
         try:
-            problem = self.candidates.problem(sites, for_search=True)
+            problem = self.candidates.problem(sites, _TOLERANCE)
             statement = problem._statement
             nodal = Nodal(replace(statement, objective=self._softened(statement.objective)))
             found = nodal.optimize(problem._monitor(Progress(False, "")))
@@ -56,16 +60,7 @@ class BySolves(Judge):
         """Estimate each site's gain by one step of steepest descent, with a sketched curvature."""
         candidates = self.candidates
         objective = self._objective
-        equation = objective.equation
-        if trial.details is None:
-            point = penalized(objective, np.zeros(equation.n_controls))
-            slopes = objective.cost.rows(point.gradient - objective.cost.linear)
-        else:
-            nodal, found = trial.details
-            point = found.point
-            adjoint = np.atleast_2d(nodal.adjoint(found).at_vertices())
-            slopes = equation.tau * adjoint[-equation.steps :, candidates.vertices]
-            slopes = objective.cost.rows(equation.collected(slopes))
+        point, slopes = self._slopes(trial)
         cost = 0.0
         if candidates.kind == "neumann":
             slopes = slopes + candidates.prices
@@ -88,6 +83,18 @@ class BySolves(Judge):
             room = np.where(slopes < 0, candidates.high, -candidates.low).max(axis=0)
             lengths = np.minimum(lengths, room / np.maximum(abs(slopes).max(axis=0), 1e-100))
         return lengths * (squares - lengths * curvatures / 2)
+
+    def _slopes(self, trial: SiteTrial) -> tuple[Point, Array]:
+        """Return a trial's point, and the misfit's derivative by an inflow at each site and step."""
+        objective = self._objective
+        equation = objective.equation
+        if trial.details is None:
+            point = penalized(objective, np.zeros(equation.n_controls))
+            return point, objective.cost.rows(point.gradient - objective.cost.linear)
+        nodal, found = trial.details
+        adjoint = np.atleast_2d(nodal.adjoint(found).at_vertices())
+        slopes = equation.tau * adjoint[-equation.steps :, self.candidates.vertices]
+        return found.point, objective.cost.rows(equation.collected(slopes))
 
     @cached_property
     def _sketch(self) -> Array:

@@ -43,8 +43,8 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.vertices)
 
-    def problem(self, sites: Sequence[int], for_search: bool = False) -> ControlProblem:
-        """Return the problem that has controls at these sites alone."""
+    def problem(self, sites: Sequence[int], tol: float | None = None) -> ControlProblem:
+        """Return the problem that has controls at these sites alone. A search gives its `tol`."""
         chosen = np.array(sites)
         own: dict[str, Any] = {"controls": Border(self._points.space, self.vertices[chosen])}
         if self._keywords.get("bounds") is not None:
@@ -57,8 +57,8 @@ class Candidates:
             own["control_cost"] = dict(
                 zip(own["controls"].labels(), prices.T if self.all.time else prices[0], strict=True)
             )
-        if for_search:
-            own |= self._anchor | {"tol": 1e-6, "progress": False}
+        if tol:
+            own |= self._anchor | {"tol": tol, "progress": False}
         return self._with_controls(own)
 
     def _with_controls(self, own: dict[str, Any]) -> ControlProblem:

@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from graphpde.control.placement import programme
+from graphpde.control.placement.by_products import ByProducts
 from graphpde.control.placement.by_programmes import ByProgrammes
-from graphpde.control.placement.by_solves import BySolves
+from graphpde.control.placement.by_solves import FEW, BySolves
 from graphpde.control.placement.candidates import Candidates
 from graphpde.control.placement.exchange import Judge, compare_exchanges, search
 from graphpde.control.placement.low_rank import LowRank
 from graphpde.control.placement.sources import SourceSearch
+from graphpde.control.placement.within_bounds import WithinBounds
 from graphpde.control.problem import ControlProblem
 from graphpde.control.result import ControlResult, Graph, RunnerUp
 from graphpde.solvers import policy
@@ -41,7 +43,7 @@ def place_controls(
     check_choice("kind", kind, ("neumann", "dirichlet"))
     if "sparsity" in keywords or "inputs" in keywords:
         raise ProblemError(
-            "place_controls chooses vertices by its own sparsity; leave out sparsity= and inputs="
+            "place_controls chooses k single vertices itself; leave out sparsity= and inputs="
         )
     candidates = Candidates(graph, kind, keywords)
     if not is_integer(count) or not 1 <= count <= len(candidates):
@@ -57,8 +59,9 @@ def place_controls(
                 reason = error
     candidates.all.solve()  # this raises if even all candidates together cannot do it
     raise ProblemError(
-        f"the search found no {counted(count, 'candidate')} that will do, though all together "
-        "would; raise k, or give fewer candidates, among which it can try harder. With its best, "
+        f"the search found no {counted(count, 'candidate')} for which the problem has a "
+        "solution, though it has one with all candidates; raise k, or give fewer candidates, so "
+        "that the search is more thorough. With the best choice found, "
         f"{reason}"
     )
 
@@ -91,14 +94,19 @@ def _judges(candidates: Candidates) -> Iterator[Judge]:
     """Yield the judge that suits the problem, and then any stricter one."""
     statement = candidates.all._statement
     objective = statement.objective
-    is_plain = not (objective.bounds or statement.reacts or objective.has_linear_misfit)
+    is_quadratic = not (statement.reacts or objective.has_linear_misfit)
+    is_plain = is_quadratic and not objective.bounds
     is_inflow = candidates.kind == "neumann" and not statement.reacts
     if is_plain and not objective.equation.time:
         yield LowRank(candidates)
     elif is_plain and _seeks_sources(candidates):
         yield SourceSearch(candidates)
+    elif is_plain and is_inflow and len(candidates) > FEW:
+        yield ByProducts(candidates)
     elif is_inflow and policy.wants_simplex(objective, statement.keywords.options):
         yield ByProgrammes(candidates)
+    elif is_quadratic and not objective.equation.time and WithinBounds.applies(candidates):
+        yield WithinBounds(candidates)
     else:
         is_hard = objective.bounds and not objective.bounds.penalty
         yield from (BySolves(candidates, slack) for slack in _SLACKS[: 2 if is_hard else 1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -30,11 +30,23 @@ class _Column(NamedTuple):
     adjoint: Array  # the value at this site, for a unit inflow at each site
 
 
+class Limits(NamedTuple):
+    """The bounds of a further control at each site, and the effect of active state bounds on it.
+
+    Those add `slopes` to the gradient, and the product of `rows` with themselves to the Hessian.
+    """
+
+    low: Array
+    high: Array
+    slopes: Array | float
+    rows: Array
+
+
 class LowRank(Judge):
     """A judge for steady linear problems, which works with a few columns of the Hessian.
 
     The misfit is a quadratic in the inflows q. A Neumann control is q, and a Dirichlet control is
-    the value that q causes. A trial's details are its controls and its inflows.
+    the value that q causes. A trial's details are its controls, its inflows, and its active bounds.
     """
 
     def __init__(self, candidates: Candidates) -> None:
@@ -64,17 +76,25 @@ class LowRank(Judge):
                 np.reshape([x.values[chosen] for x in columns], (count, count)).T
             )
             idle = -inflows @ self._values[chosen]
-        control = _box_minimum(
+        control, active = self._minimum(
             inflows.T @ hessian @ inflows + candidates.beta * np.eye(count),
             inflows.T @ (slopes + hessian @ idle) + prices,
-            candidates.low[0, chosen],
-            candidates.high[0, chosen],
+            chosen,
         )
         q = idle + inflows @ control
         value = self._origin.value + q @ (slopes + hessian @ q / 2)
-        return SiteTrial(
-            sites, float(value + control @ (prices + candidates.beta * control / 2)), (control, q)
-        )
+        value += control @ (prices + candidates.beta * control / 2)
+        return SiteTrial(sites, float(value), (control, q, active))
+
+    def _minimum(self, matrix: Array, slopes: Array, sites: Array) -> tuple[Array, Any]:
+        """Return the admissible minimum of a quadratic, and what `_limits` needs to know of it."""
+        low, high = self.candidates.low[0, sites], self.candidates.high[0, sites]
+        return _box_minimum(matrix, slopes, low, high), None
+
+    def _limits(self, trial: SiteTrial) -> Limits:
+        """Return what the constraints mean for a further control."""
+        low, high = self.candidates.low[0], self.candidates.high[0]
+        return Limits(low, high, 0.0, np.empty((0, len(low))))
 
     def gains(self, trial: SiteTrial, removed: int | None) -> Array:
         """Estimate each site's gain from the slope and the curvature of an inflow there.
@@ -85,11 +105,13 @@ class LowRank(Judge):
         """
         candidates = self.candidates
         beta = candidates.beta
-        control, q = trial.details
+        control, q, _ = trial.details
+        limits = self._limits(trial)
         sites = np.array(trial.sites, int)
         size = len(candidates)
         hessians, values, adjoints = self._stacked(trial.sites)
-        slopes = self._origin.gradient + q @ hessians
+        slopes = self._origin.gradient + q @ hessians + limits.slopes
+        hessians += limits.rows[:, sites].T @ limits.rows
         if self._by_value:
             inverse = np.linalg.pinv(adjoints[:, sites])
             answers = inverse @ adjoints
@@ -99,11 +121,12 @@ class LowRank(Judge):
             sites, hessians = sites[is_free], hessians[is_free]
             answers = np.linalg.pinv(hessians[:, sites] + beta * np.eye(len(sites))) @ hessians
 
-        rows = self._sketch
+        rows = np.vstack([self._sketch, limits.rows]) if len(limits.rows) else self._sketch
         known = np.zeros(size)
         basis, weights = rows[:, sites], answers
         if removed is not None:
             shared = self._column(removed).hessian - answers[:, removed] @ hessians
+            shared += limits.rows[:, removed] @ limits.rows
             shared -= shared[sites] @ answers
             if shared[removed] > 0:
                 known = shared**2 / shared[removed]
@@ -125,9 +148,7 @@ class LowRank(Judge):
         curvatures /= response**2
         total = curvatures + beta + 1e-14 * curvatures.max() + 1e-300
         prices = candidates.prices[0]
-        v = clip(
-            (curvatures * start - slopes - prices) / total, candidates.low[0], candidates.high[0]
-        )
+        v = clip((curvatures * start - slopes - prices) / total, limits.low, limits.high)
         return -(v - start) * (slopes + curvatures * (v - start) / 2) - v * (prices + beta * v / 2)
 
     def pairs(self, trial: SiteTrial, share: float) -> list[tuple[int, int]]:
@@ -206,14 +227,19 @@ class LowRank(Judge):
         return nodes.operator.diagonal()[nodes.driven]
 
 
+def square_root(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return s, V and r, such that a semidefinite matrix is about diag(s) V diag(r²) Vᵀ diag(s)."""
+    diagonal = abs(matrix.diagonal())
+    scale = np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() or 1.0))
+    squares, vectors = linalg.eigh(matrix / np.outer(scale, scale), check_finite=False)
+    return scale, vectors, np.sqrt(np.maximum(squares, 1e-14))
+
+
 def _box_minimum(matrix: Array, slopes: Array, low: Array, high: Array) -> Array:
     """Minimize ½ x · matrix x + slopes · x over low ≤ x ≤ high, for a few unknowns."""
     if not len(slopes):
         return slopes
-    diagonal = abs(matrix.diagonal())
-    scale = np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max() or 1.0))
-    squares, vectors = linalg.eigh(matrix / np.outer(scale, scale), check_finite=False)
-    roots = np.sqrt(np.maximum(squares, 1e-14))
+    scale, vectors, roots = square_root(matrix)
     goal = -(slopes / scale) @ vectors / roots
     x = vectors @ (goal / roots) / scale
     if ((x >= low) & (x <= high)).all():

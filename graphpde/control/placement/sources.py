@@ -28,6 +28,6 @@ class SourceSearch(BySolves):
     def solve(self, sites: tuple[int, ...]) -> SiteTrial:
         if not sites:
             return SiteTrial(sites, np.inf)
-        nodal = self.candidates.problem(sites, for_search=True)._nodal
+        nodal = self.candidates.problem(sites, _ROUGH)._nodal
         point = rough_minimum(nodal.objective, _ROUGH, _MOST_ITERATIONS)
         return SiteTrial(sites, point.value, (nodal, Outcome(point, (), None)))
