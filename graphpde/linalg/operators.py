@@ -126,10 +126,14 @@ class Assembled(Operator):
         return SparseSolver(self._matrix, self.dimension, self.symmetric, like)
 
     def restricted(self, nodes: Array) -> Operator:
+        if np.array_equal(nodes, np.arange(self._matrix.shape[0])):
+            return self
         like = self._like.separable_part(nodes) if self._like else None
         return Assembled(self._matrix[nodes][:, nodes], self.dimension, self.symmetric, like)
 
     def plus(self, matrix: sparse.sparray) -> Operator:
+        if not matrix.nnz:
+            return self
         return Assembled(self._matrix + matrix, self.dimension, self.symmetric, self._like)
 
     def rough_inverse(self) -> LinearMap:

@@ -24,6 +24,7 @@ _WORTH_CONDENSING = 10_000  # nodes of a network
 _PER_CUBED_SEPARATOR = 1e-8  # to factor
 _PER_ENTRY = 1.3e-8  # for an iteration with multigrid
 _TRIFLE = 0.25  # a time too short to be worth avoiding
+_LARGE = 3e8  # bytes; a larger factor counts as dearer in proportion, to save memory
 # Costs in units of one multigrid iteration:
 _TRANSFORM = 0.3
 _INCOMPLETE = 0.3
@@ -123,6 +124,7 @@ def _methods(
     matrix: sparse.csr_array, dimension: int, symmetric: bool, like: LinearMap | None
 ) -> Iterator[Method[LinearMap]]:
     seconds = factoring_cost(matrix.shape[0], dimension) - _TRIFLE
+    seconds *= max(_factor_bytes(matrix.shape[0], dimension) / _LARGE, 1)
     cycles = seconds / (_PER_ENTRY * matrix.nnz) if seconds > 0 else 0.0
     if like and cycles:
         transforms = Method("transforms", like, patience=30, budget=cycles / _TRANSFORM)

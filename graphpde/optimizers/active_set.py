@@ -23,6 +23,7 @@ _UNSETTLED = 0.03  # the share of the active sets that may still change when an 
 _FIRST_PROXIMAL = 1e-2
 _REFINEMENT = 1e-6  # the least forcing of the solves that only refine the duality gap
 _REFINEMENTS = 5
+_CANCELLED = 1e-3  # an updated objective that has fallen below this share is computed anew
 _LAST_PENALTY = 1e-8  # the final penalty parameter of state bounds that must hold exactly
 
 
@@ -107,6 +108,7 @@ class ActiveSetMethod:
         self._least_penalty = 1.0
         if bounds:
             self._least_penalty = bounds.penalty * objective.state_stiffness or _LAST_PENALTY
+        self._is_one_step = objective.admissible.is_everything and not bounds
         self._undamped = 1.0
         if not self._admissible.is_everything:
             self._undamped = float((objective.least_curvature / objective.sensitivity).min())
@@ -315,8 +317,10 @@ class ActiveSetMethod:
         newton, multipliers = self._newton(self._solve, stage, point, sets, forcing)
         if not newton.step.any() and multipliers is point.multipliers:
             return point, newton
-        if is_rough:
-            return objective.advanced(point, newton.step, multipliers), newton
+        if is_rough or (objective.equation.time and self._is_one_step):
+            moved = objective.advanced(point, newton.step, multipliers)
+            if is_rough or abs(moved.value) > _CANCELLED * abs(point.value):
+                return moved, newton
         return objective.at(held + newton.step, multipliers), newton
 
     def _newton(

@@ -33,7 +33,8 @@ class Capacitance:
         nodes = objective.equation.assembly.nodes()
         self._free = nodes.free
         block, mass = nodes.block, objective.cost.block.restricted(nodes.free)
-        assert isinstance(block, Kronecker) and isinstance(mass, Kronecker)
+        assert isinstance(block, Kronecker)
+        assert isinstance(mass, Kronecker)
         self._grid = block
         self._stiffness, self._mass = block.eigenvalues.ravel(), mass.eigenvalues.ravel()
         self._last: tuple[NewtonSystem, LinearMap] | None = None

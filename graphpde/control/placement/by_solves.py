@@ -85,7 +85,7 @@ class BySolves(Judge):
         return lengths * (squares - lengths * curvatures / 2)
 
     def _slopes(self, trial: SiteTrial) -> tuple[Point, Array]:
-        """Return a trial's point, and the misfit's derivative by an inflow at each site and step."""
+        """Return a trial's point, and the misfit's gradient by the inflows at all sites."""
         objective = self._objective
         equation = objective.equation
         if trial.details is None:

@@ -74,7 +74,7 @@ class WithinBounds(LowRank):
         return clip(control, low, high), (nodes[on_nodes != 0], on_nodes[on_nodes != 0], states)
 
     def _limits(self, trial: SiteTrial) -> Limits:
-        """Keep the active bounds, and limit an inflow by the room that the state has at its site."""
+        """Keep the active bounds, and limit an inflow by the state's room at its site."""
         nodes, multipliers, states = trial.details[2]
         at_sites, candidates = self._at_sites, self.candidates
         sites = trial.sites or (0,)
