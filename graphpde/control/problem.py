@@ -214,13 +214,22 @@ class ControlProblem:
 
             mass y′ + stiffness y = input u + input_mass u′ + load
 
+        Up to a constant, the target's misfit and the cost of beta are together
+
+            ½ y · observed y − target · y + ½ u · cost u
+            + y · cross u + ½ u · input_observed u − input_target · u
+
+        The second line is 0 except under Dirichlet control.
+
         Returns
         -------
         named tuple
             The sparse arrays ``mass``, ``stiffness``, ``input`` and ``input_mass``, which is 0
             except under Dirichlet control; ``load``; ``observed`` and ``cost``, the Hessians of the
             target's misfit by y and of beta ‖u‖²/2; and ``free``, the places of y in
-            `Field.values`. Data that changes is that of the first step.
+            `Field.values`. The vectors ``target`` and ``input_target``, and the sparse arrays
+            ``cross`` and ``input_observed``, are further attributes. Data that changes is that of
+            the first step.
 
         Examples
         --------

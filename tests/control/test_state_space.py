@@ -32,3 +32,20 @@ def test_the_matrices_serve_for_lqr():
     E, K, B, _, _, Q, R, _ = (getattr(x, "toarray", x.copy)() for x in P.matrices())
     riccati = linalg.solve_continuous_are(-K, B, Q, R, e=E)
     assert P.solve().objective == pytest.approx((E @ riccati @ E).sum() / 2, rel=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["dirichlet", "neumann", "distributed"])
+@pytest.mark.parametrize("more", [{}, {"mass": "lumped", "observe": [1, 0, 2], "advection": 0.5}])
+def test_the_matrices_give_the_optimum(kind, more):
+    controls = None if kind == "distributed" else ["a"]
+    keywords = {"target": lambda p: 1 + p.s, "source": 0.5, "dirichlet": {"b": 2.0}, **more}
+    P = FORK.control_problem(
+        kind, beta=0.1, controls=controls, potential=1, intervals=3, **keywords
+    )
+    S = P.matrices()
+    K = S.stiffness.toarray()
+    G, idle = linalg.solve(K, S.input.toarray()), linalg.solve(K, S.load)
+    mixed = G.T @ S.cross
+    hessian = G.T @ S.observed @ G + mixed + mixed.T + S.input_observed + S.cost
+    load = G.T @ (S.target - S.observed @ idle) + S.input_target - idle @ S.cross
+    np.testing.assert_allclose(linalg.solve(hessian, load), P.solve(tol=1e-11).control, atol=1e-8)
