@@ -52,7 +52,7 @@ def memory() -> None:
             ("Table 1's problem at 129³", "cube(129)", 4),
             ("Table 4's problem at 65³, 20 steps", "cube(65, time=paper_h1.steps())", 6),
             ("variational example 1, h = 2^-10", "paper_variational.solve(1, 10)", 6),
-            ("variational example 2, h = 2^-10", "paper_variational.solve(2, 10)", 6),
+            ("variational example 2, h = 2^-10", "paper_variational.solve(2, 10)", 1.75),
         ):
             seconds, peak = first_call("cells", call)
             yield [name, f"{seconds:.1f} s", f"{peak:.2f} GB", verdict(f"{limit} GB", peak < limit)]

@@ -124,8 +124,8 @@ def long_reach() -> None:
         return timed(run, partial(gp.datasets.star, leaves), 3)[0]
 
     seconds, result = timed(partial(on_leaves, potential=0.02), partial(roads, 10**6), 3)
-    row = f"{seconds:.2f} s", sum(result.linear_iterations)
-    table("A million road-like edges, potential 0.02", ("time", "CG iterations"), [row])
+    row = f"{seconds:.2f} s", verdict("3.5 s", seconds <= 3.5), sum(result.linear_iterations)
+    table("A million road-like edges, potential 0.02", ("time", "at most", "CG iterations"), [row])
     small, large = star(10_000), star(40_000)
     row = (
         f"{small:.2f} s",

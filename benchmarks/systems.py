@@ -31,11 +31,15 @@ def adjacency(graph: gp.MetricGraph) -> sparse.csr_array:
     return arcs + arcs.T
 
 
+def loosest(run: Callable, right: np.ndarray, accuracy: float) -> float:
+    """The loosest tolerance at which a solver has this accuracy."""
+    return next(x for x in TOLERANCES if abs(run(x) - right).max() <= accuracy)
+
+
 def race(theirs: Callable, ours: Callable, accuracy: float, target: float, repeats: int) -> list:
-    """Time each solver at the loosest tolerance at which it has this accuracy."""
     right, row, seconds = theirs(1e-9), [], []
     for run in theirs, ours:
-        tol = next(x for x in TOLERANCES if abs(run(x) - right).max() <= accuracy)
+        tol = loosest(run, right, accuracy)
         took, found = timed(run, lambda tol=tol: tol, repeats)
         seconds.append(took)
         row += [f"{took:.3f} s", f"{abs(found - right).max():.0e}"]
@@ -43,7 +47,8 @@ def race(theirs: Callable, ours: Callable, accuracy: float, target: float, repea
     return [*row, verdict(f"{ratio:.2f} ({target:g})", ratio >= target)]
 
 
-def epidemic() -> None:
+def epidemic_solvers() -> tuple[Callable, Callable]:
+    """SciPy's solver and ours, as functions of the tolerance."""
     graph, time, rate = gp.datasets.facebook_ego(), gp.TimeGrid(50, 100), 0.005
     matrix, size, system = adjacency(graph), graph.n_vertices, sir(graph, rate)
 
@@ -57,11 +62,14 @@ def epidemic() -> None:
             solve_ivp(slope, (0, 50), start, t_eval=time.times, rtol=tol, atol=tol / 100).y[size:].T
         )
 
-    row = race(by_scipy, lambda tol: system.solve(time, tol=tol)["I"].values, 1e-4, 1, 7)
-    table("SIR on Facebook, against RK45", HEADER, [row])
+    return by_scipy, lambda tol: system.solve(time, tol=tol)["I"].values
 
 
-def roads() -> None:
+def epidemic() -> None:
+    table("SIR on Facebook, against RK45", HEADER, [race(*epidemic_solvers(), 1e-4, 1, 7)])
+
+
+def roads_solvers() -> tuple[Callable, Callable]:
     """Prey and predators, which diffuse along the roads from a smooth start."""
     graph, time = gp.datasets.minnesota("geodesic"), gp.TimeGrid(10, 20)
     mesh = graph.extended(4, mass="lumped")
@@ -89,11 +97,12 @@ def roads() -> None:
         settings = {"t_eval": time.times, "rtol": tol, "atol": tol / 100, "jac": jacobian}
         return solve_ivp(slope, (0, 10), start, "BDF", **settings).y[:size].T
 
-    def ours(tol: float) -> np.ndarray:
-        return system.solve(time, tol=tol)["u"].values
+    return by_scipy, lambda tol: system.solve(time, tol=tol)["u"].values
 
-    rows = [race(by_scipy, ours, accuracy, 10, 5) for accuracy in (1e-3, 1e-4)]
-    table(f"Two species on {size:,} nodes of Minnesota's roads, against BDF", HEADER, rows)
+
+def roads() -> None:
+    rows = (race(*roads_solvers(), accuracy, 10, 5) for accuracy in (1e-3, 1e-4))
+    table("Two species on Minnesota's roads, against BDF", HEADER, rows)
 
 
 def hodgkin_huxley(graph: gp.MetricGraph, diameters: np.ndarray) -> gp.System:
