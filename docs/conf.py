@@ -32,7 +32,7 @@ napoleon_use_rtype = False
 #: For some pages, those below them in the menu, by caption.
 MENU = {
     "README": {
-        "Start": "/docs/introduction /tutorials/README",
+        "Start": "/docs/introduction /docs/installing /tutorials/README",
         "Guides": "/docs/guides/water /docs/guides/neurons /docs/guides/streets "
         "/docs/guides/vibrations /docs/guides/networks /docs/guides/epidemics",
         "Topics": "/docs/graphs /docs/grids-and-meshes /docs/files /docs/pipe-files "
@@ -41,7 +41,7 @@ MENU = {
         "/docs/calibration /docs/pictures /docs/command-line",
         "Methods": "/docs/solvers /docs/benchmarks /docs/papers",
         "Reference": "/docs/keywords /docs/api /docs/reference /datasets/README",
-        "The project": "/CONTRIBUTING /docs/architecture",
+        "The project": "/docs/release-notes /CONTRIBUTING /docs/architecture",
     },
     "tutorials/README": {"": "*"},
     "docs/papers": {"": "published/*"},

@@ -21,7 +21,7 @@ from graphpde.support.errors import ConvergenceError, GraphError, GraphWarning, 
 from graphpde.systems import Species, System, SystemControl, SystemState, SystemSweep, sweep
 from graphpde.water import Hydraulics, hydraulics
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 released.install()
 

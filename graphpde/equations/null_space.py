@@ -189,8 +189,12 @@ def _require(space: Space, floating: Array, reached: Array, lack: str, cure: str
         f"the state is not unique on the component with the vertices "
         f"{listing(space.topology.labels.of(np.flatnonzero(of_vertices == lost[0])))}"
         + (f", and on {counted(others, 'other component')}" if others else "")
-        + f": it has potential 0 and {lack}; {cure}, give a positive potential"
-        + (", or use G.largest_component()" if of_vertices.any() else "")
+        + f": it has potential 0 and {lack}; {cure}, "
+        + (
+            "give a positive potential, or use G.largest_component()"
+            if of_vertices.any()
+            else "or give a positive potential"
+        )
     )
 
 

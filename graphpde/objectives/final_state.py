@@ -35,17 +35,17 @@ class FinalState(KeywordTerm):
         time = equation.time
         if time is None:
             raise ProblemError(
-                "final= is the state at the end of time; add time=gp.TimeGrid(end, steps), or for "
+                "final= is the state at the last time; add time=gp.TimeGrid(end, steps), or for "
                 "a steady problem give target="
             )
         self.is_energy = isinstance(weight, str) and weight == "energy"
         if self.is_energy and equation.data.terms.inertia is None:
             raise ProblemError(
-                "final_weight='energy' belongs to a wave; give inertia=, or a number"
+                "final_weight='energy' is only for a wave equation; give inertia=, or a number"
             )
         if self.is_energy and not equation.assembly.nodes(-1).definite:
             raise ProblemError(
-                "with a negative potential or robin, the energy is no distance; give a number as "
+                "with a negative potential or robin, the energy can be negative; give a number as "
                 "final_weight"
             )
         self.weight = 1.0 if weight is None or self.is_energy else positive("final_weight", weight)

@@ -194,7 +194,9 @@ def _column(
 ) -> Column:
     if isinstance(given, Timetable):
         if time is None:
-            raise ProblemError(f"{name} has readings in time; add time=, or give other readings")
+            raise ProblemError(
+                f"{name} has readings at several times; add time=, or give one value"
+            )
         return Column(np.asarray(given.values, float), in_steps(given.times, time))
     if isinstance(given, Series):
         values = np.array(in_time(given, name, time, float))

@@ -33,7 +33,7 @@ def minimize(
             monitor.choose("state bounds at the vertices alone", "they hold inside the edges too")
             return whole
     if policy.wants_simplex(objective, options):
-        monitor.choose("HiGHS's simplex method", "the problem is a linear programme in time")
+        monitor.choose("HiGHS's simplex method", "the problem is a time-dependent linear programme")
         if vertex := by_simplex(objective, monitor, limit):
             return vertex
     if near is None and policy.wants_rough_start(objective, options):

@@ -38,7 +38,7 @@ def draw_tradeoff(
     for i in curves[0]:
         if (abs(places[i] - last) > (0.2, 0.09)).any():  # clear of the label before
             last = places[i]
-            text = f"{name} = {along[i]:.2g}"
+            text = f"{name} = {float(f'{along[i]:.2g}'):g}"
             axes.annotate(text, (norm[i], misfit[i]), (-4, -4), **style)
     if len(curves) > 1:
         axes.legend(frameon=False)

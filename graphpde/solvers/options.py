@@ -33,7 +33,7 @@ class Options:
                     f"barrier must be a factor between 0 and 1, not {self.barrier!r}"
                 )
             if self.method == "newton":
-                raise ProblemError("barrier= belongs to method='interior-point'; leave one out")
+                raise ProblemError("barrier= is only for method='interior-point'; leave one out")
         check_choice("method", self.method, ("auto", "newton", "interior-point"))
         check_choice("solver", self.solver, ("auto", "reduced", "direct", "minres", "gmres"))
         if self.inner is not None:
@@ -81,7 +81,7 @@ class Options:
                 "choose one of those, or leave it out"
             )
         if self.restart and solver != "gmres":
-            raise ProblemError("restart= belongs to solver='gmres'; choose that, or leave it out")
+            raise ProblemError("restart= is only for solver='gmres'; choose that, or leave it out")
         return solver
 
 
@@ -103,7 +103,7 @@ def guarded(preconditioner: Any, size: int, acts_on: str, definite: bool = True)
         if definite and residual.any() and not (result.any() and residual @ result >= -rounding):
             raise ProblemError(
                 "the preconditioner is not positive definite, as CG and MINRES require; "
-                "mend it, or use solver='gmres'"
+                "correct it, or use solver='gmres'"
             )
         return result
 

@@ -99,7 +99,7 @@ def choose_optimizer(
     """Return ``"interior point"`` or ``"active sets"``, and the reason for the choice."""
     cost = objective.cost
     if objective.admissible.is_everything and not objective.bounds:
-        return "active sets", "without constraints, one Newton step does"
+        return "active sets", "without constraints, one Newton step is enough"
     if options.wants_interior_point:
         return "interior point", "it was asked for"
     if options.method == "newton":

@@ -5,6 +5,8 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
+import numpy as np
+
 _EXTRAS = {"pandas": "tables", "openpyxl": "tables", "plotly": "explore", "wntr": "water"}
 
 
@@ -12,7 +14,8 @@ def optional(module: str, purpose: str, error: type[Exception] = ImportError) ->
     """Import and return an optional module, or raise an `error` that says what to install."""
     package = module.partition(".")[0]
     try:
-        return importlib.import_module(module)
+        with np.printoptions():  # WNTR would change numpy's for the user
+            return importlib.import_module(module)
     except ImportError:
         extra = _EXTRAS.get(package, "geo")
         raise error(
