@@ -43,7 +43,9 @@ def state_space(objective: ReducedObjective) -> StateSpace:
     space = equation.space
     data = equation.data
     conditions = data.conditions
-    terms = replace(data.terms, **{x: data.samples[x].first for x in ("source", "target")})
+    terms = replace(
+        data.terms, source=data.samples["source"].first, target=data.samples["target"].first
+    )
     if terms.is_flow:  # a shift too small to show gives stagnant edges their equation in time
         terms = terms.shifted(1e-100)
     if space.is_exact or terms.inertia is not None or data.changes:

@@ -457,8 +457,8 @@ class Problems(ABC):
         Data.
 
         The search adds vertices one by one, and then exchanges them for better ones, so it may miss
-        the best choice. The choice is optimal if there are few possible choices, and for a linear
-        programme with few candidates.
+        the best choice. The choice is optimal if there are at most 60 possible choices, and for a
+        linear programme with few candidates.
 
         Parameters
         ----------

@@ -45,11 +45,12 @@ def refuse_if_infeasible(objective: ReducedObjective, point: Point) -> None:
         equation = objective.equation
         first = equation.space.n_nodes - weights.shape[1]
         when = f" at t={equation.time.times[step + 1]:g}" if equation.time else ""
-        reach = f" below {far:.0e}" if (abs(best) == far).any() else ""
+        side = "above its upper" if weights[step, node] > 0 else "below its lower"
+        searched = f" (controls up to {far:.0e} were considered)" * bool((abs(best) == far).any())
         raise ProblemError(
-            f"the problem is infeasible: no admissible control{reach} keeps the state within "
-            "state_bounds. "
-            f"It misses them by at least {rest / abs(weights).sum():.2g}, as around the node "
-            f"{equation.space.node_labels(np.array([node + first]))[0]!r}{when}; widen bounds or "
-            "state_bounds, add controls, or soften the state bounds with penalty="
+            "the problem is infeasible: no admissible control keeps the state within state_bounds"
+            f"{searched}. It misses them by at least {rest / abs(weights).sum():.2g}, as around "
+            f"the node {equation.space.node_labels(np.array([node + first]))[0]!r}{when}, where "
+            f"it is {side} bound; widen bounds or state_bounds, add controls, or soften the state "
+            "bounds with penalty="
         )

@@ -21,7 +21,8 @@ from graphpde.support.compiled import kernel
 
 _LONGEST_AXIS = 300  # nodes, up to which products with all modes are quick
 _NOTICEABLE = 1e-2  # the least stiffness of a chosen node, times its response to its own load
-_CHOSEN = 10  # nodes at most, times the root of all; their factor costs about 20 iterations
+_STIFF = 10  # in the same unit; CG hardly gains if several such nodes are left out
+_CHOSEN = 2000  # nodes at most, since their dense factor is dear
 
 
 class Capacitance:
@@ -60,21 +61,26 @@ class Capacitance:
         if system.state_diagonal is None:
             return self._fallback(system)
         if not (self._last and system.has_matrix_of(self._last[0])):
-            self._last = system, self._inverse(system.state_diagonal[0, self._free])
+            inverse = self._inverse(system.state_diagonal[0, self._free])
+            self._last = system, inverse or self._fallback(system)
         return self._last[1]
 
-    def _inverse(self, barrier: Array) -> LinearMap:
+    def _inverse(self, barrier: Array) -> LinearMap | None:
+        """Return the preconditioner for a barrier, or None if too many nodes are stiff."""
         cost, free = self._objective.cost, self._free
         stiffness, mass = self._stiffness, self._mass
         modes = self._grid.modes
         back = [x.T for x in modes]
         # The part of the barrier that is everywhere counts as a greater weight of the misfit.
-        level = float(np.median(barrier / cost.weights[free]))
+        level = float(np.quantile(barrier / cost.weights[free], 0.05))
         weight = mass * (level + float(self._objective.equation.observed.mean()))
         responses = 1 / (weight + cost.beta * stiffness**2 / mass)
         barrier = barrier - level * cost.weights[free]
-        count = np.count_nonzero(barrier * responses.mean() > _NOTICEABLE)
-        chosen = np.argsort(-barrier)[: min(count, int(_CHOSEN * len(barrier) ** 0.5))]
+        effects = barrier * responses.mean()
+        if np.count_nonzero(effects > _STIFF) > 1.5 * _CHOSEN:
+            return None
+        count = np.count_nonzero(effects > _NOTICEABLE)
+        chosen = np.argsort(-barrier)[: min(count, _CHOSEN)]
         chosen.sort()
         matrix = _between(self._grid, responses, chosen)
         matrix[np.diag_indices_from(matrix)] *= 1 + 1e-13

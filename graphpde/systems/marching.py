@@ -116,7 +116,15 @@ class Run:
         self.hints = hints or Hints(is_kept=fits(12 * size))
         self._starts = [model.initial]
         self._last: list[Step] = []
-        for step, taken in enumerate(steps_of(model, model.initial, range(time.steps), self.hints)):
+        try:
+            self._forwards(visit)
+        except StageError as error:  # `control` and `fit` have no adaptive steps to offer
+            raise StageError(str(error).removesuffix(", or give tol=")) from None
+
+    def _forwards(self, visit: Callable[[int, int, Moment, Array], None]) -> None:
+        model = self._model
+        steps = steps_of(model, model.initial, range(model.time.steps), self.hints)
+        for step, taken in enumerate(steps):
             if len(self._last) == self._length:
                 self._starts.append(self._last[-1].states[-1])
                 self._last = []

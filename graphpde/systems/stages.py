@@ -297,7 +297,7 @@ class Stages:
                 image = mode + blocks(image - mode)
                 gain = float(np.vdot(mode, image))
                 mode = mode + image
-            growth, where = gain / length * (gain > 0.99 * np.linalg.norm(image)), abs(mode)
+            growth, where = gain / length * (gain > 0.99 * np.linalg.norm(image)), mode
         if growth * length >= 1:
             raise StageError(
                 f"the step to t={moment.time:g} is far too long for the growth of "

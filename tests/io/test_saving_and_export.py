@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import graphpde as gp
-from tests.helpers.paths import ROOT
+from tests.helpers.paths import ROOT, SAVED
 
 LABELS = [
     "=1+1",
@@ -271,3 +271,11 @@ def test_another_discretization_asks_for_the_functions_again(tmp_path):
     with pytest.raises(gp.ProblemError, match="robin was saved"):
         loaded(robin=lambda p: 1 + p.x**2).solve(discretization="variational")
     loaded(target=2).solve(discretization="variational")
+
+
+def test_saved_systems_and_plug_flows_of_format_version_3():
+    control = gp.load(SAVED / "system-3.gpde")
+    again = control.state.system.solve(gp.TimeGrid(4, 4, order=2))
+    assert again["I"].values == pytest.approx(control.state["I"].values)
+    dosed = gp.load(SAVED / "plug-flow-3.gpde")
+    assert dosed.problem.solve().objective == pytest.approx(dosed.objective, rel=1e-7)

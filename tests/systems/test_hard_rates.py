@@ -85,3 +85,13 @@ def test_an_unbounded_search_ends_with_advice():
         system.control("u", "y", time=gp.TimeGrid(1, 1))
     with pytest.raises(gp.ConvergenceError, match="bounds="):
         system.control("u", "-y", time=gp.TimeGrid(1, 2))
+
+
+def test_a_control_with_too_long_steps_asks_only_for_shorter_ones():
+    species = {
+        "S": gp.Species("-9*S*neighbours(I) - u*S", initial=0.99),
+        "I": gp.Species("9*S*neighbours(I) - I", initial=1e-5),
+    }
+    system = gp.datasets.star(4).system(species, {"u": 0.0}, on="vertices")
+    with pytest.raises(gp.ConvergenceError, match=r"growth of 'I'.*use steps below [\d.]+$"):
+        system.control("u", "I + u**2", time=gp.TimeGrid(4, 4))

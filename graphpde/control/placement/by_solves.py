@@ -42,7 +42,7 @@ class BySolves(Judge):
         self._penalty = (bounds.penalty or slack / objective.state_stiffness) if bounds else 0.0
         self._objective = self._softened(objective)
         is_small = len(candidates) <= FEW
-        self.effort = Effort(60, 3, 3, 1, 5, 1e-5) if is_small else Effort(60, 1, 1, 0, 2, 5e-3)
+        self.effort = Effort(120, 3, 3, 1, 5, 1e-5) if is_small else Effort(60, 1, 1, 0, 2, 5e-3)
 
     def solve(self, sites: tuple[int, ...]) -> SiteTrial:
         if not sites:
@@ -78,7 +78,7 @@ class BySolves(Judge):
         squares = (slopes**2).sum(axis=0)
         along = np.einsum("rtn,tn->rn", rows.reshape(len(rows), *slopes.shape), slopes)
         curvatures = (along**2).sum(axis=0) + cost * squares
-        lengths = squares / (curvatures + 1e-14 * curvatures.max() + 1e-300)
+        lengths = squares / (curvatures + 1e-28 * curvatures.max() + 1e-300)
         if candidates.kind == "neumann":
             room = np.where(slopes < 0, candidates.high, -candidates.low).max(axis=0)
             lengths = np.minimum(lengths, room / np.maximum(abs(slopes).max(axis=0), 1e-100))

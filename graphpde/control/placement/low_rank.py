@@ -132,9 +132,12 @@ class LowRank(Judge):
                 known = shared**2 / shared[removed]
                 basis = np.column_stack([basis, rows[:, removed] - basis @ answers[:, removed]])
                 weights = np.vstack([answers, shared / shared[removed]])
+        # Sensors may feel one site 1e12 times as much as another, so each has its own rounding.
+        rounding = np.einsum("ij,ij->j", rows, rows)
         rest = basis @ weights
         rest -= rows
         curvatures = known + np.einsum("ij,ij->j", rest, rest)
+        curvatures += 1e-14 * rounding + 1e-28 * rounding.max()
 
         response: Array | float = 1.0
         start: Array | float = 0.0
@@ -146,7 +149,7 @@ class LowRank(Judge):
         # In terms of the control v = start + response t:
         slopes /= response
         curvatures /= response**2
-        total = curvatures + beta + 1e-14 * curvatures.max() + 1e-300
+        total = curvatures + beta + 1e-300
         prices = candidates.prices[0]
         v = clip((curvatures * start - slopes - prices) / total, limits.low, limits.high)
         return -(v - start) * (slopes + curvatures * (v - start) / 2) - v * (prices + beta * v / 2)
