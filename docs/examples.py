@@ -12,6 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 EXAMPLE = re.compile(
@@ -28,7 +30,8 @@ def outputs(text: str) -> list[str]:
     names: dict[str, object] = {}
     found = []
     for example in EXAMPLE.finditer(text):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
+        defaults = np.printoptions(precision=8, threshold=1000)  # importing WNTR changes them
+        with defaults, contextlib.redirect_stdout(io.StringIO()) as printed:
             if example["language"] == "python":
                 exec(example["code"], names)
             else:
