@@ -66,7 +66,7 @@ class Capacitance:
         return self._last[1]
 
     def _inverse(self, barrier: Array) -> LinearMap | None:
-        """Return the preconditioner for a barrier, or None if too many nodes are stiff."""
+        """Return the preconditioner for a barrier, or None if its dense part is not viable."""
         cost, free = self._objective.cost, self._free
         stiffness, mass = self._stiffness, self._mass
         modes = self._grid.modes
@@ -85,7 +85,10 @@ class Capacitance:
         matrix = _between(self._grid, responses, chosen)
         matrix[np.diag_indices_from(matrix)] *= 1 + 1e-13
         matrix[np.diag_indices_from(matrix)] += 1 / barrier[chosen]
-        factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        try:
+            factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        except linalg.LinAlgError:  # on a very fine grid, rounding can make it indefinite
+            return None
 
         def apply(residual: Array) -> Array:
             states = responses * stiffness / mass * along_axes(residual[free], modes)

@@ -82,3 +82,9 @@ def test_a_dense_matrix_gives_contacts():
     arcs = np.array([[0, 2.0], [0, 0]])
     system = LINE.system({"y": Species("neighbours(1)")}, on="vertices", contacts=arcs)
     assert_allclose(system.solve(TimeGrid(1, 1))["y"].values[-1], [0, 2])
+
+
+def test_a_jump_close_to_a_time_of_the_result_keeps_its_own_time():
+    table = pd.Series([1.0, 0.0], index=[0.0, 1.0005])
+    system = LINE.system({"y": Species("a")}, {"a": table}, on="vertices")
+    assert_allclose(system.solve(TimeGrid(5, 5), tol=1e-9)["y"].values[-1], 1.0005)

@@ -86,7 +86,7 @@ def match_tables(keywords: Mapping[str, Any], time: Any, adapts: bool = False) -
         if keyword in _READINGS:
             return _readings(table, times, rows, own, name, time)
         places = in_steps(times, time)
-        if adapts and not np.array_equal(places, np.unique(np.rint(places))):
+        if adapts and not ((np.diff(places) > 0).all() and _has_each_time(places, time, True)):
             places = in_steps(times, time, 1e-9)  # the times are not the grid's, rounded
         places, rows = _sorted_and_filled(places, rows, name, time)
         if _has_each_time(places, time, is_averaged=adapts or keyword in _RATES):
