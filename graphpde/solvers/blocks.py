@@ -48,20 +48,20 @@ def block_order(objective: ReducedObjective) -> int | None:
     is_lumped = equation.space.lumped and not cost.smooths and equation.data.terms.advection is None
     is_pointwise = not cost.is_function or is_lumped
     is_watched = any(x.on_controls is not None for x in objective.quadratics)
-    is_local = (is_pointwise and not is_watched) or _follows_adjoint(objective)
+    is_local = not is_watched and (is_pointwise or _follows_adjoint(objective))
     return 2 if equation.actuator.kind == "dirichlet" or is_local else 3
 
 
 def _follows_adjoint(objective: ReducedObjective) -> bool:
     """Return whether the optimal control is the adjoint over beta, for a consistent mass matrix.
 
-    That holds for a load without constraints, whose cost has the matrix by which it acts.
+    That holds for a load without constraints, whose cost has the matrix by which it acts, if no
+    term of the misfit reads the control. `block_order` checks that last condition.
     """
     equation, cost = objective.equation, objective.cost
     is_load = equation.actuator.kind != "dirichlet" and equation.data.terms.advection is None
     is_plain = cost.is_function and not (equation.space.lumped or cost.smooths or equation.balance)
-    is_watched = any(x.on_controls is not None for x in objective.quadratics)
-    is_free = objective.admissible.is_everything and not is_watched
+    is_free = objective.admissible.is_everything
     return is_load and is_plain and is_free and objective.gain < _MOST_GAIN * cost.beta
 
 

@@ -107,17 +107,17 @@ class Statement:
                 return {label: filled(x, keyword) for label, x in value.items()}
             if not isinstance(value, str):
                 return value
-            value = self.parameters.get(text := value, value)
-            is_formula = text in self.parameters or (
-                text not in attributes and any(sign in text for sign in "+-*/(")
-            )
-            if isinstance(value, str) and is_formula:
+            if value in self.parameters:
+                is_formula = isinstance(self.parameters[value], str)
+            else:
+                is_formula = value not in attributes and any(sign in value for sign in "+-*/(")
+            if is_formula:
                 raise ProblemError(
-                    f"the {keyword} of {name!r} is {text!r}, which is a formula; a species' "
+                    f"the {keyword} of {name!r} is {value!r}, which is a formula; a species' "
                     "keywords take data, such as a number or a function of p, or the name of a "
                     "parameter that is such data"
                 )
-            return value
+            return self.parameters.get(value, value)
 
         return {x: filled(value, x) for x, value in self.species[name]._data.items()}
 
@@ -205,7 +205,8 @@ class Model:
                 )
                 data = match_tables(data, time, adapts)
                 if statement.is_on_vertices:
-                    data |= {"capacity": 0.0, "storage": _storage(data, statement.space.topology)}
+                    storage = _storage(data.get("storage", 1.0), statement.space.topology)
+                    data |= {"capacity": 0.0, "storage": storage}
             if data.keys() - {"capacity", "storage"}:
                 self.movers[k] = Mover(what, statement.moving_space, data, time)
         self._adjust: Callable[[int, dict[str, Any]], Mapping[str, Any]] | None = None
@@ -300,11 +301,10 @@ class Model:
         return values
 
 
-def _storage(data: Mapping[str, Any], topology: Topology) -> Any:
+def _storage(given: Any, topology: Topology) -> Any:
     """Return the storage of a species on the vertices, which is 1 where it is not given."""
-    given = data.get("storage", 1.0)
     if isinstance(given, Schedule):
-        return replace(given, rows=[_storage({"storage": x}, topology) for x in given.rows])
+        return replace(given, rows=[_storage(x, topology) for x in given.rows])
     given = at_vertices(given, "storage", topology)
     if not isinstance(given, Mapping):
         return given
